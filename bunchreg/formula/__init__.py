@@ -1,0 +1,1 @@
+"""Formula text to design matrices. The only package that imports formulaic."""

@@ -1,0 +1,119 @@
+"""Any dtype to one of two: float64 with NaN, or a categorical."""
+
+import datetime
+import decimal
+import numbers
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bunchreg.arrays import Floats
+from bunchreg.errors import DataError, listing, rows
+
+_NUMBER = re.compile(r"[-+]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|inf)")
+_FORMATTED = re.compile(r"[-+−(]?[$€£]?\s?[0-9][0-9.,'\s]*[%)€]?")
+_MISSING_CODES = re.compile(r"\.[a-z]?|#?n/?a|nan|null|none|-+|\?|#\w+[/!?]\S*", re.IGNORECASE)
+
+
+def as_numbers(name: str, column: pd.Series, role: str) -> Floats:
+    """A column that must be numeric, such as the treatment."""
+    if _is_categorical(column):
+        labels = column.astype("category").cat.categories
+        if labels.dtype.kind in "iufb":
+            return column.astype(object).astype(float).to_numpy()
+        raise DataError(
+            f"The {role} {name!r} is a labelled categorical ({listing(labels, 3)}), and its codes "
+            "are not its values. Read the file with convert_categoricals=False, "
+            "or map the labels to numbers."
+        )
+    values = as_variable(name, column)
+    if isinstance(values, pd.Categorical):
+        raise DataError(
+            f"The {role} {name!r} must be numeric, but it holds {listing(values.categories, 3)}. "
+            "Map these to numbers first."
+        )
+    return values
+
+
+def as_variable(name: str, column: pd.Series, in_call: bool = False) -> Floats | pd.Categorical:
+    """A regressor: numbers if that is what it holds, and otherwise categories."""
+    if _is_categorical(column):
+        return as_labels(column)
+    if column.dtype.kind in "iufb":
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    if column.dtype.kind == "c":
+        raise DataError(f"{name!r} holds complex numbers. Pass their real part.")
+    codes, distinct = _distinct(name, column)
+    dates = (datetime.date, datetime.time, datetime.timedelta, pd.Period)
+    if any(isinstance(value, dates) for value in distinct):
+        if in_call:
+            return as_labels(column)
+        raise DataError(
+            f"{name!r} holds dates or times. Make a numeric column of it, or write C({name})."
+        )
+    parsed = [_number(value) for value in distinct]
+    strays = [value for value, number in zip(distinct, parsed, strict=True) if number is None]
+    if not strays:
+        return np.array([*parsed, np.nan], dtype=float)[codes]
+    is_stray = np.array([*(number is None for number in parsed), False])[codes]
+    texts = [str(value).strip() for value in strays]
+    has_numbers = any(number is not None and np.isfinite(number) for number in parsed)
+    only_formatting = all(_FORMATTED.fullmatch(t) or _MISSING_CODES.fullmatch(t) for t in texts)
+    if only_formatting or (has_numbers and is_stray.sum() <= (codes >= 0).sum() / 2):
+        raise DataError(
+            f"{name!r} looks numeric, but holds {listing(map(repr, strays), 3)} in "
+            f"{rows(is_stray.sum())}. Correct these or set them to missing (na_values=, decimal= "
+            f"and thousands= do so on reading). If they are categories, write C({name})."
+        )
+    return as_labels(column)
+
+
+def as_labels(column: pd.Series) -> pd.Categorical:
+    """Groups, in their natural order. Blank text is missing."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        labels = pd.Categorical(column)
+        blank = [
+            label for label in labels.categories if isinstance(label, str) and not label.strip()
+        ]
+        return labels.remove_categories(blank) if blank else labels
+    codes, distinct = _distinct(str(column.name), column)
+    parsed = [_number(value) for value in distinct]
+    keys: list[Any]
+    if all(isinstance(value, numbers.Integral) for value in distinct):
+        keys = [int(value) for value in distinct]  # exact, for identifiers beyond 2**53
+    elif None not in parsed and not any(_is_code(value) for value in distinct):
+        keys = [int(key) if key % 1 == 0 else key for key in parsed]  # type: ignore[arg-type,operator]
+    else:
+        keys = [str(value).strip() or None for value in distinct]
+    labels = pd.Categorical(keys)
+    return pd.Categorical.from_codes(np.append(labels.codes, -1)[codes], labels.categories)
+
+
+def _is_categorical(column: pd.Series) -> bool:
+    return isinstance(column.dtype, pd.CategoricalDtype) or "dictionary<" in str(column.dtype)
+
+
+def _is_code(value: Any) -> bool:
+    """Text such as '007' or a very long identifier, which a float would blur with another."""
+    return isinstance(value, str) and bool(re.fullmatch(r"0[0-9]+|[0-9]{16,}", value.strip()))
+
+
+def _distinct(name: str, column: pd.Series) -> tuple[np.ndarray, list[Any]]:
+    try:
+        codes, distinct = pd.factorize(column)
+    except (TypeError, NotImplementedError):
+        raise DataError(f"{name!r} holds lists or records. Make one column for each.") from None
+    return codes, [
+        value.decode(errors="replace") if isinstance(value, bytes) else value
+        for value in distinct.tolist()
+    ]
+
+
+def _number(value: Any) -> float | None:
+    """The number that a cell holds, NaN if it is blank, or None if it is something else."""
+    if isinstance(value, str):
+        text = value.strip()
+        return float(text) if _NUMBER.fullmatch(text) else None if text else np.nan
+    return float(value) if isinstance(value, numbers.Real | decimal.Decimal | np.bool_) else None

@@ -1,0 +1,261 @@
+"""What every estimator starts from: finite float64 arrays, their names, and row ids."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bunchreg.arrays import Floats, Ints, Mask
+from bunchreg.errors import DataError, FormulaError, OptionError, listing, nearest, rows
+from bunchreg.formula.encode import INTERCEPT, Column, Encoder, Variables, encode
+from bunchreg.formula.parse import ParsedFormula
+from bunchreg.formula.point import Point
+from bunchreg.formula.terms import Terms
+from bunchreg.numerics.linear import Basis, orthonormalise
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The rows used, with those at the point first so that each group is a slice."""
+
+    formula: ParsedFormula
+    y: Floats
+    matrix: Floats
+    columns: tuple[Column, ...]
+    weights: Floats  # scaled so that their sum is the effective number of rows
+    clusters: Ints | None
+    rows: Ints  # positions in the user's data
+    index: pd.Index  # the user's whole index
+    variables: Variables
+    encoder: Encoder
+    points: tuple[Point, ...] = ()
+    n_at: int = 0
+    roles: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # option -> its columns
+    side_terms: Mapping[str, Terms] = field(default_factory=dict)
+    weights_are_counts: bool = True
+    facts: tuple[tuple[str, str], ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def n(self) -> int:
+        return len(self.y)
+
+    @property
+    def point(self) -> Point:
+        return self.points[0]
+
+    @cached_property
+    def dose(self) -> Floats:
+        return self.point.dose(self.variables[self.point.variable])
+
+    @property
+    def bunched(self) -> slice:
+        return slice(self.n_at)
+
+    @property
+    def unbunched(self) -> slice:
+        return slice(self.n_at, None)
+
+    @property
+    def n_clusters(self) -> int | None:
+        return None if self.clusters is None else int(self.clusters.max()) + 1
+
+    def names(self, positions: Sequence[int] | Ints) -> list[str]:
+        return [self.columns[position].name for position in positions]
+
+    def with_role(self, *roles: str) -> list[int]:
+        return [place for place, column in enumerate(self.columns) if column.role in roles]
+
+    @property
+    def regressors(self) -> list[int]:
+        return self.with_role("interest", "control")
+
+    @property
+    def treated(self) -> list[int]:
+        """Regressors that are functions of the bunched or endogenous variables."""
+        marked = self.formula.marked
+        return [p for p in self.regressors if not self.columns[p].variables.isdisjoint(marked)]
+
+    @property
+    def exogenous(self) -> list[int]:
+        """The other regressors, the intercept first."""
+        treated = set(self.treated)
+        return [place for place in self.regressors if place not in treated]
+
+    @property
+    def has_intercept(self) -> bool:
+        return self.columns[0] == Column(INTERCEPT)
+
+    @property
+    def control_variables(self) -> list[str]:
+        """The user's columns behind the regressors, apart from the marked ones."""
+        used = dict.fromkeys([*self.formula.interest.variables, *self.formula.controls.variables])
+        return [name for name in used if name not in self.formula.marked]
+
+    def is_categorical(self, name: str) -> bool:
+        return name in self.encoder.categorical or isinstance(self.variables[name], pd.Categorical)
+
+    def basis(self, positions: Sequence[int], subset: slice = slice(None)) -> Basis:
+        return orthonormalise(self.matrix[subset], self.weights[subset], positions)
+
+    def per_row(self, columns: Mapping[str, Any]) -> pd.DataFrame:
+        """Values for the rows used, on the user's whole index and missing elsewhere."""
+        frame = pd.DataFrame(dict(columns), index=self.rows).reindex(range(len(self.index)))
+        return frame.set_axis(self.index)
+
+    def noting(self, *warnings: str) -> "Design":
+        return replace(self, warnings=(*self.warnings, *warnings))
+
+    def side_matrix(self, option: str, **supplied: Any) -> tuple[Floats, list[str]]:
+        """The matrix of an option written as formula terms, with an intercept."""
+        terms = self.side_terms[option].terms
+        matrix, encoder = encode(terms, True, {**self.variables, **supplied}, self.encoder.objects)
+        return matrix, list(encoder.names)
+
+    def matrix_at(self, subset: Ints, changes: Mapping[str, Any]) -> Floats:
+        """The matrix of these rows, had some variables taken other values."""
+        variables = {name: values[subset] for name, values in self.variables.items()}
+        for name, value in changes.items():
+            variables[name] = self._counterfactual(name, value, len(subset))
+        encoded = self.encoder.matrix(variables)
+        places = {name: place for place, name in enumerate(self.encoder.names)}
+        matrix = self.matrix[subset]
+        for position, column in enumerate(self.columns):
+            if column.name in places and not column.variables.isdisjoint(changes):
+                self._check_row_wise(position, places[column.name])
+                matrix[:, position] = encoded[:, places[column.name]]
+        if not np.isfinite(matrix).all():
+            raise OptionError(
+                f"The formula is undefined at these values of {listing(changes)}. Choose others."
+            )
+        return matrix
+
+    def _counterfactual(self, name: str, value: Any, length: int) -> Any:
+        current = self.variables[name]
+        if self.is_categorical(name):
+            levels = pd.Categorical(current).categories
+            if not pd.Series(np.atleast_1d(value)).isin(levels).all():
+                raise OptionError(
+                    f"{value!r} is not a level of {name!r}.{nearest(value, map(str, levels))} "
+                    f"Its levels are {listing(levels, 10)}."
+                )
+        if isinstance(current, pd.Categorical):
+            return pd.Categorical([value] * length, dtype=current.dtype)
+        return np.broadcast_to(np.asarray(value, dtype=float), length).copy()
+
+    @cached_property
+    def _probe(self) -> tuple[Ints, Floats]:
+        subset = np.unique(np.linspace(0, self.n - 1, 7).astype(int)[1:])
+        return subset, self.encoder.matrix({k: v[subset] for k, v in self.variables.items()})
+
+    def _check_row_wise(self, position: int, place: int) -> None:
+        """A term such as I(x - x.mean()) would move with the counterfactual, unnoticed."""
+        subset, encoded = self._probe
+        if not np.allclose(encoded[:, place], self.matrix[subset, position], rtol=1e-7):
+            raise FormulaError(
+                f"{self.columns[position].name} depends on other rows, so it has no value at a "
+                "counterfactual. Use center() or standardize(), or make the column beforehand."
+            )
+
+    def slope_matrix(self, subset: Ints, name: str, at: Any = None) -> Floats:
+        """The derivative of each column in a numeric variable, exact for quadratics."""
+        observed = self.variables[name]
+        values = observed[subset] if at is None else np.full(len(subset), float(at))
+        low, high = min(observed.min(), values.min()), max(observed.max(), values.max())
+        step = 1e-4 * observed.std()
+        # The three nodes stay inside the data, where splines and logarithms are defined.
+        middle = np.clip(values, low + 1.000001 * step, high - 1.000001 * step)
+        left, centre, right = (
+            self.matrix_at(subset, {name: middle + s * step}) for s in (-1, 0, 1)
+        )
+        curvature = (right - 2 * centre + left) / step**2
+        return (right - left) / (2 * step) + curvature * (values - middle)[:, None]
+
+    def keeping(self, keep: Mask, reason: str) -> "Design":
+        """The design on some of its rows; the others are counted in the summary."""
+        clusters = self.clusters
+        if clusters is not None:
+            clusters = np.unique(clusters[keep], return_inverse=True)[1]
+        return replace(
+            self,
+            y=self.y[keep],
+            matrix=self.matrix[keep],
+            weights=self.weights[keep],
+            clusters=clusters,
+            rows=self.rows[keep],
+            variables={name: values[keep] for name, values in self.variables.items()},
+            n_at=int(keep[: self.n_at].sum()),
+            facts=(*self.facts, ("Set aside", f"{rows(np.count_nonzero(~keep))} {reason}")),
+        ).of_full_rank()
+
+    def adding(self, matrix: Floats, columns: Sequence[Column], quietly: bool = False) -> "Design":
+        """The design with more columns. Redundant ones are dropped, with a warning or not."""
+        wider = replace(
+            self, matrix=np.column_stack([self.matrix, matrix]), columns=(*self.columns, *columns)
+        ).of_full_rank()
+        return replace(wider, warnings=self.warnings) if quietly else wider
+
+    def of_full_rank(self) -> "Design":
+        """Drop collinear controls and instruments; refuse a collinear term of interest."""
+        if self.n <= len(self.columns):
+            raise DataError(
+                f"There are fewer rows than columns to estimate: {rows(self.n)} for "
+                f"{len(self.columns):,} columns. Use fewer terms or more data."
+            )
+        treated, interest = self.treated, self.with_role("interest")
+        last = [place for place in interest if place not in treated] + treated
+        first = [place for place in self.regressors if place not in last]
+        instruments = self.with_role("instrument")
+        kept = set(self.basis(first + last).kept)
+        if lost := [place for place in last if place not in kept]:
+            alone = self.basis([0] * self.has_intercept + last).kept
+            for place in lost:
+                if place in treated or place in alone or not kept.intersection(interest):
+                    raise DataError(
+                        f"{self.columns[place].name} is constant or collinear with the other "
+                        "terms, so its effect is not identified. Remove the term that repeats it."
+                    )
+        if instruments:
+            exogenous = [place for place in self.exogenous if place in kept]
+            kept.update(self.basis(exogenous + instruments).kept)
+        if len(kept) == len(self.columns):
+            return self
+        dropped = self.names([place for place in range(len(self.columns)) if place not in kept])
+        return replace(
+            self,
+            matrix=self.matrix[:, sorted(kept)],
+            columns=tuple(self.columns[place] for place in sorted(kept)),
+        ).noting(f"Dropped as constant or collinear with other terms: {listing(dropped, 12)}.")
+
+    def levels_absent(self, subset: slice) -> tuple[list[str], Mask]:
+        """The levels of categorical or binary controls that `subset` never takes, and their rows."""
+        absent, holders = [], np.zeros(self.n, dtype=bool)
+        for name in self.control_variables:
+            labels = pd.Series(self.variables[name])
+            if self.is_categorical(name) or labels.nunique() == 2:
+                missing = list(set(labels.unique()) - set(labels.iloc[subset].unique()))
+                texts = [f"{v:g}" if isinstance(v, float) else str(v) for v in missing]
+                absent += [f"{name} = {text}" for text in sorted(texts)]
+                holders |= labels.isin(missing).to_numpy()
+        return absent, holders
+
+    def require_variation(self, positions: Sequence[int], subset: slice, where: str) -> Basis:
+        """A basis on some rows, or an error naming what does not vary there."""
+        basis = self.basis(positions, subset)
+        count = len(self.y[subset])
+        if count <= len(positions):
+            raise DataError(
+                f"There are only {rows(count)} {where}, for {len(positions)} columns. "
+                "Use fewer controls or more data."
+            )
+        if lost := [place for place in positions if place not in basis.kept]:
+            levels = self.levels_absent(subset)[0]
+            cause = f": no such row has {listing(levels)}" if levels else ""
+            raise DataError(
+                f"{listing(self.names(lost))} cannot be estimated from the rows {where}{cause}. "
+                "Merge the level with another, or drop its rows or the term."
+            )
+        return basis

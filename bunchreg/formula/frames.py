@@ -1,0 +1,129 @@
+"""The user's data, whatever library holds it, as pandas columns read on demand."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bunchreg.errors import DataError, OptionError, listing, nearest, rows
+
+
+class Source:
+    """Read-only access to the columns of a frame, and to vectors that line up with it."""
+
+    def __init__(self, data: Any) -> None:
+        self._frame = _readable_frame(data)
+        labels = list(self._frame.columns)
+        self.own = [str(label) for label in labels]
+        self._labels = dict(zip(self.own, labels, strict=True))
+        self._added: dict[str, Any] = {}
+        is_pandas = isinstance(self._frame, pd.DataFrame)
+        self.index = self._frame.index if is_pandas else pd.RangeIndex(len(self._frame))
+        attrs = self._frame.attrs if is_pandas else {}
+        # The bundled data sets carry a usual list of controls, and say when they are simulated.
+        self.term_lists = {"controls": attrs["controls"]} if "controls" in attrs else {}
+        self.simulated = bool(attrs.get("simulated", False))
+        if len(self.index) == 0 or not labels:
+            raise DataError("The data are empty: no rows. Check the filter that produced them.")
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.own, *self._added]
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._labels or name in self._added
+
+    def column(self, name: str) -> pd.Series:
+        if name in self._added:
+            return self._added[name]
+        if self.own.count(name) > 1:
+            raise DataError(f"The data have several columns named {name!r}. Rename all but one.")
+        column = self._frame[self._labels[name]]
+        return column if isinstance(column, pd.Series) else _from_narwhals(column)
+
+    def to_pandas(self) -> pd.DataFrame:
+        """A copy that a user's function may do with as it likes."""
+        if isinstance(self._frame, pd.DataFrame):
+            return self._frame.copy()
+        return pd.DataFrame({name: self.column(name) for name in self.own})
+
+    def adopt(self, name: str, value: Any) -> bool:
+        """Treat one of the caller's vectors as a column, if it has one entry for each row."""
+        if getattr(value, "shape", None) != (len(self.index),):
+            return False
+        self._added[name] = self.vector(name, value)
+        return True
+
+    def reserve(self, name: str) -> None:
+        """Let formulas mention a column that the estimator supplies later."""
+        self._added[name] = None
+
+    def register(self, option: str, value: Any) -> str:
+        """The column for an option that is given as a name or as a vector."""
+        if isinstance(value, str):
+            if value not in self:
+                hint = nearest(value, self.own) or f" The columns are {listing(self.own, 12)}."
+                raise OptionError(f"{option}={value!r} is not a column of the data.{hint}")
+            return value
+        name = option
+        while name in self:
+            name += "="
+        self._added[name] = self.vector(option, value)
+        return name
+
+    def vector(self, option: str, value: Any) -> pd.Series:
+        """`value` as one entry for each row. A Series is matched by its index."""
+        if isinstance(value, pd.DataFrame) and value.shape[1] == 1:
+            value = value.iloc[:, 0]
+        if isinstance(value, pd.Series) and not value.index.equals(self.index):
+            if value.index.is_unique and self.index.isin(value.index).all():
+                return value.reindex(self.index)
+            if len(value) == len(self.index):
+                raise OptionError(
+                    f"{option} is a Series whose index does not match the data's. "
+                    "Pass a column name, or .to_numpy() to match by position."
+                )
+        if not isinstance(value, pd.Series | pd.Index | pd.Categorical | np.ma.MaskedArray):
+            value = np.asarray(value, dtype=object if isinstance(value, list | tuple) else None)
+        if value.shape != (len(self.index),):
+            raise OptionError(
+                f"{option} has shape {value.shape}, but the data have {rows(len(self.index))}. "
+                "Pass one column's name, or a vector with one entry for each row."
+            )
+        return pd.Series(value)
+
+
+def _readable_frame(data: Any) -> Any:
+    if isinstance(data, pd.DataFrame):
+        if isinstance(data.columns, pd.MultiIndex):
+            raise DataError("The columns have several levels. Give each column a single name.")
+        return data
+    if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
+        try:
+            return pd.DataFrame(dict(data) if isinstance(data, Mapping) else data)
+        except (ValueError, TypeError) as error:
+            raise DataError(f"The data must be vectors of one length: {error}.") from None
+    import narwhals
+
+    try:
+        frame = narwhals.from_native(data)
+    except TypeError:
+        hint = " Read the file first, with pandas.read_csv." if isinstance(data, str) else ""
+        raise DataError(
+            "The data must be a pandas or polars frame, an Arrow table or a dict of arrays, "
+            f"not {type(data).__name__}.{hint}"
+        ) from None
+    return frame.collect() if isinstance(frame, narwhals.LazyFrame) else frame
+
+
+def _from_narwhals(column: Any) -> pd.Series:
+    """Convert without pyarrow, which users of polars need not have."""
+    import narwhals
+
+    if column.dtype.is_numeric() and column.dtype != narwhals.Decimal:
+        return pd.Series(column.to_numpy())
+    values = pd.Series(column.to_list(), dtype=object)
+    if column.dtype == narwhals.Enum:
+        return values.astype(pd.CategoricalDtype(list(column.dtype.categories)))
+    return values.astype("category") if column.dtype == narwhals.Categorical else values

@@ -1,0 +1,208 @@
+"""The three parts of a formula and its markers."""
+
+import ast
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from bunchreg.errors import FormulaError, nearest
+from bunchreg.formula.names import MARKERS, Resolver
+from bunchreg.formula.terms import Factor, Terms, parse_terms
+from bunchreg.formula.tokens import Token, after_brackets, scan, split, symbol_at, with_depth
+
+SHAPE = "outcome ~ terms of interest | marker + controls | instruments"
+
+
+@dataclass(frozen=True)
+class Marker:
+    kind: str
+    variables: tuple[str, ...]
+    token: Token = field(compare=False)
+    at: float = 0.0
+    side: str | None = None
+
+
+@dataclass(frozen=True)
+class ParsedFormula:
+    text: str
+    outcome: Factor
+    interest: Terms
+    controls: Terms
+    instruments: Terms
+    markers: tuple[Marker, ...]
+
+    @property
+    def kind(self) -> str | None:
+        return self.markers[0].kind if self.markers else None
+
+    @property
+    def marked(self) -> list[str]:
+        """The columns named in markers."""
+        return list(dict.fromkeys(name for marker in self.markers for name in marker.variables))
+
+
+def _scan_formula(text: Any) -> list[Token]:
+    if not isinstance(text, str):
+        raise FormulaError(
+            f"The formula must be text, not {type(text).__name__}. "
+            "It comes first and the data second: fit('y ~ x | bunch(x)', data)."
+        )
+    return scan(text)
+
+
+def _opens_marker(tokens: Sequence[Token], position: int) -> bool:
+    token = tokens[position]
+    return token.kind == "name" and token.text in MARKERS and symbol_at(tokens, position + 1, "(")
+
+
+def marker_kind(text: str) -> str | None:
+    """The first marker in a formula, found without looking at any data."""
+    tokens = _scan_formula(text)
+    return next((tokens[at].text for at in range(len(tokens)) if _opens_marker(tokens, at)), None)
+
+
+def parse_formula(text: str, resolver: Resolver, reserved: Collection[str] = ()) -> ParsedFormula:
+    """Parse `text`. The `reserved` columns have a role already, so `.` leaves them out."""
+    raw = _split_parts(text)
+    outcome, interest, controls, instruments = (resolver.resolve(part) for part in raw)
+    controls, markers = _take_markers(controls, resolver)
+    for part in (outcome, interest, controls, instruments):
+        for position, token in enumerate(part):
+            if _opens_marker(part, position):
+                raise token.error(
+                    f"{token.text}() must be a term of its own after the first |, "
+                    f"as in y ~ x | {token.text}(x) + controls."
+                )
+    left = parse_terms(outcome)
+    if len(left.terms) != 1 or len(left.terms[0]) != 1 or not left.intercept:
+        raise raw[0][0].error("There must be one outcome. To combine columns write I(a + b).")
+
+    parts = [interest, controls, instruments]
+    taken = {*reserved, *left.variables, *(name for m in markers for name in m.variables)}
+    parsed: list[Terms] = []
+    for part in parts:
+        others = {
+            token.text
+            for other in parts
+            for token in other
+            if other is not part and token.kind == "column"
+        }
+        others.update(name for earlier in parsed for name in earlier.variables)
+        free = [name for name in resolver.source.own if name not in taken and name not in others]
+        parsed.append(parse_terms(part, dot=free))
+    formula = ParsedFormula(text, left.terms[0][0], parsed[0], parsed[1], parsed[2], markers)
+    _check_roles(formula, raw)
+    return formula
+
+
+def _split_parts(text: str) -> list[list[Token]]:
+    sides, tildes = split(_scan_formula(text), "~")
+    if not tildes:
+        raise FormulaError(f"The formula {text[:80]!r} has no ~. Its shape is: {SHAPE}")
+    if len(tildes) > 1:
+        raise tildes[1].error(f"A formula has one ~. Its shape is: {SHAPE}")
+    if not sides[0]:
+        raise tildes[0].error("The outcome is missing. Name it before the ~.")
+    parts, bars = split(sides[1], "|")
+    if len(bars) > 2:
+        raise bars[2].error(f"A formula has at most three parts: {SHAPE}")
+    for part, opener in zip(parts, [*tildes, *bars], strict=True):
+        if not part:
+            raise opener.error(f"Nothing follows this {opener.text}. The shape is: {SHAPE}")
+    return [sides[0], *parts, [], []][:4]
+
+
+def _take_markers(
+    tokens: list[Token], resolver: Resolver
+) -> tuple[list[Token], tuple[Marker, ...]]:
+    """Remove the markers that stand as terms of their own."""
+    markers: list[Marker] = []
+    removed: set[int] = set()
+    for position, token, depth in with_depth(tokens):
+        if depth or not _opens_marker(tokens, position):
+            continue
+        end = after_brackets(tokens, position + 1)
+        starts_term = position == 0 or symbol_at(tokens, position - 1, "+")
+        if starts_term and (end == len(tokens) or symbol_at(tokens, end, "+", "-")):
+            markers.append(_marker(token, tokens[position + 2 : end - 1], resolver))
+            removed.update(range(position - 1, end))
+    for number, marker in enumerate(markers[1:], start=1):
+        first = markers[0]
+        if marker.kind != first.kind or marker.kind == "select":
+            raise marker.token.error(f"The formula has {first.kind}() already. Keep one of them.")
+        if marker.kind == "bunch" and marker.variables != first.variables:
+            raise marker.token.error("Every bunch() must name the same column.")
+        if marker in markers[:number]:
+            raise marker.token.error("This marker is repeated. Remove it.")
+    kept = [token for position, token in enumerate(tokens) if position not in removed]
+    return kept, tuple(markers)
+
+
+def _marker(name: Token, inside: list[Token], resolver: Resolver) -> Marker:
+    arguments, _ = split(inside, ",")
+    columns = arguments if name.text == "endog" else arguments[:1]
+    for argument in columns:
+        if len(argument) != 1 or argument[0].kind != "column":
+            raise (argument or [name])[0].error(
+                f"{name.text}() takes the name of a column, without quotes. "
+                "For an expression, add it to the data as a column first."
+            )
+    variables = tuple(dict.fromkeys(argument[0].text for argument in columns))
+    options: dict[str, Any] = {}
+    for position, argument in enumerate(arguments[len(columns) :]):
+        place = (argument or [name])[0]
+        if symbol_at(argument, 1, "="):
+            key, argument = argument[0].text, argument[2:]
+        else:
+            key = "at" if position == 0 else "side"
+        if key not in ("at", "side") or key in options:
+            hint = nearest(key, {"at", "side"} - set(options))
+            raise place.error(f"{name.text}() takes a column, at= and side=, once each.{hint}")
+        options[key] = value = _constant(argument, place, resolver)
+        is_number = isinstance(value, int | float | np.number) and abs(value) < 1e300
+        if key == "at" and (not is_number or isinstance(value, bool)):
+            raise place.error(f"at= must be a finite number, not {value!r}.")
+        if key == "side" and str(value) not in ("None", "above", "below"):
+            raise place.error(f"side= must be 'above' or 'below', not {value!r}.")
+    return Marker(name.text, variables, name, float(options.get("at", 0)), options.get("side"))
+
+
+def _constant(tokens: list[Token], place: Token, resolver: Resolver) -> Any:
+    text = " ".join(token.text for token in tokens)
+    try:
+        return resolver.objects[text] if text in resolver.objects else ast.literal_eval(text)
+    except (SyntaxError, ValueError, TypeError, RecursionError, MemoryError):
+        raise place.error("Write a number, text in quotes, or a variable that holds one.") from None
+
+
+def _check_roles(formula: ParsedFormula, raw: list[list[Token]]) -> None:
+    if not formula.interest.terms:
+        raise raw[1][0].error("Name at least one term of interest after the ~.")
+    if raw[3] and formula.kind not in ("select", "endog"):
+        raise raw[3][0].error("Instruments need select() or endog() in the second part.")
+    regressors = [*formula.interest.terms, *formula.controls.terms]
+    for term in [*regressors, *formula.instruments.terms]:
+        if term == (formula.outcome,):
+            raise term[0].token.error("The outcome cannot explain itself. Remove it here.")
+    included = {frozenset(term) for term in regressors}
+    for term in formula.instruments.terms:
+        if frozenset(term) in included:
+            raise term[0].token.error(
+                "An instrument must be excluded from the outcome equation. Name it once: "
+                "the controls are in the first stage already."
+            )
+    used = {*formula.interest.variables, *formula.controls.variables}
+    for marker in formula.markers:
+        for name in marker.variables:
+            if name in formula.instruments.variables:
+                raise marker.token.error(f"{name!r} cannot be its own instrument.")
+            if marker.kind == "select" and name in used:
+                raise marker.token.error(
+                    f"The selection variable {name!r} cannot also be a regressor. Remove it there."
+                )
+            if marker.kind != "select" and name not in used:
+                raise marker.token.error(
+                    f"{name!r} is not among the terms of interest. Add it after the ~."
+                )

@@ -1,0 +1,234 @@
+"""One part of a formula as a list of terms.
+
+formulaic does the algebra. Before it does, each factor is swapped for a placeholder and the
+part is checked, because formulaic accepts some mistakes and cannot bound its own work.
+"""
+
+import ast
+import re
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from formulaic import Formula
+
+from bunchreg.formula.tokens import MAX_DEPTH, Token, after_brackets, symbol_at
+
+MAX_TERMS = 5_000
+_MAX_PRODUCTS = 200_000
+_ALIAS = re.compile(r"_column_([0-9a-f]*)_")
+
+
+def alias(column: str) -> str:
+    """A Python name for any column, which can shadow no function."""
+    return f"_column_{column.encode(errors='replace').hex()}_"
+
+
+def readable(text: str) -> str:
+    """`text` with the columns' own names in place of their aliases."""
+    return _ALIAS.sub(lambda match: bytes.fromhex(match[1]).decode(), text)
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A column or a Python expression; `code` refers to columns by alias."""
+
+    code: str
+    variables: tuple[str, ...]
+    token: Token = field(compare=False)
+
+    @property
+    def name(self) -> str:
+        return readable(self.code)
+
+    @property
+    def is_column(self) -> bool:
+        return _ALIAS.fullmatch(self.code) is not None
+
+
+Term = tuple[Factor, ...]
+
+
+@dataclass(frozen=True)
+class Terms:
+    terms: tuple[Term, ...] = ()
+    intercept: bool = True
+
+    @property
+    def variables(self) -> list[str]:
+        factors = (factor for term in self.terms for factor in term)
+        return list(dict.fromkeys(name for factor in factors for name in factor.variables))
+
+
+def parse_terms(tokens: Sequence[Token], dot: Sequence[str] = ()) -> Terms:
+    """The terms of resolved `tokens`, where `.` stands for the columns in `dot`."""
+    if not tokens:
+        return Terms()
+    reader = _Reader(tokens, dot)
+    text, _ = reader.sum()
+    if reader.position < len(tokens):
+        raise reader.unexpected()
+    try:
+        parsed = list(Formula(text, _ordering="none"))  # type: ignore[call-overload]
+    except Exception as error:
+        raise tokens[0].error("These terms cannot be combined. Check the 0s and 1s.") from error
+    factors = list(reader.factors)
+    terms = [
+        tuple(factors[int(part.expr[1:])] for part in term.factors if part.expr != "1")
+        for term in parsed
+    ]
+    if len(terms) > MAX_TERMS:
+        raise _too_many(tokens[0])
+    return Terms(tuple(term for term in terms if term), intercept=() in terms)
+
+
+def _too_many(token: Token) -> Exception:
+    return token.error(
+        f"This expands to too many terms; the limit is {MAX_TERMS:,}. Use fewer interactions."
+    )
+
+
+class _Reader:
+    """Recursive descent. Each rule returns placeholder text and a bound on its terms."""
+
+    def __init__(self, tokens: Sequence[Token], dot: Sequence[str]) -> None:
+        self.tokens, self.dot = tokens, dot
+        self.position = self.depth = 0
+        self.factors: dict[Factor, str] = {}
+
+    def take(self, *symbols: str) -> Token | None:
+        if not symbol_at(self.tokens, self.position, *symbols):
+            return None
+        self.position += 1
+        return self.tokens[self.position - 1]
+
+    def unexpected(self) -> Exception:
+        if self.position == len(self.tokens):
+            last = self.tokens[-1]
+            return last.error(f"A term is missing after {last.text!r}. Add one, or remove it.")
+        token = self.tokens[self.position]
+        if token.kind != "symbol":
+            return token.error("Put + between terms, and a name with spaces in backticks.")
+        hint = {",": "Put + between terms.", "#": "For Stata's a#b write a:b; for a##b, a*b."}
+        advice = hint.get(token.text, "Check the terms around it; arithmetic goes inside I(...).")
+        return token.error(f"{token.text!r} cannot stand here. {advice}")
+
+    def sum(self) -> tuple[str, int]:
+        sign = self.take("+", "-")
+        text, count = self.product()
+        pieces = [sign.text if sign else "", text]
+        while operator := self.take("+", "-"):
+            text, more = self.product()
+            pieces += [operator.text, text]
+            count += more
+            if count > 2 * MAX_TERMS:
+                raise _too_many(operator)
+        return " ".join(pieces), count
+
+    def product(self) -> tuple[str, int]:
+        text, count = self.power()
+        while operator := self.take(":", "*", "/", "%in%"):
+            right, more = self.power()
+            if "0" in (text, right):
+                raise operator.error("0 removes the intercept and cannot be part of a product.")
+            text = f"{text} {operator.text} {right}"
+            count = count * more + (0 if operator.text == ":" else count + more)
+            if count > MAX_TERMS or text.count(" : ") > 50 * MAX_TERMS:
+                raise _too_many(operator)
+        return text, count
+
+    def power(self) -> tuple[str, int]:
+        text, count = self.atom()
+        operator = self.take("**", "^")
+        if operator is None:
+            return text, count
+        following = self.tokens[self.position : self.position + 1]
+        if not following or not re.fullmatch("[1-9][0-9]{0,2}", following[0].text):
+            raise operator.error("For a power write I(x^0.5); (a + b)^2 gives interactions.")
+        self.position += 1
+        order = int(following[0].text)
+        if count == 1:
+            raise operator.error(
+                f"Outside I(), {operator.text} gives interactions and would change nothing here. "
+                f"For a power write I(x^{order})."
+            )
+        if count**order > _MAX_PRODUCTS:
+            raise _too_many(operator)
+        return f"({text} ** {order})", min(count**order, 2**count - 1)
+
+    def atom(self) -> tuple[str, int]:
+        if bracket := self.take("("):
+            self.depth += 1
+            if self.depth > MAX_DEPTH:
+                raise bracket.error(f"Brackets are nested too deeply; the limit is {MAX_DEPTH}.")
+            text, count = self.sum()
+            if not self.take(")"):
+                raise self.unexpected()
+            self.depth -= 1
+            return f"({text})", count
+        if dot := self.take("."):
+            if not self.dot:
+                raise dot.error("'.' stands for no column: each one has another role already.")
+            names = [self.placeholder(Factor(alias(name), (name,), dot)) for name in self.dot]
+            return f"({' + '.join(names)})", len(names)
+        if self.position == len(self.tokens):
+            raise self.unexpected()
+        start, token = self.position, self.tokens[self.position]
+        if token.kind == "number":
+            if token.text not in ("0", "1"):
+                raise token.error("A number is not a term. Arithmetic goes inside I(...).")
+            self.position += 1
+            return token.text, 1
+        if token.kind == "string":
+            raise token.error("Put a column's name in backticks, not in quotes.")
+        if token.is_symbol("{"):
+            self.position = after_brackets(self.tokens, start)
+            return self.placeholder(_factor(self.tokens[start + 1 : self.position - 1], token)), 1
+        if token.kind == "symbol":
+            raise self.unexpected()
+        self.position += 1
+        while symbol_at(self.tokens, self.position, "(", "[", "."):
+            if self.take("."):
+                self.position = min(self.position + 1, len(self.tokens))
+            else:
+                self.position = after_brackets(self.tokens, self.position)
+        return self.placeholder(_factor(self.tokens[start : self.position], token)), 1
+
+    def placeholder(self, factor: Factor) -> str:
+        return self.factors.setdefault(factor, f"f{len(self.factors)}")
+
+
+def _factor(tokens: Sequence[Token], start: Token) -> Factor:
+    # `^` is swapped before parsing: Python's XOR binds more loosely than + and *.
+    words = [
+        alias(token.text) if token.kind == "column" else "**" if token.text == "^" else token.text
+        for token in tokens
+    ]
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            tree = ast.parse(" ".join(words), mode="eval")
+        _refuse_huge_numbers(tree)
+        code = ast.unparse(tree)
+    except (SyntaxError, ValueError, ArithmeticError, RecursionError, MemoryError) as error:
+        reason = getattr(error, "msg", "it is too large")
+        raise start.error(f"This is not a valid Python expression: {reason}.") from None
+    variables = tuple(dict.fromkeys(token.text for token in tokens if token.kind == "column"))
+    if not variables:
+        raise start.error("This term uses no column of the data. Name one in it, or remove it.")
+    return Factor(code, variables, start)
+
+
+def _refuse_huge_numbers(tree: ast.AST) -> None:
+    """Python would work on 9^9^9 for ever; in floats it overflows at once."""
+    for node in ast.walk(tree):
+        arithmetic = (ast.BinOp, ast.UnaryOp, ast.Constant, ast.operator, ast.unaryop)
+        if isinstance(node, ast.BinOp) and all(isinstance(p, arithmetic) for p in ast.walk(node)):
+            copy = ast.parse(ast.unparse(node), mode="eval")
+            for part in ast.walk(copy):
+                if isinstance(part, ast.Constant) and isinstance(part.value, int):
+                    part.value = float(part.value)
+            try:
+                eval(compile(copy, "<formula>", "eval"))
+            except TypeError:
+                raise SyntaxError("these constants cannot be combined") from None

@@ -1,0 +1,93 @@
+"""Uniform and exponential latent doses whose two parameters are indices in the controls.
+
+Their supports depend on the parameters, so the likelihood is maximised under the constraint
+that each row's support covers its dose. A logarithmic barrier enforces it.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from bunchreg.arrays import Floats
+from bunchreg.numerics.families import UNIFORM, Family
+from bunchreg.numerics.linear import gram
+from bunchreg.numerics.newton import Objective, maximise
+
+
+def _row_terms(
+    family: Family, low: Floats, scale: Floats, dose: Floats, barrier: float
+) -> tuple[Floats, ...] | None:
+    """Each row's objective, then its derivatives in (low, scale): l, s, ll, ls, ss."""
+    at = dose == 0
+    room = dose - low
+    if room.min() <= 0 or scale.min() <= 0:
+        return None
+    if family is UNIFORM:
+        headroom = low + scale - dose
+        if headroom.min() <= 0:
+            return None
+        pull = np.where(at, 1.0, barrier)
+        value = pull * np.log(room) + barrier * np.log(headroom) - np.log(scale)
+        push, stiff = barrier / headroom, -barrier / headroom**2
+        return (
+            value,
+            push - pull / room,
+            push - 1 / scale,
+            stiff - pull / room**2,
+            stiff,
+            stiff + 1 / scale**2,
+        )
+    t = room / scale
+    odds = 1 / np.expm1(t)
+    first, second = np.where(at, odds, -1.0), np.where(at, -odds * (1 + odds), 0.0)
+    # A bunched row's likelihood levels off as its scale shrinks, so the scale needs a barrier.
+    own, wall = np.where(at, -barrier, 1.0), barrier * ~at
+    value = np.where(at, np.log(-np.expm1(-t)), -t) - own * np.log(scale) + wall * np.log(room)
+    return (
+        value,
+        -first / scale - wall / room,
+        -(first * t + own) / scale,
+        second / scale**2 - wall / room**2,
+        (second * t + first) / scale**2,
+        (second * t * t + 2 * first * t + own) / scale**2,
+    )
+
+
+def _objective(
+    family: Family, matrix: Floats, dose: Floats, share: Floats, barrier: float
+) -> Objective:
+    def evaluate(theta: Floats) -> tuple[float, Floats, Callable[[], Floats]]:
+        low, scale = theta.reshape(2, -1) @ matrix.T
+        terms = _row_terms(family, low, scale, dose, barrier)
+        if terms is None:
+            return -np.inf, theta, lambda: theta
+
+        def information() -> Floats:
+            first, cross, second = (gram(matrix, -share * part) for part in terms[3:])
+            return np.block([[first, cross], [cross, second]])
+
+        gradient = np.concatenate([(share * part) @ matrix for part in terms[1:3]])
+        return float(share @ terms[0]), gradient, information
+
+    return evaluate
+
+
+def fit_bounded(family: Family, matrix: Floats, dose: Floats, weights: Floats) -> Floats:
+    """Coefficients of the lower end and of the scale, in two rows.
+
+    `matrix` is orthonormal with a constant first column, and `dose` is of order one.
+    """
+    live = weights > 0
+    matrix, dose, share = matrix[live], dose[live], weights[live] / weights.sum()
+    bunched = share @ (dose == 0)
+    low, scale = family.from_moments(bunched, share @ dose / (1 - bunched))
+    if family is UNIFORM:
+        scale = 1.05 * dose.max() - low
+    theta = np.zeros((2, matrix.shape[1]))
+    theta[:, 0] = np.array([low, scale]) / matrix[0, 0]
+    theta = theta.ravel()
+    for barrier in 10.0 ** -np.arange(1, 8):
+        objective = _objective(family, matrix, dose, share, barrier)
+        what = f"The {family.name} model of the treatment"
+        theta = maximise(objective, theta, what, tolerance=1e-6 * barrier, most=500)
+    return theta.reshape(2, -1)

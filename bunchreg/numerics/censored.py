@@ -1,0 +1,145 @@
+"""Censored normal and logistic regression, and the probit.
+
+With θ = (b/σ, 1/σ) the log-likelihood is concave (Olsen 1978), and a normal sample's
+uncensored rows enter through one Gram matrix.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from bunchreg.arrays import Floats, Mask
+from bunchreg.numerics.families import NORMAL, Family
+from bunchreg.numerics.linear import gram, least_squares
+from bunchreg.numerics.newton import Objective, maximise, require_curvature
+from bunchreg.numerics.weighted import spread
+
+
+def _bordered(matrix: Floats, dose: Floats, weights: Floats) -> Floats:
+    """The Gram matrix of (matrix, -dose), without building it."""
+    products = np.empty((matrix.shape[1] + 1,) * 2)
+    products[:-1, :-1] = gram(matrix, weights)
+    products[-1, :-1] = products[:-1, -1] = -(weights * dose) @ matrix
+    products[-1, -1] = weights @ dose**2
+    return products
+
+
+@dataclass(frozen=True)
+class CensoredModel:
+    """X = max(0, z'b + σU). The first `n_at` rows are censored at zero; `top` rows from above."""
+
+    family: Family
+    matrix: Floats
+    dose: Floats  # of order one
+    n_at: int
+    top: Mask | None = None
+
+    def _free_rows(self, u: Floats) -> tuple[Floats, Floats, Floats]:
+        """The log-likelihood of uncensored rows in u = (z'b - x)/σ, its slope, and -curvature."""
+        if self.family is NORMAL:
+            value, slope, bend = -0.5 * u * u, -u, np.ones_like(u)
+        else:
+            p = special.expit(u)
+            value, slope, bend = 2 * special.log_expit(u) - u, 1 - 2 * p, 2 * p * (1 - p)
+        if self.top is not None:
+            top = self.top[self.n_at :]
+            value[top], slope[top], bend[top] = self._tail(u[top])
+        return value, slope, bend
+
+    def _tail(self, t: Floats) -> tuple[Floats, Floats, Floats]:
+        assert self.family.tail is not None
+        return self.family.tail(t)
+
+    def _observed(self) -> Floats:
+        """1 for each row whose dose is seen exactly."""
+        seen = (np.arange(len(self.dose)) >= self.n_at).astype(float)
+        return seen if self.top is None else seen * ~self.top
+
+    def objective(self, weights: Floats) -> Objective:
+        share = weights / weights.sum()
+        at, free = slice(self.n_at), slice(self.n_at, None)
+        z0, z1, x1, w1 = self.matrix[at], self.matrix[free], self.dose[free], share[free]
+        live = np.flatnonzero(share[at] > 0)  # a resample leaves out a third of the rows
+        w0 = share[live]
+        seen = w1.sum() if self.top is None else w1 @ ~self.top[free]
+        fixed = _bordered(z1, x1, w1) if self.family is NORMAL and self.top is None else None
+
+        def evaluate(theta: Floats) -> tuple[float, Floats, Callable[[], Floats]]:
+            if not theta[-1] > 0:
+                return -np.inf, theta, lambda: theta
+            log_cdf, slope0, bend0 = self._tail(-(z0 @ theta[:-1])[live])
+            value = w0 @ log_cdf + seen * np.log(theta[-1])
+            spread_out = np.zeros(self.n_at)
+            spread_out[live] = w0 * slope0
+            gradient = np.append(-spread_out @ z0, seen / theta[-1])
+            if fixed is None:
+                log_density, slope1, bend1 = self._free_rows(z1 @ theta[:-1] - theta[-1] * x1)
+                value += w1 @ log_density
+                gradient += np.append((w1 * slope1) @ z1, -(w1 * slope1) @ x1)
+            else:
+                value -= 0.5 * theta @ fixed @ theta
+                gradient -= fixed @ theta
+
+            def information() -> Floats:
+                total = _bordered(z1, x1, w1 * bend1) if fixed is None else fixed.copy()
+                spread_out[live] = w0 * bend0
+                total[:-1, :-1] += gram(z0, spread_out)
+                total[-1, -1] += seen / theta[-1] ** 2
+                return total
+
+            return float(value), gradient, information
+
+        return evaluate
+
+    def fit(self, weights: Floats, warm: tuple[Floats, Floats | None] | None = None) -> Floats:
+        """θ at the maximum. `warm` is an earlier θ and its information matrix."""
+        if warm is None:
+            slopes = least_squares(self.matrix, self.dose, weights)[0]
+            sigma = max(spread(self.dose - self.matrix @ slopes, weights), 1e-8)
+            warm = np.append(slopes, 1.0) / sigma, None
+        what = f"The censored {self.family.name} regression of the treatment"
+        return maximise(self.objective(weights), warm[0], what, information=warm[1])
+
+    def information(self, theta: Floats, weights: Floats) -> Floats:
+        """Minus the Hessian of the mean log-likelihood."""
+        return self.objective(weights)(theta)[2]()
+
+    def score_factors(self, theta: Floats) -> tuple[Floats, Floats]:
+        """Row i's score is (first[i] * z_i, second[i])."""
+        u = self.matrix @ theta[:-1] - theta[-1] * self.dose
+        slope = np.concatenate(
+            [-self._tail(-u[: self.n_at])[1], self._free_rows(u[self.n_at :])[1]]
+        )
+        return slope, self._observed() / theta[-1] - slope * self.dose
+
+
+def probit_scores(index: Floats, outcome: Floats) -> tuple[Floats, Floats, Floats]:
+    """Each row's probability, and the slope and minus the curvature of its log-likelihood."""
+    assert NORMAL.tail is not None
+    sign = 2 * outcome - 1
+    _, slope, bend = NORMAL.tail(sign * index)
+    return special.ndtr(index), sign * slope, bend
+
+
+def fit_probit(
+    matrix: Floats,
+    outcome: Floats,
+    weights: Floats,
+    what: str,
+    start: Floats | None = None,
+    strict: bool = False,
+) -> Floats:
+    """Probit coefficients on orthonormal columns. `strict` refuses perfect prediction."""
+    share, sign = weights / weights.sum(), 2 * outcome - 1
+
+    def evaluate(beta: Floats) -> tuple[float, Floats, Callable[[], Floats]]:
+        assert NORMAL.tail is not None
+        log_cdf, slope, bend = NORMAL.tail(sign * (matrix @ beta))
+        return share @ log_cdf, (share * sign * slope) @ matrix, lambda: gram(matrix, share * bend)
+
+    beta = maximise(evaluate, np.zeros(matrix.shape[1]) if start is None else start, what)
+    if strict:
+        require_curvature(evaluate(beta)[2](), what)
+    return beta

@@ -1,0 +1,71 @@
+"""One damped Newton method for every smooth likelihood."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import lapack
+
+from bunchreg.arrays import Floats
+from bunchreg.errors import EstimationError
+
+# Given parameters: the mean log-likelihood, its gradient, and a function for minus its Hessian.
+Objective = Callable[[Floats], tuple[float, Floats, Callable[[], Floats]]]
+
+
+def ascent_step(information: Floats, gradient: Floats) -> Floats:
+    """The Newton step, turned uphill where the objective is flat or not concave."""
+    scale = np.sqrt(np.abs(information.diagonal()))
+    scale = np.maximum(scale, 1e-8 * scale.max())
+    scaled = information / np.outer(scale, scale)
+    triangle, failed = lapack.dpotrf(scaled)
+    if not failed and triangle.diagonal().min() > 1e-6:
+        return lapack.dpotrs(triangle, gradient / scale)[0] / scale
+    values, vectors = np.linalg.eigh(scaled)
+    return vectors @ (vectors.T @ (gradient / scale) / np.maximum(np.abs(values), 1e-11)) / scale
+
+
+def maximise(
+    objective: Objective,
+    start: Floats,
+    what: str,
+    *,
+    information: Floats | None = None,
+    tolerance: float = 1e-15,
+    most: int = 200,
+) -> Floats:
+    """The maximum. A given `information` matrix is reused for as long as it converges fast."""
+    point = start
+    value, gradient, curvature = objective(point)
+    reuse, previous = information is not None, np.inf
+    for _ in range(most):
+        if not np.isfinite(value):
+            break
+        if not reuse or information is None:
+            information = curvature()
+        step = ascent_step(information, gradient)
+        decrement = float(step @ gradient)
+        if decrement < tolerance:
+            return point + step
+        reuse, previous = reuse and decrement < 0.05 * previous, decrement
+        for _halving in range(60):
+            trial = objective(point + step)
+            if trial[0] >= value - 1e-14 * (1 + abs(value)):
+                break
+            step = step / 2
+        else:
+            break
+        point = point + step
+        value, gradient, curvature = trial
+    raise EstimationError(
+        f"{what} did not converge. Some control may predict it perfectly: "
+        "merge rare levels or use fewer terms."
+    )
+
+
+def require_curvature(information: Floats, what: str) -> None:
+    """Refuse a maximum that lies at infinity, where the likelihood has gone flat."""
+    if np.linalg.eigvalsh(information)[0] < 1e-10:
+        raise EstimationError(
+            f"{what} has no finite estimate: a term or a level predicts it perfectly. "
+            "Merge that level with another, or drop the term."
+        )

@@ -1,0 +1,71 @@
+"""Summaries of weighted data, and the grouping of equal rows."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from bunchreg.arrays import Floats, Ints
+
+
+def spread(values: Floats, weights: Floats) -> float:
+    """The weighted standard deviation."""
+    centred = values - np.average(values, weights=weights)
+    return float(np.sqrt(np.average(centred**2, weights=weights)))
+
+
+def quantiles(values: Floats, weights: Floats, levels: Floats | float) -> Floats:
+    """The smallest values whose weighted distribution function reaches `levels`."""
+    order = np.argsort(values)
+    cumulative = np.cumsum(weights[order])
+    places = np.searchsorted(cumulative, np.asarray(levels) * cumulative[-1] * (1 - 1e-12))
+    return values[order[np.minimum(places, len(order) - 1)]]
+
+
+def tabulate(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """The distinct values in order, and the weight on each."""
+    distinct, codes = np.unique(values, return_inverse=True)
+    return distinct, np.bincount(codes, weights)
+
+
+def group_rows(columns: Iterable[np.ndarray], length: int) -> tuple[Ints, Ints]:
+    """Each row's group of equal rows, and one row of each. Groups are in sorted order."""
+    groups, count = np.zeros(length, dtype=np.int64), 1
+    for column in columns:
+        if count == length:
+            break
+        distinct, codes = np.unique(column, return_inverse=True)
+        if len(distinct) > 1:
+            keys, groups = np.unique(groups * len(distinct) + codes, return_inverse=True)
+            count = len(keys)
+    members = np.empty(count, dtype=np.int64)
+    members[groups] = np.arange(length)
+    return groups, members
+
+
+def lattice_step(doses: Floats, weights: Floats) -> float | None:
+    """The spacing of positive doses that lie on a coarse grid, such as whole cigarettes."""
+    distinct, mass = tabulate(doses, weights)
+    if len(distinct) < 2 or mass.sum() < 2 * len(distinct):
+        return None
+    step = float(np.median(np.diff(distinct[:6], prepend=0.0)))
+    for candidate in (float(np.diff(distinct, prepend=0.0).min()), step):
+        on_grid = np.abs(distinct / candidate - np.round(distinct / candidate)) < 1e-4
+        if mass[on_grid].sum() >= 0.99 * mass.sum() and distinct[-1] < 1e4 * candidate:
+            return candidate
+    return None
+
+
+def mean_by(groups: Ints, values: Floats, weights: Floats, count: int = 0) -> Floats:
+    """The weighted mean in each group; NaN where a group has no weight."""
+    total = np.bincount(groups, weights, count)
+    sums = np.bincount(groups, weights * values, count)
+    return np.divide(sums, total, out=np.full(len(total), np.nan), where=total > 0)
+
+
+def bin_codes(values: Floats, weights: Floats, most: int) -> Ints:
+    """Each distinct value as a bin if there are few, and otherwise bins of equal weight."""
+    distinct, codes = np.unique(values, return_inverse=True)
+    if len(distinct) <= most:
+        return codes
+    edges = quantiles(values, weights, np.arange(1, most) / most)
+    return np.unique(np.searchsorted(edges, values), return_inverse=True)[1]
