@@ -1,0 +1,1 @@
+"""Sandwich variances, the bootstrap and Monte Carlo studies."""

@@ -1,0 +1,118 @@
+"""The bootstrap, for every estimator: a draw is a vector that multiplies the row weights."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from bunchreg.arrays import Floats, Ints
+from bunchreg.errors import EstimationError
+from bunchreg.inference.parallel import run_tasks, task_random
+from bunchreg.numerics.weighted import group_rows
+
+MOST_FAILED = 0.10
+
+Statistic = Callable[[Floats], Floats]  # row weights to estimates
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The weights of the rows and the units in which they were sampled.
+
+    `copies` says how many equal rows each one stands for; their total is drawn directly.
+    """
+
+    weights: Floats
+    clusters: Ints | None = None
+    copies: Ints | None = None
+
+    @property
+    def n_clusters(self) -> int | None:
+        return None if self.clusters is None else int(self.clusters.max()) + 1
+
+    def collapse(self, columns: Sequence[np.ndarray]) -> tuple[Ints, "Sample"]:
+        """One of each set of equal rows, in the order of `columns`, and their sample."""
+        keys = [*columns, self.weights, *([] if self.clusters is None else [self.clusters])]
+        groups, members = group_rows(keys, len(self.weights))
+        weights = np.bincount(groups, self.weights)
+        if self.clusters is not None:
+            return members, Sample(weights, self.clusters[members])
+        return members, Sample(weights, None, np.bincount(groups))
+
+    def draw(self, scheme: str, random: np.random.Generator) -> Floats:
+        if self.copies is not None and self.copies.max() > 1:
+            total = self.copies.sum()
+            if scheme == "exponential":
+                counts = random.standard_gamma(self.copies)
+            else:
+                counts = random.multinomial(total, self.copies / total)
+            return self.weights / self.copies * counts
+        units = self.n_clusters or len(self.weights)
+        if scheme == "exponential":
+            counts = random.standard_exponential(units)
+        else:
+            counts = np.bincount(random.integers(units, size=units), minlength=units)
+        return self.weights * (counts if self.clusters is None else counts[self.clusters])
+
+
+@dataclass(frozen=True)
+class Draws:
+    values: Floats  # one row for each draw; all NaN where it failed
+    failures: Counter[str]
+
+    @property
+    def failed(self) -> int:
+        return self.failures.total()
+
+
+def _one_draw(
+    statistic: Statistic,
+    sample: Sample,
+    scheme: str,
+    seed: int,
+    required: Ints | slice,
+    number: int,
+) -> Floats | str:
+    try:
+        values = statistic(sample.draw(scheme, task_random(seed, number)))
+    except EstimationError as error:
+        return str(error)
+    except np.linalg.LinAlgError:
+        return "A matrix was singular."
+    if not np.isfinite(values[required]).all():
+        return "The rows that identify the estimate were not drawn."
+    return values
+
+
+def run_bootstrap(
+    statistic: Statistic,
+    sample: Sample,
+    *,
+    scheme: str,
+    reps: int,
+    seed: int,
+    n_jobs: int | None,
+    progress: bool | None,
+    required: Ints | slice = slice(None),
+) -> Draws:
+    """Draws of `statistic`. One fails if it raises or lacks an entry that is `required`."""
+    results = run_tasks(
+        partial(_one_draw, statistic, sample, scheme, seed, required),
+        reps,
+        n_jobs=n_jobs,
+        progress=progress,
+        label="Bootstrap",
+        threads=len(sample.weights) >= 20_000,
+    )
+    failures = Counter(result for result in results if isinstance(result, str))
+    if failures.total() > MOST_FAILED * reps:
+        remedy = " Or pass bootstrap='exponential', which keeps every row." * (scheme == "pairs")
+        raise EstimationError(
+            f"{failures.total()} of {reps} bootstrap draws failed, more than {MOST_FAILED:.0%}. "
+            f"Most often: {failures.most_common(1)[0][0]} Merge rare levels or thin cells.{remedy}"
+        )
+    width = next(len(result) for result in results if not isinstance(result, str))
+    blank = np.full(width, np.nan)
+    return Draws(np.array([blank if isinstance(r, str) else r for r in results]), failures)

@@ -1,0 +1,121 @@
+"""Named estimates with their uncertainty, however that was measured."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from bunchreg.arrays import Floats, Ints
+from bunchreg.errors import EstimationError, OptionError, listing
+
+
+def draw_covariance(draws: Floats) -> Floats:
+    """The covariance over draws, each pair of terms using the draws that have both."""
+    seen = np.isfinite(draws)
+    count = seen.sum(axis=0)
+    centred = np.where(seen, draws - np.where(seen, draws, 0).sum(axis=0) / np.maximum(count, 1), 0)
+    pairs = seen.T.astype(float) @ seen
+    return np.where(pairs > 1, centred.T @ centred / np.maximum(pairs - 1, 1), np.nan)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    names: tuple[str, ...]
+    values: Floats
+    cov: Floats | None = None
+    draws: Floats | None = None
+    df: int | None = None  # of the t distribution; None for the normal
+    method: str = "none"  # a word, for tables
+    description: str = "not computed (vcov='none')"
+    percentile: bool = True
+    alternative: str = "two-sided"
+    warnings: tuple[str, ...] = ()
+    failed: int = 0
+
+    def __post_init__(self) -> None:
+        if lost := [n for n, v in zip(self.names, self.values, strict=True) if not np.isfinite(v)]:
+            raise EstimationError(
+                f"The data do not identify {listing(lost)}. Use fewer terms, fewer cells "
+                "or a wider bandwidth."
+            )
+
+    @property
+    def errors(self) -> Floats:
+        if self.cov is None:
+            return np.full(len(self.values), np.nan)
+        return np.sqrt(np.maximum(self.cov.diagonal(), 0))
+
+    @property
+    def statistics(self) -> Floats:
+        errors = self.errors
+        return np.divide(self.values, errors, out=np.full(len(errors), np.nan), where=errors > 0)
+
+    @property
+    def pvalues(self) -> Floats:
+        z = self.statistics
+        tail = {"two-sided": -np.abs(z), "greater": -z, "less": z}[self.alternative]
+        mass = special.ndtr(tail) if self.df is None else special.stdtr(self.df, tail)
+        return mass * (2 if self.alternative == "two-sided" else 1)
+
+    def critical(self, probability: float) -> float:
+        if self.df is None:
+            return float(special.ndtri(probability))
+        return float(special.stdtrit(self.df, probability))
+
+    def interval(self, level: float) -> Floats:
+        """Pointwise limits, one row for each term."""
+        if self.draws is not None and self.percentile:
+            ends = [(1 - level) / 2, (1 + level) / 2]
+            limits = np.full((len(self.values), 2), np.nan)
+            for place, column in enumerate(self.draws.T):
+                if (seen := np.isfinite(column)).sum() > 1:
+                    # Ranks (B + 1)p, which keep the coverage with few draws.
+                    limits[place] = np.quantile(column[seen], ends, method="weibull")
+            return limits
+        return self._around(self.critical((1 + level) / 2))
+
+    def band(self, level: float) -> Floats:
+        """Limits that cover all the terms at once (the sup-t band)."""
+        self.require_errors("A uniform band")
+        assert self.cov is not None
+        live = self.errors > 1e-12 * self.errors.max()
+        if not live.any():
+            return self._around(0.0)
+        if self.draws is None:
+            values, vectors = np.linalg.eigh(self.cov)
+            noise = np.random.default_rng(0).standard_normal((20_000, len(values)))
+            deviations = (noise * np.sqrt(np.maximum(values, 0))) @ vectors.T
+        else:
+            deviations = self.draws[np.isfinite(self.draws).all(axis=1)] - self.values
+        largest = np.abs(deviations[:, live] / self.errors[live]).max(axis=1)
+        return self._around(float(np.quantile(largest, level, method="weibull")))
+
+    def _around(self, multiple: float) -> Floats:
+        return self.values[:, None] + multiple * self.errors[:, None] * np.array([-1, 1])
+
+    def require_errors(self, what: str) -> None:
+        if self.cov is None:
+            raise OptionError(f"{what} needs standard errors. Fit again without vcov='none'.")
+
+    def take(self, places: Sequence[int] | Ints, names: Sequence[str] | None = None) -> "Estimates":
+        places = np.asarray(places, dtype=int)
+        return replace(
+            self,
+            names=tuple(names or (self.names[place] for place in places)),
+            values=self.values[places],
+            cov=None if self.cov is None else self.cov[np.ix_(places, places)],
+            draws=None if self.draws is None else self.draws[:, places],
+        )
+
+    def linear(self, rows: Floats, names: Sequence[str]) -> "Estimates":
+        """Linear combinations, untouched by gaps in terms that they do not use."""
+        used = np.flatnonzero(np.abs(rows).sum(axis=0) > 0)
+        part, rows = self.take(used), rows[:, used]
+        return replace(
+            part,
+            names=tuple(names),
+            values=rows @ part.values,
+            cov=None if part.cov is None else rows @ part.cov @ rows.T,
+            draws=None if part.draws is None else part.draws @ rows.T,
+        )

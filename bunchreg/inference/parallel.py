@@ -1,0 +1,111 @@
+"""Numbered tasks on joblib, with results that do not depend on who ran them."""
+
+import contextlib
+import functools
+import math
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+_WORTH_PROCESSES = 4.0  # seconds of work, against about one to start them
+_WORTH_THREADS = 0.3
+_CHUNK_SECONDS = 0.25
+_state = threading.local()
+
+
+def task_random(seed: int, number: int) -> np.random.Generator:
+    """A stream for each task, so that a seed gives the same draws on any number of workers."""
+    return np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=(number,))))
+
+
+class _Payload:
+    """Dask sends an argument to its workers once if it looks large, and with each task if not."""
+
+    def __init__(self, task: Callable[[int], Any]) -> None:
+        self.task = task
+
+    def __sizeof__(self) -> int:
+        return 1 << 20
+
+
+@functools.cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def _run_chunk(payload: _Payload, numbers: range) -> list[Any]:
+    outer = getattr(_state, "busy", False)
+    _state.busy = True
+    try:
+        # BLAS adds in another order on more threads, which would change the last digits.
+        with _thread_pools().limit(limits=1), np.errstate(all="ignore"):
+            return [payload.task(number) for number in numbers]
+    finally:
+        _state.busy = outer
+
+
+@contextlib.contextmanager
+def _progress(total: int, show: bool | None, label: str) -> Iterator[Callable[[int], Any]]:
+    watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
+    if show is False or (show is None and not watched):
+        yield lambda done: None
+        return
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # without ipywidgets, tqdm warns and prints text
+        from tqdm.auto import tqdm
+    with tqdm(total=total, desc=label, delay=0 if show else 2, leave=False) as bar:
+        yield bar.update
+
+
+def run_tasks(
+    task: Callable[[int], Any],
+    count: int,
+    *,
+    n_jobs: int | None,
+    progress: bool | None,
+    label: str,
+    threads: bool = False,
+) -> list[Any]:
+    """`task(0)` to `task(count - 1)`. Use `threads` for tasks spent on large arrays."""
+    import joblib
+
+    payload = _Payload(task)
+    if getattr(_state, "busy", False):  # a bootstrap inside a Monte Carlo run
+        return _run_chunk(payload, range(count))
+    with _progress(count, progress, label) as advance, _thread_pools().limit(limits=1):
+        # The first task may compile code, so the second is the one that is timed.
+        results = _run_chunk(payload, range(1))
+        started = time.perf_counter()
+        results += _run_chunk(payload, range(1, min(2, count)))
+        seconds = max(time.perf_counter() - started, 1e-6)
+        advance(len(results))
+        if n_jobs is None:
+            configured = joblib.Parallel().n_jobs
+            long = seconds * count > (_WORTH_THREADS if threads else _WORTH_PROCESSES)
+            n_jobs = configured if configured != 1 or not long else -1
+        size = max(1, min(int(_CHUNK_SECONDS / seconds), math.ceil(count / 8)))
+        chunks = [range(at, min(at + size, count)) for at in range(len(results), count, size)]
+        if n_jobs == 1:
+            finished = (_run_chunk(payload, chunk) for chunk in chunks)
+        else:
+            pool = joblib.Parallel(
+                n_jobs, prefer="threads" if threads else None, return_as="generator"
+            )
+            finished = pool(joblib.delayed(_run_chunk)(payload, chunk) for chunk in chunks)
+        try:
+            for done in finished:
+                results += done
+                advance(len(done))
+        finally:
+            # Closing stops the workers if an interrupt arrived between two chunks.
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                finished.close()
+    return results

@@ -1,0 +1,158 @@
+"""The user's options for inference, and the estimates that follow from them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bunchreg import options
+from bunchreg.arrays import Floats, Ints
+from bunchreg.errors import OptionError, listing
+from bunchreg.inference.bootstrap import Draws, Sample, Statistic, run_bootstrap
+from bunchreg.inference.estimates import Estimates, draw_covariance
+
+FEW_CLUSTERS = 20
+_OTHER_WORDS = ("robust", "hetero", "hc", "cluster", "crv")
+
+
+@dataclass(frozen=True)
+class Plan:
+    vcov: str | None
+    reps: int | None
+    seed: int
+    scheme: str | None
+    n_jobs: int | None
+    progress: bool | None
+
+    @classmethod
+    def checked(
+        cls,
+        vcov: str | None,
+        reps: int | None,
+        seed: int | None,
+        bootstrap: str | None,
+        n_jobs: int | None,
+        progress: bool | None,
+    ) -> "Plan":
+        if str(vcov).lower().lstrip("{'").startswith(_OTHER_WORDS):
+            raise OptionError(
+                f"vcov={vcov!r} is not available. Analytic errors are robust already, and "
+                "cluster='column' clusters them. vcov is 'analytic', 'bootstrap' or 'none'."
+            )
+        if n_jobs is not None and options.whole("n_jobs", n_jobs, -1) == 0:
+            raise OptionError("n_jobs=0 cannot be used: pass a number of workers, or -1 for all.")
+        if bootstrap is not None:
+            if isinstance(bootstrap, bool):
+                raise OptionError("To bootstrap, pass vcov='bootstrap'; bootstrap= is its kind.")
+            options.choice("bootstrap", bootstrap, ("pairs", "exponential"))
+        return cls(
+            None
+            if vcov is None
+            else options.choice("vcov", vcov, ("analytic", "bootstrap", "none")),
+            None if reps is None else options.whole("reps", reps, 2),
+            0 if seed is None else options.whole("seed", seed, 0),
+            bootstrap,
+            n_jobs,
+            None if progress is None else options.flag("progress", progress),
+        )
+
+    def settled(
+        self, what: str, *, analytic: bool, reps: int = 1000, scheme: str = "pairs"
+    ) -> "Plan":
+        """The plan with an estimator's own defaults filled in."""
+        if self.vcov == "analytic" and not analytic:
+            raise OptionError(f"{what} has no analytic standard errors. Use vcov='bootstrap'.")
+        vcov = self.vcov or ("analytic" if analytic and self.scheme is None else "bootstrap")
+        if vcov == "analytic":
+            return replace(self, vcov=vcov)
+        return replace(self, vcov=vcov, reps=self.reps or reps, scheme=self.scheme or scheme)
+
+    def bootstrapping(self, reps: int | None = None) -> "Plan":
+        """The same seed and workers, for a quantity that only the bootstrap can serve."""
+        reps = self.reps if reps is None else options.whole("reps", reps, 2)
+        return replace(self, vcov="bootstrap", reps=reps or 500, scheme=self.scheme or "pairs")
+
+    def draw(
+        self, statistic: Statistic, sample: Sample, required: Ints | slice = slice(None)
+    ) -> Draws:
+        assert self.reps is not None and self.scheme is not None
+        return run_bootstrap(
+            statistic,
+            sample,
+            scheme=self.scheme,
+            reps=self.reps,
+            seed=self.seed,
+            n_jobs=self.n_jobs,
+            progress=self.progress,
+            required=required,
+        )
+
+    def infer(
+        self,
+        names: Sequence[str],
+        values: Floats,
+        sample: Sample,
+        statistic: Statistic,
+        *,
+        analytic: Callable[[], Floats] | None = None,
+        remark: str = "",
+        required: Ints | slice = slice(None),
+        percentile: bool = True,
+    ) -> Estimates:
+        """Estimates with the uncertainty that the plan asks for."""
+        estimates = Estimates(tuple(names), values, percentile=percentile)
+        if self.vcov == "none":
+            return estimates
+        if self.vcov == "bootstrap":
+            return self.from_draws(estimates, self.draw(statistic, sample, required), sample)
+        assert analytic is not None
+        groups = sample.n_clusters
+        kind = "robust" if groups is None else f"{groups:,} clusters"
+        unused = ". reps= is unused without vcov='bootstrap'" * (self.reps is not None)
+        return replace(
+            _clustered(estimates, sample),
+            cov=analytic(),
+            method="robust" if groups is None else "clustered",
+            description=f"analytic, {kind}{remark and ', ' + remark}{unused}",
+        )
+
+    def from_draws(self, estimates: Estimates, draws: Draws, sample: Sample) -> Estimates:
+        estimates = _clustered(estimates, sample)
+        groups, reps = sample.n_clusters, len(draws.values)
+        kind = f"{self.scheme} bootstrap" if groups is None else f"bootstrap of {groups:,} clusters"
+        if groups is not None and self.scheme == "exponential":
+            kind = f"exponential {kind}"
+        warnings = list(estimates.warnings)
+        if draws.failed:
+            reason = draws.failures.most_common(1)[0][0]
+            warnings.append(f"{draws.failed} of {reps} bootstrap draws failed. {reason}")
+        gaps = np.count_nonzero(~np.isfinite(draws.values), axis=0) - draws.failed
+        if gaps.any():
+            terms = [
+                f"{name} ({gap})" for name, gap in zip(estimates.names, gaps, strict=True) if gap
+            ]
+            warnings.append(
+                f"Some bootstrap draws lacked the rows to estimate a term, and failed for that "
+                f"term alone: {listing(terms)} of {reps}. Merging rare levels avoids this."
+            )
+        intervals = "percentile" if estimates.percentile else "normal"
+        return replace(
+            estimates,
+            cov=draw_covariance(draws.values),
+            draws=draws.values,
+            method="bootstrap" if groups is None else "cluster bootstrap",
+            description=(
+                f"{kind} of every step, {reps:,} draws ({draws.failed} failed), "
+                f"seed {self.seed}; {intervals} intervals"
+            ),
+            warnings=tuple(warnings),
+            failed=draws.failed,
+        )
+
+
+def _clustered(estimates: Estimates, sample: Sample) -> Estimates:
+    groups = sample.n_clusters
+    if groups is None:
+        return estimates
+    few = f"There are only {groups} clusters, so the standard errors may be too small."
+    return replace(estimates, df=groups - 1, warnings=(few,) * (groups < FEW_CLUSTERS))

@@ -1,0 +1,91 @@
+"""A diagnostic: a table, a plot and a finding in plain words."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from bunchreg.report.summary import Summary, summarise
+from bunchreg.report.table import Table
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Check:
+    """`passed` is None for a check that only describes; `pvalue` is None without a test."""
+
+    title: str
+    finding: str
+    _frame: pd.DataFrame
+    _draw: Callable[[Any], Any]
+    passed: bool | None = None
+    pvalue: float | None = None
+    _notes: Sequence[str] = ()
+
+    @property
+    def table(self) -> Table:
+        """The table, ready for `to_latex` and the like."""
+        return Table.from_frame(self._frame, notes=self._notes)
+
+    def tidy(self) -> pd.DataFrame:
+        """The table's numbers."""
+        return self._frame.reset_index()
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the check. One with a panel for each cell takes and returns a list of axes."""
+        return self._draw(ax)
+
+    def summary(self) -> Summary:
+        """The finding above the table."""
+        return summarise(self.title, [("Finding", self.finding)], [self.table], (), ())
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Diagnosis(Mapping[str, Check]):
+    """Several checks, by the name of the method that made each."""
+
+    title: str
+    _checks: Mapping[str, Check]
+    _skipped: Mapping[str, str]
+    _remarks: Sequence[tuple[str, str]] = ()
+
+    def __getitem__(self, name: str) -> Check:
+        return self._checks[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._checks)
+
+    def __len__(self) -> int:
+        return len(self._checks)
+
+    def tidy(self) -> pd.DataFrame:
+        """One row for each check."""
+        rows = [(name, check.passed, check.pvalue, check.finding) for name, check in self.items()]
+        return pd.DataFrame(rows, columns=["check", "passed", "p_value", "finding"])
+
+    def plot(self) -> list[Any]:
+        """Draw every check, each in a figure of its own."""
+        return [check.plot() for check in self.values()]
+
+    def summary(self) -> Summary:
+        """What each check found."""
+        marks = {True: "[ok] ", False: "[look] ", None: ""}
+        facts = [(name, marks[check.passed] + check.finding) for name, check in self.items()]
+        facts += [
+            *self._remarks,
+            *((name, f"Not run. {why}") for name, why in self._skipped.items()),
+        ]
+        note = "Each name is a method of the fit, and a key here, with a table and a plot."
+        return summarise(self.title, facts, (), [note], ())
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()

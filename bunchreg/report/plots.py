@@ -1,0 +1,130 @@
+"""The marks that plots share. matplotlib is imported when the first plot is drawn."""
+
+import textwrap
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bunchreg.arrays import Floats
+from bunchreg.inference.estimates import Estimates
+from bunchreg.numerics.weighted import bin_codes, mean_by
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Okabe and Ito's colours, which readers with colour blindness can tell apart.
+COLOURS = BLUE, ORANGE, GREEN, PURPLE, SKY, YELLOW = (
+    "#0072b2",
+    "#d55e00",
+    "#009e73",
+    "#cc79a7",
+    "#56b4e9",
+    "#e69f00",
+)
+
+
+def literal(text: str) -> str:
+    """Keep matplotlib from reading dollar signs as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def axes(ax: "Axes | None", xlabel: str = "", ylabel: str = "", title: str = "") -> "Axes":
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(figsize=(6.8, 4.2), layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.set_xlabel(literal(xlabel))
+    ax.set_ylabel(literal(ylabel))
+    ax.set_title(literal(textwrap.fill(title, 64)), loc="left", fontsize=11)
+    return ax
+
+
+def panels(count: int, columns: int = 3, size: tuple[float, float] = (3.6, 2.8)) -> list["Axes"]:
+    import matplotlib.pyplot as plt
+
+    columns = min(columns, count)
+    rows = -(-count // columns)
+    figure = plt.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    return [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+
+
+def finish(ax: "Axes") -> "Axes":
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(frameon=False, fontsize=9)
+    return ax
+
+
+def _term_axis(ax: "Axes", names: Any) -> None:
+    ax.axvline(0, color="grey", lw=0.8)
+    ax.set_yticks(range(len(names)), [literal(name) for name in names])
+    ax.set_ylim(len(names) - 0.5, -0.5)
+
+
+def coefficients(ax: "Axes | None", tidy: pd.DataFrame, title: str) -> "Axes":
+    ax = axes(ax, "Estimate and 95% interval", title=title)
+    ax.hlines(range(len(tidy)), tidy["conf_low"], tidy["conf_high"], color=BLUE)
+    ax.plot(tidy["estimate"], range(len(tidy)), "o", color=BLUE)
+    _term_axis(ax, tidy["term"])
+    return ax
+
+
+def bounds(ax: "Axes | None", ends: Floats, limits: pd.DataFrame, title: str) -> "Axes":
+    ax = axes(ax, "Bounds (thick) and 95% interval (thin)", title=title)
+    everything = np.concatenate([ends.ravel(), limits.to_numpy().ravel(), [0.0]])
+    finite = everything[np.isfinite(everything)]
+    margin = 0.25 * (np.ptp(finite) or 1.0)
+    left, right = finite.min() - margin, finite.max() + margin
+    for values, width in ((limits.to_numpy(), 1.2), (ends, 6)):
+        ax.hlines(range(len(ends)), *np.clip(values, left, right).T, color=BLUE, lw=width)
+    for place, side in np.argwhere(np.isinf(ends)):
+        ax.plot((left, right)[side], place, "<>"[side], color=BLUE, ms=13)
+    _term_axis(ax, limits.index)
+    return ax
+
+
+def curve(ax: "Axes", grid: Floats, estimates: Estimates, label: str, colour: str) -> None:
+    order = np.argsort(grid)
+    marker = "o" if len(grid) <= 12 else ""
+    ax.plot(grid[order], estimates.values[order], color=colour, marker=marker, label=literal(label))
+    if estimates.cov is None:
+        return
+    for limits, alpha, name in (
+        (estimates.interval(0.95), 0.22, "95% pointwise intervals"),
+        (estimates.band(0.95), 0.10, "95% uniform band"),
+    ):
+        ax.fill_between(
+            grid[order],
+            *limits[order].T,
+            color=colour,
+            alpha=alpha,
+            lw=0,
+            label=None if label else name,
+        )
+
+
+def binned_means(
+    ax: "Axes", x: Floats, y: Floats, weights: Floats, label: str = "", colour: str = "grey"
+) -> None:
+    """Means of y in up to 25 bins of x with 95% intervals. Bins too small for one are faint."""
+    bins = bin_codes(x, weights, 25)
+    centres, means = mean_by(bins, x, weights), mean_by(bins, y, weights)
+    counts = np.bincount(bins)
+    errors = np.sqrt(np.bincount(bins, (weights * (y - means[bins])) ** 2)) / np.bincount(
+        bins, weights
+    )
+    full = counts >= 5
+    if full.any():
+        ax.errorbar(
+            centres[full], means[full], 1.96 * errors[full], fmt="o", color=colour, ms=4.5, lw=0.9,
+            label=literal(label),
+        )  # fmt: skip
+    # A bin of one or two rows must not set the scale of the plot.
+    ax.plot(centres[~full], means[~full], ".", color=colour, alpha=0.4, scaley=not full.any())
+
+
+def jump(ax: "Axes", at: float, bunched: float, limit: float) -> None:
+    """The limit from the side as an open circle, and its distance from the bunched rows."""
+    ax.plot(at, limit, "o", color=ORANGE, mfc="white", zorder=4)
+    ax.plot([at, at], [bunched, limit], color=ORANGE, lw=2, label=f"Jump of {bunched - limit:.3g}")

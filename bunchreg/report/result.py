@@ -1,0 +1,285 @@
+"""The one result type, and its forms for curves and for bounds."""
+
+import pickle
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bunchreg import options
+from bunchreg.arrays import Floats
+from bunchreg.errors import OptionError, warn
+from bunchreg.inference.estimates import Estimates
+from bunchreg.inference.wald import WaldTest, wald_test
+from bunchreg.report import plots
+from bunchreg.report.summary import Facts, Report, Summary, coefficient_table, summarise
+from bunchreg.report.table import Table, decimals_for, number
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def _restore(kind: type, state: bytes) -> Any:
+    return kind(**pickle.loads(state))
+
+
+def _level(level: float) -> float:
+    return options.real("level", level, 0, 1)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """Estimates that print themselves. Every attribute returns a fresh copy.
+
+    Examples
+    --------
+    >>> import bunchreg as br
+    >>> fit = br.fit("bwt ~ cigs | motheduc", br.datasets.load("births"))
+    >>> fit.tidy().columns.tolist()
+    ['term', 'estimate', 'std_error', 'statistic', 'p_value', 'conf_low', 'conf_high']
+    >>> fit.nobs
+    1387
+    """
+
+    _estimates: Estimates
+    _report: Report
+
+    def _series(self, values: Floats, name: str) -> pd.Series:
+        return pd.Series(np.array(values), index=list(self._estimates.names), name=name)
+
+    def _limits(self, limits: Floats) -> pd.DataFrame:
+        return pd.DataFrame(limits, list(self._estimates.names), ["lower", "upper"])
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates, by term."""
+        return self._series(self._estimates.values, "estimate")
+
+    @property
+    def std_errors(self) -> pd.Series:
+        """Standard errors; NaN under `vcov="none"`."""
+        return self._series(self._estimates.errors, "std_error")
+
+    @property
+    def tstats(self) -> pd.Series:
+        """Each estimate over its standard error."""
+        return self._series(self._estimates.statistics, "statistic")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """The p-values of `tstats`."""
+        return self._series(self._estimates.pvalues, "p_value")
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The covariance matrix of the estimates."""
+        names, cov = list(self._estimates.names), self._estimates.cov
+        return pd.DataFrame(np.nan if cov is None else cov.copy(), names, names)
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """The bootstrap draws, one to a row, with NaN where one failed."""
+        if self._estimates.draws is None:
+            raise OptionError("This result has no draws. Fit it with vcov='bootstrap'.")
+        return pd.DataFrame(self._estimates.draws.copy(), columns=list(self._estimates.names))
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._report.nobs
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The warnings that the summary prints."""
+        return tuple(dict.fromkeys([*self._report.warnings, *self._estimates.warnings]))
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Pointwise confidence intervals, in columns `lower` and `upper`."""
+        return self._limits(self._estimates.interval(_level(level)))
+
+    def band(self, level: float = 0.95) -> pd.DataFrame:
+        """A uniform band: limits that cover all the terms at once."""
+        return self._limits(self._estimates.band(_level(level)))
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """One row for each term."""
+        columns = [self.params, self.std_errors, self.tstats, self.pvalues]
+        limits = self._estimates.interval(_level(level))
+        frame = pd.DataFrame(
+            {"term": self._estimates.names, **{c.name: c.to_numpy() for c in columns}}
+        )
+        return frame.assign(conf_low=limits[:, 0], conf_high=limits[:, 1])
+
+    def glance(self) -> pd.DataFrame:
+        """One row for the whole fit."""
+        report, estimates = self._report, self._estimates
+        row = {"method": report.method, "outcome": report.outcome, "nobs": report.nobs}
+        row |= {**report.stats, "vcov": estimates.method}
+        if estimates.draws is not None:
+            row |= {"reps": len(estimates.draws), "failed_draws": estimates.failed}
+        return pd.DataFrame([row])
+
+    def augment(self) -> pd.DataFrame:
+        """Per-row quantities on the index of the data; missing for rows that were not used."""
+        raise OptionError("A derived quantity has no rows. Call augment() on the fit itself.")
+
+    def wald_test(self, restrictions: Any, value: Any = None) -> WaldTest:
+        """Test restrictions such as `"a = 0"` or `["a = b", "c"]`, or a matrix and its `value`."""
+        return wald_test(self._estimates, restrictions, value)
+
+    def _tables(self, level: float) -> Sequence[Table]:
+        return [coefficient_table(self._estimates, level), *self._report.tables]
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """The method, its assumption, the sample, every tuning value and the estimates."""
+        report = self._report
+        facts = [
+            ("Assumes", report.assumption),
+            *report.sample,
+            *report.settings,
+            ("Std. errors", self._estimates.description),
+        ]
+        tables = self._tables(_level(level))
+        return summarise(report.title, facts, tables, report.notes, self.warnings)
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """The estimates with their 95% intervals."""
+        shown = self.tidy().query("term != 'Intercept'")
+        return plots.coefficients(ax, shown, f"{self._report.method}: {self._report.outcome}")
+
+    def _derived(
+        self,
+        title: str,
+        settings: Facts = (),
+        notes: Sequence[str] = (),
+        warnings: Sequence[str] = (),
+    ) -> Report:
+        """The report of a quantity computed from this fit. Its new warnings are emitted."""
+        warn(warnings)
+        report = self._report
+        return replace(
+            report,
+            title=title,
+            settings=(*report.settings, *settings),
+            stats={key: value for key, value in report.stats.items() if key.startswith("n_")},
+            notes=tuple(notes),
+            warnings=(*report.warnings, *warnings),
+            tables=(),
+        )
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A formula may mention a module or a lambda, which pickle alone refuses.
+        import cloudpickle
+
+        state = {part.name: getattr(self, part.name) for part in fields(self)}
+        return _restore, (type(self), cloudpickle.dumps(state))
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        limits = self._estimates.interval(0.95)
+        columns = {"b": self.params, "se": self.std_errors, "t": self.tstats, "p": self.pvalues}
+        return pd.DataFrame(columns).assign(ci95l=limits[:, 0], ci95u=limits[:, 1])
+
+    def __maketables_stat__(self, key: str) -> Any:
+        known = {"N": self.nobs, "se_type": self._estimates.method, **self._report.stats}
+        return known.get({"r2": "r_squared"}.get(key, key))
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._report.outcome
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Curve(Result):
+    """A quantity on a grid, such as an effect at each dose or quantile."""
+
+    _grid: Sequence[Any] = ()
+    _axis: str = ""
+    _series_names: Sequence[str] = ()  # which line each point belongs to, if there are several
+    _reference: tuple[float, str] | None = None
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """The curve with its pointwise intervals and uniform band."""
+        if len(self._grid) < 2 or isinstance(self._grid[0], str):
+            return plots.coefficients(ax, self.tidy(), self._report.title)
+        ax = plots.axes(ax, self._axis, self._report.outcome, self._report.title)
+        lines = np.array(self._series_names or [""] * len(self._grid))
+        for place, line in enumerate(dict.fromkeys(lines)):
+            points = np.flatnonzero(lines == line)
+            part = self._estimates.take(points)
+            plots.curve(ax, np.array(self._grid)[points], part, line, plots.COLOURS[place % 6])
+        if self._reference is not None:
+            ax.axhline(self._reference[0], color="grey", ls="--", lw=1, label=self._reference[1])
+        return plots.finish(ax)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Bounds(Result):
+    """Bounds on partly identified quantities. `params` holds the ends that are finite."""
+
+    # For each quantity, the places of its lower and upper end in the estimates; None if open.
+    _ends: Mapping[str, tuple[int | None, int | None]] = field(default_factory=dict)
+
+    def _side(self, side: int) -> Any:
+        values = [
+            (-np.inf, np.inf)[side]
+            if ends[side] is None
+            else float(self._estimates.values[ends[side]])
+            for ends in self._ends.values()
+        ]
+        return values[0] if len(values) == 1 else pd.Series(values, list(self._ends))
+
+    @property
+    def lower(self) -> Any:
+        """The lower bound, or a Series of them; minus infinity where it is open."""
+        return self._side(0)
+
+    @property
+    def upper(self) -> Any:
+        """The upper bound, or a Series of them; infinity where it is open."""
+        return self._side(1)
+
+    def _interval(self, name: str, level: float) -> tuple[float, float]:
+        """Imbens and Manski's (2004) interval, which covers the parameter and not the set."""
+        from scipy.optimize import brentq
+
+        values, errors = self._estimates.values, self._estimates.errors
+        low, high = self._ends[name]
+        multiple = float(special.ndtri(level))
+        if low is not None and high is not None and max(errors[low], errors[high]) > 0:
+            gap = max(values[high] - values[low], 0) / max(errors[low], errors[high])
+            multiple = brentq(lambda c: special.ndtr(c + gap) - special.ndtr(-c) - level, -9, 9)
+        return (
+            -np.inf if low is None else values[low] - multiple * errors[low],
+            np.inf if high is None else values[high] + multiple * errors[high],
+        )
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """A confidence interval for each partly identified quantity itself."""
+        limits = [self._interval(name, _level(level)) for name in self._ends]
+        return pd.DataFrame(limits, list(self._ends), ["lower", "upper"])
+
+    def _tables(self, level: float) -> Sequence[Table]:
+        limits = self.conf_int(level).to_numpy()
+        body = []
+        ends = np.column_stack([self.lower, self.upper])
+        for name, pair, interval in zip(self._ends, ends, limits, strict=True):
+            decimals = decimals_for(pair, self._estimates.errors)
+            body.append([name, *(number(value, decimals) for value in (*pair, *interval))])
+        header = ["", "Lower bound", "Upper bound", f"{level:.0%} CI from", "to"]
+        width = 3 if self._estimates.cov is None else None
+        return [Table([header[:width]], [[row[:width] for row in body]]), *self._report.tables]
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Each pair of bounds inside its confidence interval."""
+        ends = np.column_stack([self.lower, self.upper])
+        return plots.bounds(ax, ends, self.conf_int(), self._report.title)

@@ -1,0 +1,142 @@
+"""What a result says about itself, and how that is printed."""
+
+import textwrap
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from bunchreg.errors import rows
+from bunchreg.formula.design import Design
+from bunchreg.inference.estimates import Estimates
+from bunchreg.report.table import Table, decimals_for, escape_html, number, p_value
+
+Facts = Sequence[tuple[str, str]]
+_WIDTH = 88
+
+
+@dataclass(frozen=True)
+class Report:
+    title: str
+    method: str  # a few words, for the foot of a table's column
+    assumption: str
+    outcome: str
+    nobs: int
+    sample: Facts
+    settings: Facts = ()
+    stats: Mapping[str, Any] = field(default_factory=dict)
+    notes: Sequence[str] = ()
+    warnings: Sequence[str] = ()
+    tables: Sequence[Table] = ()
+
+    @classmethod
+    def of(
+        cls,
+        design: Design,
+        title: str,
+        method: str,
+        assumption: str,
+        *,
+        settings: Facts = (),
+        stats: Mapping[str, Any] | None = None,
+        notes: Sequence[str] = (),
+        warnings: Sequence[str] = (),
+        tables: Sequence[Table] = (),
+    ) -> "Report":
+        """A report that starts from what the design step found."""
+        used = f"{design.n:,} used"
+        counts: dict[str, Any] = {"n_dropped": len(design.index) - design.n}
+        if design.n_at and design.point.has_mass:
+            word = "bunched" if design.formula.kind == "bunch" else "not selected,"
+            used += (
+                f"; {design.n_at:,} ({design.n_at / design.n:.1%}) {word} at {design.point}, "
+                f"the rest {design.point.side}"
+            )
+            counts["n_bunched"] = design.n_at
+        sample = [("Formula", " ".join(design.formula.text.split())), *design.facts, ("Rows", used)]
+        if "weights" in design.roles:
+            size = f"they count as {rows(round(design.weights.sum()))} in tuning rules"
+            sample.append(("Weights", f"{design.roles['weights'][0]}; {size}"))
+        if design.n_clusters:
+            sample.append(("Clustered by", design.roles["cluster"][0]))
+            counts["n_clusters"] = design.n_clusters
+        return cls(
+            title,
+            method,
+            assumption,
+            design.formula.outcome.name,
+            design.n,
+            tuple(sample),
+            tuple(settings),
+            {**counts, **(stats or {})},
+            tuple(notes),
+            (*design.warnings, *warnings),
+            tuple(tables),
+        )
+
+
+def coefficient_table(estimates: Estimates, level: float = 0.95) -> Table:
+    letter = "z" if estimates.df is None else "t"
+    p_title = "p" if estimates.alternative == "two-sided" else "one-sided p"
+    ends = [f"{50 * (1 + side * level):g}%" for side in (-1, 1)]
+    header = ["", "Estimate", "Std. error", letter, p_title, *ends]
+    body = []
+    columns = (estimates.errors, estimates.statistics, estimates.pvalues, estimates.interval(level))
+    for name, value, error, z, p, limits in zip(
+        estimates.names, estimates.values, *columns, strict=True
+    ):
+        decimals = decimals_for(value, error)
+        value, error, low, high = (number(v, decimals) for v in (value, error, *limits))
+        body.append([name, value, error, number(z, 2), p_value(p), low, high])
+    width = 2 if estimates.cov is None else None
+    return Table([header[:width]], [[row[:width] for row in body]])
+
+
+class Summary(str):
+    """The text of a summary, which also shows as HTML in a notebook."""
+
+    _html: str
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self._html
+
+
+def summarise(
+    title: str, facts: Facts, tables: Sequence[Table], notes: Sequence[str], warnings: Sequence[str]
+) -> Summary:
+    indent = max((len(label) for label, _ in facts), default=0) + 2
+    lines = [title, "=" * min(len(title), _WIDTH)]
+    for label, text in facts:
+        lines += _wrap(text, f"{label}:".ljust(indent), " " * indent)
+    lines += [part for table in tables for part in ("", table.to_text())]
+    for text in [*notes, *(f"Warning: {warning}" for warning in warnings)]:
+        lines += _wrap(text, "", "  ")
+    summary = Summary("\n".join(lines))
+
+    cell = 'style="text-align:left;vertical-align:top;padding:1px 12px 1px 0"'
+    pairs = "".join(
+        f'<tr style="background:none"><th {cell}>{escape_html(label).replace(" ", "&nbsp;")}</th>'
+        f"<td {cell}>{escape_html(text)}</td></tr>"
+        for label, text in facts
+    )
+    alert = "border-left:3px solid #e69f00;padding-left:8px;margin:4px 0"
+    summary._html = "\n".join(
+        [
+            '<div class="bunchreg tex2jax_ignore mathjax_ignore" style="max-width:56em">',
+            f'<div style="font-size:115%"><b>{escape_html(title)}</b></div>',
+            f'<table style="border:none;margin:0.3em 0;table-layout:auto">{pairs}</table>',
+            *(table.to_html() for table in tables),
+            *(f'<div style="margin:4px 0">{escape_html(note)}</div>' for note in notes),
+            *(f'<div style="{alert}"><b>Warning:</b> {escape_html(w)}</div>' for w in warnings),
+            "</div>",
+        ]
+    )
+    return summary
+
+
+def _wrap(text: str, first: str, later: str) -> list[str]:
+    return textwrap.wrap(
+        text, _WIDTH, initial_indent=first, subsequent_indent=later, break_on_hyphens=False
+    )

@@ -1,0 +1,242 @@
+"""A table of text that renders as plain text, HTML, LaTeX, Markdown or a DataFrame."""
+
+import html
+import math
+import re
+import textwrap
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+Row = Sequence[str]
+Destination = str | PathLike[str] | None
+
+_NUMERIC = re.compile(r"([-(\[]{0,2}(?:[0-9]|inf)[-+0-9.,e%)\]inf ]*)(\**)")
+_LATEX = {
+    **{character: "\\" + character for character in "&%$#_{}"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    # After \\ or a rule, LaTeX would read these as the start of an optional argument.
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+    "²": "$^2$",
+    "→": r"$\rightarrow$",
+    "≤": r"$\le$",
+    "≥": r"$\ge$",
+    "−": "$-$",
+    "×": r"$\times$",
+    "′": "$'$",
+    **{
+        letter: f"$\\{unicodedata.name(letter).split()[-1].lower().replace('lamda', 'lambda')}$"
+        for letter in "αβγδεζηθικλμνξπρστυφχψω"
+    },
+    "Δ": r"$\Delta$",
+}
+
+
+def escape_html(text: str) -> str:
+    # The span keeps MathJax from pairing two dollar signs.
+    return html.escape(text).replace("$", "<span>$</span>")
+
+
+def escape_latex(text: str) -> str:
+    return "".join(_LATEX.get(character, character) for character in _one_line(text))
+
+
+def escape_markdown(text: str) -> str:
+    text = _one_line(text).replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+    return re.sub(r"([\\`*_\[\]|$~])", r"\\\1", text)
+
+
+def _one_line(text: str) -> str:
+    return re.sub(r"[\r\n\t]+", " ", text)
+
+
+def decimals_for(values: Any, errors: Any = np.nan) -> int:
+    """Enough decimals to show the smallest error, or failing that value, to two or three digits."""
+    for candidates in (errors, values):
+        sizes = np.abs(np.atleast_1d(np.asarray(candidates, dtype=float)))
+        sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
+        if sizes.size:
+            power = math.floor(math.log10(max(sizes.min(), 1e-3 * sizes.max())))
+            return max(3, 1 - power) if power < 2 else max(0, 3 - power)
+    return 3
+
+
+def number(value: float, decimals: int | None = None) -> str:
+    if math.isnan(value):
+        return ""
+    decimals = decimals_for(value) if decimals is None else decimals
+    if decimals > 9 or 1e12 <= abs(value) < math.inf:
+        return f"{value:.3e}"
+    text = f"{value:.{decimals}f}"
+    return text.removeprefix("-") if float(text) == 0 else text
+
+
+def p_value(value: float) -> str:
+    return "<0.001" if value < 0.001 else number(value, 3)
+
+
+def _write(text: str, path: Destination) -> str:
+    if path is not None:
+        Path(path).write_text(text + "\n", encoding="utf-8")
+    return text
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Table:
+    """A table that prints itself. Every `to_` method returns text, and writes it to a `path`."""
+
+    header: Sequence[Row]
+    sections: Sequence[Sequence[Row]]
+    title: str = ""
+    notes: Sequence[str] = ()
+    _numbers: pd.DataFrame | None = None
+
+    @classmethod
+    def from_frame(cls, frame: pd.DataFrame, title: str = "", notes: Sequence[str] = ()) -> "Table":
+        """A table of a frame's columns, with the index as the first."""
+        columns = [[str(label) for label in frame.index]]
+        for name, values in frame.items():
+            if values.dtype.kind == "f":
+                decimals = decimals_for(values)
+                is_p = str(name).startswith("p_")
+                columns.append([p_value(v) if is_p else number(v, decimals) for v in values])
+            else:
+                columns.append([f"{v:,}" if values.dtype.kind in "iu" else str(v) for v in values])
+        header = [str(frame.index.name or ""), *(str(name).replace("_", " ") for name in frame)]
+        return cls([header], [list(zip(*columns, strict=True))], title, notes, frame.copy())
+
+    @property
+    def _rows(self) -> list[Row]:
+        return [row for section in self.sections for row in section]
+
+    def to_frame(self) -> pd.DataFrame:
+        """The numbers behind the table, or for `etable` its cells as printed."""
+        if self._numbers is not None:
+            return self._numbers.copy()
+        titles = self.header[0][1:]
+        return pd.DataFrame([row[1:] for row in self._rows], [row[0] for row in self._rows], titles)
+
+    def to_text(self, path: Destination = None) -> str:
+        sections = [self.header, *filter(None, self.sections)]
+        # Padding the stars keeps the digits of a column above one another.
+        ragged = any(_stars(cell) for row in self._rows for cell in row[1:])
+
+        def cells(row: Row) -> list[str]:
+            pad = [3 - _stars(cell) - cell.endswith((")", "]")) if ragged else 0 for cell in row]
+            return [
+                _one_line(c) + " " * p * (i > 0)
+                for i, (c, p) in enumerate(zip(row, pad, strict=True))
+            ]
+
+        padded = [[cells(row) for row in section] for section in sections]
+        widths = [
+            max(map(len, column)) for column in zip(*(r for s in padded for r in s), strict=True)
+        ]
+        total = sum(widths) + 2 * (len(widths) - 1)
+        lines = textwrap.wrap(self.title, max(total, 80))
+        for section in padded:
+            lines.append("-" * total)
+            for label, *rest in section:
+                right = [cell.rjust(width) for cell, width in zip(rest, widths[1:], strict=True)]
+                lines.append("  ".join([label.ljust(widths[0]), *right]).rstrip())
+        lines.append("-" * total)
+        lines += [line for note in self.notes for line in textwrap.wrap(note, max(total, 80))]
+        return _write("\n".join(lines), path)
+
+    def to_html(self, path: Destination = None) -> str:
+        def render(rows: Sequence[Row], tag: str) -> str:
+            lines = []
+            for row in rows:
+                cells = []
+                for place, cell in enumerate(row):
+                    style = f"text-align:{'right' if place else 'left'};padding:2px 10px"
+                    count = _stars(cell) if place else 0
+                    stars = f'<sup style="display:inline-block;width:0">{"*" * count}</sup>'
+                    text = escape_html(cell[: len(cell) - count]) + stars * (count > 0)
+                    cells.append(f'<{tag} style="{style};padding-right:20px">{text}</{tag}>')
+                lines.append(f'<tr style="background:none">{"".join(cells)}</tr>')
+            return "".join(lines)
+
+        # No colours are set, so the table follows a notebook's light or dark theme.
+        rule = 'style="border-top:1px solid"'
+        parts = [
+            '<div class="bunchreg tex2jax_ignore mathjax_ignore" style="margin:0.6em 0">',
+            f"<div><b>{escape_html(self.title)}</b></div>" * bool(self.title),
+            '<table style="border-collapse:collapse;border-top:2px solid;border-bottom:2px solid;'
+            'margin:0.3em 0;table-layout:auto;font-variant-numeric:tabular-nums">',
+            f"<thead>{render(self.header, 'th')}</thead>",
+            *(f"<tbody {rule}>{render(rows, 'td')}</tbody>" for rows in self.sections if rows),
+            "</table>",
+            *(
+                f'<div style="font-size:90%;max-width:52em">{escape_html(note)}</div>'
+                for note in self.notes
+            ),
+            "</div>",
+        ]
+        return _write("\n".join(filter(None, parts)), path)
+
+    def to_latex(self, path: Destination = None, *, label: str | None = None) -> str:
+        """A booktabs tabular, inside a table environment when there is a title or `label`."""
+
+        def cell(text: str, place: int) -> str:
+            if place and (match := _NUMERIC.fullmatch(text)):
+                digits = escape_latex(match[1]).replace("-", "$-$").replace("inf", r"$\infty$")
+                return digits + (f"\\rlap{{$^{{{match[2]}}}$}}" if match[2] else "")
+            return escape_latex(text)
+
+        width = len(self.header[0])
+        lines = [f"\\begin{{tabular}}{{l{'c' * (width - 1)}}}"]
+        for place, rows in enumerate([self.header, *filter(None, self.sections)]):
+            lines.append(r"\midrule" if place else r"\toprule")
+            for row in rows:
+                texts = [cell(text, column) for column, text in enumerate(row)]
+                # booktabs would take a leading bracket for the rule's trimming.
+                lines.append("{}" * texts[0].startswith("(") + " & ".join(texts) + r" \\")
+        lines.append(r"\bottomrule")
+        for line in (line for note in self.notes for line in textwrap.wrap(note, 30 + 12 * width)):
+            lines.append(
+                f"\\multicolumn{{{width}}}{{l}}{{\\footnotesize {escape_latex(line)}}} \\\\"
+            )
+        lines.append(r"\end{tabular}")
+        if self.title or label:
+            opening = [
+                r"\begin{table}[htbp]",
+                r"\centering",
+                f"\\caption{{{escape_latex(self.title)}}}",
+            ]
+            lines = [*opening, *([f"\\label{{{label}}}"] if label else []), *lines, r"\end{table}"]
+        return _write("\n".join(lines), path)
+
+    def to_markdown(self, path: Destination = None) -> str:
+        def line(row: Row) -> str:
+            return "| " + " | ".join(map(escape_markdown, row)) + " |"
+
+        lines = [f"**{escape_markdown(self.title)}**", ""] if self.title else []
+        lines += [line(self.header[0]), "|:--|" + "--:|" * (len(self.header[0]) - 1)]
+        lines += map(line, [*self.header[1:], *self._rows])
+        lines += [f"\n{escape_markdown(note)}" for note in self.notes]
+        return _write("\n".join(lines), path)
+
+    def __repr__(self) -> str:
+        return self.to_text()
+
+    def _repr_html_(self) -> str:
+        return self.to_html()
+
+
+def _stars(cell: str) -> int:
+    match = _NUMERIC.fullmatch(cell)
+    return len(match[2]) if match else 0
