@@ -1,0 +1,1 @@
+"""One estimator for each paper. None imports another."""

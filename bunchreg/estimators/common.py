@@ -1,0 +1,32 @@
+"""What several estimators need from a design."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bunchreg.arrays import Floats
+from bunchreg.formula.design import Design
+from bunchreg.inference.bootstrap import Sample
+
+
+def sample_of(design: Design) -> Sample:
+    return Sample(design.weights, design.clusters)
+
+
+def display_order(design: Design, positions: Sequence[int], extra: int = 0) -> list[int]:
+    """Terms of interest, the `extra` estimates that follow `positions`, controls, intercept."""
+
+    def rank(place: int) -> tuple[int, int]:
+        if place >= len(positions):
+            return 1, place
+        position = positions[place]
+        if position == 0 and design.has_intercept:
+            return 3, 0
+        return (0 if design.columns[position].role == "interest" else 2), position
+
+    return sorted(range(len(positions) + extra), key=rank)
+
+
+def r_squared(design: Design, residuals: Floats) -> float:
+    centre = np.average(design.y, weights=design.weights) if design.has_intercept else 0.0
+    return float(1 - design.weights @ residuals**2 / (design.weights @ (design.y - centre) ** 2))

@@ -1,0 +1,236 @@
+"""Checks of what the first step assumes about the treatment's distribution (Remark 4.1).
+
+Each test compares two distribution functions on a grid. Its critical value comes from draws
+that estimate every parameter again, so it allows for their estimation.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from bunchreg.arrays import Floats
+from bunchreg.errors import EstimationError
+from bunchreg.estimators.common import sample_of
+from bunchreg.estimators.correction import figures
+from bunchreg.estimators.correction.cell_steps import SymmetryStep
+from bunchreg.estimators.correction.setup import Setup, cell_frame
+from bunchreg.estimators.correction.steps import ParametricStep
+from bunchreg.estimators.grouping import Cells
+from bunchreg.formula.design import Design
+from bunchreg.inference.plan import Plan
+from bunchreg.numerics.doses import DoseTable
+from bunchreg.numerics.weighted import group_rows, lattice_step, quantiles
+from bunchreg.report.check import Check
+
+_LEAST_ROWS = 30
+_LEVELS = np.linspace(0.025, 0.975, 20)
+_TESTS = {"p_KS": "Kolmogorov–Smirnov", "p_GK": "Goldman–Kaplan", "p_means": "means"}
+
+
+class _Observed:
+    """Each cell's distribution function. A rounded dose stands for all that round to it."""
+
+    def __init__(self, design: Design, cells: Cells) -> None:
+        self.table = DoseTable(cells.codes, design.dose)
+        self.mass = self.table.mass(design.weights)
+        self.half_step = (
+            lattice_step(design.dose[design.unbunched], design.weights[design.unbunched]) or 0
+        ) / 2
+        self.usable = [
+            cell
+            for cell in np.flatnonzero(self.table.bunched(self.mass) > 0)
+            if self.table.positive(cell, self.mass)[1].sum() >= _LEAST_ROWS
+        ]
+
+    def knots(self, cell: int, mass: Floats) -> tuple[Floats, Floats]:
+        doses, own = self.table.doses[self.table.span(cell)], mass[self.table.span(cell)]
+        cumulative = np.cumsum(own) / own.sum()
+        if not self.half_step:
+            return doses, cumulative
+        edges = np.column_stack(
+            [doses - self.half_step * (1 - 1e-9), doses + self.half_step]
+        ).ravel()
+        return edges, np.column_stack([np.append(0, cumulative[:-1]), cumulative]).ravel()
+
+    def grid(self, cell: int) -> Floats:
+        """The bunching point's edge, and quantiles of the other rows short of the largest."""
+        doses, own = self.table.positive(cell, self.mass)
+        points = np.unique(np.append(0.0, quantiles(doses, own, _LEVELS)))
+        return points[points < doses[-1]] + self.half_step
+
+
+class _Fitted:
+    """The first step's distribution function, averaged over each cell's rows."""
+
+    def __init__(self, step: ParametricStep, design: Design, cells: Cells) -> None:
+        self.step = step
+        keys = step.laws(design.weights) if step.units is None else [step.units]
+        self.groups, members = group_rows([cells.codes, *keys], design.n)
+        self.units = members if step.units is None else step.units[members]
+        self.starts = np.searchsorted(cells.codes[members], np.arange(len(cells) + 1))
+
+    def __call__(self, weights: Floats, grids: dict[int, Floats]) -> list[Floats]:
+        location, scale = (part[self.units, None] for part in self.step.laws(weights))
+        mass, curves = np.bincount(self.groups, weights), []
+        for cell, grid in grids.items():
+            own = slice(self.starts[cell], self.starts[cell + 1])
+            curves.append(
+                mass[own]
+                @ self.step.family.cdf((grid - location[own]) / scale[own])
+                / mass[own].sum()
+            )
+        return curves
+
+
+def _parametric(setup: Setup) -> ParametricStep:
+    if not isinstance(setup.step, ParametricStep):
+        raise EstimationError("Your own ψ implies no distribution to compare with the data.")
+    return setup.step
+
+
+def distribution_fit(setup: Setup, cells: Cells) -> Check:
+    design, step = setup.design, setup.step
+    observed = _Observed(design, cells)
+    if not observed.usable:
+        raise _too_thin()
+    frame = cell_frame(design, cells, step.psi(design.weights)).iloc[observed.usable]
+    grids, curves = {}, []
+    below = step.below(design.weights, np.linspace(0.02, 0.999, 50))
+    for cell in observed.usable:
+        own = cells.codes[design.bunched] == cell
+        start = np.average(below[own, 0], weights=design.weights[design.bunched][own])
+        grids[cell] = np.linspace(start, observed.grid(cell)[-1], 120)
+        if isinstance(step, SymmetryStep):
+            share = frame["bunched_share"].iloc[len(curves)]
+            lower = share * np.interp(grids[cell], below[own][0], np.linspace(0.02, 0.999, 50))
+            curves.append(np.where(grids[cell] < 0, lower, np.nan))
+    if isinstance(step, SymmetryStep):
+        finding = "The plot shows each cell's mirrored tail; symmetry_test() tests the symmetry."
+    else:
+        fitted = _Fitted(_parametric(setup), design, cells)
+        curves = fitted(design.weights, grids)
+        points = {cell: observed.grid(cell) for cell in grids}
+        implied = fitted(design.weights, points)
+        frame["fitted_share"] = [curve[0] for curve in implied]
+        frame["largest_gap"] = [
+            np.abs(np.interp(points[cell], *observed.knots(cell, observed.mass)) - curve).max()
+            for cell, curve in zip(points, implied, strict=True)
+        ]
+        finding = (
+            f"The fitted and observed distribution functions of {design.point.variable} differ by "
+            f"at most {frame['largest_gap'].max():.3f}, in cell {frame['largest_gap'].idxmax()}."
+        )
+    panels = [
+        (cells.labels[cell], observed.knots(cell, observed.mass), (grids[cell], curve))
+        for cell, curve in zip(grids, curves, strict=True)
+    ]
+    draw = partial(figures.plot_distributions, point=design.point, panels=panels)
+    return Check(
+        "Fitted against observed distribution", finding, frame, draw, _notes=_left_out(cells, grids)
+    )
+
+
+def _distribution_gaps(
+    observed: _Observed, fitted: _Fitted, grids: dict[int, Floats], weights: Floats
+) -> Floats:
+    mass = observed.table.mass(weights)
+    seen = [np.interp(grid, *observed.knots(cell, mass)) for cell, grid in grids.items()]
+    return np.concatenate(seen) - np.concatenate(fitted(weights, grids))
+
+
+def distribution_test(setup: Setup, cells: Cells, plan: Plan) -> Check:
+    design, step = setup.design, _parametric(setup)
+    observed = _Observed(design, cells)
+    grids = {cell: observed.grid(cell) for cell in observed.usable}
+    gaps = partial(_distribution_gaps, observed, _Fitted(step, design, cells), grids)
+    return _test(design, cells, grids, gaps, plan, f"a {step.family.name} distribution")
+
+
+def _symmetry_gaps(observed: _Observed, grids: dict[int, Floats], weights: Floats) -> Floats:
+    mass, gaps = observed.table.mass(weights), []
+    for cell, grid in grids.items():
+        doses, cumulative = observed.knots(cell, mass)
+        mirrored = 2 * np.interp(0.5, cumulative, doses) - grid
+        gaps.append(np.interp(grid, doses, cumulative) - 1 + np.interp(mirrored, doses, cumulative))
+    return np.concatenate(gaps)
+
+
+def symmetry_test(design: Design, cells: Cells, plan: Plan) -> Check:
+    observed, grids = _Observed(design, cells), {}
+    for cell in observed.usable:
+        doses, cumulative = observed.knots(cell, observed.mass)
+        share = np.interp(observed.half_step, doses, cumulative)
+        if (0.5 - share) * observed.mass[observed.table.span(cell)].sum() >= _LEAST_ROWS / 2:
+            grids[cell] = np.interp(np.linspace(share, 0.5, 13)[:-2], cumulative, doses)
+            grids[cell][0] = observed.half_step
+    if not grids:
+        raise EstimationError(
+            "Symmetry can be tested only where well under half of a cell's rows are bunched, "
+            "and there is no such cell."
+        )
+    return _test(design, cells, grids, partial(_symmetry_gaps, observed, grids), plan, "symmetry")
+
+
+def _too_thin() -> EstimationError:
+    return EstimationError(f"No cell has bunched rows and {_LEAST_ROWS} others. Use fewer cells.")
+
+
+def _left_out(cells: Cells, grids: dict[int, Floats]) -> list[str]:
+    thin = ~np.isin(np.arange(len(cells)), list(grids))
+    return [f"Left out, with too few rows to tell: {cells.named(thin)}."] * bool(thin.any())
+
+
+def _test(
+    design: Design,
+    cells: Cells,
+    grids: dict[int, Floats],
+    gaps: Callable[[Floats], Floats],
+    plan: Plan,
+    claim: str,
+) -> Check:
+    if not grids:
+        raise _too_thin()
+    found = gaps(design.weights)
+    draws = plan.draw(gaps, sample_of(design), required=slice(0)).values - found
+    records, panels, start = [], [], 0
+    for cell, grid in grids.items():
+        gap, noise = found[start : start + len(grid)], draws[:, start : start + len(grid)]
+        noise, start = noise[np.isfinite(noise).all(axis=1)], start + len(grid)
+        errors = np.maximum(np.sqrt(np.mean(noise**2, axis=0)), 1e-9)
+        both = np.vstack([gap, noise])
+        # Dividing by the standard error gives every point the same level, as Goldman and Kaplan do.
+        statistics = np.array(
+            [
+                np.abs(both).max(axis=1),
+                np.abs(both / errors).max(axis=1),
+                np.abs(both @ np.gradient(grid) if len(grid) > 1 else both[:, 0]),
+            ]
+        )
+        records.append([statistics[0, 0], *np.mean(statistics >= statistics[:, :1], axis=1)])
+        panels.append(
+            (cells.labels[cell], grid, gap, errors * np.quantile(statistics[1, 1:], 0.95))
+        )
+    frame = pd.DataFrame(
+        records, pd.Index([panel[0] for panel in panels], name="cell"), ["largest_gap", *_TESTS]
+    )
+    overall = np.minimum(frame[list(_TESTS)].min() * len(grids), 1)
+    frame.loc["all (Bonferroni)"] = [frame["largest_gap"].max(), *overall]
+    values = ", ".join(f"{name} p = {overall[key]:.3f}" for key, name in _TESTS.items())
+    passed: bool | None = bool(overall["p_GK"] >= 0.05)
+    finding = f"The data do not reject {claim} for {design.point.variable} ({values})."
+    if not passed:
+        finding = f"The data reject {claim} for {design.point.variable} ({values}). Compare other choices of expectation=."
+    elif len(grids) / (len(draws) + 1) >= 0.05:
+        passed, finding = (
+            None,
+            f"{len(draws)} draws are too few to reject in {len(grids)} cells. Raise reps.",
+        )
+    notes = [
+        f"KS: Kolmogorov–Smirnov. GK: Goldman–Kaplan, which decides the finding. {len(draws):,} "
+        f"bootstrap draws, seed {plan.seed}, each estimating the parameters again.",
+        *_left_out(cells, grids),
+    ]
+    draw = partial(figures.plot_gaps, point=design.point, panels=panels)
+    return Check(f"Tests of {claim}", finding, frame, draw, passed, float(overall["p_GK"]), notes)

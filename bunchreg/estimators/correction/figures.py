@@ -1,0 +1,136 @@
+"""Plots of the corrected regression and of its checks."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bunchreg.arrays import Floats
+from bunchreg.formula.design import Design
+from bunchreg.formula.point import Point
+from bunchreg.numerics.linear import least_squares
+from bunchreg.numerics.weighted import quantiles
+from bunchreg.report import plots
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def _coefficients(design: Design, subset: slice) -> Floats:
+    basis, full = design.basis(design.regressors, subset), np.zeros(len(design.columns))
+    matrix = basis.apply(design.matrix[subset])
+    full[basis.kept] = (
+        basis.back @ least_squares(matrix, design.y[subset], design.weights[subset])[0]
+    )
+    return full
+
+
+def plot_correction(ax: "Axes | None", design: Design, params: pd.Series) -> "Axes":
+    point, weights, exogenous = design.point, design.weights, design.exogenous
+    uncorrected, off_point = (
+        _coefficients(design, slice(None)),
+        _coefficients(design, design.unbunched),
+    )
+    corrected = params[design.names(range(len(design.columns)))].to_numpy()
+    centre = np.average(design.matrix, axis=0, weights=weights)
+    adjusted = design.y - (design.matrix[:, exogenous] - centre[exogenous]) @ off_point[exogenous]
+
+    free = design.unbunched
+    grid = point.value(np.linspace(0, quantiles(design.dose[free], weights[free], 0.99), 40))
+    rows = np.unique(np.linspace(0, design.n - 1, 400).astype(int))
+    typical = np.array(
+        [
+            np.average(design.matrix_at(rows, {point.variable: x}), axis=0, weights=weights[rows])
+            for x in grid
+        ]
+    )
+    typical[:, exogenous] = centre[exogenous]
+    # A dummy for a further point is not part of any curve.
+    typical[
+        :, [p for p in design.treated if design.columns[p].name not in design.encoder.names]
+    ] = 0
+
+    outcome = design.formula.outcome.name + ", adjusted for the controls" * bool(
+        design.control_variables
+    )
+    ax = plots.axes(
+        ax, point.variable, outcome, "The jump at the bunching point reveals the confounder"
+    )
+    values = design.variables[point.variable]
+    shown = design.dose[free] <= point.dose(grid[-1])
+    plots.binned_means(
+        ax, values[free][shown], adjusted[free][shown], weights[free][shown], "Means by dose"
+    )
+    at = design.bunched
+    plots.binned_means(
+        ax, values[at], adjusted[at], weights[at], f"Bunched at {point.at:g}", plots.ORANGE
+    )
+    observed = typical @ off_point
+    plots.jump(ax, point.at, float(np.average(adjusted[at], weights=weights[at])), observed[0])
+    ax.plot(grid, observed, ":", color="grey", label="Fit to the unbunched rows")
+    ax.plot(grid, typical @ uncorrected, "--", color=plots.PURPLE, label="Uncorrected")
+    ax.plot(
+        grid,
+        observed[0] + (typical - typical[0]) @ corrected,
+        color=plots.BLUE,
+        lw=2,
+        label="Corrected",
+    )
+    return plots.finish(ax)
+
+
+def plot_path(
+    ax: "Axes | None",
+    grid: Floats,
+    frame: pd.DataFrame,
+    ylabel: str,
+    title: str,
+    apart: bool = False,
+) -> "Axes":
+    """Estimates with intervals along a grid. With `apart`, the first is the bunching point."""
+    ax = plots.axes(ax, str(frame.index.name), ylabel, title)
+    ax.axhline(0, color="grey", lw=0.8)
+    colours = [plots.ORANGE if apart and place == 0 else plots.BLUE for place in range(len(grid))]
+    ax.vlines(grid, frame["conf_low"], frame["conf_high"], colors=colours)
+    ax.scatter(grid, frame["estimate"], c=colours, zorder=3)
+    ax.plot(grid[apart:], frame["estimate"].iloc[int(apart) :], color=plots.BLUE, lw=0.8)
+    return ax
+
+
+def _cell_axes(ax: Any, panels: Sequence[Any]) -> list[tuple["Axes", Any]]:
+    """Up to twelve panels, or as many as the axes that were passed."""
+    every = plots.panels(min(len(panels), 12)) if ax is None else list(np.ravel(ax))
+    return list(zip(every, panels, strict=False))
+
+
+def plot_distributions(ax: Any, point: Point, panels: Sequence[Any]) -> list["Axes"]:
+    pairs = _cell_axes(ax, panels)
+    for own, (label, (doses, cumulative), (grid, fitted)) in pairs:
+        plots.axes(own, point.variable, "Cumulative share", f"Cell {label}")
+        shown = (doses >= 0) & (doses <= grid[-1])
+        own.plot(
+            point.value(doses[shown]), cumulative[shown], color=plots.ORANGE, lw=2, label="Observed"
+        )
+        own.plot(point.value(grid), fitted, "--", color=plots.BLUE, label="Fitted")
+        own.axvline(point.at, color="grey", lw=0.8)
+    plots.finish(pairs[0][0])
+    return [own for own, _ in pairs]
+
+
+def plot_gaps(ax: Any, point: Point, panels: Sequence[Any]) -> list["Axes"]:
+    pairs = _cell_axes(ax, panels)
+    for own, (label, grid, gap, margin) in pairs:
+        plots.axes(own, point.variable, "Observed less assumed", f"Cell {label}")
+        own.fill_between(
+            point.value(grid),
+            -margin,
+            margin,
+            color="grey",
+            alpha=0.25,
+            lw=0,
+            label="95% band under the null",
+        )
+        own.plot(point.value(grid), gap, ".-", color=plots.BLUE)
+    plots.finish(pairs[0][0])
+    return [own for own, _ in pairs]

@@ -1,0 +1,242 @@
+"""The result of a corrected regression."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bunchreg import options
+from bunchreg.arrays import Floats, Ints
+from bunchreg.errors import BunchregError, OptionError, listing, nearest
+from bunchreg.estimators.common import sample_of
+from bunchreg.estimators.correction import distribution_checks, linearity_checks
+from bunchreg.estimators.correction.figures import plot_correction
+from bunchreg.estimators.correction.fitting import make_model
+from bunchreg.estimators.correction.setup import (
+    OWN,
+    SYMMETRIES,
+    Setup,
+    Spec,
+    cell_frame,
+    prepare,
+    second_point_name,
+)
+from bunchreg.estimators.grouping import Cells, make_cells
+from bunchreg.formula.design import Design
+from bunchreg.inference.plan import Plan
+from bunchreg.inference.wald import WaldTest
+from bunchreg.report.check import Check, Diagnosis
+from bunchreg.report.result import Curve, Result
+from bunchreg.report.table import Table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class CorrectionResult(Result):
+    """A corrected regression, with the checks of the paper's section 5.2 as methods."""
+
+    _base: Design  # as the formula gave it, before cells or further points changed it
+    _design: Design
+    _spec: Spec
+    _plan: Plan
+    _cells: Cells | None
+    _psi: Floats
+    _fitted: Floats
+
+    def _setup(self) -> Setup:
+        return prepare(self._base, self._spec)
+
+    def augment(self) -> pd.DataFrame:
+        """`fitted`, `residual`, `bunched`, `expectation` (ψ), `latent` and any `cell`."""
+        design = self._design
+        bunched = np.arange(design.n) < design.n_at
+        latent = design.point.value(np.concatenate([self._psi, design.dose[design.unbunched]]))
+        columns = {
+            "fitted": self._fitted,
+            "residual": design.y - self._fitted,
+            "bunched": pd.array(bunched, dtype="boolean"),
+            "expectation": np.where(bunched, latent, np.nan),
+            "latent": latent,
+        }
+        return design.per_row(
+            columns | ({} if self._cells is None else {"cell": self._cells.column})
+        )
+
+    def cell_table(self) -> Table:
+        """Each cell's rows, bunched share and ψ."""
+        if self._cells is None:
+            raise OptionError("This fit has no cells. Fit it with cells=10, or with your own.")
+        with np.errstate(all="ignore"):
+            return Table.from_frame(cell_frame(self._design, self._cells, self._psi), "Cells")
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """The outcome against the treatment, with the jump and both regression lines."""
+        if self._spec.model != "linear":
+            doses = np.unique(
+                np.quantile(self._design.dose[self._design.unbunched], np.linspace(0.05, 0.9, 8))
+            )
+            return self.marginal_effects(at=self._design.point.value(doses)).plot(ax)
+        return plot_correction(ax, self._design, self.params)
+
+    def _chosen_rows(self, given: Mapping[str, Any] | None, unbunched: bool) -> Ints:
+        design = self._design
+        chosen = np.arange(design.n) >= design.n_at * unbunched
+        if given is not None and not isinstance(given, Mapping):
+            raise OptionError("given must be a dict of controls and values, such as {'female': 1}.")
+        for name, value in (given or {}).items():
+            if name not in design.control_variables:
+                raise OptionError(
+                    f"given names {name!r}, which is not a control.{nearest(name, design.control_variables)}"
+                )
+            chosen &= np.asarray(design.variables[name] == value)
+        if not chosen.any():
+            raise OptionError(f"No row has {given}. Choose values that occur in the data.")
+        return np.flatnonzero(chosen)
+
+    def marginal_effects(
+        self,
+        at: float | Sequence[float] | Floats | None = None,
+        given: Mapping[str, Any] | None = None,
+        unbunched: bool = False,
+    ) -> Curve:
+        """The average marginal effect of the treatment; for a probit, the average partial effect.
+
+        It is averaged over the rows at their own doses, or at each dose in `at`. `given` keeps
+        the rows whose controls have these values, and `unbunched` those off the point.
+        """
+        design, name = self._design, self._design.point.variable
+        rows = self._chosen_rows(given, unbunched)
+        doses = None if at is None else options.reals("at", at)
+        if doses is not None and not np.all(
+            (design.point.dose(doses) >= 0) & (design.point.dose(doses) <= design.dose.max())
+        ):
+            raise OptionError(
+                f"at={at!r} lies outside the values of {name} in the data. Stay within them."
+            )
+        names = [name] if doses is None else [f"{name} = {dose:g}" for dose in doses]
+        with np.errstate(all="ignore"):
+            if self._spec.model in ("linear", "partially_linear"):
+                contrasts = [
+                    linearity_checks.slope_contrast(design, self._estimates.names, rows, dose)
+                    for dose in ([None] if doses is None else doses)
+                ]
+                estimates = self._estimates.linear(np.array(contrasts), names)
+            else:
+                effects = partial(make_model(self._setup()).effects, rows, doses)
+                estimates = self._plan.infer(
+                    names, effects(design.weights), sample_of(design), effects
+                )
+        over = f"{len(rows):,} rows" + (
+            f" with {listing(f'{k} = {v}' for k, v in given.items())}" if given else ""
+        )
+        if self._spec.model == "nonparametric":
+            over = f"those off the point among {over}"
+        report = self._derived(f"Average marginal effect of {name}", [("Averaged over", over)])
+        return Curve(estimates, report, () if doses is None else tuple(doses), name)
+
+    def delta_test(self, constant: bool = True) -> WaldTest:
+        """The joint test that δ does not vary with `delta_by`, or with `constant=False` that it is 0."""
+        base = f"bunch({self._design.point.variable})"
+        terms = [name for name in self._estimates.names if name.startswith(f"{base}:")]
+        if constant and not terms:
+            raise OptionError(
+                "δ does not vary in this fit. Fit it with delta_by=, or pass constant=False."
+            )
+        return self.wald_test(terms if constant else [base, *terms])
+
+    def second_point_test(self) -> WaldTest:
+        """The test of Remark 2.3: no jump remains at the further bunching points."""
+        design = self._design
+        if len(design.points) < 2:
+            raise OptionError("There is one point. Add another: bunch(x, at=0) + bunch(x, at=52).")
+        return self.wald_test(
+            [second_point_name(design, place) for place in range(1, len(design.points))]
+        )
+
+    def _check_cells(self, setup: Setup, cells: int | None) -> Cells:
+        if cells is not None and setup.cells is not None:
+            raise OptionError(
+                "This fit has its own cells, and the check uses them. Leave cells= out."
+            )
+        count = None if cells is None else options.whole("cells", cells, 1)
+        return setup.cells or make_cells(setup.design, count)
+
+    @options.entry_point
+    def distribution_fit(self, cells: int | None = None) -> Check:
+        """The fitted against the observed distribution of the treatment, by cell (Figures 5-8)."""
+        setup = self._setup()
+        return distribution_checks.distribution_fit(setup, self._check_cells(setup, cells))
+
+    @options.entry_point
+    def distribution_test(self, cells: int | None = None, reps: int | None = None) -> Check:
+        """Tests of the first step's distribution, or of its symmetry, by cell (Remark 4.1)."""
+        if self._spec.expectation in SYMMETRIES:
+            return self.symmetry_test(cells, reps)
+        setup = self._setup()
+        return distribution_checks.distribution_test(
+            setup, self._check_cells(setup, cells), self._plan.bootstrapping(reps)
+        )
+
+    @options.entry_point
+    def symmetry_test(self, cells: int | None = None, reps: int | None = None) -> Check:
+        """Tests that the treatment is symmetric about each cell's median (Remark 4.1)."""
+        setup = self._setup()
+        return distribution_checks.symmetry_test(
+            setup.design, self._check_cells(setup, cells), self._plan.bootstrapping(reps)
+        )
+
+    @options.entry_point
+    def residual_check(self, reps: int | None = None) -> Check:
+        """Mean residuals by dose, from a regression on the unbunched rows (appendix 2.1)."""
+        return linearity_checks.residual_check(self._setup(), self._plan.bootstrapping(reps))
+
+    @options.entry_point
+    def by_truncation(
+        self, limits: Sequence[float] | None = None, reps: int | None = None
+    ) -> Check:
+        """The effect when rows beyond each limit leave the outcome equation (appendix 2.2)."""
+        return linearity_checks.by_truncation(self._setup(), limits, self._plan.bootstrapping(reps))
+
+    @options.entry_point
+    def by_cells(
+        self, counts: Sequence[int] = (1, 2, 5, 10, 20, 40), reps: int | None = None
+    ) -> Check:
+        """The effect against the number of cells (Figure 9)."""
+        return linearity_checks.by_cells(self._base, self._spec, counts, self._plan, reps)
+
+    def diagnose(self, reps: int | None = None) -> Diagnosis:
+        """Run every check that applies, and say in plain words what each found."""
+        checks = {
+            "distribution_fit": self.distribution_fit,
+            "distribution_test": partial(self.distribution_test, reps=reps),
+            "symmetry_test": partial(self.symmetry_test, reps=reps),
+            "residual_check": partial(self.residual_check, reps=reps),
+            "by_truncation": partial(self.by_truncation, reps=reps),
+            "by_cells": partial(self.by_cells, reps=reps),
+        }
+        if self._spec.expectation in SYMMETRIES:
+            del checks["distribution_test"]
+        if self._spec.expectation in ("exponential", OWN):
+            del checks["symmetry_test"]
+        self._plan.bootstrapping(reps)  # a bad `reps` is an error, not a check that does not apply
+        done, skipped = {}, {}
+        for name, check in checks.items():
+            try:
+                done[name] = check()  # type: ignore[operator]
+            except BunchregError as error:
+                skipped[name] = str(error)
+        remarks = []
+        if len(self._design.points) > 1 and self._estimates.cov is not None:
+            p = self.second_point_test().pvalue
+            verdict = "A jump remains" if p < 0.05 else "No jump is found"
+            remarks.append(
+                ("Second point", f"{verdict} at the second bunching point (p = {p:.3f}).")
+            )
+        return Diagnosis(
+            f"Checks of the correction ({self._report.method})", done, skipped, remarks
+        )

@@ -1,0 +1,154 @@
+"""The `cells=` and `smooth=` options: two ways to condition on the controls."""
+
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bunchreg import options
+from bunchreg.arrays import Floats, Ints, Mask
+from bunchreg.errors import OptionError, listing, nearest
+from bunchreg.formula.design import Design
+from bunchreg.numerics.cells import RowEmbedding, WardTree
+from bunchreg.numerics.weighted import group_rows, spread
+
+DEFAULT_CELLS = 10
+MAX_CELLS = 5_000
+
+
+@dataclass(frozen=True)
+class Cells:
+    codes: Ints
+    labels: tuple[str, ...]
+    description: str
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def named(self, which: Mask) -> str:
+        labels = [label for label, chosen in zip(self.labels, which, strict=True) if chosen]
+        return f"cell{'s' * (len(labels) > 1)} {listing(labels)}"
+
+    def keeping(self, keep: Mask) -> "Cells":
+        present, codes = np.unique(self.codes[keep], return_inverse=True)
+        return Cells(codes, tuple(self.labels[place] for place in present), self.description)
+
+    @property
+    def column(self) -> pd.Categorical:
+        return pd.Categorical.from_codes(self.codes, self.labels)
+
+
+def cell_columns(cells: Any) -> dict[str, Any]:
+    """The design step's `groups`: the user's own cells, if that is what `cells` holds."""
+    if cells is None:
+        return {}
+    if isinstance(cells, numbers.Number):
+        options.whole("cells", cells, 1, MAX_CELLS)
+        return {}
+    return {"cells": cells}
+
+
+def _coded(design: Design, names: Sequence[str], as_labels: bool = False) -> list[np.ndarray]:
+    return [
+        pd.Categorical(design.variables[name]).codes.astype(np.int64)
+        if as_labels or design.is_categorical(name)
+        else design.variables[name]
+        for name in names
+    ]
+
+
+def ward_tree(design: Design) -> WardTree:
+    names = design.control_variables
+    kinds = [design.is_categorical(name) for name in names]
+    return WardTree(_coded(design, names), kinds, design.weights)
+
+
+def cut_cells(tree: WardTree, count: int) -> Cells:
+    codes = tree.cut(count)
+    found = codes.max() + 1
+    text = f"{found}, by Ward's method on the Gower dissimilarity of the controls"
+    if found < count:
+        text += f" ({count} asked for, but there are only {found} distinct rows to group)"
+    if tree.compressed:
+        text += f", after k-means to {tree.size:,} centres"
+    return Cells(codes, tuple(str(place + 1) for place in range(found)), text)
+
+
+def cells_by_value(design: Design, names: Sequence[str]) -> Cells:
+    codes, members = group_rows(_coded(design, names, as_labels=True), design.n)
+    if len(members) > MAX_CELLS:
+        raise OptionError(
+            f"{listing(names)} would make {len(members):,} cells; the limit is {MAX_CELLS:,}. "
+            "Pass a number, such as cells=10, to group similar rows."
+        )
+    values = [np.asarray(design.variables[name][members]).tolist() for name in names]
+    texts = [[f"{v:.15g}" if isinstance(v, float) else str(v) for v in part] for part in values]
+    labels = tuple(", ".join(parts) for parts in zip(*texts, strict=True))
+    return Cells(codes, labels, f"{len(labels)}, the values of {', '.join(names)}")
+
+
+def make_cells(design: Design, cells: Any) -> Cells:
+    """The user's own cells, or `cells` of them built from the controls (by default ten)."""
+    if "cells" in design.roles:
+        return cells_by_value(design, design.roles["cells"])
+    if not design.control_variables or cells == 1:
+        if cells not in (None, 1):
+            raise OptionError(
+                f"cells={cells} needs controls to build cells from, and the formula has none. "
+                "Add controls, name a column of cells, or leave cells= out."
+            )
+        return Cells(np.zeros(design.n, dtype=np.int64), ("all",), "one, with all rows")
+    return cut_cells(ward_tree(design), DEFAULT_CELLS if cells is None else cells)
+
+
+@dataclass(frozen=True)
+class Smoother:
+    """A Gaussian kernel in the controls. Each row sits at the nearest of a few `points`."""
+
+    anchors: Ints
+    points: Floats  # in bandwidths
+    description: str
+
+    def kernel(self, targets: Floats | None = None) -> Floats:
+        from scipy.spatial.distance import cdist
+
+        targets = self.points if targets is None else targets
+        return np.exp(-0.5 * cdist(targets, self.points, "sqeuclidean"))
+
+
+def make_smoother(design: Design, smooth: Any, most: int, size: float | None = None) -> Smoother:
+    """`smooth` is True, a bandwidth in standard deviations, names, or names with bandwidths."""
+    controls = design.control_variables
+    if not controls:
+        raise OptionError("smooth= needs controls, and the formula has none. Leave it out.")
+    names = [smooth] if isinstance(smooth, str) else controls
+    if isinstance(smooth, Mapping | list | tuple):
+        names = list(smooth) or controls
+    for name in names:
+        if name not in controls:
+            raise OptionError(
+                f"smooth= names {name!r}, which is not a control.{nearest(name, controls)} "
+                f"The controls are {listing(controls)}."
+            )
+    columns, kinds = _coded(design, names), [design.is_categorical(name) for name in names]
+    factor = (size or design.weights.sum()) ** (-1 / (4 + len(names)))  # Scott's rule
+    if isinstance(smooth, numbers.Number) and smooth is not True:
+        factor = options.real("smooth", smooth, 0)
+    widths = []
+    for place, name in enumerate(names):
+        width = factor * (spread(columns[place], design.weights) or 1.0)
+        if isinstance(smooth, Mapping):
+            width = options.real(f"smooth[{name!r}]", smooth[name], 0)
+        if not kinds[place]:
+            columns[place] = np.round((columns[place] - columns[place].min()) / width, 9)
+        widths.append(f"{name}: {'by level' if kinds[place] else format(width, '.3g')}")
+    # Levels sit as far apart as the two values of an evenly split dummy.
+    embedding = RowEmbedding(columns, kinds, dummy=np.sqrt(2) / factor)
+    anchors, points, _ = embedding.summarise(design.weights, most, most)
+    text = f"Gaussian, with bandwidths {listing(widths, 12)}"
+    if len(points) < len(embedding.members):
+        text += f"; rows binned to {len(points):,} points"
+    return Smoother(anchors, points, text)
