@@ -3,7 +3,9 @@
 from bunchreg import datasets
 from bunchreg.api import fit
 from bunchreg.errors import BunchregError, BunchregWarning
+from bunchreg.estimators.correction.bounds import bounds
 from bunchreg.estimators.correction.entry import correct
+from bunchreg.estimators.exogeneity import exogeneity_test
 from bunchreg.report.etable import etable
 from bunchreg.report.result import Result
 from bunchreg.report.table import Table
@@ -15,8 +17,10 @@ __all__ = [
     "BunchregWarning",
     "Result",
     "Table",
+    "bounds",
     "correct",
     "datasets",
     "etable",
+    "exogeneity_test",
     "fit",
 ]

@@ -5,7 +5,9 @@ from typing import Any
 
 from bunchreg.errors import FormulaError, OptionError
 from bunchreg.estimators import baseline
+from bunchreg.estimators.correction.bounds import bounds
 from bunchreg.estimators.correction.entry import correct
+from bunchreg.estimators.exogeneity import exogeneity_test
 from bunchreg.formula.parse import marker_kind
 from bunchreg.options import choice
 
@@ -13,6 +15,8 @@ _METHODS: dict[str, tuple[Callable[..., Any], str | None]] = {
     "ols": (baseline.ols, None),
     "probit": (baseline.probit, None),
     "correction": (correct, "bunch"),
+    "exogeneity": (exogeneity_test, "bunch"),
+    "bounds": (bounds, "bunch"),
     "2sls": (baseline.two_stage, "endog"),
 }
 _DEFAULTS = {None: "ols", "bunch": "correction", "select": "selection", "endog": "sign"}

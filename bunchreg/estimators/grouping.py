@@ -90,8 +90,11 @@ def cells_by_value(design: Design, names: Sequence[str]) -> Cells:
     return Cells(codes, labels, f"{len(labels)}, the values of {', '.join(names)}")
 
 
-def make_cells(design: Design, cells: Any) -> Cells:
-    """The user's own cells, or `cells` of them built from the controls (by default ten)."""
+def make_cells(design: Design, cells: Any, rows_each: int = 0) -> Cells:
+    """The user's own cells, or `cells` of them built from the controls.
+
+    By default there are ten, or fewer if that is what leaves `rows_each` unbunched rows in all.
+    """
     if "cells" in design.roles:
         return cells_by_value(design, design.roles["cells"])
     if not design.control_variables or cells == 1:
@@ -101,7 +104,16 @@ def make_cells(design: Design, cells: Any) -> Cells:
                 "Add controls, name a column of cells, or leave cells= out."
             )
         return Cells(np.zeros(design.n, dtype=np.int64), ("all",), "one, with all rows")
-    return cut_cells(ward_tree(design), DEFAULT_CELLS if cells is None else cells)
+    tree = ward_tree(design)
+    count, free = DEFAULT_CELLS if cells is None else cells, design.unbunched
+    while cells is None and count > 1:
+        if (
+            np.bincount(tree.cut(count)[free], design.weights[free], min(count, tree.size)).min()
+            >= rows_each
+        ):
+            break
+        count -= 1
+    return cut_cells(tree, count)
 
 
 @dataclass(frozen=True)

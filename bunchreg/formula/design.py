@@ -191,6 +191,14 @@ class Design:
             facts=(*self.facts, ("Set aside", f"{rows(np.count_nonzero(~keep))} {reason}")),
         ).of_full_rank()
 
+    def without_levels(self, holders: Mask, levels: Sequence[str], reason: str) -> "Design":
+        """Set aside whole groups. Their dummies go with them, and need no warning of their own."""
+        smaller = self.keeping(~holders, f"with {listing(levels)}")
+        return replace(smaller, warnings=self.warnings).noting(
+            f"All rows with {listing(levels)} {reason}: {rows(holders.sum())} set aside. "
+            "Merge groups to keep them."
+        )
+
     def adding(self, matrix: Floats, columns: Sequence[Column], quietly: bool = False) -> "Design":
         """The design with more columns. Redundant ones are dropped, with a warning or not."""
         wider = replace(

@@ -104,7 +104,7 @@ def etable(
     for term in _choose(_all_terms(models), keep, drop):
         lines = _term_rows(term, models, digits, cutoffs, statistic)
         body += [[str(labels.get(term, term)) * (n == 0), *line] for n, line in enumerate(lines)]
-    facts = dict.fromkeys(key for model in models for key in model.foot)
+    facts = sorted(dict.fromkeys(key for model in models for key in model.foot), key="R²".__eq__)
     foot = [[key, *(model.foot.get(key, "") for model in models)] for key in facts]
     header = [
         ["", *map(str, titles)],

@@ -220,6 +220,8 @@ def _test(
     values = ", ".join(f"{name} p = {overall[key]:.3f}" for key, name in _TESTS.items())
     passed: bool | None = bool(overall["p_GK"] >= 0.05)
     finding = f"The data do not reject {claim} for {design.point.variable} ({values})."
+    if passed and overall.min() < 0.05:
+        finding = f"The tests disagree about {claim} for {design.point.variable} ({values})."
     if not passed:
         finding = f"The data reject {claim} for {design.point.variable} ({values}). Compare other choices of expectation=."
     elif len(grids) / (len(draws) + 1) >= 0.05:

@@ -1,6 +1,6 @@
 """From the user's options to the design and the first step of a corrected regression."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -145,14 +145,9 @@ def _without_hopeless_rows(
             f"Every row at {design.point} is in {listing(names)}, where no row lies off the "
             "point, so the correction is not identified. Merge these with other groups."
         )
-    warning = (
-        f"All rows of {listing(names)} are at {design.point}, so nothing tells their latent "
-        f"{design.point.variable}: {rows(hopeless.sum())} set aside. Merge groups to keep them."
-    )
-    design = replace(
-        design.keeping(~hopeless, "in wholly bunched groups"), warnings=design.warnings
-    )
-    return design.noting(warning), None if cells is None else cells.keeping(~hopeless)
+    reason = f"are at {design.point}, so nothing tells their latent {design.point.variable}"
+    design = design.without_levels(hopeless, names, reason)
+    return design, None if cells is None else cells.keeping(~hopeless)
 
 
 def _widened(

@@ -1,0 +1,363 @@
+"""Bounds on the effect when only the shape of the latent density is assumed (section 4.1).
+
+By equations (4) and (6), β = (β + δ) − jump/ψ̄, where ψ̄ is the mean ψ of the bunched rows. That
+is monotone in ψ̄, so bounds on ψ in each cell carry over to β exactly.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bunchreg import options
+from bunchreg.arrays import Floats
+from bunchreg.errors import EstimationError, OptionError
+from bunchreg.estimators.common import sample_of
+from bunchreg.estimators.grouping import Cells, cell_columns, make_cells
+from bunchreg.estimators.jump import LinearJump
+from bunchreg.formula.build import build_design
+from bunchreg.formula.design import Design
+from bunchreg.inference.estimates import Estimates
+from bunchreg.inference.plan import Plan
+from bunchreg.numerics import shape_bounds
+from bunchreg.numerics.density import local_polynomial_density
+from bunchreg.numerics.doses import DoseTable
+from bunchreg.numerics.local import spanning
+from bunchreg.numerics.weighted import spread
+from bunchreg.report import plots
+from bunchreg.report.check import Check
+from bunchreg.report.result import Bounds
+from bunchreg.report.summary import Report
+from bunchreg.report.table import Table
+
+_SHAPES = {
+    "bounded_density": "is nowhere higher than at the point",
+    "concave": "is concave",
+    "convex": "is convex",
+}
+_LEAST_ROWS = 40
+_ROWS_PER_CELL = 500
+_EXTRAS = ("at the lower ψ", "at the upper ψ", "jump", "slope")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class BoundsResult(Bounds):
+    """Bounds on the treatment's coefficient, in `lower` and `upper`."""
+
+    _cells: pd.DataFrame | None = None
+    _rows: pd.DataFrame | None = None
+    _side_in_doubt: bool = False
+
+    def _interval(self, name: str, level: float) -> tuple[float, float]:
+        if self._side_in_doubt and None in self._ends[name]:
+            return -np.inf, np.inf
+        return super()._interval(name, level)
+
+    def augment(self) -> pd.DataFrame:
+        """Each row's `cell`, and for a bunched row the bounds on its ψ."""
+        assert self._rows is not None
+        return self._rows.copy()
+
+    def cell_table(self) -> Table:
+        """Each cell's bunched share, boundary density and slope, and bounds on ψ."""
+        return Table.from_frame(self._cells, "Cells")
+
+    def concavity_test(self) -> Check:
+        """Proposition 4.2 in each cell: a concave density needs f² − 2f′F ≥ 0."""
+        self._estimates.require_errors("The concavity test")
+        return _concavity_check(self._cells)
+
+
+class _Estimator:
+    def __init__(self, design: Design, cells: Cells, assume: str, bandwidth: float | None) -> None:
+        self.design, self.assume, self.jump = design, assume, LinearJump.of(design)
+        self.table = DoseTable(cells.codes, design.dose)
+        mass = self.table.mass(design.weights)
+        self.live = np.flatnonzero(self.table.bunched(mass) > 0)
+        self.bandwidths, thin = [], np.zeros(len(cells), dtype=bool)
+        for cell in self.live:
+            doses, own = self.table.positive(cell, mass)
+            thin[cell] = len(doses) < 5 or own.sum() < _LEAST_ROWS
+            if not thin[cell]:
+                # Rules of thumb at the optimal rates; at a boundary a slope needs a wide window.
+                rules = (
+                    spread(doses, own)
+                    * np.array([5.0, 10.0])
+                    * own.sum() ** -np.array([1 / 5, 1 / 7])
+                )
+                floors = spanning(doses, own, 4, 20), spanning(doses, own, 5, 30)
+                self.bandwidths.append([bandwidth] * 2 if bandwidth else np.maximum(rules, floors))
+        if thin.any():
+            raise EstimationError(
+                f"The density at {design.point} needs {_LEAST_ROWS} unbunched rows and five distinct "
+                f"doses in each cell, and there are fewer in {cells.named(thin)}. Use fewer cells."
+            )
+        share, density, slope = self.shape(mass)
+        # A convex density with room under its tangent must end abruptly, and then only the
+        # tangent bounds it. Draws keep each cell's case, so that each bound stays finite or not.
+        self.ends_abruptly = shape_bounds.concavity_margin(share, density, slope) > 0
+
+    def shape(self, mass: Floats) -> Floats:
+        """F, f and f′ in each cell with bunched rows."""
+        totals, found = self.table.totals(mass), []
+        for cell, bandwidths in zip(self.live, self.bandwidths, strict=True):
+            doses, own = self.table.positive(cell, mass)
+            found.append(
+                [
+                    local_polynomial_density(doses, own / totals[cell], h, order)
+                    for order, h in enumerate(bandwidths)
+                ]
+            )
+        density, slope = np.transpose(found)
+        if not (density > 0).all():
+            raise EstimationError(
+                f"The estimated density at {self.design.point} is not positive in some cell, so it "
+                "bounds nothing. Use fewer cells or another bandwidth."
+            )
+        return np.array([(self.table.bunched(mass) / totals)[self.live], density, slope])
+
+    def psi_bounds(self, share: Floats, density: Floats, slope: Floats) -> Floats:
+        if self.assume == "bounded_density":
+            return np.array(
+                [np.full(len(share), -np.inf), shape_bounds.uniform_bound(share, density)]
+            )
+        triangle, tangent = (
+            shape_bounds.triangle_bound(share, density),
+            shape_bounds.tangent_bound(share, density, slope),
+        )
+        if self.assume == "concave":
+            return np.array([triangle, tangent])
+        return np.where(
+            self.ends_abruptly,
+            [tangent, np.zeros(len(share))],
+            [np.full(len(share), -np.inf), triangle],
+        )
+
+    def __call__(self, weights: Floats) -> Floats:
+        """`_EXTRAS`, and then each cell's concavity margin."""
+        mass = self.table.mass(weights)
+        shape, bunched = self.shape(mass), self.table.bunched(mass)[self.live]
+        drawn = bunched > 0
+        psi = np.average(self.psi_bounds(*shape)[:, drawn], axis=1, weights=bunched[drawn])
+        jump, solution = self.jump.solve(weights)
+        slope = self.jump.back[-1] @ solution
+        ends = slope - np.where(psi < 0, self.design.point.sign * jump / psi, 0)
+        return np.concatenate([ends, [jump, slope], shape_bounds.concavity_margin(*shape)])
+
+
+@options.entry_point
+def bounds(
+    formula: str,
+    data: Any,
+    *,
+    assume: str = "bounded_density",
+    cells: Any = None,
+    bandwidth: float | None = None,
+    vcov: str | None = None,
+    cluster: Any = None,
+    weights: Any = None,
+    reps: int | None = None,
+    seed: int | None = None,
+    bootstrap: str | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    context: Mapping[str, Any] | None = None,
+) -> BoundsResult:
+    """Bound the treatment's effect, assuming only the shape of the latent density.
+
+    Propositions 4.1 to 4.3 of Caetano, Caetano and Nielsen (2020).
+
+    Parameters
+    ----------
+    formula : str
+        `outcome ~ x | bunch(x, at=0) + controls`, linear in the treatment.
+    data : pandas or polars frame, Arrow table, or dict of arrays
+    assume : {"bounded_density", "concave", "convex"}
+        The shape of the latent treatment's density beyond the point, in each cell.
+    cells : int, str or list of str, optional
+        As for `correct`. By default up to ten, as many as leave each enough rows.
+    bandwidth : float, optional
+        For the density at the point and its slope, in the treatment's units.
+    {common}
+
+    Returns
+    -------
+    BoundsResult
+        `lower` and `upper` are infinite where open; `conf_int()` covers the effect itself.
+
+    Examples
+    --------
+    >>> import bunchreg as br
+    >>> result = br.bounds("bwt ~ cigs | bunch(cigs)", br.datasets.load("births"))
+    >>> result.lower
+    -inf
+    """
+    plan = Plan.checked(vcov, reps, seed, bootstrap, n_jobs, progress).settled(
+        "bounds()", analytic=False, reps=500
+    )
+    options.choice("assume", assume, _SHAPES)
+    bandwidth = None if bandwidth is None else options.real("bandwidth", bandwidth, 0)
+    design = build_design(
+        formula,
+        data,
+        marker="bunch",
+        weights=weights,
+        cluster=cluster,
+        context=context,
+        groups=cell_columns(cells),
+    )
+    name = design.point.variable
+    if design.names(design.treated) != [name] or len(design.points) > 1:
+        raise OptionError(
+            f"Bounds are for the coefficient of {name} alone, at one point. Remove its powers, its "
+            "interactions and any second bunch()."
+        )
+    groups = make_cells(design, cells, rows_each=_ROWS_PER_CELL)
+    estimator = _Estimator(design, groups, assume, bandwidth)
+    labels = [groups.labels[cell] for cell in estimator.live]
+    everything = plan.infer(
+        [*_EXTRAS, *(f"cell {label}" for label in labels)],
+        estimator(design.weights),
+        sample_of(design),
+        estimator,
+        percentile=False,
+    )
+    mass = estimator.table.mass(design.weights)
+    shape = estimator.shape(mass)
+    psi = estimator.psi_bounds(*shape)
+    margins = everything.take(range(len(_EXTRAS), len(everything.names)))
+    low, high = np.sort(design.point.value(psi), axis=0)
+    table = pd.DataFrame(
+        {
+            "bunched_share": shape[0],
+            "density": shape[1],
+            "slope": shape[2],
+            "bandwidth": [pair[0] for pair in estimator.bandwidths],
+            "slope_bandwidth": [pair[1] for pair in estimator.bandwidths],
+            "expectation_low": low,
+            "expectation_high": high,
+            "margin": margins.values,
+            "margin_error": margins.errors,
+        },
+        pd.Index(labels, name="cell"),
+    )
+    estimates, ends = _finite_ends(everything, psi, design)
+    report = _report(design, groups, assume, everything, table)
+    rows = table[["expectation_low", "expectation_high"]].reindex(groups.column).to_numpy(copy=True)
+    rows[design.unbunched] = np.nan
+    per_row = design.per_row(
+        {"cell": groups.column, "expectation_low": rows[:, 0], "expectation_high": rows[:, 1]}
+    )
+    return BoundsResult(
+        estimates,
+        report,
+        {name: ends},
+        table,
+        per_row,
+        _side_in_doubt=not _is_signed(everything) or _case_in_doubt(assume, table),
+    )
+
+
+def _is_signed(everything: Estimates) -> bool:
+    return not everything.pvalues[2] >= 0.05
+
+
+def _case_in_doubt(assume: str, table: pd.DataFrame) -> bool:
+    return assume == "convex" and bool((table["margin"].abs() < 1.96 * table["margin_error"]).any())
+
+
+def _finite_ends(
+    everything: Estimates, psi: Floats, design: Design
+) -> tuple[Estimates, tuple[int | None, int | None]]:
+    """A ψ nearer zero means a larger δ, so the upper ψ gives the lower β when δ > 0."""
+    known = [bool(np.isfinite(psi[0]).all()), bool((psi[1] < 0).any())]
+    positive_delta = design.point.sign * everything.values[2] < 0
+    places, names = [], []
+    ends: list[int | None] = []
+    for word, place in zip(("lower", "upper"), (1, 0) if positive_delta else (0, 1), strict=True):
+        ends.append(len(places) if known[place] else None)
+        if known[place]:
+            places.append(place)
+            names.append(f"{design.point.variable} ({word} bound)")
+    return everything.take(places, names), (ends[0], ends[1])
+
+
+def _report(
+    design: Design, cells: Cells, assume: str, everything: Estimates, table: pd.DataFrame
+) -> Report:
+    name, (jump, slope), warnings = design.point.variable, everything.values[2:4], []
+    tested = everything.cov is not None
+    concavity = _concavity_check(table) if tested else None
+    if assume == "concave" and concavity is not None and not concavity.passed:
+        raise EstimationError(
+            f"No concave density fits: more rows are bunched than it could hold. {concavity.finding} "
+            "Use assume='bounded_density' or 'convex'."
+        )
+    if assume == "concave" and (table["margin"] < 0).any():
+        warnings.append(
+            f"In {(table['margin'] < 0).sum()} of {len(table)} cells f² − 2f′F is negative, against "
+            "concavity. There both bounds on ψ are those of a triangular density."
+        )
+    if not _is_signed(everything):
+        warnings.append(
+            f"There is no clear jump at {design.point} (p = {everything.pvalues[2]:.2f}), so the sign "
+            "of δ, which decides the side of each bound, is uncertain. The interval allows for that."
+        )
+    if _case_in_doubt(assume, table):
+        warnings.append(
+            "The sign of f² − 2f′F decides which side convexity bounds, and it is uncertain in "
+            "some cell. The interval allows for that; fewer cells may settle it."
+        )
+    positive = design.point.sign * jump < 0
+    notes = [
+        f"The jump is {jump:.4g}, so δ is {'positive' if positive else 'negative'}. Whatever the "
+        f"density, the effect is then {'below' if positive else 'above'} {slope:.4g}, the slope among "
+        "the unbunched rows."
+    ]
+    if concavity is not None:
+        notes.append(concavity.finding)
+    widths = " to ".join(dict.fromkeys(f"{h:.3g}" for h in table["bandwidth"].agg(["min", "max"])))
+    slopes = " to ".join(
+        dict.fromkeys(f"{h:.3g}" for h in table["slope_bandwidth"].agg(["min", "max"]))
+    )
+    return Report.of(
+        design,
+        f"Bounds on the effect of {name}",
+        f"Bounds, {assume.replace('_', ' ')}",
+        f"The confounder enters linearly, and beyond the point the density of latent {name} {_SHAPES[assume]}.",
+        settings=[
+            ("Cells", cells.description),
+            ("Bandwidths", f"{widths} for the density, {slopes} for its slope"),
+        ],
+        stats={"n_cells": len(cells), "jump": jump, "unbunched_slope": slope},
+        notes=notes,
+        warnings=warnings,
+    )
+
+
+def _concavity_check(table: pd.DataFrame) -> Check:
+    frame = table[["margin", "margin_error"]].assign(
+        p_value=special.ndtr(table["margin"] / table["margin_error"])
+    )
+    p = float(min(frame["p_value"].min() * len(frame), 1))
+    verdict = "is not rejected" if p >= 0.05 else "is rejected"
+    tidy = pd.DataFrame(
+        {
+            "term": [f"Cell {label}" for label in frame.index],
+            "estimate": frame["margin"],
+            "conf_low": frame["margin"] - 1.96 * frame["margin_error"],
+            "conf_high": frame["margin"] + 1.96 * frame["margin_error"],
+        }
+    )
+    return Check(
+        "Test of concavity",
+        f"Concavity {verdict} (one-sided p = {p:.3f}, Bonferroni over the cells).",
+        frame,
+        partial(plots.coefficients, tidy=tidy, title="f² − 2f′F, which concavity keeps above zero"),
+        p >= 0.05,
+        p,
+    )

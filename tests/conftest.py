@@ -1,0 +1,64 @@
+import sys
+from pathlib import Path
+
+import matplotlib
+import pandas as pd
+import pytest
+from hypothesis import HealthCheck, settings
+
+import bunchreg as br
+
+matplotlib.use("Agg")
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    deadline=None,
+    max_examples=30,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+OUTSIDE = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+def outside(name):
+    """A file that may not be redistributed; tests that need it skip without it."""
+    if not (OUTSIDE / name).exists():
+        pytest.skip(f"{name} is not available")
+    return OUTSIDE / name
+
+
+@pytest.fixture(scope="session")
+def births():
+    return br.datasets.load("births")
+
+
+@pytest.fixture(scope="session")
+def fertility():
+    return br.datasets.load("fertility")
+
+
+@pytest.fixture(scope="session")
+def natality():
+    return pd.read_csv(outside("natality-1997.csv"))
+
+
+@pytest.fixture(scope="session")
+def ccn():
+    return pd.read_stata(outside("ccn-sample.dta"))
+
+
+@pytest.fixture(scope="session")
+def from_r():
+    """Values computed by tests/reference/reference.R."""
+    return pd.read_csv(Path(__file__).parent / "reference" / "r_values.csv", index_col="key")[
+        "value"
+    ]
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    if "matplotlib.pyplot" in sys.modules:
+        sys.modules["matplotlib.pyplot"].close("all")

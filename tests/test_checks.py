@@ -1,0 +1,105 @@
+"""Each check passes when its assumption holds, and fails when it is broken."""
+
+import numpy as np
+import pytest
+from designs import LENIENT, bunched, repeat
+
+import bunchreg as br
+
+FORMULA = "y ~ x | bunch(x) + z + g"
+
+
+@pytest.mark.parametrize("options", [{}, {"cells": "g"}, {"smooth": 0.4}], ids=str)
+def test_distribution_test(options):
+    cells = None if "cells" in options else 2
+    right = br.correct(FORMULA, bunched(4000, 1, slope=0), vcov="none", **options)
+    wrong = br.correct(
+        FORMULA, bunched(4000, 1, slope=0, error="exponential"), vcov="none", **options
+    )
+    assert right.distribution_test(cells, reps=100).passed
+    assert wrong.distribution_test(cells, reps=100).passed is False
+    gaps = [fit.distribution_fit(cells).tidy()["largest_gap"].max() for fit in (right, wrong)]
+    assert gaps[0] < 0.025 < gaps[1]
+
+
+@pytest.mark.parametrize("rounded", [False, True])
+def test_symmetry_test(rounded):
+    def check(error):
+        data = bunched(6000, 2, mean=1.2, slope=0, error=error)
+        data["x"] = (5 * data.x).round() if rounded else data.x
+        return br.correct(FORMULA, data, cells="g").symmetry_test(reps=200)
+
+    assert check("laplace").passed
+    assert (check("exponential").tidy().iloc[-1].filter(like="p_") < 0.05).all()
+
+
+def test_too_few_draws_cannot_pass_a_test():
+    assert br.correct(FORMULA, bunched(4000, 1)).distribution_test(reps=20).passed is None
+
+
+def test_linearity_checks():
+    data = bunched(6000, 3, noise=0.5)
+    linear, curved = (
+        br.correct(FORMULA, data),
+        br.correct(FORMULA, data.assign(y=data.y + 0.3 * data.x**2)),
+    )
+    assert linear.residual_check(reps=200).passed and linear.by_truncation(reps=200).passed
+    assert not curved.residual_check(reps=200).passed and not curved.by_truncation(reps=200).passed
+    jump = br.exogeneity_test(FORMULA, data, variant="linear").params.iloc[0]
+    assert linear.residual_check(reps=20).tidy()["estimate"][0] == pytest.approx(jump)
+
+
+def test_truncation_keeps_psi_from_the_whole_sample():
+    data = bunched(3000)
+    fit = br.correct(FORMULA, data)
+    kept = data.x <= 1
+    direct = br.correct(FORMULA, data[kept], expectation=fit.augment()["expectation"][kept])
+    path = fit.by_truncation([1.0], reps=20).tidy()["estimate"]
+    np.testing.assert_allclose(path, [direct.params["x"], fit.params["x"]], rtol=1e-6)
+
+
+def test_by_cells_equals_refitting():
+    data = bunched(1500)
+    table = br.correct(FORMULA, data).by_cells([2, 6]).tidy().set_index("cells")
+    for count in (2, 6):
+        direct = br.correct(FORMULA, data, cells=count)
+        assert table.loc[count, "estimate"] == pytest.approx(direct.params["x"])
+        assert table.loc[count, "std_error"] == pytest.approx(direct.std_errors["x"])
+
+
+@LENIENT
+@pytest.mark.parametrize("expectation", ["tobit", "tail_symmetry"])
+def test_diagnose_runs_and_draws_everything(expectation):
+    diagnosis = br.correct(
+        FORMULA, bunched(2500, mean=1), expectation=expectation, cells=4, reps=100
+    ).diagnose()
+    assert {
+        "distribution_fit",
+        "symmetry_test",
+        "residual_check",
+        "by_truncation",
+        "by_cells",
+    } <= set(diagnosis)
+    for name, check in diagnosis.items():
+        assert name in repr(diagnosis) and r"\toprule" in check.table.to_latex()
+        assert np.ravel(check.plot())[0].has_data()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "method", ["distribution_test", "symmetry_test", "residual_check", "by_truncation"]
+)
+def test_size_with_estimated_parameters(method):
+    def rejections(seed):
+        check = getattr(
+            br.correct(FORMULA, bunched(2000, seed, mean=1, slope=0), cells="g", n_jobs=1), method
+        )(reps=199)
+        return (
+            check.tidy().iloc[-1].filter(like="p_").to_numpy(float) < 0.05
+            if "test" in method
+            else [check.pvalue < 0.05]
+        )
+
+    rates = repeat(rejections, 400).mean(axis=0)
+    print(f"{method}: size {rates}")
+    assert (rates <= 0.08).all()
