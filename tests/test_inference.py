@@ -77,7 +77,7 @@ def test_each_scheme_agrees_with_the_analytic_errors(scheme, cluster):
 @pytest.mark.parametrize("scheme", ["pairs", "exponential"])
 def test_collapsed_rows_have_the_draws_of_the_rows_themselves(scheme):
     values = np.random.default_rng(0).integers(0, 5, 1000).astype(float)
-    members, sample = Sample(np.ones(1000)).collapse([values])
+    _, members, sample = Sample(np.ones(1000)).collapse([values])
     settings = {"scheme": scheme, "reps": 4000, "seed": 0, "n_jobs": 1, "progress": False}
     draws = run_bootstrap(
         lambda w: np.array([np.average(values[members], weights=w)]), sample, **settings

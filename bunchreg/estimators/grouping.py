@@ -90,10 +90,11 @@ def cells_by_value(design: Design, names: Sequence[str]) -> Cells:
     return Cells(codes, labels, f"{len(labels)}, the values of {', '.join(names)}")
 
 
-def make_cells(design: Design, cells: Any, rows_each: int = 0) -> Cells:
+def make_cells(design: Design, cells: Any, rows_each: int = 0, least: int = 1) -> Cells:
     """The user's own cells, or `cells` of them built from the controls.
 
-    By default there are ten, or fewer if that is what leaves `rows_each` unbunched rows in all.
+    By default there are ten, or fewer if that is what leaves `rows_each` unbunched rows in each,
+    down to `least`.
     """
     if "cells" in design.roles:
         return cells_by_value(design, design.roles["cells"])
@@ -106,7 +107,7 @@ def make_cells(design: Design, cells: Any, rows_each: int = 0) -> Cells:
         return Cells(np.zeros(design.n, dtype=np.int64), ("all",), "one, with all rows")
     tree = ward_tree(design)
     count, free = DEFAULT_CELLS if cells is None else cells, design.unbunched
-    while cells is None and count > 1:
+    while cells is None and count > least:
         if (
             np.bincount(tree.cut(count)[free], design.weights[free], min(count, tree.size)).min()
             >= rows_each
@@ -129,6 +130,12 @@ class Smoother:
 
         targets = self.points if targets is None else targets
         return np.exp(-0.5 * cdist(targets, self.points, "sqeuclidean"))
+
+
+def checked_smooth(smooth: Any) -> Any:
+    if smooth is None or isinstance(smooth, bool | str | Mapping | list | tuple):
+        return smooth or None
+    return options.real("smooth", smooth, 0)
 
 
 def make_smoother(design: Design, smooth: Any, most: int, size: float | None = None) -> Smoother:

@@ -14,7 +14,7 @@ from bunchreg.numerics.weighted import group_rows
 
 MOST_FAILED = 0.10
 
-Statistic = Callable[[Floats], Floats]  # row weights to estimates
+Statistic = Callable[..., Floats]  # from row weights, and anything carried, to estimates
 
 
 @dataclass(frozen=True)
@@ -32,22 +32,33 @@ class Sample:
     def n_clusters(self) -> int | None:
         return None if self.clusters is None else int(self.clusters.max()) + 1
 
-    def collapse(self, columns: Sequence[np.ndarray]) -> tuple[Ints, "Sample"]:
-        """One of each set of equal rows, in the order of `columns`, and their sample."""
+    def collapse(self, columns: Sequence[np.ndarray]) -> tuple[Ints, Ints, "Sample"]:
+        """Each row's group of equal rows, one row of each group, and the groups as a sample."""
         keys = [*columns, self.weights, *([] if self.clusters is None else [self.clusters])]
         groups, members = group_rows(keys, len(self.weights))
         weights = np.bincount(groups, self.weights)
         if self.clusters is not None:
-            return members, Sample(weights, self.clusters[members])
-        return members, Sample(weights, None, np.bincount(groups))
+            return groups, members, Sample(weights, self.clusters[members])
+        return groups, members, Sample(weights, None, np.bincount(groups))
+
+    def _multinomial(self, random: np.random.Generator) -> Floats:
+        assert self.copies is not None
+        # Rows that stand alone share one category, and are then drawn far faster as integers.
+        alone, total = self.copies == 1, self.copies.sum()
+        singles = np.count_nonzero(alone)
+        drawn = random.multinomial(total, np.append(singles, self.copies[~alone]) / total)
+        counts = np.empty(len(alone))
+        counts[~alone] = drawn[1:]
+        counts[alone] = np.bincount(random.integers(singles or 1, size=drawn[0]), minlength=singles)
+        return counts
 
     def draw(self, scheme: str, random: np.random.Generator) -> Floats:
+        counts: Floats
         if self.copies is not None and self.copies.max() > 1:
-            total = self.copies.sum()
             if scheme == "exponential":
                 counts = random.standard_gamma(self.copies)
             else:
-                counts = random.multinomial(total, self.copies / total)
+                counts = self._multinomial(random)
             return self.weights / self.copies * counts
         units = self.n_clusters or len(self.weights)
         if scheme == "exponential":
@@ -73,10 +84,14 @@ def _one_draw(
     scheme: str,
     seed: int,
     required: Ints | slice,
+    carried: Floats | None,
     number: int,
 ) -> Floats | str:
+    earlier = () if carried is None else (carried[number],)
+    if earlier and np.isnan(earlier[0]).all():
+        return "An earlier stage of this draw had failed."
     try:
-        values = statistic(sample.draw(scheme, task_random(seed, number)))
+        values = statistic(sample.draw(scheme, task_random(seed, number)), *earlier)
     except EstimationError as error:
         return str(error)
     except np.linalg.LinAlgError:
@@ -96,10 +111,14 @@ def run_bootstrap(
     n_jobs: int | None,
     progress: bool | None,
     required: Ints | slice = slice(None),
+    carried: Floats | None = None,
 ) -> Draws:
-    """Draws of `statistic`. One fails if it raises or lacks an entry that is `required`."""
+    """Draws of `statistic`. One fails if it raises or lacks an entry that is `required`.
+
+    `carried` holds an earlier run's draws for the same seed; each is passed on with its weights.
+    """
     results = run_tasks(
-        partial(_one_draw, statistic, sample, scheme, seed, required),
+        partial(_one_draw, statistic, sample, scheme, seed, required, carried),
         reps,
         n_jobs=n_jobs,
         progress=progress,

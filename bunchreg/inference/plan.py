@@ -73,7 +73,11 @@ class Plan:
         return replace(self, vcov="bootstrap", reps=reps or 500, scheme=self.scheme or "pairs")
 
     def draw(
-        self, statistic: Statistic, sample: Sample, required: Ints | slice = slice(None)
+        self,
+        statistic: Statistic,
+        sample: Sample,
+        required: Ints | slice = slice(None),
+        carried: Floats | None = None,
     ) -> Draws:
         assert self.reps is not None and self.scheme is not None
         return run_bootstrap(
@@ -85,6 +89,7 @@ class Plan:
             n_jobs=self.n_jobs,
             progress=self.progress,
             required=required,
+            carried=carried,
         )
 
     def infer(

@@ -93,7 +93,8 @@ class _Estimator:
                 self.bandwidths.append([bandwidth] * 2 if bandwidth else np.maximum(rules, floors))
         if thin.any():
             raise EstimationError(
-                f"The density at {design.point} needs {_LEAST_ROWS} unbunched rows and five distinct "
+                f"The density at {design.point} needs {_LEAST_ROWS} unbunched rows and "
+                "five distinct "
                 f"doses in each cell, and there are fewer in {cells.named(thin)}. Use fewer cells."
             )
         share, density, slope = self.shape(mass)
@@ -192,9 +193,10 @@ def bounds(
     Examples
     --------
     >>> import bunchreg as br
-    >>> result = br.bounds("bwt ~ cigs | bunch(cigs)", br.datasets.load("births"))
-    >>> result.lower
-    -inf
+    >>> tv = br.datasets.simulate("television", n=20_000)
+    >>> result = br.bounds("skill ~ tv | bunch(tv) + controls", tv, cells=1, reps=100)
+    >>> result.lower < tv.attrs["truth"]["beta"] < result.upper
+    True
     """
     plan = Plan.checked(vcov, reps, seed, bootstrap, n_jobs, progress).settled(
         "bounds()", analytic=False, reps=500
@@ -294,18 +296,22 @@ def _report(
     concavity = _concavity_check(table) if tested else None
     if assume == "concave" and concavity is not None and not concavity.passed:
         raise EstimationError(
-            f"No concave density fits: more rows are bunched than it could hold. {concavity.finding} "
+            "No concave density fits: more rows are bunched than it could hold. "
+            f"{concavity.finding} "
             "Use assume='bounded_density' or 'convex'."
         )
     if assume == "concave" and (table["margin"] < 0).any():
         warnings.append(
-            f"In {(table['margin'] < 0).sum()} of {len(table)} cells f² − 2f′F is negative, against "
+            f"In {(table['margin'] < 0).sum()} of {len(table)} cells f² − 2f′F is "
+            "negative, against "
             "concavity. There both bounds on ψ are those of a triangular density."
         )
     if not _is_signed(everything):
         warnings.append(
-            f"There is no clear jump at {design.point} (p = {everything.pvalues[2]:.2f}), so the sign "
-            "of δ, which decides the side of each bound, is uncertain. The interval allows for that."
+            f"There is no clear jump at {design.point} (p = {everything.pvalues[2]:.2f}), "
+            "so the sign "
+            "of δ, which decides the side of each bound, is uncertain. The interval "
+            "allows for that."
         )
     if _case_in_doubt(assume, table):
         warnings.append(
@@ -315,7 +321,8 @@ def _report(
     positive = design.point.sign * jump < 0
     notes = [
         f"The jump is {jump:.4g}, so δ is {'positive' if positive else 'negative'}. Whatever the "
-        f"density, the effect is then {'below' if positive else 'above'} {slope:.4g}, the slope among "
+        f"density, the effect is then {'below' if positive else 'above'} {slope:.4g}, the "
+        "slope among "
         "the unbunched rows."
     ]
     if concavity is not None:
@@ -328,7 +335,8 @@ def _report(
         design,
         f"Bounds on the effect of {name}",
         f"Bounds, {assume.replace('_', ' ')}",
-        f"The confounder enters linearly, and beyond the point the density of latent {name} {_SHAPES[assume]}.",
+        f"The confounder enters linearly, and beyond the point the density of latent {name} "
+        f"{_SHAPES[assume]}.",
         settings=[
             ("Cells", cells.description),
             ("Bandwidths", f"{widths} for the density, {slopes} for its slope"),

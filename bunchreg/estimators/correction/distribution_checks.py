@@ -223,7 +223,10 @@ def _test(
     if passed and overall.min() < 0.05:
         finding = f"The tests disagree about {claim} for {design.point.variable} ({values})."
     if not passed:
-        finding = f"The data reject {claim} for {design.point.variable} ({values}). Compare other choices of expectation=."
+        finding = (
+            f"The data reject {claim} for {design.point.variable} ({values}). Compare other "
+            "choices of expectation=."
+        )
     elif len(grids) / (len(draws) + 1) >= 0.05:
         passed, finding = (
             None,

@@ -21,7 +21,7 @@ from bunchreg.estimators.correction.setup import (
     prepare,
     second_point_name,
 )
-from bunchreg.estimators.grouping import cell_columns
+from bunchreg.estimators.grouping import cell_columns, checked_smooth
 from bunchreg.formula.build import build_design
 from bunchreg.formula.columns import as_numbers
 from bunchreg.formula.frames import Source
@@ -122,7 +122,7 @@ def correct(
         if is_named
         else OWN,
         cells=cells,
-        smooth=_checked_smooth(smooth),
+        smooth=checked_smooth(smooth),
         cell_effects=options.flag("cell_effects", cell_effects),
         delta_controls=options.flag("delta_controls", delta_controls),
         ties=options.choice("ties", ties, ("inclusive", "exact")),
@@ -157,12 +157,6 @@ def correct(
         fitted.psi,
         fitted.fitted,
     )
-
-
-def _checked_smooth(smooth: Any) -> Any:
-    if smooth is None or isinstance(smooth, bool | str | Mapping | list | tuple):
-        return smooth or None
-    return options.real("smooth", smooth, 0)
 
 
 def _own_psi(expectation: Any, data: Any) -> Floats:

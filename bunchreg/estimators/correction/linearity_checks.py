@@ -150,7 +150,10 @@ def by_truncation(setup: Setup, limits: Any, plan: Plan) -> Check:
         if p >= 0.05
         else "more than chance explains, so the model may not be linear"
     )
-    finding = f"As large doses are left out, the effect ranges from {found.min():.3g} to {found.max():.3g}: {verdict} (p = {p:.3f})."
+    finding = (
+        f"As large doses are left out, the effect ranges from {found.min():.3g} to "
+        f"{found.max():.3g}: {verdict} (p = {p:.3f})."
+    )
     index = pd.Index(names, name=f"{design.point.variable} kept as far as")
     frame = _frame(index, found, estimates.errors, estimates.interval(0.95))
     draw = partial(
@@ -190,7 +193,8 @@ def by_cells(
     drift = float(np.ptp(later[:, 0]) / later[:, 1].mean())
     verdict = "it has settled" if drift < 1 else "it has not settled, so try more cells"
     finding = (
-        f"From {sizes[len(sizes) // 2]} to {sizes[-1]} cells the effect moves by {drift:.2f} standard "
+        f"From {sizes[len(sizes) // 2]} to {sizes[-1]} cells the effect moves by "
+        f"{drift:.2f} standard "
         f"errors, ending at {table[-1, 0]:.3g}: {verdict}."
     )
     draw = partial(

@@ -91,13 +91,15 @@ class CorrectionResult(Result):
         for name, value in (given or {}).items():
             if name not in design.control_variables:
                 raise OptionError(
-                    f"given names {name!r}, which is not a control.{nearest(name, design.control_variables)}"
+                    f"given names {name!r}, which is not a "
+                    f"control.{nearest(name, design.control_variables)}"
                 )
             chosen &= np.asarray(design.variables[name] == value)
         if not chosen.any():
             raise OptionError(f"No row has {given}. Choose values that occur in the data.")
         return np.flatnonzero(chosen)
 
+    @options.entry_point
     def marginal_effects(
         self,
         at: float | Sequence[float] | Floats | None = None,

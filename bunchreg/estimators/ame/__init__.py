@@ -1,0 +1,1 @@
+"""Average marginal effects by deconvolution (Caetano, Caetano, Goff and Nielsen)."""

@@ -1,0 +1,237 @@
+"""What the data near the point say about the assumptions of `ame`."""
+
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bunchreg.arrays import Floats
+from bunchreg.estimators.ame.pooled import Pooled
+from bunchreg.formula.design import Design
+from bunchreg.numerics.weighted import bin_codes, mean_by, quantiles, spread
+from bunchreg.report import plots
+from bunchreg.report.check import Check
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_Groups = dict[str, tuple[Floats, Floats]]  # a label, and its outcomes and weights
+
+
+def _nearest_groups(design: Design, count: int) -> _Groups:
+    """The bunched rows, and the nearest doses or bins of doses."""
+    free, point = design.unbunched, design.point
+    bins = np.zeros(design.n, dtype=int)
+    most = int(np.clip(design.weights[free].sum() // 100, 3, 30))
+    bins[free] = 1 + bin_codes(design.dose[free], design.weights[free], most)
+    groups = {}
+    for place in range(min(count, bins.max()) + 1):
+        own = bins == place
+        ends = point.value(np.array([design.dose[own].min(), design.dose[own].max()]))
+        label = " to ".join(dict.fromkeys(f"{end:.4g}" for end in ends))
+        groups[label] = design.y[own], design.weights[own]
+    return groups
+
+
+def _moments(design: Design, groups: _Groups) -> pd.DataFrame:
+    records = []
+    for y, weights in groups.values():
+        mean, sd = np.average(y, weights=weights), spread(y, weights)
+        third, fourth = (np.average(((y - mean) / (sd or 1)) ** p, weights=weights) for p in (3, 4))
+        records.append((len(y), mean, sd, third, fourth - 3))
+    columns = ["rows", "mean", "sd", "skewness", "excess_kurtosis"]
+    return pd.DataFrame(records, pd.Index(list(groups), name=design.point.variable), columns)
+
+
+def dose_means(design: Design, pooled: Pooled, components: pd.Series, error: float) -> Check:
+    jump = components["discontinuity"]
+    p = float(2 * special.ndtr(-abs(jump) / error))
+    finding = (
+        f"The outcome's limit beside the point differs from its mean there by {jump:.4g} "
+        f"(p = {p:.3f})."
+    )
+    if p >= 0.05:
+        finding += " That is no evidence of selection, and its sign is noise."
+    reach = max(max(part.group.tuning.slopes[0], part.group.tuning.level) for part in pooled.parts)
+    draw = partial(_plot_means, design=design, pooled=pooled, components=components, reach=reach)
+    frame = _moments(design, _nearest_groups(design, 10))[["rows", "mean"]]
+    return Check("Outcome means by dose", finding, frame, draw, p < 0.05, p)
+
+
+def _plot_means(
+    ax: "Axes | None", design: Design, pooled: Pooled, components: pd.Series, reach: float
+) -> "Axes":
+    point, weights, at, y = design.point, design.weights, design.bunched, design.y
+    label = design.formula.outcome.name
+    if len(pooled.parts) > 1:
+        base = np.nan_to_num(
+            mean_by(pooled.codes[at], y[at], weights[at], pooled.codes.max() + 1), nan=y.mean()
+        )
+        y, label = (
+            y - base[pooled.codes] + np.average(y[at], weights=weights[at]),
+            f"{label}, net of cells",
+        )
+    ax = plots.axes(
+        ax, point.variable, label, "The slope beside the point, with and without selection"
+    )
+    values, shown = (
+        design.variables[point.variable],
+        (design.dose > 0) & (design.dose <= 2.5 * reach),
+    )
+    plots.binned_means(ax, values[shown], y[shown], weights[shown], "Means by dose")
+    plots.binned_means(ax, values[at], y[at], weights[at], f"Bunched at {point.at:g}", plots.ORANGE)
+    mean = float(np.average(y[at], weights=weights[at]))
+    limit, ends = mean + components["discontinuity"], point.value(np.array([0, reach]))
+    plots.jump(ax, point.at, mean, limit)
+    slope = components["regression_slope"]
+    ax.plot(
+        ends, limit + slope * (ends - point.at), "--", color=plots.PURPLE, label="Regression slope"
+    )
+    effect = slope - components["selection_slope"]
+    ax.plot(ends, limit + effect * (ends - point.at), color=plots.BLUE, lw=2, label="Causal effect")
+    return plots.finish(ax)
+
+
+def outcome_densities(design: Design) -> Check:
+    groups = _nearest_groups(design, 5)
+    frame = _moments(design, groups)
+    near = frame.iloc[1:].query("sd > 0")
+    precision = 4 * near["rows"] / (np.maximum(near["excess_kurtosis"], 0) + 2)
+    gaps = np.log(near["sd"]) - np.average(np.log(near["sd"]), weights=precision)
+    p = float(special.chdtrc(max(len(near) - 1, 1), precision @ gaps**2))
+    verdict = (
+        "as the method assumes" if p >= 0.05 else "so the noise at the point is an extrapolation"
+    )
+    finding = (
+        f"Beside the point the outcome's spread is {'steady' if p >= 0.05 else 'changing'} (p = "
+        f"{p:.3f}), {verdict}."
+    )
+    draw = partial(_plot_densities, design=design, groups=groups)
+    return Check("Outcome distributions near the point", finding, frame, draw, p >= 0.05, p)
+
+
+def _plot_densities(ax: "Axes | None", design: Design, groups: _Groups) -> "Axes":
+    from scipy.ndimage import gaussian_filter1d
+
+    ax = plots.axes(
+        ax,
+        design.formula.outcome.name,
+        "Density",
+        "Beside the point, the densities should be shifts of one another",
+    )
+    pooled = [np.concatenate(part) for part in zip(*groups.values(), strict=True)]
+    edges = np.linspace(*quantiles(pooled[0], pooled[1], np.array([0.0005, 0.9995])), 301)
+    for place, (label, (y, weights)) in enumerate(groups.items()):
+        heights = np.histogram(y, edges, weights=weights)[0] / weights.sum() / np.diff(edges)
+        width = max(1.06 * spread(y, weights) * len(y) ** -0.2 / (edges[1] - edges[0]), 1)
+        style: dict[str, Any] = (
+            {"color": plots.BLUE, "alpha": 1.1 - 0.17 * place, "lw": 1.2}
+            if place
+            else {"color": plots.ORANGE, "lw": 2.2}
+        )
+        ax.plot(
+            edges[1:],
+            gaussian_filter1d(heights, width),
+            label=plots.literal(f"{design.point.variable} = {label}"),
+            **style,
+        )
+    return plots.finish(ax)
+
+
+def qq(design: Design) -> Check:
+    groups = _nearest_groups(design, 5)
+    frame = _moments(design, groups)[["rows", "skewness", "excess_kurtosis"]]
+    near = frame.iloc[1:]
+    statistic = near["rows"] @ (near["skewness"] ** 2 / 6 + near["excess_kurtosis"] ** 2 / 24)
+    p = float(special.chdtrc(2 * len(near), statistic))
+    advice = "either noise= will do" if p >= 0.05 else "keep noise='empirical'"
+    finding = (
+        f"Beside the point the outcome is {'close to' if p >= 0.05 else 'not'} normal "
+        f"(Jarque–Bera p = {p:.3f}), so {advice}."
+    )
+    return Check(
+        "Normality of the outcome near the point",
+        finding,
+        frame,
+        partial(_plot_qq, design=design, groups=groups),
+        None,
+        p,
+    )
+
+
+def _plot_qq(ax: Any, design: Design, groups: _Groups) -> list["Axes"]:
+    every = plots.panels(len(groups)) if ax is None else list(np.ravel(ax))
+    for own, (label, (y, weights)) in zip(every, groups.items(), strict=False):
+        levels = (np.arange(min(len(y), 200)) + 0.5) / min(len(y), 200)
+        normal = np.average(y, weights=weights) + spread(y, weights) * special.ndtri(levels)
+        plots.axes(
+            own,
+            "Normal quantile",
+            design.formula.outcome.name,
+            f"{design.point.variable} = {label}",
+        )
+        own.plot(normal, normal, color="grey", lw=1)
+        own.plot(normal, quantiles(y, weights, levels), ".", color=plots.BLUE, ms=4)
+    return every
+
+
+def selection_density(design: Design, pooled: Pooled) -> Check:
+    reach = max(4 * part.group.unit + 2 * part.group.tuning.deconvolution for part in pooled.parts)
+    grid, curves, sizes, shaped = np.linspace(-reach, reach, 400), [], [], 0
+    for part in pooled.parts:
+        group, weights = part.group, design.weights[part.rows] * part.factor
+        at = group.moments(weights)
+        if group.calibration is None:
+            group.calibrate(weights)
+        assert group.calibration is not None
+        size = -np.sign(at.jump) * grid / group.unit
+        if (fit := group.calibration.fit) is None:
+            density = np.exp(-np.abs(grid / at.jump)) / abs(at.jump)
+        else:
+            density, shaped = (
+                np.interp(size, group.sieve.nodes, fit.density, right=0) / group.unit,
+                shaped + 1,
+            )
+        curves.append([density * (size > 0), group.inverted(at, grid)[0]])
+        sizes.append(
+            np.sum(design.weights[design.bunched][pooled.codes[design.bunched] == part.cell])
+        )
+    frame = pd.DataFrame(
+        np.average(curves, axis=0, weights=sizes).T,
+        pd.Index(grid, name="selection term"),
+        ["one_sided", "published"],
+    )
+    middle = frame.iloc[199:201]
+    finding = (
+        f"At zero the one-sided density is {middle['one_sided'].sum():.3g} and the published one "
+        f"{middle['published'].mean():.3g}."
+    )
+    if shaped < len(sizes):
+        finding += (
+            " The data do not show its shape"
+            + f" in {len(sizes) - shaped} cells" * (len(sizes) > 1)
+            + ", so an exponential stands in."
+        )
+    table = frame.iloc[19::40].rename(index=lambda value: f"{value:.3g}")
+    return Check(
+        "Density of the selection term",
+        finding,
+        table,
+        partial(_plot_selection, frame=frame),
+        shaped == len(sizes),
+    )
+
+
+def _plot_selection(ax: "Axes | None", frame: pd.DataFrame) -> "Axes":
+    ax = plots.axes(
+        ax,
+        "Selection term among the bunched rows",
+        "Density",
+        "Fourier inversion smooths away the jump at zero",
+    )
+    ax.plot(frame.index, frame["one_sided"], color=plots.BLUE, lw=2, label="One-sided")
+    ax.plot(frame.index, frame["published"], "--", color=plots.PURPLE, label="Published")
+    ax.axvline(0, color="grey", lw=0.8)
+    return plots.finish(ax)

@@ -1,0 +1,283 @@
+"""`ame`: its options, its checks of the data, and its report."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bunchreg import options
+from bunchreg.errors import DataError, OptionError, listing
+from bunchreg.estimators.ame import pooled
+from bunchreg.estimators.ame.group import FIELDS, METHODS, PUBLISHED, SELECTION
+from bunchreg.estimators.ame.result import AMEResult, Fitted
+from bunchreg.estimators.ame.tuning import read_bandwidths
+from bunchreg.estimators.grouping import cell_columns, checked_smooth
+from bunchreg.formula.build import build_design
+from bunchreg.formula.design import Design
+from bunchreg.inference.plan import Plan
+from bunchreg.numerics.density import lattice_counts
+from bunchreg.numerics.one_sided import SHAPES
+from bunchreg.numerics.weighted import lattice_step, quantiles, tabulate
+from bunchreg.report.summary import Report
+
+_LEAST_OUTCOMES = 20
+_DESCRIPTIONS = {
+    "one_sided": "a density on the half line",
+    "kernel": "Fourier inversion, doubled for the jump at zero",
+    "published": "Fourier inversion, as published",
+    "normal": "a normal density (Remark 5.2)",
+}
+_SHAPELESS = {
+    "jump": "There is no evidence of a jump at {point}{where}, so the sign of the "
+    "selection slope is "
+    "noise, and its size is that of the jump.",
+    "noise": "The outcome's noise hides the shape of the selection term{where}. The "
+    "selection slope "
+    "is then the jump times f/F, the smallest correction that a log-concave term allows.",
+    "spread": "The outcome varies far more at {point} than a one-sided selection term explains"
+    "{where}, so its noise may differ there. The selection slope is then the jump times f/F.",
+}
+
+
+@options.entry_point
+def ame(
+    formula: str,
+    data: Any,
+    *,
+    deconvolution: str = "one_sided",
+    noise: str | None = None,
+    bandwidth: Any = None,
+    cells: Any = None,
+    smooth: Any = None,
+    cell_weights: str = "boundary",
+    vcov: str | None = None,
+    cluster: Any = None,
+    weights: Any = None,
+    reps: int | None = None,
+    seed: int | None = None,
+    bootstrap: str | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    context: Mapping[str, Any] | None = None,
+) -> AMEResult:
+    """The average marginal effect of a treatment just beyond its bunching point.
+
+    The regression slope less the selection slope θ·(f/F)/g(0), where g is the density of the
+    selection term among the bunched rows: equation (5) of Caetano, Caetano, Goff and Nielsen.
+
+    Parameters
+    ----------
+    formula : str
+        `outcome ~ x | bunch(x, at=0) + controls`, with a continuous outcome.
+    data : pandas or polars frame, Arrow table, or dict of arrays
+    deconvolution : {"one_sided", "kernel", "published", "normal"}
+        How g(0) is found. "published" is the paper's estimator, which finds at most half of
+        it; "kernel" doubles that; "normal" is Remark 5.2.
+    noise : {"normal", "empirical"}, optional
+        The law of the outcome's noise. By default empirical for "one_sided", and otherwise
+        normal (Remark 5.1).
+    bandwidth : float, list or dict, optional
+        A number sets the bandwidths of the slope, the level and the density. A list gives one
+        estimate for each slope bandwidth, and the other two take its smallest. A dict sets any
+        of "slope", "level", "density" and "noise", in the treatment's units, and
+        "deconvolution", in the outcome's or as "rule" or "mise". The rest are automatic.
+    cells : int, str or list of str, optional
+        Estimate within cells. By default the values of a few discrete controls, or else two to
+        ten cells built from the controls.
+    smooth : bool, float, list or dict, optional
+        Weight by a kernel in the controls instead, as for `correct`.
+    cell_weights : {"boundary", "bunched"}
+        Average cells by their share just off the point, or at it as in section S.1.1.
+    {common}
+
+    Returns
+    -------
+    AMEResult
+
+    Examples
+    --------
+    >>> import bunchreg as br
+    >>> data = br.datasets.simulate("ame", n=50_000)
+    >>> fit = br.ame("y ~ x | bunch(x)", data, vcov="none")
+    >>> print(round(fit.components["selection_slope"]), data.attrs["truth"]["selection_slope"])
+    1 1.0
+    """
+    plan = Plan.checked(vcov, reps, seed, bootstrap, n_jobs, progress).settled(
+        "ame()", analytic=False, reps=500
+    )
+    options.choice("deconvolution", deconvolution, METHODS)
+    options.choice("cell_weights", cell_weights, ("boundary", "bunched"))
+    if (
+        noise is not None
+        and options.choice("noise", noise, ("normal", "empirical")) != "normal" == deconvolution
+    ):
+        raise OptionError("deconvolution='normal' assumes normal noise. Leave noise= out.")
+    chosen = read_bandwidths(bandwidth)
+    design = build_design(
+        formula,
+        data,
+        marker="bunch",
+        weights=weights,
+        cluster=cluster,
+        context=context,
+        groups=cell_columns(cells),
+    )
+    design = _checked(design)
+    groups = pooled.partition(design, cells, checked_smooth(smooth))
+    exact = pooled.build(design, groups, chosen, deconvolution, noise)
+    table = exact.table(design.weights, on_sample=True)
+    coarse, draws = exact, None
+    if plan.vcov == "bootstrap":
+        coarse = pooled.coarsened(design, groups, exact, noise)
+        needed = np.flatnonzero(np.arange(table.size) % table.shape[1] != PUBLISHED)
+        draws = plan.draw(coarse.flat, coarse.sample, needed)
+    fitted = Fitted(design, groups.cells, exact, coarse, plan, cell_weights, table, draws)
+
+    name, widths = design.point.variable, chosen.get("slope", ())
+    names = [f"{name} (h={width:g})" for width in widths] if len(widths) > 1 else [name]
+    estimates = fitted.averaged(
+        names, lambda t: t[..., len(FIELDS) :] - t[..., [SELECTION]], signed=True
+    )
+    return AMEResult(estimates, _report(fitted, deconvolution), fitted)
+
+
+def _checked(design: Design) -> Design:
+    point, outcome = design.point, design.formula.outcome.name
+    if design.names(design.treated) != [point.variable] or len(design.points) > 1:
+        raise OptionError(
+            f"ame() assumes no form for the effect, so write {point.variable} alone after the ~, "
+            "with one bunch(). For effects by group, use cells=."
+        )
+    values, mass = tabulate(design.y, design.weights)
+    heap = mass.max() / mass.sum()
+    if len(values) < _LEAST_OUTCOMES or heap > 0.5:
+        kind = "binary" if len(values) == 2 else "too coarse"
+        raise DataError(
+            f"Deconvolution needs a continuous outcome, and {outcome} is {kind}: it has "
+            f"{len(values):,} distinct values, with {heap:.0%} of rows at one. Use br.correct "
+            "or br.bounds."
+        )
+    free = design.unbunched
+    doses, counts = tabulate(design.dose[free], design.weights[free])
+    step = lattice_step(doses, counts)
+    is_far = doses[0] > max(0.25 * quantiles(doses, counts, 0.5), 1.5 * (step or 0))
+    if len(doses) < pooled.LEAST_DOSES or is_far:
+        raise DataError(
+            f"There are too few distinct doses near {point}: {point.variable} goes on to "
+            f"{listing(f'{v:g}' for v in point.value(doses))}. A slope and a density at "
+            "the point need "
+            f"at least {pooled.LEAST_DOSES} that start close to it. Use br.correct instead."
+        )
+    if heap > 0.1:
+        design = design.noting(
+            f"{heap:.0%} of rows have {outcome} = {values[mass.argmax()]:g}, but deconvolution "
+            "assumes a continuous outcome."
+        )
+    if step is not None:
+        counts = lattice_counts(doses, counts, step, 12 * step)
+        beside = np.maximum(counts[:-2], counts[2:])
+        heaps = np.flatnonzero(counts[1:-1] > 1.5 * beside + 4 * np.sqrt(beside + 1)) + 2
+        if len(heaps):
+            design = design.noting(
+                f"{point.variable} heaps at "
+                f"{listing(f'{v:g}' for v in point.value(step * heaps))}, which "
+                "distorts its density at the point. Compare bandwidths that stop short of "
+                "the first heap."
+            )
+    return design
+
+
+def _range(values: list[float]) -> str:
+    return " to ".join(dict.fromkeys(f"{value:.3g}" for value in (min(values), max(values))))
+
+
+def _report(fitted: Fitted, method: str) -> Report:
+    design, cells, parts = fitted.design, fitted.cells, fitted.exact.parts
+    tunings, first = [part.group.tuning for part in parts], parts[0].group
+    widths = {"slope": [h for tuning in tunings for h in tuning.slopes]}
+    widths |= {
+        key: [getattr(tuning, key) for tuning in tunings]
+        for key in ("level", "density", "noise", "deconvolution")
+    }
+    how = f"{_DESCRIPTIONS[method]}, with {'empirical' if first.empirical else 'normal'} noise"
+    fits = [part.group.calibration.fit for part in parts if part.group.calibration is not None]
+    if shares := [fit.shares for fit in fits if fit is not None]:
+        mean = np.mean(shares, axis=0)
+        how += "; " + ", ".join(
+            f"{mean[p]:.0%} {SHAPES[p].name}" for p in np.argsort(-mean)[:3] if mean[p] >= 0.05
+        )
+    on_lattice = first.tuning.step is not None and method != "published"
+    settings = [
+        ("Selection term", how),
+        (
+            "Density",
+            f"log-linear in the counts at steps of {first.tuning.step:g}"
+            if on_lattice
+            else "Pinkse–Schurter",
+        ),
+        ("Bandwidths", ", ".join(f"{key} {_range(values)}" for key, values in widths.items())),
+    ]
+    if len(cells) > 1 or design.control_variables:
+        where = "just off" if fitted.cell_weights == "boundary" else "at"
+        settings.append(
+            ("Cells", f"{cells.description}; averaged by their share {where} the point")
+        )
+
+    warnings = []
+    thin = ~np.isin(np.arange(len(cells)), [part.cell for part in parts])
+    if thin.any():
+        lost = np.average(
+            thin[cells.codes[design.unbunched]], weights=design.weights[design.unbunched]
+        )
+        warnings.append(
+            f"Too thin to estimate, and left out of the average: {cells.named(thin)}, with "
+            f"{lost:.0%} of the unbunched rows. Use fewer cells."
+        )
+    if design.control_variables and len(cells) == 1:
+        warnings.append(
+            "With one cell the controls are not used. Ask for more cells, or remove the controls."
+        )
+    reasons = dict.fromkeys(range(len(cells)))
+    for part in parts:
+        reasons[part.cell] = part.group.why_shapeless(
+            part.group.moments(design.weights[part.rows] * part.factor)
+        )
+    for reason, text in _SHAPELESS.items():
+        found = np.array([value == reason for value in reasons.values()])
+        if found.any():
+            message = text.format(
+                point=design.point, where=f" in {cells.named(found)}" * (len(cells) > 1)
+            )
+            warnings.append(
+                message
+                if method == "one_sided" or reason == "jump"
+                else message.split(". The")[0] + "."
+            )
+    if any(fit is not None and fit.misfit > 60 for fit in fits):
+        warnings.append(
+            "No one-sided density fits the bunched outcomes well. The noise may differ between the "
+            "bunched rows and the others, or the selection term may take both signs; "
+            "see diagnose()."
+        )
+    notes = []
+    if method in ("published", "normal"):
+        notes.append(
+            "In simulations this method overstates the selection slope two- to four-fold. "
+            "Compare deconvolution='one_sided'."
+        )
+    return Report.of(
+        design,
+        f"Average marginal effect of {design.point.variable} just {design.point.side} "
+        f"{design.point.at:g}",
+        "AME" + ("" if method == "one_sided" else f", {method}"),
+        "Selection is smooth and keeps one sign beyond the point, and the outcome's noise is the "
+        "same at the point as beside it.",
+        settings=settings,
+        stats={
+            "n_cells": len(cells),
+            **{f"bandwidth_{key}": float(np.mean(v)) for key, v in widths.items()},
+        },
+        notes=notes,
+        warnings=warnings,
+        tables=[fitted.comparison(method)],
+    )

@@ -1,0 +1,167 @@
+"""Groups of rows defined by the controls, and the average of their effects (S.1.1 to S.1.3)."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bunchreg.arrays import Floats, Ints
+from bunchreg.errors import DataError, OptionError
+from bunchreg.estimators.ame.group import DENSITY, FIELDS, SHARE, Group
+from bunchreg.estimators.ame.tuning import tune
+from bunchreg.estimators.common import sample_of
+from bunchreg.estimators.grouping import Cells, cells_by_value, make_cells, make_smoother
+from bunchreg.formula.design import Design
+from bunchreg.inference.bootstrap import Sample
+from bunchreg.numerics.weighted import group_rows, lattice_step, mean_by
+
+LEAST_BUNCHED, LEAST_OTHERS, LEAST_DOSES = 30, 60, 4
+_ROWS_PER_CELL = 2_000
+_MOST_DISCRETE = 24
+_TARGETS = 12
+
+
+@dataclass(frozen=True)
+class Partition:
+    """The cells whose effects are averaged. With a kernel, each borrows its neighbours' rows."""
+
+    cells: Cells
+    anchors: Ints | None = None
+    kernel: Floats | None = None  # one row for each cell, one column for each anchor
+
+    def members(self, cell: int, rows: Ints) -> tuple[Ints, Floats | float]:
+        """Which of `rows` enter a cell's estimate, and the factor on their weights."""
+        if self.kernel is None or self.anchors is None:
+            return np.flatnonzero(self.cells.codes[rows] == cell), 1.0
+        factor = self.kernel[cell][self.anchors[rows]]
+        chosen = np.flatnonzero(factor > 1e-3 * factor.max())
+        return chosen, factor[chosen] / factor.max()
+
+
+def partition(design: Design, cells: Any, smooth: Any) -> Partition:
+    if smooth:
+        if cells is not None:
+            raise OptionError("cells= and smooth= are alternatives. Leave one out.")
+        size = design.weights[design.unbunched].sum()
+        targets, fine = (make_smoother(design, smooth, most, size) for most in (_TARGETS, 400))
+        labels = tuple(str(place + 1) for place in range(len(targets.points)))
+        text = f"kernel weights around {len(labels)} points in the controls ({fine.description})"
+        return Partition(
+            Cells(targets.anchors, labels, text), fine.anchors, fine.kernel(targets.points)
+        )
+    names = design.control_variables
+    if cells is None and names:
+        values = [
+            np.asarray(getattr(design.variables[name], "codes", design.variables[name]))
+            for name in names
+        ]
+        if len(group_rows(values, design.n)[1]) <= _MOST_DISCRETE:
+            return Partition(cells_by_value(design, names))
+    return Partition(make_cells(design, cells, rows_each=_ROWS_PER_CELL, least=2))
+
+
+@dataclass(frozen=True)
+class _Part:
+    cell: int
+    rows: Ints
+    factor: Floats | float
+    group: Group
+
+
+@dataclass(frozen=True)
+class Pooled:
+    """Each usable cell's estimator, on one set of rows."""
+
+    parts: list[_Part]
+    codes: Ints
+    sample: Sample
+
+    def table(self, weights: Floats, on_sample: bool = False) -> Floats:
+        """One row for each cell: its `FIELDS` and slopes, with the size of its own rows."""
+        table = np.array(
+            [
+                part.group.estimate(weights[part.rows] * part.factor, on_sample)
+                for part in self.parts
+            ]
+        )
+        table[:, FIELDS.index("size")] = np.bincount(self.codes, weights)[
+            [part.cell for part in self.parts]
+        ]
+        return table
+
+    def flat(self, weights: Floats) -> Floats:
+        return self.table(weights).ravel()
+
+    def regressions(
+        self, doses: Floats, reaches: list[Floats], width: float, weights: Floats
+    ) -> Floats:
+        """For each cell, E[Y|X] at the doses and the weight of its own rows around them."""
+        own = np.bincount(self.codes, weights)
+        found = []
+        for part, reach in zip(self.parts, reaches, strict=True):
+            local = weights[part.rows] * part.factor
+            means, around = part.group.regression(local, doses, reach, width)
+            found.append([means, around * own[part.cell] / local.sum()])
+        return np.ravel(found)
+
+
+def cell_shares(table: Floats, cell_weights: str) -> Floats:
+    """Each cell's share of the rows just off the point, or at it. Draws may be a leading axis."""
+    mass = (
+        table[..., FIELDS.index("size")]
+        * table[..., DENSITY if cell_weights == "boundary" else SHARE]
+    )
+    return mass / mass.sum(axis=-1, keepdims=True)
+
+
+def build(
+    design: Design, cells: Partition, chosen: Mapping[str, Any], method: str, noise: str | None
+) -> Pooled:
+    everyone, free = np.arange(design.n), design.unbunched
+    step = lattice_step(design.dose[free], design.weights[free])
+    parts = []
+    for cell in range(len(cells.cells)):
+        rows, factor = cells.members(cell, everyone)
+        dose, y, weights = design.dose[rows], design.y[rows], design.weights[rows] * factor
+        enough = (
+            weights[dose == 0].sum() >= LEAST_BUNCHED and weights[dose > 0].sum() >= LEAST_OTHERS
+        )
+        if enough and len(np.unique(dose)) > LEAST_DOSES and np.ptp(y[dose == 0]) > 0:
+            group = Group(dose, y, tune(dose, y, weights, step, chosen), method, noise)
+            if method == "one_sided":
+                group.calibrate(weights)
+            parts.append(_Part(cell, rows, factor, group))
+    if not parts:
+        where = "the data have not" if len(cells.cells) == 1 else "no cell has. Use fewer cells"
+        raise DataError(
+            f"The effect at the point needs {LEAST_BUNCHED} bunched rows, "
+            f"{LEAST_OTHERS} others and "
+            f"{LEAST_DOSES} distinct doses, which {where}. br.correct needs less."
+        )
+    return Pooled(parts, cells.cells.codes, sample_of(design))
+
+
+def coarsened(design: Design, cells: Partition, exact: Pooled, noise: str | None) -> Pooled:
+    """The same estimators for the draws, on rows merged within 1/50 of the noise's deviation.
+
+    That moves a draw by about a hundredth of a standard error, and with whole-number doses
+    leaves a few thousand rows of several hundred thousand.
+    """
+    width = min(part.group.tuning.noise_sd for part in exact.parts) / 50
+    rounded = np.round((design.y - np.average(design.y, weights=design.weights)) / width)
+    keys = [
+        design.dose,
+        cells.cells.codes,
+        *([] if cells.anchors is None else [cells.anchors]),
+        rounded,
+    ]
+    groups, members, sample = exact.sample.collapse(keys)
+    dose, y = design.dose[members], mean_by(groups, design.y, design.weights)
+    parts = []
+    for part in exact.parts:
+        rows, factor = cells.members(part.cell, members)
+        group = Group(dose[rows], y[rows], part.group.tuning, part.group.method, noise)
+        group.calibration = part.group.calibration
+        parts.append(_Part(part.cell, rows, factor, group))
+    return Pooled(parts, cells.cells.codes[members], sample)

@@ -1,0 +1,282 @@
+"""The result of `ame`, and the effects and checks that follow from it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from bunchreg import options
+from bunchreg.arrays import Floats
+from bunchreg.errors import OptionError
+from bunchreg.estimators.ame import checks
+from bunchreg.estimators.ame.group import (
+    CURVATURE,
+    DENSITY,
+    FIELDS,
+    JUMP,
+    LIMIT,
+    PUBLISHED,
+    SELECTION,
+    SHARE,
+    SIZE,
+)
+from bunchreg.estimators.ame.pooled import Pooled, cell_shares
+from bunchreg.estimators.grouping import Cells
+from bunchreg.formula.design import Design
+from bunchreg.inference.bootstrap import Draws
+from bunchreg.inference.estimates import Estimates
+from bunchreg.inference.plan import Plan
+from bunchreg.report.check import Check, Diagnosis
+from bunchreg.report.result import Curve, Result
+from bunchreg.report.table import Table, decimals_for, number
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_SLOPE = len(FIELDS)  # the first regression slope
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """Each cell's components on the sample and in every draw."""
+
+    design: Design
+    cells: Cells
+    exact: Pooled
+    coarse: Pooled
+    plan: Plan
+    cell_weights: str
+    table: Floats
+    draws: Draws | None
+
+    @property
+    def tables(self) -> Floats:
+        """The sample's table, and then each draw's."""
+        drawn = [] if self.draws is None else self.draws.values.reshape(-1, *self.table.shape)
+        return np.array([self.table, *drawn])
+
+    def estimates(self, names: Sequence[str], values: Floats) -> Estimates:
+        """From a quantity computed on each of `tables`."""
+        found = Estimates(tuple(names), values[0])
+        if self.draws is None:
+            return found
+        return self.plan.from_draws(
+            found, replace(self.draws, values=values[1:]), self.coarse.sample
+        )
+
+    def averaged(
+        self, names: Sequence[str], pick: Callable[[Floats], Floats], signed: bool
+    ) -> Estimates:
+        """The mean over cells of some columns. A `signed` slope follows the treatment's direction."""
+        tables = self.tables
+        values = (cell_shares(tables, self.cell_weights)[..., None] * pick(tables)).sum(axis=1)
+        return self.estimates(names, values * (self.design.point.sign if signed else 1))
+
+    def comparison(self, method: str) -> Table:
+        """The two slopes and the effect, beside the published estimator's."""
+        columns = {method.replace("_", "-").capitalize(): SELECTION, "Published": PUBLISHED}
+        labels = ["Regression slope", "less selection slope", "= effect"]
+        found = [
+            self.averaged(
+                labels,
+                lambda t, s=place: np.stack(
+                    [t[..., _SLOPE], t[..., s], t[..., _SLOPE] - t[..., s]], axis=-1
+                ),
+                True,
+            )  # type: ignore[misc]
+            if np.isfinite(self.table[:, place]).all()
+            else None
+            for place in columns.values()
+        ]
+        assert found[0] is not None
+        decimals = decimals_for(found[0].values, found[0].errors)
+
+        def cell(estimates: Estimates | None, row: int) -> str:
+            if estimates is None:
+                return "undefined"
+            error = number(estimates.errors[row], decimals)
+            return number(estimates.values[row], decimals) + f" ({error})" * bool(error)
+
+        body = [
+            [label, *(cell(estimates, row) for estimates in found)]
+            for row, label in enumerate(labels)
+        ]
+        note = (
+            "The published estimator inverts a Fourier transform at a jump, which inflates its "
+            "selection slope."
+        )
+        return Table([["", *columns]], [body], notes=[note] * (method != "published"))
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class AMEResult(Result):
+    """The average marginal effect at the bunching point."""
+
+    _fitted: Fitted
+
+    @property
+    def components(self) -> pd.Series:
+        """The two slopes, the discontinuity E[Y|0⁺] − E[Y|0], the density and the bunched share."""
+        table, sign = self._fitted.table, self._fitted.design.point.sign
+        mean = cell_shares(table, self._fitted.cell_weights) @ table
+        overall = np.average(table, axis=0, weights=table[:, SIZE])
+        values = {
+            "regression_slope": sign * mean[_SLOPE],
+            "selection_slope": sign * mean[SELECTION],
+            "discontinuity": mean[JUMP],
+            "boundary_density": overall[DENSITY],
+            "bunched_share": overall[SHARE],
+        }
+        return pd.Series(values, name="component")
+
+    @property
+    def published(self) -> Result:
+        """The published estimator's effect, on the same bandwidths and draws."""
+        estimates = self._fitted.averaged(
+            self._estimates.names, lambda t: t[..., _SLOPE:] - t[..., [PUBLISHED]], True
+        )
+        return Result(
+            estimates,
+            replace(self._derived(f"{self._report.title}, as published"), method="AME, published"),
+        )
+
+    def augment(self) -> pd.DataFrame:
+        """`bunched`, `cell`, and that cell's `effect`."""
+        fitted, design = self._fitted, self._fitted.design
+        effects = self.cell_table().to_frame()["effect"].reindex(fitted.cells.labels).to_numpy()
+        columns = {
+            "bunched": pd.array(design.dose == 0, dtype="boolean"),
+            "cell": fitted.cells.column,
+        }
+        return design.per_row(columns | {"effect": effects[fitted.cells.codes]})
+
+    def cell_table(self) -> Table:
+        """Each cell's weight in the average, its components and its effect."""
+        fitted, sign = self._fitted, self._fitted.design.point.sign
+        table, tables, used = (
+            fitted.table,
+            fitted.tables,
+            [part.cell for part in fitted.exact.parts],
+        )
+        labels = [fitted.cells.labels[cell] for cell in used]
+        effects = fitted.estimates(labels, sign * (tables[..., _SLOPE] - tables[..., SELECTION]))
+        columns = {
+            "rows": np.bincount(fitted.cells.codes)[used],
+            "weight": cell_shares(table, fitted.cell_weights),
+            "discontinuity": table[:, JUMP],
+            "regression_slope": sign * table[:, _SLOPE],
+            "selection_slope": sign * table[:, SELECTION],
+            "effect": effects.values,
+            "std_error": effects.errors,
+        }
+        return Table.from_frame(
+            pd.DataFrame(columns, pd.Index(labels, name="cell")), "Effects by cell"
+        )
+
+    def bandwidth_table(self) -> Table:
+        """The effect at each slope bandwidth, across the page as in the paper's Table 1."""
+        estimates, widths = self._estimates, self._fitted.exact.parts[0].group.tuning.slopes
+        decimals = decimals_for(estimates.values, estimates.errors)
+        body = [["AME", *(number(value, decimals) for value in estimates.values)]]
+        if estimates.cov is not None:
+            body.append(["", *(f"({number(error, decimals)})" for error in estimates.errors)])
+        note = (
+            "Standard errors in parentheses. The selection slope is "
+            f"{self.components['selection_slope']:.3g}."
+        )
+        return Table([["", *(f"h = {width:.3g}" for width in widths)]], [body], notes=[note])
+
+    @options.entry_point
+    def att(
+        self, x: float | Sequence[float] | Floats, degree: int = 1, bandwidth: float | None = None
+    ) -> Curve:
+        """The effect of each dose `x`, against the point, on those who take it (Corollary 4.1).
+
+        The selection term is extrapolated from the point to the first or second `degree`, so
+        stay near it. `bandwidth` is that of E[Y|X=x].
+        """
+        fitted, design = self._fitted, self._fitted.design
+        values, name = pd.unique(options.reals("x", x)), design.point.variable
+        doses = design.point.dose(values)
+        options.whole("degree", degree, 1, 2)
+        if bandwidth is not None:
+            options.real("bandwidth", bandwidth, 0)
+        if doses.min() < 0 or doses.max() > design.dose.max():
+            raise OptionError(
+                f"x={x!r} must lie among the values of {name}, {design.point.side} "
+                f"{design.point.at:g}."
+            )
+        parts = fitted.exact.parts
+        reaches = [
+            part.group.reach(design.weights[part.rows] * part.factor, doses, bandwidth)
+            for part in parts
+        ]
+        settings = doses, reaches, float(np.max(reaches))
+        with np.errstate(all="ignore"):
+            found = [fitted.exact.regressions(*settings, design.weights)]
+            if fitted.draws is not None:
+                # The same seed gives the same weights, so these join the stored draws.
+                found += list(
+                    fitted.plan.draw(
+                        partial(fitted.coarse.regressions, *settings), fitted.coarse.sample
+                    ).values
+                )
+            means, around = np.moveaxis(np.reshape(found, (len(found), len(parts), 2, -1)), 2, 0)
+            tables = fitted.tables[..., None]
+            selection = (
+                tables[:, :, SELECTION] * doses
+                + (degree - 1) * tables[:, :, CURVATURE] * doses**2 / 2
+            )
+            effects = (around * (means - tables[:, :, LIMIT] - selection)).sum(axis=1) / around.sum(
+                axis=1
+            )
+        estimates = fitted.estimates(
+            [f"{name} = {value:g}" for value in values], effects * (doses > 0)
+        )
+        text = f"degree {degree}; bandwidth up to {settings[2]:.3g} for the mean at each dose"
+        report = self._derived(
+            f"Effect of {name} on the treated, against {design.point}", [("Extrapolation", text)]
+        )
+        return Curve(
+            estimates,
+            report,
+            tuple(values),
+            name,
+            (),
+            (self.components["discontinuity"], "The discontinuity"),
+        )
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Outcome means by dose, with the jump, the regression slope and the effect."""
+        return self.dose_means().plot(ax)
+
+    def dose_means(self) -> Check:
+        """The outcome's mean at each dose near the point (Figure 6)."""
+        fitted = self._fitted
+        errors = np.array([part.group.tuning.jump_error for part in fitted.exact.parts])
+        error = float(np.linalg.norm(cell_shares(fitted.table, fitted.cell_weights) * errors))
+        if fitted.draws is not None:
+            error = fitted.averaged(["jump"], lambda t: t[..., [JUMP]], signed=False).errors[0]
+        return checks.dose_means(fitted.design, fitted.exact, self.components, error)
+
+    def outcome_densities(self) -> Check:
+        """The outcome's density at the point and at the nearest doses (Figure 7)."""
+        return checks.outcome_densities(self._fitted.design)
+
+    def qq(self) -> Check:
+        """The outcome's quantiles against a normal's, at the nearest doses (Figure 9)."""
+        return checks.qq(self._fitted.design)
+
+    def selection_density(self) -> Check:
+        """The deconvolved density of the selection term among the bunched rows."""
+        return checks.selection_density(self._fitted.design, self._fitted.exact)
+
+    def diagnose(self) -> Diagnosis:
+        """Run the four checks, and say in plain words what each found."""
+        methods = (self.dose_means, self.outcome_densities, self.qq, self.selection_density)
+        return Diagnosis(
+            "Checks of the average marginal effect", {m.__name__: m() for m in methods}, {}
+        )

@@ -1,0 +1,155 @@
+"""The bandwidths of one group of rows, and everything else that draws hold fixed."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bunchreg import options
+from bunchreg.arrays import Floats
+from bunchreg.errors import OptionError
+from bunchreg.numerics.deconvolution import mise_bandwidth, rule_of_thumb
+from bunchreg.numerics.density import density_bandwidth
+from bunchreg.numerics.local import local_fit, local_weights, spanning, undersmoothed_bandwidth
+from bunchreg.numerics.weighted import bin_codes, mean_by, quantiles, spread, tabulate
+
+KERNEL = "triangular"
+BANDWIDTHS = ("slope", "level", "density", "noise", "deconvolution")
+
+
+def read_bandwidths(bandwidth: Any) -> dict[str, Any]:
+    """The user's bandwidths by name. Bare numbers follow the paper's Table 1."""
+    if bandwidth is None:
+        return {}
+    if not isinstance(bandwidth, Mapping):
+        slopes = options.reals("bandwidth", bandwidth, 0)
+        bandwidth = {"slope": slopes, "level": slopes.min(), "density": slopes.min()}
+    chosen: dict[str, Any] = {}
+    for key, value in bandwidth.items():
+        name = f"bandwidth[{options.choice('a key of bandwidth', key, BANDWIDTHS)!r}]"
+        if key == "slope":
+            chosen[key] = tuple(dict.fromkeys(options.reals(name, value, 0).tolist()))
+        elif key == "deconvolution" and isinstance(value, str):
+            chosen[key] = options.choice(name, value, ("rule", "mise"))
+        else:
+            chosen[key] = options.real(name, value, 0)
+    return chosen
+
+
+@dataclass(frozen=True)
+class Tuning:
+    slopes: tuple[float, ...]
+    level: float
+    density: float
+    noise: float
+    deconvolution: float
+    step: float | None  # of a lattice of doses
+    curve: tuple[Floats, Floats]  # E[Y|X] at some doses, for residuals
+    centre: float  # of the bunched outcomes
+    scale: float  # their standard deviation
+    noise_sd: float
+    jump: float
+    jump_error: float
+    excess_error: float  # of the bunched rows' variance less the noise's
+    level_error: float
+    frequencies: Floats
+
+
+def _standard_error(loadings: Floats, values: Floats, weights: Floats) -> float:
+    return float(np.sqrt((loadings * values) ** 2 @ (1 / weights)))
+
+
+def _mean_curve(
+    dose: Floats, y: Floats, weights: Floats, bandwidth: float
+) -> tuple[Floats, Floats]:
+    bins = bin_codes(dose, weights, 400)
+    x, means, mass = (
+        mean_by(bins, dose, weights),
+        mean_by(bins, y, weights),
+        np.bincount(bins, weights),
+    )
+    knots = np.unique(
+        np.append(x[np.linspace(0, len(x) - 1, 80).astype(int)], [dose.min(), dose.max()])
+    )
+    fits = [
+        local_fit(x, means, mass, at, max(bandwidth, spanning(x - at, mass, 3, 50)), 1, KERNEL)[0]
+        for at in knots
+    ]
+    return knots, np.array(fits)
+
+
+def _noise_bandwidth(dose: Floats, squares: Floats, weights: Floats) -> float:
+    """The widest window in which the noise's variance is linear in the dose."""
+    floor = spanning(dose, weights, 4, 100)
+    for share in (0.99, 0.75, 0.5, 0.25):
+        width = max(float(quantiles(dose, weights, share)), floor)
+        bend = local_weights(dose, weights, width, 2, KERNEL)
+        errors = squares - np.polynomial.polynomial.polyval(dose, bend @ squares)
+        if abs(bend[2] @ squares) < 2.5 * _standard_error(bend[2], errors, weights):
+            break
+    return width
+
+
+def _frequencies(residuals: Floats, weights: Floats, scale: float) -> Floats:
+    """From low enough to see the mean, up to where the noise leaves little signal."""
+    trials = np.linspace(1.5, 12, 43) / scale
+    bins = bin_codes(residuals, weights, 500)
+    waves = np.exp(1j * np.outer(trials, mean_by(bins, residuals, weights)))
+    faint = np.abs(waves @ np.bincount(bins, weights)) < weights.sum() * max(
+        0.05, 5 / np.sqrt(weights.sum())
+    )
+    return np.geomspace(0.4 / scale, trials[np.argmax(faint)] if faint.any() else trials[-1], 9)
+
+
+def tune(
+    dose: Floats, y: Floats, weights: Floats, step: float | None, chosen: Mapping[str, Any]
+) -> Tuning:
+    at = dose == 0
+    y0, w0, x, y1, w1 = y[at], weights[at], dose[~at], y[~at], weights[~at]
+    distinct, counts = tabulate(x, w1)
+    for key in ("slope", "level", "density", "noise"):
+        if key in chosen and np.min(chosen[key]) <= distinct[1]:
+            raise OptionError(
+                f"The {key} bandwidth, {np.min(chosen[key]):g}, spans fewer than two "
+                "distinct doses. "
+                f"Use one above {distinct[1]:g}, or leave it out."
+            )
+    level = chosen.get("level") or undersmoothed_bandwidth(x, y1, w1, 1, KERNEL)
+    slopes = chosen.get("slope") or (undersmoothed_bandwidth(x, y1, w1, 1, KERNEL, derivative=1),)
+    curve = _mean_curve(x, y1, w1, level)
+    residuals = y1 - np.interp(x, *curve)
+    noise = chosen.get("noise") or _noise_bandwidth(x, residuals**2, w1)
+
+    centre, scale = float(np.average(y0, weights=w0)), spread(y0, w0)
+    at_level, at_noise = (local_weights(x, w1, width, 1, KERNEL)[0] for width in (level, noise))
+    variance = max(at_noise @ residuals**2 - (at_noise @ residuals) ** 2, 1e-6 * scale**2)
+    level_error = _standard_error(at_level, residuals, w1)
+    excess_error = np.hypot(
+        _standard_error(at_noise, residuals**2 - variance, w1),
+        _standard_error(w0 / w0.sum(), (y0 - centre) ** 2 - scale**2, w0),
+    )
+    smoothing = chosen.get("deconvolution", "rule")
+    if smoothing == "rule":
+        smoothing = rule_of_thumb(np.sqrt(variance), w0.sum())
+    elif smoothing == "mise":
+        smoothing = mise_bandwidth(
+            np.sqrt(variance), np.sqrt(max(scale**2 - variance, excess_error)), w0.sum()
+        )
+    return Tuning(
+        slopes=slopes,
+        level=level,
+        density=chosen.get("density") or density_bandwidth(distinct, counts, step),
+        noise=noise,
+        deconvolution=smoothing,
+        step=step,
+        curve=curve,
+        centre=centre,
+        scale=scale,
+        noise_sd=float(np.sqrt(variance)),
+        jump=float(at_level @ y1 - centre),
+        jump_error=float(np.hypot(level_error, scale / np.sqrt(w0.sum()))),
+        excess_error=float(excess_error),
+        level_error=level_error,
+        frequencies=_frequencies(residuals[x < noise], w1[x < noise], scale),
+    )
