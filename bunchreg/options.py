@@ -67,7 +67,9 @@ def entry_point(function: Callable[P, R]) -> Callable[P, R]:
                 "The data do not identify this model: a matrix is singular. "
                 "Use fewer terms, fewer cells or a wider bandwidth."
             ) from error
-        warn(getattr(result, "warnings", ()))
+        # A quantity derived from a fit repeats the fit's warnings in its summary only.
+        heard = getattr(args[0], "warnings", ()) if known[0] == "self" else ()
+        warn(message for message in getattr(result, "warnings", ()) if message not in heard)
         return result
 
     checked.__doc__ = (function.__doc__ or "").replace("{common}", _COMMON_DOC)

@@ -160,7 +160,9 @@ class Design:
                 "counterfactual. Use center() or standardize(), or make the column beforehand."
             )
 
-    def slope_matrix(self, subset: Ints, name: str, at: Any = None) -> Floats:
+    def slope_matrix(
+        self, subset: Ints, name: str, at: Any = None, held: Mapping[str, Any] | None = None
+    ) -> Floats:
         """The derivative of each column in a numeric variable, exact for quadratics."""
         observed = self.variables[name]
         values = observed[subset] if at is None else np.full(len(subset), float(at))
@@ -169,7 +171,7 @@ class Design:
         # The three nodes stay inside the data, where splines and logarithms are defined.
         middle = np.clip(values, low + 1.000001 * step, high - 1.000001 * step)
         left, centre, right = (
-            self.matrix_at(subset, {name: middle + s * step}) for s in (-1, 0, 1)
+            self.matrix_at(subset, {**(held or {}), name: middle + s * step}) for s in (-1, 0, 1)
         )
         curvature = (right - 2 * centre + left) / step**2
         return (right - left) / (2 * step) + curvature * (values - middle)[:, None]

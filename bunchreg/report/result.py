@@ -11,7 +11,7 @@ from scipy import special
 
 from bunchreg import options
 from bunchreg.arrays import Floats
-from bunchreg.errors import OptionError, warn
+from bunchreg.errors import OptionError
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.wald import WaldTest, wald_test
 from bunchreg.report import plots
@@ -157,8 +157,7 @@ class Result:
         notes: Sequence[str] = (),
         warnings: Sequence[str] = (),
     ) -> Report:
-        """The report of a quantity computed from this fit. Its new warnings are emitted."""
-        warn(warnings)
+        """The report of a quantity computed from this fit."""
         report = self._report
         return replace(
             report,
@@ -206,12 +205,13 @@ class Curve(Result):
     _axis: str = ""
     _series_names: Sequence[str] = ()  # which line each point belongs to, if there are several
     _reference: tuple[float, str] | None = None
+    _ylabel: str = ""
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """The curve with its pointwise intervals and uniform band."""
         if len(self._grid) < 2 or isinstance(self._grid[0], str):
             return plots.coefficients(ax, self.tidy(), self._report.title)
-        ax = plots.axes(ax, self._axis, self._report.outcome, self._report.title)
+        ax = plots.axes(ax, self._axis, self._ylabel or self._report.outcome, self._report.title)
         lines = np.array(self._series_names or [""] * len(self._grid))
         for place, line in enumerate(dict.fromkeys(lines)):
             points = np.flatnonzero(lines == line)

@@ -1,0 +1,1 @@
+"""Selection with a censored selection rule (Fernández-Val, van Vuuren and Vella)."""

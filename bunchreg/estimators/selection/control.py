@@ -1,0 +1,70 @@
+"""The control function V = F(C | Z), by distribution regression (section 4.1)."""
+
+import numpy as np
+from scipy import special
+
+from bunchreg.arrays import Floats, Ints
+from bunchreg.formula.design import Design
+from bunchreg.numerics.distribution_regression import distribution_regression
+from bunchreg.numerics.linear import blocks
+from bunchreg.numerics.weighted import tabulate
+
+MOST_EXACT = 1_000
+GRID = 200
+
+
+class ControlFunction:
+    """V for each selected row, measured along the dose whichever side that lies on."""
+
+    def __init__(self, design: Design, thresholds: int | None, midrank: bool) -> None:
+        self.dose, self.n_at = design.dose, design.n_at
+        self.basis = design.basis(range(len(design.columns)))
+        self.matrix = self.basis.apply(design.matrix)
+        distinct, mass = tabulate(design.dose, design.weights)
+        below = np.cumsum(mass) / mass.sum()
+        self.n_distinct = len(distinct) - 1
+        places = np.arange(len(distinct))
+        if self.n_distinct > (thresholds or MOST_EXACT):
+            count = thresholds or GRID
+            places = np.searchsorted(below, np.linspace(below[0], 1, count + 1)[:-1] - 1e-12)
+            heaps = 1 + np.flatnonzero(mass[1:] > mass[1:].sum() / count)
+            places = np.unique([*places, *heaps, *(heaps - 1), len(distinct) - 1])
+        self.thresholds = distinct[places[:-1]]  # at the largest value, V is 1
+        # Between thresholds, V is interpolated in the unconditional distribution function.
+        own = np.searchsorted(distinct, design.dose[design.unbunched])
+        self.positions = [
+            np.interp(below[own - back], below[places], np.arange(len(places)))
+            for back in range(1 + midrank)
+        ]
+        self.coefficients = distribution_regression(
+            self.matrix, self.dose, design.weights, self.thresholds
+        )
+
+    def needed(self, rows: Ints) -> int:
+        """How many thresholds these selected rows use."""
+        return min(
+            int(np.ceil(self.positions[0][rows - self.n_at].max())) + 1, len(self.thresholds)
+        )
+
+    def refit(self, weights: Floats, count: int) -> Floats:
+        return distribution_regression(
+            self.matrix, self.dose, weights, self.thresholds[:count], self.coefficients[:count]
+        )
+
+    def values(self, coefficients: Floats, rows: Ints) -> Floats:
+        def at(places: Ints, matrix: Floats) -> Floats:
+            index = np.einsum(
+                "ij,ij->i", matrix, coefficients[np.minimum(places, len(coefficients) - 1)]
+            )
+            return np.where(places >= len(self.thresholds), 1.0, special.expit(index))
+
+        total = np.zeros(len(rows))
+        for block in blocks(len(rows), self.matrix.shape[1]):
+            matrix = self.matrix[rows[block]]
+            for positions in self.positions:
+                left, part = np.divmod(positions[rows[block] - self.n_at], 1)
+                left = left.astype(int)
+                total[block] += (1 - part) * at(left, matrix) + (
+                    part * at(left + 1, matrix) if part.any() else 0
+                )
+        return total / len(self.positions)

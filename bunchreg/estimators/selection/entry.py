@@ -1,0 +1,203 @@
+"""`selection`: its options and its report."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bunchreg import options
+from bunchreg.errors import EstimationError, OptionError, listing, rows
+from bunchreg.estimators.common import display_order, sample_of
+from bunchreg.estimators.selection.control import ControlFunction
+from bunchreg.estimators.selection.outcome import Stages
+from bunchreg.estimators.selection.requests import Fitted
+from bunchreg.estimators.selection.result import SelectionResult
+from bunchreg.formula.build import build_design
+from bunchreg.inference.estimates import Estimates
+from bunchreg.inference.plan import Plan
+from bunchreg.numerics.linear import unidentified
+from bunchreg.numerics.weighted import tabulate
+from bunchreg.report.summary import Report
+
+_HEAP = 0.10
+
+
+@options.entry_point
+def selection(
+    formula: str,
+    data: Any,
+    *,
+    degree: int = 2,
+    interactions: bool = True,
+    trim: float | None = None,
+    ties: str = "inclusive",
+    thresholds: int | None = None,
+    vcov: str | None = None,
+    cluster: Any = None,
+    weights: Any = None,
+    reps: int | None = None,
+    seed: int | None = None,
+    bootstrap: str | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    context: Mapping[str, Any] | None = None,
+) -> SelectionResult:
+    """Correct for an outcome that is seen only when a censored variable is beyond its point.
+
+    Adds the control function V = F(C|Z) to the outcome equation of the selected rows: sections
+    4.1 and 4.2 of Fernández-Val, van Vuuren and Vella, with the bootstrap of their Algorithm 4.
+
+    Parameters
+    ----------
+    formula : str
+        `outcome ~ terms of interest | select(c, at=0) + controls | instruments`. Instruments
+        are optional. Keep the rows that are not selected: their outcome may be missing.
+    data : pandas or polars frame, Arrow table, or dict of arrays
+    degree : int
+        The highest power of V. Zero gives the uncorrected model with the same methods.
+    interactions : bool
+        Also multiply each regressor by V.
+    trim : float, optional
+        Rows whose selection variable lies beyond this value enter the first stage only.
+    ties : {"inclusive", "midrank"}
+        V at a heap is P(C ≤ c), or the middle of the heap.
+    thresholds : int, optional
+        The most thresholds in the first stage. By default each distinct value up to 1,000 of
+        them, and otherwise a grid of 200.
+    {common}
+
+    Returns
+    -------
+    SelectionResult
+
+    Examples
+    --------
+    >>> import bunchreg as br
+    >>> formula = "lwage ~ educ | select(hours) + exper + expersq | nwifeinc + age + kidslt6"
+    >>> fit = br.selection(formula, br.datasets.load("wages"), trim=3000, vcov="none")
+    >>> print(fit.derivative().params.round(2).to_dict())
+    {'educ': 0.11}
+    """
+    plan = Plan.checked(vcov, reps, seed, bootstrap, n_jobs, progress)
+    plan = plan.settled("selection()", analytic=False, reps=200, scheme="exponential")
+    options.whole("degree", degree, 0, 5)
+    options.flag("interactions", interactions)
+    midrank = options.choice("ties", ties, ("inclusive", "midrank")) == "midrank"
+    if thresholds is not None:
+        options.whole("thresholds", thresholds, 5)
+    design = build_design(
+        formula, data, marker="select", weights=weights, cluster=cluster, context=context
+    )
+    if not design.has_intercept:
+        raise OptionError(
+            "The selection model needs an intercept. Remove the - 1 or 0 + from the formula."
+        )
+    reach = np.inf if trim is None else design.point.dose(np.array(options.real("trim", trim)))
+    used = np.flatnonzero((design.dose > 0) & (design.dose <= reach))
+    if not len(used):
+        raise OptionError(
+            f"trim={trim!r} leaves no selected row. It is a value of {design.point.variable}, "
+            "not a share."
+        )
+
+    control = ControlFunction(design, thresholds, midrank)
+    stages = Stages(design, control, used, degree, interactions)
+    packed = stages.pack(control.coefficients[: stages.count])
+    solution, null = stages.mean(stages.unpack(packed).v, design.weights)
+    if null is not None:
+        lost = [
+            name
+            for name, is_lost in zip(stages.names, unidentified(stages.back, null), strict=True)
+            if is_lost
+        ]
+        raise EstimationError(
+            f"{listing(lost)} cannot be told apart among the selected rows. Merge rare levels, "
+            "lower degree=, or pass interactions=False."
+        )
+    estimates, drawn, count = (
+        Estimates(tuple(stages.names), stages.back @ solution),
+        None,
+        len(stages.names),
+    )
+    if plan.vcov == "bootstrap":
+        required = np.flatnonzero(np.isin(stages.basis.kept, design.with_role("interest")))
+        draws = plan.draw(stages.draw, sample_of(design), required)
+        estimates = plan.from_draws(
+            estimates, replace(draws, values=draws.values[:, :count]), sample_of(design)
+        )
+        drawn = draws.values[:, count:]
+    order = display_order(design, stages.basis.kept, count - stages.width)
+    # The powers of V come first among its terms, then its interactions.
+    extras = sorted((p for p in order if p >= stages.width), key=lambda p: ":" in stages.names[p])
+    order = [extras.pop(0) if place >= stages.width else place for place in order]
+    return SelectionResult(
+        estimates.take(order), _report(stages, midrank, trim), Fitted(stages, plan, packed, drawn)
+    )
+
+
+def _report(stages: Stages, midrank: bool, trim: float | None) -> Report:
+    design, control, point = stages.design, stages.control, stages.design.point
+    is_exact = len(control.thresholds) == control.n_distinct
+    where = "every distinct value" if is_exact else "interpolated between them"
+    settings = [
+        (
+            "First stage",
+            f"distribution regression of {point.variable} at {len(control.thresholds):,} "
+            f"thresholds ({where}); {'mid-ranks' if midrank else 'inclusive ties'}",
+        ),
+        (
+            "Outcome rows",
+            f"{len(stages.used):,}"
+            + (
+                ""
+                if trim is None
+                else f", after trimming {rows(design.n - design.n_at - len(stages.used))} "
+                f"beyond {trim:g}"
+            ),
+        ),
+        (
+            "Terms in V",
+            f"degree {stages.degree}, {'with' if stages.interactions else 'without'} interactions",
+        ),
+    ]
+    notes, warnings = [], []
+    if stages.interactions:
+        notes.append(
+            "With interactions, each coefficient is the slope at V = 0. For effects use effect() "
+            "or derivative()."
+        )
+    if stages.v_name != "V":
+        notes.append(f"The control function is named {stages.v_name}, as the data have a column V.")
+    if not design.with_role("instrument"):
+        notes.append(
+            "There is no instrument. Local effects then rest on the variation of "
+            f"{point.variable} among the "
+            "selected rows, and global effects on the functional form in V too; bounds() does "
+            "without that."
+        )
+    if dropped := [p for p in design.regressors if p not in stages.basis.kept]:
+        warnings.append(
+            "Constant or collinear among the selected rows, so used in the first stage only: "
+            f"{listing(design.names(dropped))}."
+        )
+    doses, mass = tabulate(design.dose[stages.used], design.weights[stages.used])
+    if mass.max() > _HEAP * mass.sum() and stages.degree:
+        advice = "Mid-ranks only approximate V there." if midrank else "Compare ties='midrank'."
+        warnings.append(
+            f"{point.variable} heaps: {mass.max() / mass.sum():.0%} of the selected rows are at "
+            f"{point.value(doses[mass.argmax()]):g}, but the theory needs it continuous. {advice}"
+        )
+    return Report.of(
+        design,
+        "Regression corrected for selection"
+        if stages.degree
+        else "Regression on the selected rows, uncorrected",
+        "Selection" if stages.degree else "Uncorrected",
+        f"One unobservable moves {point.variable} steadily upward, and it and the outcome's "
+        "unobservables are independent of the regressors and instruments.",
+        settings=settings,
+        stats={"n_outcome": len(stages.used)},
+        notes=notes,
+        warnings=warnings,
+    )

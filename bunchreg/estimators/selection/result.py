@@ -1,0 +1,346 @@
+"""The result of `selection`: every estimand of the paper's section 3 is one of its methods."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bunchreg import options
+from bunchreg.arrays import Floats
+from bunchreg.errors import OptionError
+from bunchreg.estimators.selection.functionals import SecondStage
+from bunchreg.estimators.selection.outcome import Stages
+from bunchreg.estimators.selection.requests import Fitted
+from bunchreg.numerics.weighted import bin_codes, quantiles
+from bunchreg.report import plots
+from bunchreg.report.result import Bounds, Curve, Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def _coefficients(second: SecondStage, weights: Floats, packed: Floats) -> Floats:
+    return second.stages.back @ second.fit(second.stages.unpack(packed), weights)[0]
+
+
+def _slope_in_v(second: SecondStage, weights: Floats, packed: Floats) -> Floats:
+    stages = second.stages
+    first, share = stages.unpack(packed), weights[stages.used] / weights[stages.used].sum()
+    # The regressors are polynomials in V, so a complex step gives their exact derivative.
+    return second.fit(first, weights) @ (share @ stages.regressors(first.v + 1e-20j).imag) / 1e-20
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class SelectionResult(Result):
+    """A selection model. `params` are the least-squares coefficients of the second stage.
+
+    The methods describe the first variable of interest, or the one named by `variable`, through
+    all its terms. They share these keywords; `x`, `quantile`, `y` and `v` may be lists.
+
+    - `quantile`: a quantile in place of the mean.
+    - `v`: local at this value of the control function, in place of averaging over it.
+    - `given`: for the selected rows whose variable has this value, or is within `bandwidth` of it.
+    - `controls`: a dict of values at which to hold controls, in place of averaging over them.
+    - `method`: a local quantile is the mean of the rows' "quantile" regressions by default, or
+      the quantile of their mean "distribution".
+    """
+
+    _fitted: Fitted
+
+    @property
+    def _stages(self) -> Stages:
+        return self._fitted.stages
+
+    @property
+    def control_function(self) -> pd.Series:
+        """V = F(C|Z) on the index of the data; missing for rows that are not selected."""
+        return self.augment()["V"]
+
+    def augment(self) -> pd.DataFrame:
+        """`V`, `selected`, `propensity`, and on the rows used `fitted` and `residual`."""
+        stages, design, control = self._stages, self._stages.design, self._stages.control
+        v, fitted = np.full((2, design.n), np.nan)
+        v[design.unbunched] = stages.oriented(
+            control.values(control.coefficients, np.arange(design.n_at, design.n))
+        )
+        fitted[stages.used] = (
+            stages.regressors(v[stages.used]) @ stages.mean(v[stages.used], design.weights)[0]
+        )
+        columns = {
+            "V": v,
+            "selected": pd.array(design.dose > 0, dtype="boolean"),
+            "propensity": special.expit(-control.matrix @ control.coefficients[0]),
+            "fitted": fitted,
+            "residual": design.y - fitted,
+        }
+        return design.per_row(columns)
+
+    def _curve(self, title: str, x: Any, v: Any, **request: Any) -> Curve:
+        answer = self._fitted.structural(x, v=v, **request)
+        title = title if v is None else f"Local {title[0].lower()}{title[1:]}"
+        report = self._derived(title, answer.settings, warnings=answer.warnings)
+        label = f"P({report.outcome} ≤ y)" if request.get("y") is not None else ""
+        return Curve(
+            answer.estimates, report, answer.grid, answer.axis, answer.lines, _ylabel=label
+        )
+
+    @options.entry_point
+    def asf(
+        self,
+        x: Any,
+        v: Any = None,
+        given: Any = None,
+        *,
+        variable: str | None = None,
+        controls: Mapping[str, Any] | None = None,
+        bandwidth: float | None = None,
+    ) -> Curve:
+        """The average structural function: the mean outcome were the variable set to `x` (3.3)."""
+        return self._curve(
+            "Average structural function",
+            x,
+            v,
+            given=given,
+            variable=variable,
+            controls=controls,
+            bandwidth=bandwidth,
+        )
+
+    @options.entry_point
+    def dsf(
+        self,
+        x: Any,
+        y: Any = None,
+        v: Any = None,
+        given: Any = None,
+        *,
+        variable: str | None = None,
+        controls: Mapping[str, Any] | None = None,
+        bandwidth: float | None = None,
+    ) -> Curve:
+        """The distribution structural function at `y`; by default at the outcome's deciles."""
+        stages = self._stages
+        if y is None:
+            y = quantiles(stages.y, stages.design.weights[stages.used], np.arange(1, 10) / 10)
+        return self._curve(
+            "Distribution structural function",
+            x,
+            v,
+            y=y,
+            given=given,
+            variable=variable,
+            controls=controls,
+            bandwidth=bandwidth,
+        )
+
+    @options.entry_point
+    def qsf(
+        self,
+        x: Any,
+        quantile: Any = 0.5,
+        v: Any = None,
+        given: Any = None,
+        *,
+        variable: str | None = None,
+        controls: Mapping[str, Any] | None = None,
+        method: str | None = None,
+        bandwidth: float | None = None,
+    ) -> Curve:
+        """The quantile structural function."""
+        options.reals("quantile", quantile, 0, 1)
+        return self._curve(
+            "Quantile structural function",
+            x,
+            v,
+            quantile=quantile,
+            given=given,
+            variable=variable,
+            controls=controls,
+            method=method,
+            bandwidth=bandwidth,
+        )
+
+    @options.entry_point
+    def effect(
+        self,
+        x0: Any,
+        x1: Any,
+        quantile: Any = None,
+        v: Any = None,
+        given: Any = None,
+        *,
+        variable: str | None = None,
+        controls: Mapping[str, Any] | None = None,
+        method: str | None = None,
+        bandwidth: float | None = None,
+    ) -> Curve:
+        """The effect of moving the variable from `x0` to `x1`: equations (3.4) and (3.7)."""
+        title = "Average effect" if quantile is None else "Quantile effect"
+        return self._curve(
+            title,
+            x1,
+            v,
+            base=x0,
+            quantile=quantile,
+            given=given,
+            variable=variable,
+            controls=controls,
+            method=method,
+            bandwidth=bandwidth,
+        )
+
+    @options.entry_point
+    def derivative(
+        self,
+        x: Any = None,
+        quantile: Any = None,
+        v: Any = None,
+        given: Any = None,
+        *,
+        y: Any = None,
+        variable: str | None = None,
+        controls: Mapping[str, Any] | None = None,
+        method: str | None = None,
+        bandwidth: float | None = None,
+    ) -> Curve:
+        """The slope of a structural function at `x`, or averaged over the rows' own values (3.8).
+
+        With `y`, it is the slope of the distribution function there.
+        """
+        title = (
+            "Distribution derivative"
+            if y is not None
+            else "Average derivative"
+            if quantile is None
+            else "Quantile derivative"
+        )
+        return self._curve(
+            title,
+            x,
+            v,
+            derivative=True,
+            quantile=quantile,
+            y=y,
+            given=given,
+            variable=variable,
+            controls=controls,
+            method=method,
+            bandwidth=bandwidth,
+        )
+
+    @options.entry_point
+    def bounds(
+        self,
+        x0: Any,
+        x1: Any = None,
+        quantile: Any = None,
+        *,
+        y: Any = None,
+        population: str = "selected",
+        control: str = "V",
+        variable: str | None = None,
+    ) -> Bounds:
+        """Bounds that do not extrapolate in V (section 3.4).
+
+        They bound a `quantile` (by default the median) or the distribution function at `y`, when
+        the variable is `x0`; or with `x1`, the effect of moving to it. `population` is "selected"
+        or "all". `control="propensity"` gives the wider bounds of a binary selection rule.
+        """
+        answer, ends = self._fitted.bounds(x0, x1, quantile, y, population, control, variable)
+        what = ("distribution" if y is not None else "quantile") + (
+            " function" if x1 is None else " effect"
+        )
+        return Bounds(
+            answer.estimates, self._derived(f"Bounds on the {what}", answer.settings), ends
+        )
+
+    def _regression(self, quantile: Any) -> SecondStage:
+        levels = None if quantile is None else pd.unique(options.reals("quantile", quantile, 0, 1))
+        return SecondStage(self._stages, "mean" if levels is None else "quantile", levels, None)
+
+    @options.entry_point
+    def selection_test(self, quantile: Any = None) -> Result:
+        """The average derivative of the outcome in V, which is zero without selection (Table 3)."""
+        if not self._stages.degree:
+            raise OptionError("This fit has no control function. Fit with degree=1 or more.")
+        second, name = self._regression(quantile), self._stages.v_name
+        names = (
+            [name]
+            if second.levels is None or len(second.levels) == 1
+            else [f"{name}, quantile = {q:g}" for q in second.levels]
+        )
+        functional = partial(_slope_in_v, second)
+        estimates = self._fitted.infer(
+            names, functional(self._stages.design.weights, self._fitted.packed), functional
+        )
+        point = self._stages.design.point
+        note = (
+            f"A positive slope means that what raises {point.variable} raises "
+            f"{self._report.outcome} too."
+        )
+        settings = (
+            []
+            if second.levels is None
+            else [("At quantile", ", ".join(f"{q:g}" for q in second.levels))]
+        )
+        return Result(
+            estimates,
+            self._derived("Test for selection: the average derivative in V", settings, [note]),
+        )
+
+    @options.entry_point
+    def quantile_regression(self, quantile: float = 0.5) -> Result:
+        """The coefficients of the second stage as a quantile regression."""
+        stages = self._stages
+        functional = partial(
+            _coefficients, self._regression(options.real("quantile", quantile, 0, 1))
+        )
+        estimates = self._fitted.infer(
+            stages.names, functional(stages.design.weights, self._fitted.packed), functional
+        )
+        report = self._derived(f"Quantile regression at {quantile:g}, corrected for selection")
+        order = [stages.names.index(name) for name in self._estimates.names]
+        return Result(
+            estimates.take(order), replace(report, method=f"Selection, quantile {quantile:g}")
+        )
+
+    def plot(self, ax: "Axes | None" = None, by: str | None = None) -> "Axes":
+        """The support of V in groups of the first variable of interest, or of `by` (Figure 2)."""
+        stages, design, name = self._stages, self._stages.design, self._fitted.variable(by)
+        v, weights = stages.unpack(self._fitted.packed).v, design.weights[stages.used]
+        values = pd.Series(design.variables[name][stages.used])
+        if design.is_categorical(name):
+            groups = pd.Categorical(values).remove_unused_categories().codes
+        else:
+            groups = bin_codes(values.to_numpy(), weights, 6)
+        ax = plots.axes(
+            ax,
+            "V, the control function",
+            name,
+            "Global effects need the same support of V in every group",
+        )
+        edges, labels = np.linspace(0, 1, 26), []
+        for group in range(groups.max() + 1):
+            own = groups == group
+            heights = np.histogram(v[own], edges, weights=weights[own])[0]
+            ax.stairs(
+                group + 0.75 * heights / heights.max(),
+                edges,
+                baseline=group,
+                fill=True,
+                color=plots.SKY,
+                alpha=0.7,
+            )
+            ax.plot([v[own].min(), v[own].max()], [group] * 2, "|-", color=plots.BLUE, lw=2)
+            ends = np.sort(values[own].unique())[[0, -1]]
+            labels.append(
+                " to ".join(
+                    dict.fromkeys(f"{e:.4g}" if isinstance(e, float) else str(e) for e in ends)
+                )
+            )
+        ax.set_yticks(range(len(labels)), [plots.literal(label) for label in labels])
+        return ax

@@ -1,0 +1,126 @@
+"""Counterfactual regressors, and where the data support V for them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from bunchreg.arrays import Floats, Ints
+from bunchreg.estimators.selection.outcome import FirstStage, Stages
+from bunchreg.formula.design import Design
+from bunchreg.numerics.weighted import group_rows
+
+_CANDIDATES = 16
+
+
+@dataclass(frozen=True)
+class Shift:
+    """How some columns of the design move. Only these are held, however wide the design."""
+
+    columns: Ints
+    change: Floats
+
+    @classmethod
+    def of(cls, design: Design, names: Any, change: Floats) -> "Shift":
+        columns = np.flatnonzero(
+            [not column.variables.isdisjoint(names) for column in design.columns]
+        )
+        return cls(columns, change[:, columns])
+
+    @classmethod
+    def to(cls, design: Design, rows: Ints, changes: Mapping[str, Any]) -> "Shift":
+        return cls.of(design, changes, design.matrix_at(rows, changes) - design.matrix[rows])
+
+
+class Scenario:
+    """Some rows of the data, with chosen variables set to other values."""
+
+    def __init__(
+        self, stages: Stages, rows: Ints, changes: Mapping[str, Any], slope_in: str | None = None
+    ) -> None:
+        design = stages.design
+        self.stages, self.rows = stages, rows
+        self.matrix = (
+            stages.matrix if rows is stages.used else stages.basis.apply(design.matrix[rows])
+        )
+        self.shift = Shift.to(design, rows, changes)
+        self.slope = None
+        if slope_in is not None:
+            others = {name: value for name, value in changes.items() if name != slope_in}
+            self.slope = Shift.of(
+                design,
+                [slope_in],
+                design.slope_matrix(rows, slope_in, changes.get(slope_in), others),
+            )
+        self._instruments = design.with_role("instrument")
+        excluded = [
+            name
+            for name in design.formula.instruments.variables
+            if name not in design.control_variables
+        ]
+        # Instruments that enter only through their own terms move every row's index alike.
+        self._free = [p for p in self._instruments if design.columns[p].variables <= set(excluded)]
+        mixed = [
+            p
+            for p in self._instruments
+            if p not in self._free and design.columns[p].variables & set(excluded)
+        ]
+        self._alternatives = [
+            Shift.to(
+                design,
+                rows,
+                {**changes, **{name: design.variables[name][row] for name in excluded}},
+            )
+            for row in (_candidate_rows(stages, excluded, self._free) if mixed else ())
+        ]
+
+    def _moved(self, shift: Shift, part: Floats, rows: slice) -> Floats:
+        """The change in an index whose coefficients on the orthonormal columns are `part`."""
+        full = np.zeros((len(self.stages.design.columns), part.shape[1]))
+        full[self.stages.basis.kept] = self.stages.basis.back @ part
+        return shift.change[rows] @ full[shift.columns]
+
+    def index(self, theta: Floats, v: Floats, rows: slice, of_slope: bool = False) -> Floats:
+        """w(x, z₁, v)'θ, or its derivative in x, with a column for each row of `theta`."""
+        stages, width = self.stages, self.stages.width
+        parts = [theta[:, :width].T, *([theta[:, width : 2 * width].T] * stages.interactions)]
+        if of_slope:
+            assert self.slope is not None
+            terms = [self._moved(self.slope, part, rows) for part in parts]
+        else:
+            terms = [
+                self.matrix[rows] @ part + self._moved(self.shift, part, rows) for part in parts
+            ]
+            terms[0] += v[:, None] ** stages.powers @ theta[:, len(parts) * width :].T
+        return terms[0] + v[:, None] * terms[1] if stages.interactions else terms[0]
+
+    def unselected_range(self, first: FirstStage) -> tuple[Floats, Floats]:
+        """The least and the greatest P(not selected) over the observed instruments (section 4.4)."""
+        matrix, beta = self.stages.design.matrix, first.unselected
+        own = (matrix @ beta)[self.rows]
+        if self._alternatives:
+            indices = own + np.array(
+                [shift.change @ beta[shift.columns] for shift in self._alternatives]
+            )
+            return special.expit(indices.min(axis=0)), special.expit(indices.max(axis=0))
+        pushes = matrix[:, self._free] @ beta[self._free]
+        rest = own - pushes[self.rows] + self.shift.change @ beta[self.shift.columns]
+        return special.expit(rest + pushes.min()), special.expit(rest + pushes.max())
+
+
+def _candidate_rows(stages: Stages, excluded: list[str], free: list[int]) -> Ints:
+    """Rows whose instruments stand for all: each distinct set, or else the extremes and a spread."""
+    design = stages.design
+    values = [
+        np.asarray(getattr(design.variables[name], "codes", design.variables[name]))
+        for name in excluded
+    ]
+    members = group_rows(values, design.n)[1]
+    if len(members) <= _CANDIDATES:
+        return members
+    beta = stages.control.basis.back @ stages.control.coefficients[0]
+    push = design.matrix[:, free] @ beta[np.isin(stages.control.basis.kept, free)]
+    extremes = [pick(column) for column in (*values, push) for pick in (np.argmin, np.argmax)]
+    return np.unique([*extremes, *members[np.linspace(0, len(members) - 1, 8).astype(int)]])

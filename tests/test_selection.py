@@ -1,0 +1,373 @@
+import functools
+
+import numpy as np
+import pandas as pd
+import pytest
+from designs import LENIENT, repeat
+from scipy import optimize, special
+
+import bunchreg as br
+from bunchreg.estimators.selection.control import ControlFunction
+from bunchreg.numerics.distribution_regression import distribution_regression
+from bunchreg.numerics.quantile_regression import quantile_regression
+
+pytestmark = LENIENT
+MROZ = "lwage ~ educ | select(hours) + exper + expersq | nwifeinc + age + kidslt6"
+FORMULA = "y ~ x | select(c) + w | z"
+QUARTILES = [0.25, 0.5, 0.75]
+
+
+def outcome(x, d):
+    """Nonseparable: the effect of x rises with the unobservable that drives selection."""
+    return (0.2 + 0.8 * d.v) * x + 0.5 * d.w + 3 * d.v**2 + d.e
+
+
+def population(n, seed=0, discrete=True, instrument=1.0):
+    rng = np.random.default_rng(seed)
+    x = rng.integers(0, 3, n).astype(float) if discrete else rng.uniform(0, 2, n)
+    d = pd.DataFrame(
+        {
+            "x": x,
+            "w": rng.uniform(-1, 1, n),
+            "z": rng.uniform(-1, 1, n),
+            "v": rng.uniform(size=n),
+            "e": rng.logistic(scale=0.3, size=n),
+        }
+    )
+    d["c"] = np.maximum(-0.8 + 1.2 * d.x + 0.3 * d.w + instrument * d.z + special.logit(d.v), 0)
+    return d.assign(y=outcome(d.x, d).where(d.c > 0))
+
+
+@functools.cache
+def truths(discrete=True):
+    """Each estimand as a request, and its value in two million simulated rows."""
+    d = population(2_000_000, 99, discrete)
+    s = d[d.c > 0]
+    local, treated = s.assign(v=0.8), s[np.abs(s.x - 1) < 0.02]
+
+    def q(x, rows):
+        return np.quantile(outcome(x, rows), QUARTILES)
+
+    if not discrete:
+        return {
+            "average derivative": (lambda f: f.derivative(), 0.2 + 0.8 * s.v.mean()),
+            "local derivative": (lambda f: f.derivative(1, v=[0.6, 0.9]), [0.68, 0.92]),
+            "local quantile derivative": (lambda f: f.derivative(1, quantile=0.25, v=0.8), 0.84),
+            "derivative given x": (
+                lambda f: f.derivative(1, given=1),
+                0.2 + 0.8 * treated.v.mean(),
+            ),
+            "quantile derivative": (
+                lambda f: f.derivative(1, quantile=QUARTILES),
+                (q(1.1, s) - q(0.9, s)) / 0.2,
+            ),
+            "distribution derivative": (
+                lambda f: f.derivative(1, y=2),
+                (np.mean(outcome(1.1, s) <= 2) - np.mean(outcome(0.9, s) <= 2)) / 0.2,
+            ),
+        }
+    return {
+        "asf": (lambda f: f.asf([0, 1, 2]), [outcome(x, s).mean() for x in (0, 1, 2)]),
+        "dsf": (lambda f: f.dsf(1, [1, 2, 3]), [np.mean(outcome(1, s) <= y) for y in (1, 2, 3)]),
+        "qsf": (lambda f: f.qsf(1, QUARTILES), q(1, s)),
+        "mean effect": (lambda f: f.effect(0, 2), 0.4 + 1.6 * s.v.mean()),
+        "quantile effect": (lambda f: f.effect(1, 2, QUARTILES), q(2, s) - q(1, s)),
+        "effect on the treated": (lambda f: f.effect(1, 2, given=1), 0.2 + 0.8 * treated.v.mean()),
+        "quantile effect on the treated": (
+            lambda f: f.effect(1, 2, QUARTILES, given=1),
+            q(2, treated) - q(1, treated),
+        ),
+        "local effect": (lambda f: f.effect(1, 2, v=[0.6, 0.75, 0.9]), [0.68, 0.8, 0.92]),
+        "local asf": (lambda f: f.asf(1, v=0.8, controls={"w": 0}), 0.84 + 3 * 0.64),
+        "local dsf": (lambda f: f.dsf(1, 2.5, v=0.8), np.mean(outcome(1, local) <= 2.5)),
+        "local qsf": (
+            lambda f: f.qsf(1, QUARTILES, v=0.8, controls={"w": 0}),
+            2.76 + 0.3 * special.logit(QUARTILES),
+        ),
+        "local qsf by distribution": (
+            lambda f: f.qsf(1, QUARTILES, v=0.8, method="distribution"),
+            q(1, local),
+        ),
+        "selection test": (lambda f: f.selection_test(), (0.8 * s.x + 6 * s.v).mean()),
+    }
+
+
+@pytest.fixture(scope="module")
+def wages():
+    return br.datasets.load("wages")
+
+
+def test_mroz_reference_values(wages, from_r):
+    fit = br.fit(MROZ, wages, degree=1, interactions=False, trim=3000, vcov="none")
+    assert fit.glance()["n_outcome"][0] == 420 and fit.nobs == 753
+    np.testing.assert_allclose(fit.params[["educ", "V"]], [0.1104775, 0.1670425], atol=1e-7)
+    np.testing.assert_allclose(
+        fit.quantile_regression().params[:2], from_r.filter(like="selection.median"), rtol=1e-6
+    )
+    assert fit.effect(12, 13, quantile=0.5, v=0.7).params.iloc[0] == pytest.approx(
+        0.1125450, abs=1e-7
+    )
+    assert fit.selection_test(0.5).params["V"] == pytest.approx(0.2298884, abs=1e-7)
+    assert fit.dsf(12, 1.2).params.iloc[0] == pytest.approx(
+        from_r["selection.distribution"], rel=1e-6
+    )
+    assert fit.control_function.isna().equals(wages.hours == 0)
+
+
+@pytest.mark.parametrize("level", [0.1, 0.5, 0.9])
+def test_quantile_solver_agrees_with_quantreg(from_r, level):
+    cps = br.datasets.load("wages_cps").dropna(subset="lwage")
+    matrix = cps.assign(one=1.0)[["one", "educ", "exper", "nwifeinc"]].to_numpy()
+    beta = quantile_regression(matrix, cps.lwage.to_numpy(), 1 + cps.age.to_numpy() / 7, level)
+    np.testing.assert_allclose(beta, from_r.filter(like=f"rq.{level}."), rtol=1e-7)
+
+
+@pytest.mark.parametrize(("level", "tied"), [(0.02, False), (0.5, False), (0.7, True)])
+def test_preprocessing_keeps_the_solver_exact(level, tied):
+    rng = np.random.default_rng(0)
+    matrix = np.column_stack([np.ones(12_000), rng.normal(size=12_000), rng.random(12_000) < 0.01])
+    y, weights = (
+        matrix.sum(axis=1) + rng.standard_t(2, 12_000) * np.exp(matrix[:, 1] / 2),
+        rng.poisson(1, 12_000) * 1.0,
+    )
+    if tied:
+        matrix, y = np.round(matrix), np.round(y)
+    dual = optimize.linprog(
+        -y * weights, A_eq=matrix.T * weights, b_eq=np.zeros(3), bounds=(level - 1, level)
+    )
+    residuals = y - matrix @ quantile_regression(matrix, y, weights, level)
+    assert weights @ (residuals * (level - (residuals < 0))) == pytest.approx(-dual.fun, rel=1e-9)
+
+
+@pytest.mark.parametrize("width", [3, 45])
+def test_distribution_regression_equals_one_logit_at_a_time(width):
+    import statsmodels.api as sm
+
+    rng = np.random.default_rng(0)
+    matrix = np.column_stack([np.ones(2000), rng.normal(size=(2000, width - 1))])
+    values, weights = matrix[:, 1] + rng.normal(size=2000), rng.uniform(0.5, 2, 2000)
+    thresholds = np.linspace(-1.5, 1.5, 11)
+    expected = [
+        sm.GLM(1.0 * (values <= t), matrix, sm.families.Binomial(), var_weights=weights)
+        .fit(tol=1e-12)
+        .params
+        for t in thresholds
+    ]
+    np.testing.assert_allclose(
+        distribution_regression(matrix, values, weights, thresholds), expected, atol=1e-7
+    )
+
+
+def test_separation_gives_the_limiting_probabilities():
+    rng = np.random.default_rng(0)
+    group = np.arange(600) % 2
+    values = rng.uniform(size=600) + 2 * group
+    matrix, thresholds = np.column_stack([np.ones(600), group]), np.sort(values)[:-1]
+    fitted = special.expit(
+        matrix[:2] @ distribution_regression(matrix, values, np.ones(600), thresholds).T
+    )
+    np.testing.assert_allclose(
+        fitted, [np.mean(values[group == g, None] <= thresholds, axis=0) for g in (0, 1)], atol=1e-8
+    )
+
+
+def test_the_grid_is_close_to_fitting_every_value():
+    data = population(4000)
+    grid, exact = (br.selection(FORMULA, data, thresholds=t, vcov="none") for t in (None, 4000))
+    assert "interpolated" in grid.summary()
+    errors = (grid.control_function - exact.control_function).abs()
+    assert errors.max() < 0.01 and errors.mean() < 0.0005
+    assert grid.effect(0, 2).params.iloc[0] == pytest.approx(
+        exact.effect(0, 2).params.iloc[0], abs=1e-3
+    )
+    assert (exact.control_function - data.v).abs().mean() < 0.015
+
+
+@pytest.mark.parametrize("discrete", [True, False])
+def test_every_estimand_recovers_its_truth(discrete):
+    data = population(6000, 1, discrete)
+    fit = br.selection(FORMULA, data, thresholds=60, reps=20)
+    for name, (request, truth) in truths(discrete).items():
+        result = request(fit)
+        assert (np.abs(result.params - truth) < 4 * result.std_errors).all(), name
+        assert (result.std_errors < 0.15).all(), name
+    naive = br.fit(FORMULA, data, method="ols")
+    assert naive.nobs == (data.c > 0).sum()
+    assert naive.params["x"] < fit.effect(0, 1).params.iloc[0] - 10 * naive.std_errors["x"]
+
+
+def test_effects_follow_transformations_and_categories():
+    data = population(3000).assign(level=lambda d: d.x.map({0: "low", 1: "mid", 2: "high"}))
+    forms = [
+        ("y ~ x + I(x^2) + x:w + I(x^2):w", 0, 2),
+        ("y ~ C(x) * w", 0, 2),
+        ("y ~ level + level:w", "low", "high"),
+    ]
+    fits = [
+        (br.selection(f"{left} | select(c) + w | z", data, vcov="none"), x0, x1)
+        for left, x0, x1 in forms
+    ]
+    for request in (
+        lambda f, a, b: f.effect(a, b),
+        lambda f, a, b: f.effect(a, b, 0.5, given=a),
+        lambda f, a, b: f.bounds(a, b),
+    ):
+        found = [request(*fit).params for fit in fits]
+        np.testing.assert_allclose(found[1:], [found[0]] * 2, atol=1e-6)
+    with pytest.raises(br.BunchregError, match="Did you mean 'high'"):
+        fits[2][0].effect("low", "High")
+    with pytest.raises(br.BunchregError, match="no derivative"):
+        fits[1][0].derivative()
+
+
+def test_bounds_hold_the_truth_and_widen_as_they_should():
+    everyone = population(1_000_000, 99)
+    selected = everyone[everyone.c > 0]
+    fit = br.selection(FORMULA, population(20_000, 2), thresholds=50, vcov="none")
+    widths = []
+    for rows, options in (
+        (selected, {}),
+        (selected, {"control": "propensity"}),
+        (everyone, {"population": "all"}),
+    ):
+        share, result = np.mean(outcome(0, rows) <= 1.5), fit.bounds(0, y=1.5, **options)
+        assert result.lower < share < result.upper
+        widths.append(result.upper - result.lower)
+        for result, truth in (
+            (fit.bounds(0, quantile=0.5, **options), np.median(outcome(0, rows))),
+            (
+                fit.bounds(0, 2, **options),
+                np.median(outcome(2, rows)) - np.median(outcome(0, rows)),
+            ),
+        ):
+            assert result.lower - 0.03 < truth < result.upper + 0.03
+    least = special.expit(0.8 - 0.3 * everyone.w - 1)
+    assert widths[0] == pytest.approx((selected.v < least[selected.index]).mean(), abs=0.02)
+    assert widths[2] == pytest.approx(least.mean(), abs=0.02)
+    assert widths[1] > widths[0] + 0.1
+    assert fit.bounds(0, quantile=0.05).lower == -np.inf
+
+
+def test_an_instrument_interacted_with_a_control_widens_the_support_row_by_row():
+    data = population(5000).assign(z=lambda d: np.sign(d.z))
+    plain, crossed = (
+        br.selection(f"y ~ x | select(c) + w | {z}", data, vcov="none").bounds(0, y=1.5)
+        for z in ("z", "z + z:w")
+    )
+    assert crossed.upper - crossed.lower == pytest.approx(plain.upper - plain.lower, abs=0.02)
+
+
+def test_a_request_beyond_the_support_warns():
+    fit = br.selection(FORMULA, population(3000), vcov="none")
+    with pytest.warns(br.BunchregWarning, match="leaves the support of V"):
+        fit.effect(0, 1, v=0.2)
+    assert not fit.effect(0, 1, v=0.9).warnings and not fit.effect(1, 2, given=1).warnings
+
+
+def test_no_instrument_is_explained():
+    assert (
+        "no instrument"
+        in br.selection("y ~ x | select(c) + w", population(1000), vcov="none").summary()
+    )
+
+
+def test_censoring_from_above_mirrors_censoring_from_below():
+    data = population(900)
+    lower = br.selection(FORMULA, data, trim=4, vcov="none")
+    upper = br.selection(
+        "y ~ x | select(c, at=40) + w | z", data.assign(c=40 - data.c), trim=36, vcov="none"
+    )
+    np.testing.assert_allclose(upper.control_function, 1 - lower.control_function, atol=1e-8)
+    np.testing.assert_allclose(upper.effect(0, 2, v=0.2).params, lower.effect(0, 2, v=0.8).params)
+    np.testing.assert_allclose(
+        upper.bounds(1, y=2, population="all").params,
+        lower.bounds(1, y=2, population="all").params,
+        atol=1e-6,
+    )
+
+
+def test_midranks_put_a_heap_at_its_middle():
+    data = population(8000).assign(c=lambda d: d.c.mask(d.c.between(1, 3), 2.0))
+    with pytest.warns(br.BunchregWarning, match="heaps"):
+        fits = [
+            br.selection(FORMULA, data, ties=ties, vcov="none") for ties in ("inclusive", "midrank")
+        ]
+    errors = [(fit.control_function - data.v)[data.c == 2].mean() for fit in fits]
+    assert errors[0] > 0.1 and abs(errors[1]) < 0.015
+
+
+@pytest.mark.parametrize("thresholds", [None, 10])
+def test_a_draw_is_a_weighted_refit_and_the_first_stage_is_kept(monkeypatch, thresholds):
+    from bunchreg.inference.parallel import task_random
+
+    data = population(600).sort_values("c", key=lambda c: c > 0, kind="stable")
+    data["c"] = np.ceil(data.c) if thresholds else data.c
+    fit = br.selection(FORMULA, data, reps=3, seed=4)
+    monkeypatch.setattr(ControlFunction, "refit", None)
+    again = br.selection(
+        FORMULA, data, weights=task_random(4, 1).standard_exponential(600), vcov="none"
+    )
+    np.testing.assert_allclose(fit.draws.iloc[1], again.params, atol=1e-3)
+    assert fit.effect(0, 2).draws.iloc[1, 0] == pytest.approx(
+        again.effect(0, 2).params.iloc[0], abs=1e-3
+    )
+
+
+def test_plots_and_the_papers_tables():
+    cps = br.datasets.load("wages_cps")
+    fit = br.selection(
+        "lwage ~ educ | select(hours) + exper | nwifeinc + kidlt6", cps, ties="midrank", reps=10
+    )
+    for result in (
+        fit,
+        fit.asf(range(10, 18)),
+        fit.effect(12, 16, v=[0.6, 0.7, 0.8]),
+        fit.qsf([12, 16], QUARTILES),
+        fit.bounds(12, 16),
+    ):
+        assert result.plot().has_data()
+    table = br.etable(
+        {
+            "Mean": fit.effect(12, [14, 16]),
+            "Q2": [fit.effect(12, [14, 16], 0.5), fit.bounds(12, [14, 16])],
+        },
+        statistic="ci",
+        stars=False,
+    ).to_frame()
+    assert table.index[[0, 3]].tolist() == ["educ: 12 → 14", "educ: 12 → 16"]
+    assert [cell[0] for cell in table["Q2"].iloc[:3]] == ["0", "(", "["]
+
+
+@pytest.mark.slow
+def test_intervals_and_bands_cover():
+    names = [
+        "asf",
+        "dsf",
+        "mean effect",
+        "quantile effect",
+        "effect on the treated",
+        "local effect",
+        "local qsf",
+        "selection test",
+    ]
+    cases = [truths()[name] for name in names]
+
+    def covered(seed):
+        fit, found = (
+            br.selection(
+                FORMULA, population(1500, seed), thresholds=60, reps=199, seed=seed, n_jobs=1
+            ),
+            [],
+        )
+        for request, truth in cases:
+            result = request(fit)
+            pointwise, band = (
+                ((limits.lower <= truth) & (truth <= limits.upper))
+                for limits in (result.conf_int(), result.band())
+            )
+            found.append([pointwise.mean(), band.all()])
+        return found
+
+    rates = pd.DataFrame(repeat(covered, 400).mean(axis=0), names, ["intervals", "band"])
+    print(rates)
+    assert rates.stack().between(0.92, 0.98).all()
