@@ -5,9 +5,12 @@ from typing import Any
 
 from bunchreg.errors import FormulaError, OptionError
 from bunchreg.estimators import baseline
+from bunchreg.estimators.ame.entry import ame
 from bunchreg.estimators.correction.bounds import bounds
 from bunchreg.estimators.correction.entry import correct
 from bunchreg.estimators.exogeneity import exogeneity_test
+from bunchreg.estimators.selection.entry import selection
+from bunchreg.estimators.sign.entry import sign_test
 from bunchreg.formula.parse import marker_kind
 from bunchreg.options import choice
 
@@ -17,6 +20,10 @@ _METHODS: dict[str, tuple[Callable[..., Any], str | None]] = {
     "correction": (correct, "bunch"),
     "exogeneity": (exogeneity_test, "bunch"),
     "bounds": (bounds, "bunch"),
+    "ame": (ame, "bunch"),
+    "selection": (selection, "select"),
+    "sign": (sign_test, "endog"),
+    "biprobit": (baseline.bivariate_probit, "endog"),
     "2sls": (baseline.two_stage, "endog"),
 }
 _DEFAULTS = {None: "ols", "bunch": "correction", "select": "selection", "endog": "sign"}
@@ -34,7 +41,7 @@ def fit(formula: str, data: Any, method: str | None = None, **options: Any) -> A
         It is never modified.
     method : str, optional
         Another method for the same formula: "exogeneity", "ame" or "bounds" with `bunch`,
-        "2sls" with `endog`, and "ols" or "probit" with any.
+        "2sls" or "biprobit" with `endog`, and "ols" or "probit" with any.
     **options
         The options of the function for that method, such as `correct`.
 

@@ -5,6 +5,7 @@ import inspect
 import warnings
 from collections.abc import Iterable
 from types import FrameType
+from typing import SupportsInt
 
 
 class BunchregError(ValueError):
@@ -64,6 +65,6 @@ def listing(items: Iterable[object], most: int = 6) -> str:
     return ", ".join(texts[:most]) + rest
 
 
-def rows(count: int) -> str:
+def rows(count: SupportsInt) -> str:
     """'1 row' or '1,234 rows'."""
-    return f"{count:,} row" + ("" if count == 1 else "s")
+    return f"{int(count):,} row" + ("" if count == 1 else "s")

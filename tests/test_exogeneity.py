@@ -112,7 +112,10 @@ def test_a_bandwidth_that_spans_too_little_is_refused():
 
 
 def test_smoking_is_endogenous_in_the_natality_data(natality):
-    formula = "weight ~ cigsper | bunch(cigsper) + black + married + boy + momage + I(momage^2) + C(visit) + C(ed)"
+    formula = (
+        "weight ~ cigsper | bunch(cigsper) + black + married + boy + momage + I(momage^2) + "
+        "C(visit) + C(ed)"
+    )
     test = br.exogeneity_test(formula, natality)
     assert test.params["discontinuity"] > 0 and test.pvalues["discontinuity"] < 0.01
 

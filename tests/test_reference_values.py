@@ -32,7 +32,10 @@ def test_births(births, from_r, expectation, key, weighted):
 
 
 def test_natality(natality):
-    formula = "weight ~ cigsper | bunch(cigsper) + black + married + boy + momage + I(momage^2) + C(visit) + C(ed)"
+    formula = (
+        "weight ~ cigsper | bunch(cigsper) + black + married + boy + momage + I(momage^2) + "
+        "C(visit) + C(ed)"
+    )
     close(br.fit(formula, natality).params[:2], [-0.9594682323, -5.5633453818])
     close(br.fit(formula, natality, method="ols").params["cigsper"], -14.15246428)
 

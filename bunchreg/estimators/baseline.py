@@ -1,12 +1,13 @@
-"""Least squares, two-stage least squares and the probit, as columns for comparison."""
+"""Least squares, two-stage least squares and probits, as columns for comparison."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from bunchreg import options
 from bunchreg.arrays import Floats
@@ -15,10 +16,13 @@ from bunchreg.estimators.common import display_order, r_squared, sample_of
 from bunchreg.estimators.instruments import require_instruments, weak_instruments
 from bunchreg.formula.build import build_design
 from bunchreg.formula.design import Design
+from bunchreg.inference.bootstrap import Statistic
 from bunchreg.inference.plan import Plan
 from bunchreg.inference.sandwich import sandwich
+from bunchreg.numerics.bivariate_probit import BivariateProbit
 from bunchreg.numerics.censored import fit_probit, probit_scores
 from bunchreg.numerics.linear import estimable, gram, least_squares, solve_normal
+from bunchreg.numerics.newton import require_curvature
 from bunchreg.report.result import Result
 from bunchreg.report.summary import Report
 
@@ -34,8 +38,50 @@ class RegressionResult(Result):
         return self._rows.copy()
 
 
+@dataclass(frozen=True)
+class _Fit:
+    """A fit on orthonormal columns. `back` maps its coefficients to the design's own."""
+
+    title: str
+    method: str
+    assumption: str
+    solution: Floats
+    fitted: Floats
+    statistic: Statistic
+    covariance: Callable[[], Floats]
+    is_linear: bool = True
+    report: Mapping[str, Any] = field(default_factory=dict)
+
+
 def _ols_draw(matrix: Floats, y: Floats, back: Floats, weights: Floats) -> Floats:
     return estimable(back, *least_squares(matrix, y, weights))
+
+
+def _ols(design: Design, matrix: Floats, back: Floats) -> _Fit:
+    solution = least_squares(matrix, design.y, design.weights)[0]
+    residuals = design.y - matrix @ solution
+    return _Fit(
+        "Least squares, uncorrected",
+        "OLS",
+        "No unobserved cause of the outcome is related to the regressors.",
+        solution,
+        design.y - residuals,
+        partial(_ols_draw, matrix, design.y, back),
+        lambda: sandwich(
+            gram(matrix, design.weights),
+            lambda at: matrix[at] * residuals[at, None],
+            sample_of(design),
+        ),
+    )
+
+
+def _instruments(design: Design) -> tuple[Floats, dict[str, Any]]:
+    """The controls and instruments, orthonormal, and what a report says of their strength."""
+    names = design.names(design.treated)
+    require_instruments(design, names)
+    strength, warnings = weak_instruments(design, design.matrix[:, design.treated], names)
+    basis = design.basis(design.exogenous + design.with_role("instrument"))
+    return basis.apply(design.matrix), {"settings": [strength], "warnings": warnings}
 
 
 def _iv_draw(
@@ -46,201 +92,148 @@ def _iv_draw(
     return estimable(back, *solve_normal(projected[:, :-1], projected[:, -1]))
 
 
+def _two_stage(design: Design, matrix: Floats, back: Floats) -> _Fit:
+    (instruments, report), split = _instruments(design), len(design.exogenous)
+    relevance = (instruments[:, split:].T * design.weights) @ matrix[:, split:]
+    if np.linalg.svd(relevance, compute_uv=False).min() < 1e-7 * design.weights.sum():
+        raise EstimationError(
+            "The instruments do not move the endogenous regressors separately. Add another."
+        )
+    from linearmodels.iv import IV2SLS
+
+    # Triangular bases keep the exogenous columns apart, and spare linearmodels the bad scaling.
+    exogenous = matrix[:, :split] if split else None
+    model = IV2SLS(
+        design.y, exogenous, matrix[:, split:], instruments[:, split:], weights=design.weights
+    )
+    if design.clusters is None:
+        fit = model.fit(debiased=True, cov_type="robust")
+    else:
+        fit = model.fit(debiased=True, cov_type="clustered", clusters=design.clusters)
+    return _Fit(
+        "Two-stage least squares",
+        "2SLS",
+        "The instruments move the outcome only through the endogenous regressors, linearly.",
+        fit.params.to_numpy(),
+        matrix @ fit.params.to_numpy(),
+        partial(_iv_draw, matrix, instruments, design.y, back),
+        fit.cov.to_numpy,
+        report=report,
+    )
+
+
+def _binary(name: str, values: Floats) -> Floats:
+    if not np.isin(values, (0, 1)).all():
+        raise DataError(f"A probit needs {name} to be 0 or 1. Recode it.")
+    return values
+
+
 def _probit_draw(matrix: Floats, y: Floats, back: Floats, start: Floats, weights: Floats) -> Floats:
     null = least_squares(matrix, y, weights)[1]
     return estimable(back, fit_probit(matrix, y, weights, "The probit", start), null)
 
 
-def _finish(
-    design: Design, plan: Plan, kept: list[int], fitted: Floats, report: Report, **inference: Any
-) -> RegressionResult:
-    required = np.flatnonzero(np.isin(kept, design.with_role("interest")))
-    estimates = plan.infer(
-        design.names(kept), sample=sample_of(design), required=required, **inference
-    )
-    if plan.vcov == "analytic" and estimates.df is None and report.method != "Probit":
-        estimates = replace(estimates, df=design.n - len(kept))
-    rows = design.per_row({"fitted": fitted, "residual": design.y - fitted})
-    return RegressionResult(estimates.take(display_order(design, kept)), report, rows)
-
-
-def _observed(design: Design) -> Design:
-    if design.formula.kind != "select":
-        return design
-    return design.keeping(design.dose > 0, f"not selected ({design.point})")
-
-
-@options.entry_point
-def ols(
-    formula: str,
-    data: Any,
-    *,
-    vcov: str | None = None,
-    cluster: Any = None,
-    weights: Any = None,
-    reps: int | None = None,
-    seed: int | None = None,
-    bootstrap: str | None = None,
-    n_jobs: int | None = None,
-    progress: bool | None = None,
-    context: Mapping[str, Any] | None = None,
-) -> RegressionResult:
-    """Least squares on the rows that the formula's own method would use."""
-    plan = Plan.checked(vcov, reps, seed, bootstrap, n_jobs, progress).settled("OLS", analytic=True)
-    design = _observed(
-        build_design(formula, data, weights=weights, cluster=cluster, context=context)
-    )
-    basis = design.basis(design.regressors)
-    matrix, back = basis.apply(design.matrix), basis.back
-    solution = least_squares(matrix, design.y, design.weights)[0]
-    fitted = matrix @ solution
-    residuals = design.y - fitted
-
-    def analytic() -> Floats:
-        products = gram(matrix, design.weights)
-        inner = sandwich(products, lambda at: matrix[at] * residuals[at, None], sample_of(design))
-        return back @ inner @ back.T
-
-    report = Report.of(
-        design,
-        "Least squares, uncorrected",
-        "OLS",
-        "No unobserved cause of the outcome is related to the regressors.",
-        stats={"r_squared": r_squared(design, residuals)},
-    )
-    statistic = partial(_ols_draw, matrix, design.y, back)
-    return _finish(
-        design,
-        plan,
-        basis.kept,
+def _probit(design: Design, matrix: Floats, back: Floats) -> _Fit:
+    y = _binary(design.formula.outcome.name, design.y)
+    solution = fit_probit(matrix, y, design.weights, "The probit", strict=True)
+    fitted, slope, bend = probit_scores(matrix @ solution, y)
+    return _Fit(
+        "Probit, uncorrected",
+        "Probit",
+        "A normal error, unrelated to the regressors, decides the outcome.",
+        solution,
         fitted,
-        report,
-        values=back @ solution,
-        statistic=statistic,
-        analytic=analytic,
+        partial(_probit_draw, matrix, y, back, solution),
+        lambda: sandwich(
+            gram(matrix, design.weights * bend),
+            lambda at: matrix[at] * slope[at, None],
+            sample_of(design),
+        ),
+        is_linear=False,
     )
 
 
-@options.entry_point
-def two_stage(
-    formula: str,
-    data: Any,
-    *,
-    vcov: str | None = None,
-    cluster: Any = None,
-    weights: Any = None,
-    reps: int | None = None,
-    seed: int | None = None,
-    bootstrap: str | None = None,
-    n_jobs: int | None = None,
-    progress: bool | None = None,
-    context: Mapping[str, Any] | None = None,
-) -> RegressionResult:
-    """Two-stage least squares, by linearmodels."""
-    plan = Plan.checked(vcov, reps, seed, bootstrap, n_jobs, progress).settled(
-        "2SLS", analytic=True
-    )
-    design = build_design(
-        formula, data, marker="endog", weights=weights, cluster=cluster, context=context
-    )
-    require_instruments(design, design.names(design.treated))
-    from linearmodels.iv import IV2SLS
+def _bivariate_draw(model: BivariateProbit, back: Floats, start: Floats, weights: Floats) -> Floats:
+    return back @ model.fit(weights, start)[: len(back)]
 
-    # Triangular bases keep the exogenous columns apart, and spare linearmodels the bad scaling.
-    split = len(design.exogenous)
-    basis = design.basis(design.exogenous + design.treated)
-    matrix, back = basis.apply(design.matrix), basis.back
-    instruments = design.basis(design.exogenous + design.with_role("instrument")).apply(
-        design.matrix
+
+def _bivariate_probit(design: Design, matrix: Floats, back: Floats) -> _Fit:
+    name, *others = design.formula.marked
+    if others:
+        raise DataError("The bivariate probit takes one endogenous regressor. Use method='2sls'.")
+    (instruments, report), weights, width = _instruments(design), design.weights, len(back)
+    outcomes = _binary(design.formula.outcome.name, design.y), _binary(name, design.variables[name])
+    model = BivariateProbit((matrix, instruments), outcomes)
+    starts = [
+        fit_probit(m, y, weights, "The probit", strict=True)
+        for m, y in zip(model.matrices, outcomes, strict=True)
+    ]
+    theta = model.fit(weights, np.concatenate([*starts, [0.0]]))
+    information, scores = model.information(theta, weights), model.rows(theta)[1]
+    require_curvature(information / weights.sum(), "The bivariate probit")
+    report["settings"].append(("Correlation", f"{np.tanh(theta[-1]):.3f} between the two errors"))
+    return _Fit(
+        "Bivariate probit",
+        "Bivariate probit",
+        "Two jointly normal errors decide the outcome and the endogenous regressor.",
+        theta[:width],
+        special.ndtr(matrix @ theta[:width]),
+        partial(_bivariate_draw, model, back, theta),
+        lambda: sandwich(information, lambda at: scores[at], sample_of(design))[:width, :width],
+        is_linear=False,
+        report=report,
     )
-    relevance = (
-        (instruments[:, split:].T * design.weights) @ matrix[:, split:] / design.weights.sum()
-    )
-    if np.linalg.svd(relevance, compute_uv=False).min() < 1e-7:
-        raise EstimationError(
-            "The instruments do not move the endogenous regressors separately. Add another."
+
+
+def _entry(estimator: Callable[[Design, Floats, Floats], _Fit]) -> Callable[..., RegressionResult]:
+    @options.entry_point
+    def fit(
+        formula: str,
+        data: Any,
+        *,
+        vcov: str | None = None,
+        cluster: Any = None,
+        weights: Any = None,
+        reps: int | None = None,
+        seed: int | None = None,
+        bootstrap: str | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        context: Mapping[str, Any] | None = None,
+    ) -> RegressionResult:
+        """A comparison column, on the rows that the formula's own method would use."""
+        plan = Plan.checked(vcov, reps, seed, bootstrap, n_jobs, progress).settled(
+            "", analytic=True
         )
-    model = IV2SLS(
-        design.y,
-        matrix[:, :split] if split else None,
-        matrix[:, split:],
-        instruments[:, split:],
-        weights=design.weights,
-    )
-    kind = {"cov_type": "robust"}
-    if design.clusters is not None:
-        kind = {"cov_type": "clustered", "clusters": design.clusters}  # type: ignore[dict-item]
-    fit = model.fit(debiased=True, **kind)
-    fitted = matrix @ fit.params.to_numpy()
-    strength, warnings = weak_instruments(
-        design, design.matrix[:, design.treated], design.names(design.treated)
-    )
-    report = Report.of(
-        design,
-        "Two-stage least squares",
-        "2SLS",
-        "The instruments move the outcome only through the endogenous regressors, linearly.",
-        settings=[strength],
-        stats={"r_squared": r_squared(design, design.y - fitted)},
-        warnings=warnings,
-    )
-    return _finish(
-        design,
-        plan,
-        basis.kept,
-        fitted,
-        report,
-        values=back @ fit.params.to_numpy(),
-        statistic=partial(_iv_draw, matrix, instruments, design.y, back),
-        analytic=lambda: back @ fit.cov.to_numpy() @ back.T,
-    )
-
-
-@options.entry_point
-def probit(
-    formula: str,
-    data: Any,
-    *,
-    vcov: str | None = None,
-    cluster: Any = None,
-    weights: Any = None,
-    reps: int | None = None,
-    seed: int | None = None,
-    bootstrap: str | None = None,
-    n_jobs: int | None = None,
-    progress: bool | None = None,
-    context: Mapping[str, Any] | None = None,
-) -> RegressionResult:
-    """The probit, with no correction."""
-    plan = Plan.checked(vcov, reps, seed, bootstrap, n_jobs, progress).settled("", analytic=True)
-    design = _observed(
-        build_design(formula, data, weights=weights, cluster=cluster, context=context)
-    )
-    if not np.isin(design.y, (0, 1)).all():
-        raise DataError(f"A probit needs {design.formula.outcome.name} to be 0 or 1. Recode it.")
-    basis = design.basis(design.regressors)
-    matrix, back = basis.apply(design.matrix), basis.back
-    solution = fit_probit(matrix, design.y, design.weights, "The probit", strict=True)
-    fitted, slope, bend = probit_scores(matrix @ solution, design.y)
-
-    def analytic() -> Floats:
-        products = gram(matrix, design.weights * bend)
-        return (
-            back
-            @ sandwich(products, lambda at: matrix[at] * slope[at, None], sample_of(design))
-            @ back.T
+        design = build_design(formula, data, weights=weights, cluster=cluster, context=context)
+        if design.formula.kind == "select":
+            design = design.keeping(design.dose > 0, f"not selected ({design.point})")
+        basis = design.basis(design.exogenous + design.treated)
+        back = basis.back
+        found = estimator(design, basis.apply(design.matrix), back)
+        estimates = plan.infer(
+            design.names(basis.kept),
+            back @ found.solution,
+            sample_of(design),
+            found.statistic,
+            analytic=lambda: back @ found.covariance() @ back.T,
+            required=np.flatnonzero(
+                np.isin(basis.kept, design.treated or design.with_role("interest")[:1])
+            ),
         )
+        residuals = design.y - found.fitted
+        if found.is_linear and plan.vcov == "analytic" and estimates.df is None:
+            estimates = replace(estimates, df=design.n - len(back))
+        stats = {"r_squared": r_squared(design, residuals)} if found.is_linear else {}
+        report = Report.of(
+            design, found.title, found.method, found.assumption, stats=stats, **found.report
+        )
+        rows = design.per_row({"fitted": found.fitted, "residual": residuals})
+        return RegressionResult(estimates.take(display_order(design, basis.kept)), report, rows)
 
-    assumption = "A normal error, unrelated to the regressors, decides the outcome."
-    report = Report.of(design, "Probit, uncorrected", "Probit", assumption)
-    statistic = partial(_probit_draw, matrix, design.y, back, solution)
-    return _finish(
-        design,
-        plan,
-        basis.kept,
-        fitted,
-        report,
-        values=back @ solution,
-        statistic=statistic,
-        analytic=analytic,
-    )
+    return fit
+
+
+ols, two_stage, probit, bivariate_probit = map(
+    _entry, (_ols, _two_stage, _probit, _bivariate_probit)
+)

@@ -103,8 +103,10 @@ class _LocalTest:
             )
         if (spanned := np.searchsorted(distinct, bandwidths.min())) <= degree:
             raise EstimationError(
-                f"bandwidth={bandwidths.min():g} spans {spanned} distinct values of {point.variable}, and "
-                f"degree {degree} needs {degree + 1}. Use one above {distinct[degree]:g}, or leave it out."
+                f"bandwidth={bandwidths.min():g} spans {spanned} distinct values of "
+                f"{point.variable}, and "
+                f"degree {degree} needs {degree + 1}. Use one above {distinct[degree]:g}, or "
+                "leave it out."
             )
         self.bandwidths = bandwidths
         self.window = design.n_at + np.flatnonzero(doses < bandwidths.max())
@@ -214,7 +216,8 @@ def exogeneity_test(
     options.whole("degree", degree, 0, 4)
     if not is_local and (bandwidth is not None or kernel != "epanechnikov" or degree != 1):
         raise OptionError(
-            "variant='linear' uses every row, so bandwidth, kernel and degree do not apply. Leave them out."
+            "variant='linear' uses every row, so bandwidth, kernel and degree do not apply. "
+            "Leave them out."
         )
     bandwidths = None if bandwidth is None else pd.unique(options.reals("bandwidth", bandwidth, 0))
     design = build_design(
@@ -243,7 +246,8 @@ def exogeneity_test(
             ("Local fit", f"degree {degree}, {kernel} kernel"),
             (
                 "Bandwidth",
-                f"{listing((f'{h:.4g}' for h in test.bandwidths), 20)} ({chosen}rows inside: {inside})",
+                f"{listing((f'{h:.4g}' for h in test.bandwidths), 20)} ({chosen}rows "
+                f"inside: {inside})",
             ),
         ]
         stats = {"bandwidth": float(test.bandwidths[0])} if len(names) == 1 else {}
@@ -267,7 +271,8 @@ def exogeneity_test(
         settings.append(
             (
                 "No mass",
-                f"the {rows(design.n_at)} on the other side are extrapolated linearly to {design.point}",
+                f"the {rows(design.n_at)} on the other side are extrapolated linearly to "
+                f"{design.point}",
             )
         )
     shape = "continuous" if is_local else "as the formula says"
@@ -275,7 +280,8 @@ def exogeneity_test(
         design,
         f"Test of the exogeneity of {design.point.variable}",
         "Exogeneity test" + ", linear" * (not is_local),
-        f"The causal effect of {design.point.variable} is {shape} at the point, and the controls enter linearly.",
+        f"The causal effect of {design.point.variable} is {shape} at the point, and the controls "
+        "enter linearly.",
         settings=settings,
         stats=stats,
         notes=_verdict(design, estimates),
@@ -326,11 +332,13 @@ def _verdict(design: Design, estimates: Estimates) -> list[str]:
     rejected = estimates.pvalues < 0.05
     if not rejected.any():
         return [
-            "Exogeneity is not rejected at the 5% level. That is no proof of it: see how wide the interval is."
+            "Exogeneity is not rejected at the 5% level. That is no proof of it: see how wide "
+            "the interval is."
         ]
     some = f" at {rejected.sum()} of {len(rejected)} bandwidths" * (len(rejected) > 1)
     sign = "positive" if design.point.sign * estimates.values[rejected][0] < 0 else "negative"
     return [
-        f"Exogeneity is rejected at the 5% level{some}. In the correction's model δ is then {sign}, "
+        f"Exogeneity is rejected at the 5% level{some}. In the correction's model δ is "
+        f"then {sign}, "
         f"and an uncorrected slope is too {'high' if sign == 'positive' else 'low'}."
     ]

@@ -1,0 +1,1 @@
+"""The rank test for the sign of a causal effect (Abrevaya, Hausman and Khan)."""

@@ -1,0 +1,291 @@
+import numpy as np
+import pandas as pd
+import pytest
+from designs import LENIENT, near, repeat
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import integrate, stats
+
+import bunchreg as br
+from bunchreg.numerics.bivariate_probit import bivariate_cdf
+from bunchreg.numerics.concordance import KERNELS, MatchedPairs, ranks
+from bunchreg.numerics.sphere_search import search
+
+
+def kernel(u, order=2):
+    factor = {2: 1, 4: 1 - 7 * u**2 / 3, 6: 1 - 6 * u**2 + 33 * u**4 / 5}[order]
+    return (1 - u**2) * factor * (np.abs(u) < 1)
+
+
+def differences(values):
+    return np.subtract.outer(*[np.asarray(values, dtype=float)] * 2)
+
+
+def direct(a, b, weight):
+    weight = weight * ~np.eye(len(a), dtype=bool)
+    return np.sum(weight * np.sign(differences(a)) * np.sign(differences(b))) / 2, weight.sum() / 2
+
+
+@settings(max_examples=150)
+@given(
+    seed=st.integers(0, 10**6),
+    n=st.integers(2, 400),
+    levels=st.tuples(*[st.sampled_from([1, 2, 3, 9, 10**6])] * 3),
+    indices=st.integers(0, 3),
+    groups=st.integers(1, 3),
+    width=st.sampled_from([0.01, 1, 4, 300]),
+    order=st.sampled_from([2, 4, 6]),
+)
+def test_fast_sums_equal_a_double_loop(seed, n, levels, indices, groups, width, order):
+    rng = np.random.default_rng(seed)
+    a, b, group = (
+        rng.integers(0, levels[0], n),
+        rng.integers(0, levels[1], n),
+        rng.integers(0, groups, n),
+    )
+    positions = [1000 + width * rng.integers(0, levels[2], n) / levels[2] for _ in range(indices)]
+    weights = np.append(1, rng.exponential(size=n - 1) * (rng.random(n - 1) < 0.8))
+    weight = np.outer(weights, weights) * (differences(group) == 0)
+    for position in positions:
+        weight *= kernel(differences(position), order)
+    pairs = MatchedPairs(ranks(a), group, positions, weights, order)
+    np.testing.assert_allclose(
+        [pairs.concordance(b), pairs.total()], direct(a, b, weight), rtol=1e-10, atol=1e-10
+    )
+
+
+@pytest.mark.parametrize("order", KERNELS)
+def test_kernels_have_their_order(order):
+    moments = [
+        integrate.quad(
+            lambda u, p=p: u**p * np.polynomial.polynomial.polyval(u, KERNELS[order]), -1, 1
+        )[0]
+        for p in range(1, order + 1)
+    ]
+    assert np.abs(moments[:-1]).max() < 1e-12 < abs(moments[-1])
+
+
+def sample(
+    n=1000, seed=0, effect=0.0, controls=2, regressor="binary", outcome="binary", discrete=False
+):
+    """Controls move both equations, and the errors are correlated."""
+    rng = np.random.default_rng(seed)
+    w, (z, eta, e) = rng.normal(size=(n, 3)), rng.normal(size=(3, n))
+    w[:, controls:] = 0
+    if discrete:
+        w, z = np.round(3 * w) / 3, np.sign(z)
+    latent = z + w @ [0.5, 0.3, -0.3] + eta
+    x = {
+        "binary": 1.0 * (latent > 0),
+        "ordered": np.digitize(latent, [-1, 0, 1]),
+        "censored": np.maximum(latent, 0),
+        "continuous": latent,
+    }[regressor]
+    index = effect * x + w @ [-1, 0.5, 0.5] + 0.6 * eta + 0.8 * e
+    y = {
+        "binary": index > 0,
+        "ordered": np.digitize(index, [-1, 0, 1]),
+        "censored": np.maximum(index, 0),
+        "continuous": np.exp(index),
+    }[outcome]
+    return pd.DataFrame({"y": y, "x": x, "z": z, "a": w[:, 0], "b": w[:, 1], "c": w[:, 2]})
+
+
+def formula(controls):
+    return f"y ~ x | endog(x) {''.join(f'+ {name}' for name in 'abc'[:controls])} | z"
+
+
+def test_without_controls_it_is_kendalls_tau_a():
+    data = sample(300, effect=1, controls=0, outcome="ordered")
+    expected = np.divide(*direct(data.y, data.z, 1.0))
+    for sign in (1, -1):
+        assert br.sign_test(formula(0), data.assign(z=sign * data.z), vcov="none").params[
+            "x"
+        ] == pytest.approx(expected)
+    assert stats.kendalltau(data.y, data.z).statistic > 1.1 * expected
+
+
+@pytest.mark.parametrize("discrete", [False, True])
+def test_one_control_is_matched_directly(discrete):
+    data = sample(400, effect=1, controls=1, discrete=discrete)
+    weight = (
+        differences(data.a) == 0
+        if discrete
+        else kernel(differences(data.a) / (0.3 * data.a.std(ddof=0)))
+    )
+    fit = br.sign_test(formula(1), data, bandwidth=0.3, vcov="none")
+    assert fit.params["x"] == pytest.approx(np.divide(*direct(data.y, data.z, weight)))
+
+
+def test_the_second_stage_attains_the_maximum_of_its_objective():
+    data = sample(500, effect=0.5)
+    fit = br.sign_test(formula(2), data, bandwidth=0.3, vcov="none")
+    index = fit.augment()["index(x)"]
+    weight = (differences(data.x) == 0) * kernel(differences(index) / (0.3 * index.std(ddof=0)))
+    scan = [
+        direct(data.y, np.cos(t) * data.a + np.sin(t) * data.b, weight)[0]
+        for t in np.linspace(0, 2 * np.pi, 120)
+    ]
+    assert direct(data.y, fit.augment()["control_index"], weight)[0] > 0.998 * max(scan)
+    assert fit.index_coefficients.loc["a", "y"] == -1
+
+
+def test_the_search_crosses_plateaus_and_finds_either_sign():
+    for target in (np.array([0.6, -0.64, 0.48]), np.array([-1.0, 0, 0])):
+        found = search(lambda v, t=target: np.floor(500 * v @ t), np.array([1.0, 0, 0]), 1e4, True)
+        assert found @ target > 0.995
+
+
+def test_a_row_never_pairs_with_its_own_copy():
+    from bunchreg.inference.parallel import task_random
+
+    data = sample(60, effect=2, controls=0, outcome="continuous")
+    drawn = task_random(0, 0).integers(60, size=60)
+    expected = np.divide(*direct(data.y[drawn], data.z[drawn], differences(drawn) != 0))
+    assert br.sign_test(formula(0), data, reps=2).draws.iloc[0, 0] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("regressor", "stage"),
+    [
+        ("binary", "probit"),
+        ("ordered", "least squares"),
+        ("censored", "Tobit"),
+        ("continuous", "least squares"),
+    ],
+)
+@pytest.mark.parametrize(
+    ("outcome", "effect"), [("binary", -1), ("ordered", 1), ("censored", -1), ("continuous", 1)]
+)
+def test_finds_the_sign_for_every_kind_of_variable(regressor, stage, outcome, effect):
+    fit = br.fit(formula(2), sample(2500, 1, effect, 2, regressor, outcome), reps=20)
+    assert fit.tstats["x"] * effect > 2.5 and f"x: {stage}" in fit.summary()
+    assert fit.index_coefficients.loc["b", "y"] == pytest.approx(0.5, abs=0.3)
+
+
+@pytest.mark.parametrize("stage", ["probit", "ols", "mrc"])
+def test_first_stages_agree_up_to_scale(stage):
+    delta = br.sign_test(formula(2), sample(4000), first_stage=stage, reps=3).index_coefficients[
+        "x"
+    ]
+    np.testing.assert_allclose(delta / delta["z"], [0.5, 0.3, 1], atol=0.08)
+
+
+def two_regressors(n, seed, effects=(0.0, 0.0)):
+    rng = np.random.default_rng(seed)
+    a, b, z1, z2, eta1, eta2, e = rng.normal(size=(7, n))
+    x1, x2 = 1.0 * (z1 + 0.3 * z2 + 0.4 * a + eta1 > 0), z2 + 0.3 * z1 - 0.4 * b + eta2
+    y = effects[0] * x1 + effects[1] * x2 - a + 0.5 * b + 0.4 * (eta1 + eta2) + e
+    return {"y": y, "x1": x1, "x2": x2, "a": a, "b": b, "z1": z1, "z2": z2}
+
+
+TWO = "y ~ x1 + x2 | endog(x1, x2) + a + b | z1 + z2"
+
+
+def test_two_regressors_of_mixed_kinds():
+    fit = br.sign_test(TWO, two_regressors(3000, 0, (1.5, -0.5)), reps=20)
+    assert fit.tstats["x1"] > 3 and fit.tstats["x2"] < -3
+
+
+def test_alternatives_subgroups_and_kernel_orders():
+    data = pd.concat([sample(1500, 1, 1.5).assign(g="up"), sample(1500, 2, -1.5).assign(g="down")])
+    fits = {
+        side: br.sign_test(formula(2), data, by="g", alternative=side, reps=30)
+        for side in ("two-sided", "greater", "less")
+    }
+    assert (
+        fits["greater"].pvalues["x | g = up"] < 0.01 and fits["less"].pvalues["x | g = down"] < 0.01
+    )
+    np.testing.assert_allclose(fits["greater"].pvalues + fits["less"].pvalues, 1)
+    np.testing.assert_allclose(
+        fits["two-sided"].pvalues, 2 * np.minimum(fits["greater"].pvalues, fits["less"].pvalues)
+    )
+    assert fits["less"].plot().has_data()
+    tau = br.sign_test(formula(2), data[data.g == "up"], vcov="none").params["x"]
+    for order in (4, 6):
+        assert near(
+            br.sign_test(formula(2), data[data.g == "up"], kernel_order=order, reps=20), "x", tau, 1
+        )
+
+
+def test_ranks_and_the_order_of_controls_change_nothing():
+    data = sample(800, effect=1, controls=3, outcome="continuous")
+    expected = br.sign_test(formula(3), data, vcov="none").params["x"]
+    changed = data.assign(y=np.log(data.y) ** 3, a=5 - 100 * data.a, z=data.z / 7)
+    assert br.sign_test("y ~ x | endog(x) + c + a + b | z", changed, vcov="none").params[
+        "x"
+    ] == pytest.approx(expected, rel=1e-7)
+
+
+def test_a_weak_first_stage_warns():
+    with pytest.warns(br.BunchregWarning, match="first stage for x is weak"):
+        br.sign_test(formula(0), sample(300).assign(z=np.arange(300) % 2), reps=20)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [("y ~ x1 | endog(x1) + a", "no instrument"), ("y ~ x1 + x2 | endog(x1, x2) | z1", "only 1")],
+)
+@pytest.mark.parametrize("method", ["sign", "2sls"])
+def test_too_few_instruments(text, words, method):
+    with pytest.raises(br.BunchregError, match=words):
+        br.fit(text, two_regressors(200, 0), method)
+
+
+def test_fertility_agrees_with_two_stage_least_squares(fertility):
+    text = "worked ~ morekids | endog(morekids) | samesex"
+    assert br.fit(text, fertility).tstats["morekids"] == pytest.approx(
+        br.fit(text, fertility, "2sls").tstats["morekids"], rel=0.15
+    )
+
+
+def test_bivariate_probit():
+    for a, b, rho in [(0.3, -1.2, 0.6), (-2, -0.5, -0.8), (0, 1, 0.2)]:
+        expected = integrate.quad(
+            lambda u, b=b, r=rho: (
+                stats.norm.pdf(u) * stats.norm.cdf((b - r * u) / np.sqrt(1 - r * r))
+            ),
+            -9,
+            a,
+        )[0]
+        assert bivariate_cdf(*np.array([a, b, rho])) == pytest.approx(expected, rel=1e-7)
+    fit = br.fit(formula(2), sample(8000, effect=0.4), "biprobit")
+    assert near(fit, "x", 0.4) and near(fit, "a", -1) and fit.std_errors["x"] < 0.08
+
+
+SIZES = {
+    "one control, binary instrument": (
+        formula(1),
+        lambda seed: sample(1000, seed, controls=1).assign(z=lambda d: np.sign(d.z)),
+    ),
+    "two controls": (formula(2), lambda seed: sample(1000, seed)),
+    "three controls": (formula(3), lambda seed: sample(1000, seed, controls=3)),
+    "three discrete controls, binary instrument": (
+        formula(3),
+        lambda seed: sample(2000, seed, controls=3, discrete=True),
+    ),
+    "continuous outcome and regressor": (
+        formula(2),
+        lambda seed: sample(1000, seed, regressor="continuous", outcome="continuous"),
+    ),
+    "two regressors": (TWO, lambda seed: two_regressors(1000, seed)),
+    "two regressors, the other one causal": (
+        TWO,
+        lambda seed: two_regressors(1000, seed, (0, 0.5)),
+    ),
+}
+
+
+@pytest.mark.slow
+@LENIENT
+@pytest.mark.parametrize("case", SIZES)
+def test_size(case):
+    text, draw = SIZES[case]
+    rate = repeat(
+        lambda seed: (
+            br.sign_test(text, draw(seed), reps=100, seed=seed, n_jobs=1).pvalues.iloc[0] < 0.05
+        ),
+        600,
+    ).mean()
+    print(f"{case}: size {rate:.3f}")
+    assert 0.03 <= rate <= 0.08
