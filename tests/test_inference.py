@@ -50,6 +50,24 @@ def test_analytic_errors_under_symmetry_agree_with_the_bootstrap(name):
     assert analytic.std_errors["x"] == pytest.approx(drawn.std_errors["x"], rel=0.15)
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        *STEPS,
+        {"expectation": "uniform"},
+        {"expectation": "uniform", "cells": "g"},
+        {"smooth": True},
+    ],
+    ids=str,
+)
+def test_worker_processes_repeat_the_local_draws(options):
+    local, remote = (
+        br.correct(FORMULA, bunched(500), vcov="bootstrap", reps=6, n_jobs=jobs, **options).draws
+        for jobs in (1, 2)
+    )
+    assert local.equals(remote)
+
+
 def test_a_draw_is_a_refit_on_resampled_rows():
     from bunchreg.inference.parallel import task_random
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bunchreg import options
 from bunchreg.arrays import Floats, Ints, Mask
-from bunchreg.errors import OptionError, listing, nearest
+from bunchreg.errors import DataError, OptionError, listing, nearest
 from bunchreg.formula.design import Design
 from bunchreg.numerics.cells import RowEmbedding, WardTree
 from bunchreg.numerics.weighted import group_rows, spread
@@ -115,6 +115,34 @@ def make_cells(design: Design, cells: Any, rows_each: int = 0, least: int = 1) -
             break
         count -= 1
     return cut_cells(tree, count)
+
+
+def without_barren(design: Design, barren: Mask, names: Sequence[str]) -> Design:
+    """Set aside groups that are wholly bunched: nothing says how far beyond the point they are."""
+    if not barren.any():
+        return design
+    if barren[design.bunched].all():
+        raise DataError(
+            f"Every row at {design.point} has {listing(names)}, where no row lies off the "
+            "point, so the effect is not identified. Merge these with other groups."
+        )
+    reason = f"are at {design.point}, so nothing tells their latent {design.point.variable}"
+    return design.without_levels(barren, names, reason)
+
+
+def without_barren_cells(design: Design, cells: Cells) -> tuple[Design, Cells]:
+    barren = np.bincount(cells.codes[design.unbunched], minlength=len(cells)) == 0
+    if not barren.any():
+        return design, cells
+    rows = barren[cells.codes]
+    return without_barren(design, rows, [cells.named(barren)]), cells.keeping(~rows)
+
+
+def unbunched_cells_note(design: Design, cells: Cells) -> list[str]:
+    empty = np.bincount(cells.codes[design.bunched], minlength=len(cells)) == 0
+    return [f"No rows are bunched in {cells.named(empty)}, so no ψ is needed there."] * bool(
+        empty.any()
+    )
 
 
 @dataclass(frozen=True)

@@ -46,6 +46,10 @@ class Family:
     mean_above: Callable[[Floats], Floats]  # E[U | U > t]
     tail: Callable[[Floats], tuple[Floats, Floats, Floats]] | None = None  # log F, (log F)', -''
 
+    def __reduce__(self) -> str:
+        # By name, so that `family is NORMAL` still holds in a worker process.
+        return self.name.upper()
+
     def psi(self, location: Floats, scale: Floats) -> Floats:
         return location + scale * self.mean_below(-location / scale)
 

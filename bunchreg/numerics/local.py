@@ -45,7 +45,10 @@ def local_fit(
 def spanning(distance: Floats, weights: Floats, distinct: int, least: float = 0.0) -> float:
     """A bandwidth with that many distinct values, and `least` weight, well inside it."""
     values, mass = tabulate(np.abs(distance), weights)
-    count = max(distinct, int(np.searchsorted(np.cumsum(mass), least)) + 1)
+    # Neighbours on either side are equally far, whatever rounding says.
+    firsts = np.flatnonzero(np.diff(values, prepend=-np.inf) > 1e-11 * values[-1])
+    values, mass = values[firsts], np.add.reduceat(mass, firsts)
+    count = max(distinct, int(np.searchsorted(np.cumsum(mass), least * (1 - 1e-12))) + 1)
     if count < len(values):
         return float(values[count])
     return float(values[-1] * (1 + 1 / len(values)))

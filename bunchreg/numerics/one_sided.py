@@ -36,6 +36,8 @@ SHAPES = (
 _PENALTIES = np.array([shape.penalty for shape in SHAPES])
 _POWERS = np.array([shape.power for shape in SHAPES])[:, None]
 _WIDTH = 5  # a, three quadratics, and log b
+# A faint pull toward the starting shape gives every fit an optimum, however little the data say.
+_PULL = 0.1
 _LEGENDRE = np.polynomial.legendre.leggauss(160)
 
 
@@ -100,35 +102,44 @@ class Sieve:
         def whitened(values: Floats) -> Floats:
             return np.concatenate([values.real, values.imag], axis=-1) @ whitener.T
 
+        pull = np.broadcast_to(_PULL * np.eye(_WIDTH), (len(SHAPES), _WIDTH, _WIDTH))
+
         def evaluate(parameters: Floats) -> tuple[Floats, Floats, Floats]:
             value, slopes = self._transform(parameters, rounding)
-            residuals = whitened(target - value * noise)
+            residuals = np.hstack(
+                [whitened(target - value * noise), _PULL * (self.start - parameters)]
+            )
+            jacobian = np.concatenate([whitened(slopes * noise), pull], axis=2)
             return (
                 np.nan_to_num((residuals**2).sum(axis=1), nan=np.inf),
                 residuals,
-                whitened(slopes * noise),
+                jacobian,
             )
 
         # Levenberg-Marquardt on all shapes at once, which is several times faster than a loop.
         parameters = (self.start if start is None else start).copy()
         misfit, residuals, jacobian = evaluate(parameters)
         damping = np.full(len(SHAPES), 1e-4)
-        for _ in range(200 if start is None else 25):
+        for _ in range(500 if start is None else 25):
             products = jacobian @ jacobian.transpose(0, 2, 1)
             gradient = jacobian @ residuals[:, :, None]
-            ridge = damping[:, None] * products.diagonal(axis1=1, axis2=2) + 1e-6
+            ridge = damping[:, None] * products.diagonal(axis1=1, axis2=2)
             step = np.linalg.solve(products + ridge[:, :, None] * np.eye(_WIDTH), gradient)[:, :, 0]
             promised = (step * gradient[:, :, 0]).sum(axis=1)
             contender = misfit + _PENALTIES - 5 * promised < (misfit + _PENALTIES).min() + 40
-            if promised[contender].max(initial=0) < (1e-11 if start is None else 1e-3):
+            if promised[contender].max(initial=0) < (1e-18 if start is None else 1e-3):
                 break
             step /= np.maximum(np.abs(step).max(axis=1, keepdims=True), 1)
             trial = evaluate(parameters + step)
-            better = trial[0] <= misfit
+            better = trial[0] <= misfit * (1 + 1e-11)
+            # Near the optimum the misfit is too flat to judge a step by, but its slope is not.
+            overshot = (step * (trial[2] @ trial[1][:, :, None])[:, :, 0]).sum(
+                axis=1
+            ) < -0.5 * promised
             parameters[better] += step[better]
             for current, new in zip((misfit, residuals, jacobian), trial, strict=True):
                 current[better] = new[better]
-            damping = np.where(better, damping / 10, np.maximum(damping * 10, 1e-5))
+            damping = np.where(better & ~overshot, damping / 3, np.maximum(damping * 10, 1e-5))
 
         score = misfit + _PENALTIES
         shares = np.exp((score.min() - score) / 2)

@@ -60,8 +60,17 @@ class Group:
         self.residuals = y[n_at:][self.window] - np.interp(self.near, *tuning.curve)
         self.unit = max(abs(tuning.jump), tuning.jump_error)
         self.calibration: Calibration | None = None
-        self._inversion = self._transforms(
-            inversion_frequencies(tuning.deconvolution), self.published_empirical
+
+    def __getstate__(self) -> dict[str, object]:
+        """Without the tables of waves, which are large and quick to make again."""
+        return {
+            k: v for k, v in vars(self).items() if k not in ("_inversion", "_matching", "sieve")
+        }
+
+    @cached_property
+    def _inversion(self) -> tuple[Characteristic, Characteristic | None]:
+        return self._transforms(
+            inversion_frequencies(self.tuning.deconvolution), self.published_empirical
         )
 
     def _transforms(
@@ -194,7 +203,7 @@ class Group:
         )
         if method != "published":
             better = log_density_slope(
-                self.doses, at.mass, self.tuning.step, 3 * self.tuning.density
+                self.doses, at.mass, self.tuning.step, 6 * self.tuning.density
             )
             log_slope = log_slope if better is None else better
         (half,), (half_slope,) = self.inverted(at, np.zeros(1))

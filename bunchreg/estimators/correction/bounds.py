@@ -17,7 +17,13 @@ from bunchreg import options
 from bunchreg.arrays import Floats
 from bunchreg.errors import EstimationError, OptionError
 from bunchreg.estimators.common import sample_of
-from bunchreg.estimators.grouping import Cells, cell_columns, make_cells
+from bunchreg.estimators.grouping import (
+    Cells,
+    cell_columns,
+    make_cells,
+    unbunched_cells_note,
+    without_barren_cells,
+)
 from bunchreg.estimators.jump import LinearJump
 from bunchreg.formula.build import build_design
 from bunchreg.formula.design import Design
@@ -218,7 +224,9 @@ def bounds(
             f"Bounds are for the coefficient of {name} alone, at one point. Remove its powers, its "
             "interactions and any second bunch()."
         )
-    groups = make_cells(design, cells, rows_each=_ROWS_PER_CELL)
+    design, groups = without_barren_cells(
+        design, make_cells(design, cells, rows_each=_ROWS_PER_CELL)
+    )
     estimator = _Estimator(design, groups, assume, bandwidth)
     labels = [groups.labels[cell] for cell in estimator.live]
     everything = plan.infer(
@@ -342,7 +350,7 @@ def _report(
             ("Bandwidths", f"{widths} for the density, {slopes} for its slope"),
         ],
         stats={"n_cells": len(cells), "jump": jump, "unbunched_slope": slope},
-        notes=notes,
+        notes=[*notes, *unbunched_cells_note(design, cells)],
         warnings=warnings,
     )
 

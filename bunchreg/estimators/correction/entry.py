@@ -17,11 +17,10 @@ from bunchreg.estimators.correction.setup import (
     OWN,
     SYMMETRIES,
     Spec,
-    cell_frame,
     prepare,
     second_point_name,
 )
-from bunchreg.estimators.grouping import cell_columns, checked_smooth
+from bunchreg.estimators.grouping import cell_columns, checked_smooth, unbunched_cells_note
 from bunchreg.formula.build import build_design
 from bunchreg.formula.columns import as_numbers
 from bunchreg.formula.frames import Source
@@ -213,9 +212,7 @@ def _report(model: Model, estimates: Estimates) -> Report:
     if setup.cells is not None:
         settings.append(("Cells", setup.cells.description))
         stats["n_cells"] = len(setup.cells)
-        empty = cell_frame(design, setup.cells, model.psi)["bunched_share"].to_numpy() == 0
-        if empty.any():
-            notes.append(f"No rows are bunched in {setup.cells.named(empty)}, which needs no ψ.")
+        notes += unbunched_cells_note(design, setup.cells)
     if isinstance(model, LinearModel):
         stats["r_squared"] = r_squared(design, model.residuals)
     if setup.modifiers is not None and estimates.cov is not None:

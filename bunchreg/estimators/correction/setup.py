@@ -6,11 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bunchreg.arrays import Floats, Mask
-from bunchreg.errors import DataError, EstimationError, OptionError, listing, rows
+from bunchreg.arrays import Floats
+from bunchreg.errors import EstimationError, OptionError, listing, rows
 from bunchreg.estimators.correction.cell_steps import CellStep, SymmetryStep
 from bunchreg.estimators.correction.steps import BoundedStep, IndexStep, KernelStep, KnownStep, Step
-from bunchreg.estimators.grouping import Cells, make_cells, make_smoother
+from bunchreg.estimators.grouping import (
+    Cells,
+    make_cells,
+    make_smoother,
+    without_barren,
+    without_barren_cells,
+)
 from bunchreg.formula.build import CELL
 from bunchreg.formula.design import Design
 from bunchreg.formula.encode import Column
@@ -90,8 +96,10 @@ def prepare(design: Design, spec: Spec, cells: Cells | None = None) -> Setup:
             "There are no cells to use. Pass cells=10, or a column of your own cells."
         )
     by_cell = cells is not None and not by_index and spec.expectation != OWN and not spec.smooth
-    if spec.expectation != OWN:
-        design, cells = _without_hopeless_rows(design, cells, by_cell, spec)
+    if spec.expectation != OWN and cells is not None:
+        design, cells = without_barren_cells(design, cells)
+    if spec.expectation != OWN and not (by_cell or by_index or spec.smooth):
+        design, cells = _without_barren_levels(design, cells)
 
     supplied = {} if cells is None or CELL in design.variables else {CELL: cells.column}
     own_controls = len(design.exogenous)
@@ -125,29 +133,12 @@ def plain_controls(design: Design) -> Floats:
     return design.matrix[:, design.exogenous[design.has_intercept :]]
 
 
-def _without_hopeless_rows(
-    design: Design, cells: Cells | None, by_cell: bool, spec: Spec
-) -> tuple[Design, Cells | None]:
-    """Set aside groups that are wholly bunched: nothing says how far below the point they are."""
-    hopeless: Mask = np.zeros(design.n, dtype=bool)
-    names: list[str] = []
-    if cells is not None:
-        barren = np.bincount(cells.codes[design.unbunched], minlength=len(cells)) == 0
-        hopeless, names = barren[cells.codes], [cells.named(barren)]
-    exogenous = design.exogenous
-    by_index = not by_cell and not spec.smooth and "first_stage" not in design.side_terms
-    if by_index and len(design.basis(exogenous, design.unbunched).kept) < len(exogenous):
-        names, hopeless = design.levels_absent(design.unbunched)
-    if not hopeless.any():
+def _without_barren_levels(design: Design, cells: Cells | None) -> tuple[Design, Cells | None]:
+    """Set aside levels that are wholly bunched, which a first-step index would send to infinity."""
+    if len(design.basis(design.exogenous, design.unbunched).kept) == len(design.exogenous):
         return design, cells
-    if hopeless[design.bunched].all():
-        raise DataError(
-            f"Every row at {design.point} is in {listing(names)}, where no row lies off the "
-            "point, so the correction is not identified. Merge these with other groups."
-        )
-    reason = f"are at {design.point}, so nothing tells their latent {design.point.variable}"
-    design = design.without_levels(hopeless, names, reason)
-    return design, None if cells is None else cells.keeping(~hopeless)
+    names, barren = design.levels_absent(design.unbunched)
+    return without_barren(design, barren, names), cells and cells.keeping(~barren)
 
 
 def _widened(
