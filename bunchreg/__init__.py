@@ -1,18 +1,23 @@
 """Causal inference when a variable piles up at one value."""
 
-from bunchreg import datasets
-from bunchreg.api import fit
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from bunchreg.errors import BunchregError, BunchregWarning
-from bunchreg.estimators.ame.entry import ame
-from bunchreg.estimators.correction.bounds import bounds
-from bunchreg.estimators.correction.entry import correct
-from bunchreg.estimators.exogeneity import exogeneity_test
-from bunchreg.estimators.selection.entry import selection
-from bunchreg.estimators.sign.entry import sign_test
-from bunchreg.inference.monte_carlo import monte_carlo
-from bunchreg.report.etable import etable
-from bunchreg.report.result import Result
-from bunchreg.report.table import Table
+
+if TYPE_CHECKING:
+    from bunchreg import datasets
+    from bunchreg.api import fit
+    from bunchreg.estimators.ame.entry import ame
+    from bunchreg.estimators.correction.bounds import bounds
+    from bunchreg.estimators.correction.entry import correct
+    from bunchreg.estimators.exogeneity import exogeneity_test
+    from bunchreg.estimators.selection.entry import selection
+    from bunchreg.estimators.sign.entry import sign_test
+    from bunchreg.inference.monte_carlo import monte_carlo
+    from bunchreg.report.etable import etable
+    from bunchreg.report.result import Result
+    from bunchreg.report.table import Table
 
 __version__ = "0.1.0"
 
@@ -32,3 +37,30 @@ __all__ = [
     "selection",
     "sign_test",
 ]
+
+# Each name is imported on first use, so a worker process loads only the estimator it runs.
+_HOMES = {
+    "Result": "report.result",
+    "Table": "report.table",
+    "ame": "estimators.ame.entry",
+    "bounds": "estimators.correction.bounds",
+    "correct": "estimators.correction.entry",
+    "etable": "report.etable",
+    "exogeneity_test": "estimators.exogeneity",
+    "fit": "api",
+    "monte_carlo": "inference.monte_carlo",
+    "selection": "estimators.selection.entry",
+    "sign_test": "estimators.sign.entry",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "datasets":
+        return importlib.import_module("bunchreg.datasets")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'bunchreg' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"bunchreg.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -127,7 +127,8 @@ def test_dask_gives_the_same_results_and_gets_the_data_once():
 
 def test_importing_loads_no_slow_library():
     code = (
-        "import sys, bunchreg; print(*[m for m in ('linearmodels', 'matplotlib', 'numba', "
+        "import sys; from bunchreg import *; print(*[m for m in ('linearmodels', "
+        "'matplotlib', 'numba', "
         "'scipy.stats', 'joblib') if m in sys.modules])"
     )
     assert (

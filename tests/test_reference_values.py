@@ -100,6 +100,20 @@ def test_two_stage_least_squares_and_probit(fertility, from_r):
     close(drawn.std_errors, probit.std_errors, rtol=0.2)
 
 
+@LENIENT
+def test_two_stage_least_squares_equals_linearmodels_on_the_whole_model(fertility):
+    from linearmodels.iv import IV2SLS
+
+    formula = "worked ~ morekids | endog(morekids) + age + educ | boys2 + girls2"
+    ours = br.fit(formula, fertility, "2sls", weights="kids", cluster="agefstm")
+    model = IV2SLS.from_formula(
+        "worked ~ 1 + age + educ + [morekids ~ boys2 + girls2]", fertility, weights=fertility.kids
+    )
+    theirs = model.fit(cov_type="clustered", clusters=fertility.agefstm, debiased=True)
+    close(ours.params[theirs.params.index], theirs.params)
+    close(ours.std_errors[theirs.params.index], theirs.std_errors)
+
+
 def test_exogeneity(births, from_r):
     close(br.exogeneity_test(BIRTHS, births, bandwidth=12).params, from_r["exogeneity"])
     close(br.exogeneity_test(BIRTHS, births, variant="linear").params, from_r["exogeneity.linear"])

@@ -21,7 +21,7 @@ from bunchreg.inference.plan import Plan
 from bunchreg.inference.sandwich import sandwich
 from bunchreg.numerics.bivariate_probit import BivariateProbit
 from bunchreg.numerics.censored import fit_probit, probit_scores
-from bunchreg.numerics.linear import estimable, gram, least_squares, solve_normal
+from bunchreg.numerics.linear import cross, estimable, gram, least_squares, solve_normal
 from bunchreg.numerics.newton import require_curvature
 from bunchreg.report.result import Result
 from bunchreg.report.summary import Report
@@ -87,37 +87,43 @@ def _instruments(design: Design) -> tuple[Floats, dict[str, Any]]:
 def _iv_draw(
     matrix: Floats, instruments: Floats, y: Floats, back: Floats, weights: Floats
 ) -> Floats:
-    cross = (instruments.T * weights) @ np.column_stack([matrix, y])
-    projected = cross[:, :-1].T @ solve_normal(gram(instruments, weights), cross)[0]
-    return estimable(back, *solve_normal(projected[:, :-1], projected[:, -1]))
+    projection = solve_normal(
+        gram(instruments, weights), moments := cross(instruments, matrix, weights)
+    )[0]
+    return estimable(
+        back, *solve_normal(projection.T @ moments, (weights * y) @ instruments @ projection)
+    )
 
 
 def _two_stage(design: Design, matrix: Floats, back: Floats) -> _Fit:
     (instruments, report), split = _instruments(design), len(design.exogenous)
-    relevance = (instruments[:, split:].T * design.weights) @ matrix[:, split:]
-    if np.linalg.svd(relevance, compute_uv=False).min() < 1e-7 * design.weights.sum():
+    share = design.weights / design.weights.sum()
+    projection = cross(instruments, matrix, share)
+    if np.linalg.svd(projection[split:, split:], compute_uv=False).min() < 1e-7:
         raise EstimationError(
             "The instruments do not move the endogenous regressors separately. Add another."
         )
     from linearmodels.iv import IV2SLS
 
-    # Triangular bases keep the exogenous columns apart, and spare linearmodels the bad scaling.
-    exogenous = matrix[:, :split] if split else None
-    model = IV2SLS(
-        design.y, exogenous, matrix[:, split:], instruments[:, split:], weights=design.weights
-    )
-    if design.clusters is None:
-        fit = model.fit(debiased=True, cov_type="robust")
-    else:
-        fit = model.fit(debiased=True, cov_type="clustered", clusters=design.clusters)
+    # The bases are triangular, so their last columns have the controls partialled out already.
+    # linearmodels copies its inputs many times, and this way it is given only those columns.
+    controls = (share * design.y) @ matrix[:, :split]
+    rest = design.y - matrix[:, :split] @ controls
+    model = IV2SLS(rest, None, matrix[:, split:], instruments[:, split:], weights=design.weights)
+    solution = np.append(controls, model.fit(cov_type="unadjusted").params)
+    residuals = design.y - matrix @ solution
     return _Fit(
         "Two-stage least squares",
         "2SLS",
         "The instruments move the outcome only through the endogenous regressors, linearly.",
-        fit.params.to_numpy(),
-        matrix @ fit.params.to_numpy(),
+        solution,
+        design.y - residuals,
         partial(_iv_draw, matrix, instruments, design.y, back),
-        fit.cov.to_numpy,
+        lambda: sandwich(
+            design.weights.sum() * projection.T @ projection,
+            lambda at: instruments[at] @ projection * residuals[at, None],
+            sample_of(design),
+        ),
         report=report,
     )
 

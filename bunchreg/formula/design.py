@@ -99,7 +99,14 @@ class Design:
         return name in self.encoder.categorical or isinstance(self.variables[name], pd.Categorical)
 
     def basis(self, positions: Sequence[int], subset: slice = slice(None)) -> Basis:
-        return orthonormalise(self.matrix[subset], self.weights[subset], positions)
+        key = (tuple(positions), subset.start, subset.stop)
+        if key not in self._bases:
+            self._bases[key] = orthonormalise(self.matrix[subset], self.weights[subset], positions)
+        return self._bases[key]
+
+    @cached_property
+    def _bases(self) -> dict[Any, Basis]:
+        return {}
 
     def per_row(self, columns: Mapping[str, Any]) -> pd.DataFrame:
         """Values for the rows used, on the user's whole index and missing elsewhere."""

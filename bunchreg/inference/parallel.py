@@ -1,7 +1,6 @@
 """Numbered tasks on joblib, with results that do not depend on who ran them."""
 
 import contextlib
-import functools
 import math
 import sys
 import threading
@@ -11,6 +10,8 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+
+from bunchreg.numerics.threads import single_threaded
 
 _WORTH_PROCESSES = 4.0  # seconds of work, against about one to start them
 _WORTH_THREADS = 0.3
@@ -33,19 +34,12 @@ class _Payload:
         return 1 << 20
 
 
-@functools.cache
-def _thread_pools() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
-
-
 def _run_chunk(payload: _Payload, numbers: range) -> list[Any]:
     outer = getattr(_state, "busy", False)
     _state.busy = True
     try:
         # BLAS adds in another order on more threads, which would change the last digits.
-        with _thread_pools().limit(limits=1), np.errstate(all="ignore"):
+        with single_threaded(), np.errstate(all="ignore"):
             return [payload.task(number) for number in numbers]
     finally:
         _state.busy = outer
@@ -79,7 +73,7 @@ def run_tasks(
     payload = _Payload(task)
     if getattr(_state, "busy", False):  # a bootstrap inside a Monte Carlo run
         return _run_chunk(payload, range(count))
-    with _progress(count, progress, label) as advance, _thread_pools().limit(limits=1):
+    with _progress(count, progress, label) as advance, single_threaded():
         # The first task may compile code, so the second is the one that is timed.
         results = _run_chunk(payload, range(1))
         started = time.perf_counter()

@@ -12,18 +12,13 @@ from scipy import special
 
 from bunchreg.arrays import Floats, Mask
 from bunchreg.numerics.families import NORMAL, Family
-from bunchreg.numerics.linear import gram, least_squares
+from bunchreg.numerics.linear import gram, joint_gram, least_squares
 from bunchreg.numerics.newton import Objective, maximise, require_curvature
 from bunchreg.numerics.weighted import spread
 
 
 def _bordered(matrix: Floats, dose: Floats, weights: Floats) -> Floats:
-    """The Gram matrix of (matrix, -dose), without building it."""
-    products = np.empty((matrix.shape[1] + 1,) * 2)
-    products[:-1, :-1] = gram(matrix, weights)
-    products[-1, :-1] = products[:-1, -1] = -(weights * dose) @ matrix
-    products[-1, -1] = weights @ dose**2
-    return products
+    return joint_gram([matrix, -dose[:, None]], weights)
 
 
 @dataclass(frozen=True)

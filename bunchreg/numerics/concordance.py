@@ -7,7 +7,7 @@ from bunchreg.arrays import Floats, Ints
 
 # Epanechnikov's kernel and its higher orders, scaled to be 1 at zero.
 KERNELS = {
-    order: polynomial.polymul([1.0, 0, -1], factor)
+    order: tuple(polynomial.polymul([1.0, 0, -1], factor).tolist())
     for order, factor in {2: [1], 4: [1, 0, -7 / 3], 6: [1, 0, -6, 0, 33 / 5]}.items()
 }
 
@@ -31,7 +31,7 @@ class MatchedPairs:
         order: int = 2,
     ) -> None:
         live = np.flatnonzero(weights > 0)
-        self.kernel = KERNELS[order] if positions else np.ones(1)
+        self.kernel = KERNELS[order] if positions else (1.0,)
         keys = groups[live].astype(np.int64)
         self.several = len(positions) > 1
         if self.several:
@@ -44,6 +44,7 @@ class MatchedPairs:
             ]
         self.rows, keys = live[arranged], keys[arranged]
         self.starts = np.concatenate([[0], np.flatnonzero(np.diff(keys)) + 1, [len(keys)]])
+        self.strips = keys.astype(np.min_scalar_type(keys.max()))
         self.adjoins = np.append(np.diff(keys[self.starts[:-1]]) == 1, False)
         self.positions = np.column_stack(
             [p[self.rows] for p in positions or [np.zeros(len(weights))]]
@@ -72,9 +73,15 @@ class MatchedPairs:
 
         if self.several:
             return self._boxes(index[self.rows])[0]
-        a, b = sorted([self.outcome, ranks(index[self.rows])], key=np.max)
+        index = index[self.rows]
+        order, a, b = np.argsort(index), self.outcome, np.empty(len(index), dtype=np.int64)
+        b[order] = np.cumsum(np.diff(index[order], prepend=index[order[0]]) > 0)
+        if b[order[-1]] < a.max():  # the work grows with the bits of a
+            a, b, order = b, a, np.argsort(a)
+        if len(self.starts) > 2:
+            order = order[np.argsort(self.strips[order], kind="stable")]
         return pair_sums.concordance_in_window(
-            self.starts, a, b, self.positions.ravel(), self.weights, self.kernel
+            self.starts, order, a, b, self.positions.ravel(), self.weights, self.kernel
         )
 
     def total(self) -> float:

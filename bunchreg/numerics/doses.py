@@ -49,20 +49,21 @@ class Mirror:
 
 def mirror_tails(table: DoseTable, mass: Floats, rule: str) -> Mirror:
     """ψ by "inclusive" or "exact" tail symmetry (Model 4.3.2), or about the "median" (4.3.6)."""
-    total, bunched = table.totals(mass), table.bunched(mass)
-    live = np.flatnonzero(mass > 0)
-    doses, mass, cells = table.doses[live], mass[live], table.cells[live]
-    below = np.concatenate([[0.0], np.cumsum(mass)])
-    moment = np.concatenate([[0.0], np.cumsum(mass * doses)])
-    ends = np.searchsorted(cells, np.arange(table.count), side="right")
-    slack, last = 1e-12 * below[-1], len(doses) - 1
+    bunched, live = table.bunched(mass), np.flatnonzero(mass)
+    doses, mass, edges = table.doses[live], mass[live], live.searchsorted(table.starts)
+    below, moment = np.zeros((2, len(live) + 1))
+    np.cumsum(mass, out=below[1:])
+    np.cumsum(mass * doses, out=moment[1:])
+    ends, slack, last = edges[1:], 1e-12 * below[-1], len(doses) - 1
+    total = below[ends] - below[edges[:-1]]
 
     def first_beyond(level: Floats) -> Ints:
-        return np.minimum(np.searchsorted(below, level, side="right") - 1, last)
+        return np.minimum(below.searchsorted(level, side="right") - 1, last)
 
     if rule == "median":
         half = below[ends] - total / 2
         pivot = doses[first_beyond(half - slack)] + doses[first_beyond(half + slack)]
+        cells = table.cells[live]
         under = doses < pivot[cells] * (1 - 1e-12)
         place = ends - np.bincount(cells[~under], minlength=table.count)
     else:

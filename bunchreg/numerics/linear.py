@@ -4,28 +4,51 @@ Estimators work on orthonormalised columns, so the normal equations are safe and
 draw costs one Gram matrix. Long products run in blocks that fit the cache.
 """
 
+import contextlib
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import lapack
 
 from bunchreg.arrays import Floats, Mask
+from bunchreg.numerics.threads import single_threaded
 
 RANK_TOLERANCE = 1e-7  # of a column's spread, as in R's lm
 
 
 def blocks(length: int, width: int = 1) -> Iterator[slice]:
-    size = max(1024, 40_000 // max(width, 1))
-    return (slice(start, min(start + size, length)) for start in range(0, length, size))
+    """Slices of rows. On narrow blocks BLAS's threads cost more than they save, so it gets one."""
+    size = max(1024, 110_000 // max(width, 1))
+    with single_threaded() if length > 4 * size and width < 100 else contextlib.nullcontext():
+        for start in range(0, length, size):
+            yield slice(start, min(start + size, length))
+
+
+def cross(left: Floats, right: Floats, weights: Floats) -> Floats:
+    """left' diag(weights) right."""
+    total = np.zeros((left.shape[1], right.shape[1]))
+    for block in blocks(*left.shape):
+        total += (left[block].T * weights[block]) @ right[block]
+    return total
+
+
+def joint_gram(parts: Sequence[Floats], weights: Floats) -> Floats:
+    """The Gram matrix of several matrices side by side, for weights that are not negative."""
+    ends = list(itertools.accumulate(part.shape[1] for part in parts))
+    total, root = np.zeros((ends[-1], ends[-1])), np.sqrt(weights)
+    for block in blocks(len(weights), ends[-1]):
+        scaled = np.empty((ends[-1], block.stop - block.start))
+        for part, end in zip(parts, ends, strict=True):
+            np.multiply(part[block].T, root[block], out=scaled[end - part.shape[1] : end])
+        total += scaled @ scaled.T
+    return total
 
 
 def gram(matrix: Floats, weights: Floats) -> Floats:
     """matrix' diag(weights) matrix."""
-    total = np.zeros((matrix.shape[1], matrix.shape[1]))
-    for block in blocks(*matrix.shape):
-        total += (matrix[block].T * weights[block]) @ matrix[block]
-    return total
+    return cross(matrix, matrix, weights)
 
 
 @dataclass(frozen=True)
@@ -42,7 +65,9 @@ class Basis:
     def apply(self, matrix: Floats) -> Floats:
         result = np.empty((len(matrix), len(self.kept)), order="F")
         for block in blocks(*matrix.shape):
-            result[block] = (matrix[block][:, self.kept] - self.centre) @ self.rotation
+            piece = matrix[block].T[self.kept]
+            piece -= self.centre[:, None]
+            np.matmul(self.rotation.T, piece, out=result[block].T)
         return result
 
     @property
@@ -64,7 +89,10 @@ def orthonormalise(matrix: Floats, weights: Floats, order: Sequence[int] | None 
 
     def pieces() -> Iterator[Floats]:
         for block in blocks(*matrix.shape):
-            yield (matrix[block][:, columns] - centre) * np.sqrt(share[block])[:, None]
+            piece = matrix[block].T[columns].T
+            piece -= centre
+            piece *= np.sqrt(share[block])[:, None]
+            yield piece
 
     products = sum((piece.T @ piece for piece in pieces()), np.zeros((width, width)))
     scale = np.sqrt(np.diag(products))
@@ -80,7 +108,7 @@ def orthonormalise(matrix: Floats, weights: Floats, order: Sequence[int] | None 
         kept = _independent(triangle)
         triangle = np.linalg.qr(triangle[:, kept], mode="r")
         triangle *= np.sign(np.diag(triangle))[:, None]
-    inverse = solve_triangular(triangle, np.eye(len(kept))) if kept else np.zeros((0, 0))
+    inverse = np.linalg.inv(triangle)
     return Basis([columns[place] for place in kept], centre[kept], inverse / scale[kept, None])
 
 

@@ -12,7 +12,9 @@ import numpy as np
 
 from bunchreg.arrays import Floats, Ints
 
-_SMALL = 48  # rows below which a double loop is faster than a tree
+_FEW_NEIGHBOURS = 12  # to a bandwidth, below which visiting the pairs is faster than a tree
+
+Kernel = tuple[float, ...]  # a tuple, so that loops over its terms are unrolled
 
 
 def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -23,7 +25,7 @@ def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @_compiled
-def _kernel_at(kernel: Floats, u: float) -> float:
+def _kernel_at(kernel: Kernel, u: float) -> float:
     value = 0.0
     for power in range(len(kernel) - 1, -1, -1):
         value = value * u + kernel[power]
@@ -31,163 +33,198 @@ def _kernel_at(kernel: Floats, u: float) -> float:
 
 
 @_compiled
-def _shifted(kernel: Floats, u: float, out: Floats) -> None:
+def _shift(kernel: Kernel, u: float, out: Floats) -> None:
     """The coefficients in v of kernel(v − u), by repeated synthetic division."""
-    size = len(kernel)
-    for power in range(size):
+    for power in range(len(kernel)):
         out[power] = kernel[power]
-    for start in range(size - 1):
-        for power in range(size - 2, start - 1, -1):
+    for start in range(len(kernel) - 1):
+        for power in range(len(kernel) - 2, start - 1, -1):
             out[power] -= u * out[power + 1]
 
 
 @_compiled
-def _insert(tree: Floats, side: int, rank: int, weight: float, v: float) -> None:
-    """Add a row's moments to a Fenwick tree, whose unused slot 0 keeps the totals."""
-    node = 0
-    while node < tree.shape[1]:
-        term = weight
-        for power in range(tree.shape[2]):
-            tree[side, node, power] += term
-            term *= v
-        node = node + (node & -node) if node else rank + 1
+def _blocks(rows: Ints, position: Floats) -> Ints:
+    """Where each block starts. Rows of one block are all within a bandwidth of one another."""
+    starts, count = np.empty(len(rows) + 1, dtype=np.int64), 0
+    for place in range(len(rows)):
+        if not count or position[rows[place]] - position[rows[starts[count - 1]]] >= 1:
+            starts[count] = place
+            count += 1
+    starts[count] = len(rows)
+    return starts[: count + 1]
 
 
 @_compiled
-def _erase(tree: Floats, side: int, rank: int) -> None:
-    node = 0
-    while node < tree.shape[1]:
-        for power in range(tree.shape[2]):
-            tree[side, node, power] = 0.0
-        node = node + (node & -node) if node else rank + 1
+def _rank_in_blocks(rows: Ints, by_b: Ints, starts: Ints, b: Ints, local: Ints) -> Ints:
+    """Rank b among each block and the one before it, so that the trees stay small.
 
-
-@_compiled
-def _balance(tree: Floats, side: int, rank: int, factors: Floats) -> float:
-    """The kernel weight of the rows below `rank`, less that of the rows above it."""
-    total = 0.0
-    for power in range(len(factors)):
-        total -= factors[power] * tree[side, 0, power]
-    for first in (rank, rank + 1):
-        node = first
-        while node:
-            for power in range(len(factors)):
-                total += factors[power] * tree[side, node, power]
-            node -= node & -node
-    return total
+    `local` gets each row's rank as a member, its rank as a predecessor, and its block.
+    """
+    for block in range(len(starts) - 1):
+        for place in range(starts[block], starts[block + 1]):
+            local[rows[place], 2] = block
+    sizes, last = np.zeros(len(starts), dtype=np.int64), np.full(len(starts), -1)
+    for row in by_b:
+        for ahead in range(2):
+            block = local[row, 2] + ahead
+            sizes[block] += b[row] != last[block]
+            last[block], local[row, ahead] = b[row], sizes[block]
+    return sizes
 
 
 @_compiled
 def _across(
     rows: Ints,
+    by_b: Ints,
     a: Ints,
     bit: int,
     b: Ints,
     position: Floats,
     weights: Floats,
-    kernel: Floats,
-    tree: Floats,
+    kernel: Kernel,
+    local: Ints,
 ) -> float:
     """The signed sum over the pairs of `rows` that differ in this bit of `a`.
 
-    Rows are cut into blocks one bandwidth wide, and moments are taken about each block's start,
-    so that no power of a large number is ever formed.
+    Each side has a Fenwick tree of moments over the ranks of b. Moments are taken about the
+    block's start, so no power of a large number is ever formed.
     """
-    total, factors = 0.0, np.empty(len(kernel))
-    previous = start = 0
-    while start < len(rows):
-        origin, end = position[rows[start]], start
-        while end < len(rows) and position[rows[end]] - origin < 1:
-            end += 1
+    starts, terms = _blocks(rows, position), len(kernel)
+    sizes = _rank_in_blocks(rows, by_b, starts, b, local)
+    # Slot 0 of `tree` holds the totals, and `tied` holds each rank's own moments.
+    tree, tied = np.zeros((2, sizes.max() + 1, terms)), np.zeros((2, sizes.max() + 1, terms))
+    total, factors, moments = 0.0, np.empty(terms), np.empty(terms)
+    for block in range(len(starts) - 1):
+        size, origin = sizes[block], position[rows[starts[block]]]
+        place, reached, floor = starts[block + 1] - 1, starts[block] - 1, starts[max(block - 1, 0)]
         # From the top down, each row meets those above it and a growing part of the block before.
-        reached = start
-        for place in range(end - 1, start - 1, -1):
-            row = rows[place]
-            u, side = position[row] - origin, (a[row] >> bit) & 1
-            while reached > previous and position[row] - position[rows[reached - 1]] < 1:
+        while place >= starts[block]:
+            is_earlier = reached >= floor and position[rows[place]] - position[rows[reached]] < 1
+            row = rows[reached if is_earlier else place]
+            u, side, rank = position[row] - origin, (a[row] >> bit) & 1, local[row, int(is_earlier)]
+            if is_earlier:
                 reached -= 1
-                other = rows[reached]
-                _insert(
-                    tree, (a[other] >> bit) & 1, b[other], weights[other], position[other] - origin
-                )
-            _shifted(kernel, u, factors)
-            total += (2 * side - 1) * weights[row] * _balance(tree, 1 - side, b[row], factors)
-            _insert(tree, side, b[row], weights[row], u)
-        if 12 * (end - reached) > tree.shape[1]:
-            tree[:] = 0.0
-        else:
-            for row in rows[reached:end]:
-                _erase(tree, (a[row] >> bit) & 1, b[row])
-        previous, start = start, end
+            else:
+                place -= 1
+                for power in range(terms):
+                    moments[power] = (tied[1 - side, rank, power] - tree[1 - side, 0, power]) / 2
+                _shift(kernel, u, factors)
+                node = rank - 1
+                while node:
+                    for power in range(terms):
+                        moments[power] += tree[1 - side, node, power]
+                    node &= node - 1
+                for power in range(terms):  # below less above is twice below, plus tied, less all
+                    total += (4 * side - 2) * weights[row] * factors[power] * moments[power]
+            term = weights[row]
+            for power in range(terms):
+                moments[power] = term
+                tree[side, 0, power] += term
+                tied[side, rank, power] += term
+                term *= u
+            while rank <= size:
+                for power in range(terms):
+                    tree[side, rank, power] += moments[power]
+                rank += rank & -rank
+        for side in range(2):
+            for node in range(size + 1):
+                for power in range(terms):
+                    tree[side, node, power] = tied[side, node, power] = 0.0
     return total
 
 
 @_compiled
+def _partition(rows: Ints, a: Ints, bit: int, spare: Ints) -> int:
+    """Move the rows without this bit to the front, keeping their order, and count them."""
+    low = high = 0
+    for place in range(len(rows)):
+        row = rows[place]
+        is_high = (a[row] >> bit) & 1
+        rows[low], spare[high] = row, row
+        low, high = low + 1 - is_high, high + is_high
+    for place in range(high):
+        rows[low + place] = spare[place]
+    return low
+
+
+@_compiled
 def concordance_in_window(
-    starts: Ints, a: Ints, b: Ints, position: Floats, weights: Floats, kernel: Floats
+    starts: Ints, by_b: Ints, a: Ints, b: Ints, position: Floats, weights: Floats, kernel: Kernel
 ) -> float:
-    """Sum of w·w·kernel·sgn(Δa)·sgn(Δb) for ranks a and b, halving on the bits of a."""
-    tree = np.zeros((2, b.max() + 2, len(kernel)))
+    """Sum of w·w·kernel·sgn(Δa)·sgn(Δb) for ranks a and b, halving on the bits of a.
+
+    `by_b` lists the rows by group and then by b, and is overwritten.
+    """
     rows, spare = np.arange(len(a)), np.empty(len(a), dtype=np.int64)
-    top = 0
+    local, top, total = np.empty((len(a), 3), dtype=np.int32), 0, 0.0
     while a.max() >> (top + 1):
         top += 1
     pending = [(starts[group], starts[group + 1], top) for group in range(len(starts) - 1)]
-    total = 0.0
     while pending:
         start, end, bit = pending.pop()
-        if end - start <= _SMALL:
-            for i in range(start, end):
-                for j in range(i + 1, end):
-                    p, q = rows[i], rows[j]
-                    if position[q] - position[p] >= 1:
-                        break
-                    agreement = np.sign(a[p] - a[q]) * np.sign(b[p] - b[q])
-                    total += (
-                        agreement
-                        * weights[p]
-                        * weights[q]
-                        * _kernel_at(kernel, position[q] - position[p])
-                    )
-            continue
-        total += _across(rows[start:end], a, bit, b, position, weights, kernel, tree)
+        spanned = position[rows[end - 1]] - position[rows[start]] if end > start else 0.0
+        if end - start <= _FEW_NEIGHBOURS * max(spanned, 1.0):
+            part, visited = _visit(rows[start:end], a, b, position, weights, kernel)
+            if visited:
+                total += part
+                continue
+        total += _across(
+            rows[start:end], by_b[start:end], a, bit, b, position, weights, kernel, local
+        )
         if bit:
-            middle, high = start, 0
-            for place in range(start, end):
-                row = rows[place]
-                if (a[row] >> bit) & 1:
-                    spare[high] = row
-                    high += 1
-                else:
-                    rows[middle] = row
-                    middle += 1
-            for place in range(high):
-                rows[middle + place] = spare[place]
+            _partition(by_b[start:end], a, bit, spare)
+            middle = start + _partition(rows[start:end], a, bit, spare)
             pending.append((start, middle, bit - 1))
             pending.append((middle, end, bit - 1))
     return total
 
 
 @_compiled
-def weight_in_window(starts: Ints, position: Floats, weights: Floats, kernel: Floats) -> float:
-    """Sum of w·w·kernel, by the same blocks."""
-    total, factors, moments = 0.0, np.empty(len(kernel)), np.zeros((1, 1, len(kernel)))
+def _visit(
+    rows: Ints, a: Ints, b: Ints, position: Floats, weights: Floats, kernel: Kernel
+) -> tuple[float, bool]:
+    """The signed sum by visiting each pair in the window, unless there are too many."""
+    pairs = reach = 0
+    for i in range(len(rows)):
+        while reach < len(rows) and position[rows[reach]] - position[rows[i]] < 1:
+            reach += 1
+        pairs += reach - i
+    if pairs > 2 * _FEW_NEIGHBOURS * len(rows):
+        return 0.0, False
+    total = 0.0
+    for i in range(len(rows)):
+        p = rows[i]
+        for j in range(i + 1, len(rows)):
+            q = rows[j]
+            if position[q] - position[p] >= 1:
+                break
+            agreement = ((a[p] > a[q]) - (a[p] < a[q])) * ((b[p] > b[q]) - (b[p] < b[q]))
+            total += (
+                agreement * weights[p] * weights[q] * _kernel_at(kernel, position[q] - position[p])
+            )
+    return total, True
+
+
+@_compiled
+def weight_in_window(starts: Ints, position: Floats, weights: Floats, kernel: Kernel) -> float:
+    """Sum of w·w·kernel, by the same blocks and their moments."""
+    terms, total = len(kernel), 0.0
+    factors, moments = np.empty(terms), np.empty(terms)
     for group in range(len(starts) - 1):
-        previous = start = starts[group]
-        while start < starts[group + 1]:
-            origin, end, reached = position[start], start, start
-            while end < starts[group + 1] and position[end] - origin < 1:
-                end += 1
+        edges = starts[group] + _blocks(np.arange(starts[group], starts[group + 1]), position)
+        for block in range(len(edges) - 1):
+            place, reached, floor = edges[block + 1] - 1, edges[block] - 1, edges[max(block - 1, 0)]
             moments[:] = 0.0
-            for row in range(end - 1, start - 1, -1):
-                while reached > previous and position[row] - position[reached - 1] < 1:
-                    reached -= 1
-                    _insert(moments, 0, 0, weights[reached], position[reached] - origin)
-                _shifted(kernel, position[row] - origin, factors)
-                for power in range(len(kernel)):
-                    total += weights[row] * factors[power] * moments[0, 0, power]
-                _insert(moments, 0, 0, weights[row], position[row] - origin)
-            previous, start = start, end
+            while place >= edges[block]:
+                is_earlier = reached >= floor and position[place] - position[reached] < 1
+                row = reached if is_earlier else place
+                u, term = position[row] - position[edges[block]], weights[row]
+                reached, place = reached - is_earlier, place - (not is_earlier)
+                _shift(kernel, u, factors)
+                for power in range(terms):
+                    total += (not is_earlier) * weights[row] * factors[power] * moments[power]
+                    moments[power] += term
+                    term *= u
     return total
 
 
@@ -199,7 +236,7 @@ def sums_in_boxes(
     b: Floats,
     positions: Floats,
     weights: Floats,
-    kernel: Floats,
+    kernel: Kernel,
 ) -> tuple[float, float]:
     """Both sums with several indices. Groups are strips one bandwidth wide in the second index."""
     signed = plain = 0.0

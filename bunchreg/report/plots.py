@@ -127,4 +127,6 @@ def binned_means(
 def jump(ax: "Axes", at: float, bunched: float, limit: float) -> None:
     """The limit from the side as an open circle, and its distance from the bunched rows."""
     ax.plot(at, limit, "o", color=ORANGE, mfc="white", zorder=4)
-    ax.plot([at, at], [bunched, limit], color=ORANGE, lw=2, label=f"Jump of {bunched - limit:.3g}")
+    ax.plot(
+        [at, at], [bunched, limit], color=ORANGE, lw=2, label=f"Jump of {abs(bunched - limit):.3g}"
+    )

@@ -88,6 +88,10 @@ def p_value(value: float) -> str:
     return "<0.001" if value < 0.001 else number(value, 3)
 
 
+def p_phrase(value: float) -> str:
+    return "p < 0.001" if value < 0.001 else f"p = {value:.3f}"
+
+
 def _write(text: str, path: Destination) -> str:
     if path is not None:
         Path(path).write_text(text + "\n", encoding="utf-8")

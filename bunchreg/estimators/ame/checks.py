@@ -13,6 +13,7 @@ from bunchreg.formula.design import Design
 from bunchreg.numerics.weighted import bin_codes, mean_by, quantiles, spread
 from bunchreg.report import plots
 from bunchreg.report.check import Check
+from bunchreg.report.table import decimals_for, p_phrase
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,11 +27,11 @@ def _nearest_groups(design: Design, count: int) -> _Groups:
     bins = np.zeros(design.n, dtype=int)
     most = int(np.clip(design.weights[free].sum() // 100, 3, 30))
     bins[free] = 1 + bin_codes(design.dose[free], design.weights[free], most)
-    groups = {}
+    groups, decimals = {}, decimals_for(design.dose[bins == 1].max())
     for place in range(min(count, bins.max()) + 1):
         own = bins == place
         ends = point.value(np.array([design.dose[own].min(), design.dose[own].max()]))
-        label = " to ".join(dict.fromkeys(f"{end:.4g}" for end in ends))
+        label = " to ".join(dict.fromkeys(f"{round(end, decimals):g}" for end in ends))
         groups[label] = design.y[own], design.weights[own]
     return groups
 
@@ -50,7 +51,7 @@ def dose_means(design: Design, pooled: Pooled, components: pd.Series, error: flo
     p = float(2 * special.ndtr(-abs(jump) / error))
     finding = (
         f"The outcome's limit beside the point differs from its mean there by {jump:.4g} "
-        f"(p = {p:.3f})."
+        f"({p_phrase(p)})."
     )
     if p >= 0.05:
         finding += " That is no evidence of selection, and its sign is noise."
@@ -149,7 +150,7 @@ def qq(design: Design) -> Check:
     advice = "either noise= will do" if p >= 0.05 else "keep noise='empirical'"
     finding = (
         f"Beside the point the outcome is {'close to' if p >= 0.05 else 'not'} normal "
-        f"(Jarque–Bera p = {p:.3f}), so {advice}."
+        f"(Jarque–Bera {p_phrase(p)}), so {advice}."
     )
     return Check(
         "Normality of the outcome near the point",

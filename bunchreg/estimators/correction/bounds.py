@@ -38,7 +38,7 @@ from bunchreg.report import plots
 from bunchreg.report.check import Check
 from bunchreg.report.result import Bounds
 from bunchreg.report.summary import Report
-from bunchreg.report.table import Table
+from bunchreg.report.table import Table, p_phrase
 
 _SHAPES = {
     "bounded_density": "is nowhere higher than at the point",
@@ -316,7 +316,7 @@ def _report(
         )
     if not _is_signed(everything):
         warnings.append(
-            f"There is no clear jump at {design.point} (p = {everything.pvalues[2]:.2f}), "
+            f"There is no clear jump at {design.point} ({p_phrase(everything.pvalues[2])}), "
             "so the sign "
             "of δ, which decides the side of each bound, is uncertain. The interval "
             "allows for that."
@@ -371,7 +371,7 @@ def _concavity_check(table: pd.DataFrame) -> Check:
     )
     return Check(
         "Test of concavity",
-        f"Concavity {verdict} (one-sided p = {p:.3f}, Bonferroni over the cells).",
+        f"Concavity {verdict} (one-sided {p_phrase(p)}, Bonferroni over the cells).",
         frame,
         partial(plots.coefficients, tidy=tidy, title="f² − 2f′F, which concavity keeps above zero"),
         p >= 0.05,

@@ -23,6 +23,7 @@ from bunchreg.inference.plan import Plan
 from bunchreg.numerics.doses import DoseTable
 from bunchreg.numerics.weighted import group_rows, lattice_step, quantiles
 from bunchreg.report.check import Check
+from bunchreg.report.table import p_phrase
 
 _LEAST_ROWS = 30
 _LEVELS = np.linspace(0.025, 0.975, 20)
@@ -217,7 +218,7 @@ def _test(
     )
     overall = np.minimum(frame[list(_TESTS)].min() * len(grids), 1)
     frame.loc["all (Bonferroni)"] = [frame["largest_gap"].max(), *overall]
-    values = ", ".join(f"{name} p = {overall[key]:.3f}" for key, name in _TESTS.items())
+    values = ", ".join(f"{name} {p_phrase(overall[key])}" for key, name in _TESTS.items())
     passed: bool | None = bool(overall["p_GK"] >= 0.05)
     finding = f"The data do not reject {claim} for {design.point.variable} ({values})."
     if passed and overall.min() < 0.05:

@@ -28,6 +28,7 @@ from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
 from bunchreg.inference.wald import wald_test
 from bunchreg.report.summary import Report
+from bunchreg.report.table import p_phrase
 
 
 @options.entry_point
@@ -218,7 +219,7 @@ def _report(model: Model, estimates: Estimates) -> Report:
     if setup.modifiers is not None and estimates.cov is not None:
         try:
             test = wald_test(estimates, setup.delta_names[1:])
-            notes.append(f"Joint test that δ does not vary: p = {test.pvalue:.3g}.")
+            notes.append(f"Joint test that δ does not vary: {p_phrase(test.pvalue)}.")
         except ValueError as error:
             notes.append(f"No joint test that δ does not vary. {error}")
     notes += [

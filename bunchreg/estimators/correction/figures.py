@@ -55,7 +55,7 @@ def plot_correction(ax: "Axes | None", design: Design, params: pd.Series) -> "Ax
         design.control_variables
     )
     ax = plots.axes(
-        ax, point.variable, outcome, "The jump at the bunching point reveals the confounder"
+        ax, point.variable, outcome, "The jump at the bunching point measures the confounder"
     )
     values = design.variables[point.variable]
     shown = design.dose[free] <= point.dose(grid[-1])

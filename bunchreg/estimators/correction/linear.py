@@ -13,7 +13,13 @@ from bunchreg.errors import EstimationError, OptionError
 from bunchreg.estimators.common import display_order, sample_of
 from bunchreg.estimators.correction.setup import Setup, plain_controls
 from bunchreg.inference.sandwich import sandwich
-from bunchreg.numerics.linear import estimable, gram, least_squares, orthonormalise, solve_normal
+from bunchreg.numerics.linear import (
+    estimable,
+    joint_gram,
+    least_squares,
+    orthonormalise,
+    solve_normal,
+)
 from bunchreg.numerics.splines import spline_basis
 from bunchreg.numerics.weighted import group_rows
 
@@ -108,14 +114,7 @@ class LinearModel(Model):
         return corrections if self.offset is None else corrections - self.offset
 
     def _normal_equations(self, corrections: Floats, weights: Floats) -> tuple[Floats, Floats]:
-        width = self.matrix.shape[1]
-        moving = np.vstack([corrections.T, self.y])
-        weighted = moving * weights
-        products = np.empty((width + len(moving),) * 2)
-        products[:width, :width] = gram(self.matrix, weights)
-        products[width:, :width] = weighted @ self.matrix
-        products[:width, width:] = products[width:, :width].T
-        products[width:, width:] = weighted @ moving.T
+        products = joint_gram([self.matrix, corrections, self.y[:, None]], weights)
         return products[:-1, :-1], products[:-1, -1]
 
     def second_step(self, psi: Floats, weights: Floats) -> Floats:
@@ -143,8 +142,10 @@ class LinearModel(Model):
         del pull
 
         def scores(rows: slice) -> Floats:
-            regressors = np.hstack([self.matrix[rows], self.corrections[rows]])
-            return regressors * self.residuals[rows, None] + first_step(rows)
+            total = np.vstack([self.matrix[rows].T, self.corrections[rows].T]).T
+            total *= self.residuals[rows, None]
+            total += first_step(rows)
+            return total
 
         return self.back @ sandwich(self.products, scores, sample_of(design)) @ self.back.T
 

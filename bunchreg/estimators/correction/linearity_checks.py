@@ -23,6 +23,7 @@ from bunchreg.inference.plan import Plan
 from bunchreg.numerics.linear import blocks, least_squares
 from bunchreg.numerics.weighted import bin_codes, mean_by, quantiles
 from bunchreg.report.check import Check
+from bunchreg.report.table import p_phrase
 
 
 def slope_contrast(
@@ -89,9 +90,10 @@ def residual_check(setup: Setup, plan: Plan) -> Check:
         raise EstimationError("There are too few distinct doses to see any curvature.")
     p = _joint_pvalue(estimates.take(1 + np.flatnonzero(testable[1:])))
     finding = (
-        f"Off the point, the residuals show no pattern in {design.point.variable} (p = {p:.3f})."
+        f"Off the point, the residuals show no pattern in {design.point.variable} ({p_phrase(p)})."
         if p >= 0.05
-        else f"Off the point, the residuals still vary with {design.point.variable} (p = {p:.3f}). "
+        else f"Off the point, the residuals still vary with {design.point.variable} "
+        f"({p_phrase(p)}). "
         "Add a polynomial in it, or try model='nonparametric'."
     )
     finding += (
@@ -152,7 +154,7 @@ def by_truncation(setup: Setup, limits: Any, plan: Plan) -> Check:
     )
     finding = (
         f"As large doses are left out, the effect ranges from {found.min():.3g} to "
-        f"{found.max():.3g}: {verdict} (p = {p:.3f})."
+        f"{found.max():.3g}: {verdict} ({p_phrase(p)})."
     )
     index = pd.Index(names, name=f"{design.point.variable} kept as far as")
     frame = _frame(index, found, estimates.errors, estimates.interval(0.95))

@@ -30,7 +30,7 @@ from bunchreg.inference.plan import Plan
 from bunchreg.inference.wald import WaldTest
 from bunchreg.report.check import Check, Diagnosis
 from bunchreg.report.result import Curve, Result
-from bunchreg.report.table import Table
+from bunchreg.report.table import Table, p_phrase
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -237,7 +237,7 @@ class CorrectionResult(Result):
             p = self.second_point_test().pvalue
             verdict = "A jump remains" if p < 0.05 else "No jump is found"
             remarks.append(
-                ("Second point", f"{verdict} at the second bunching point (p = {p:.3f}).")
+                ("Second point", f"{verdict} at the second bunching point ({p_phrase(p)}).")
             )
         return Diagnosis(
             f"Checks of the correction ({self._report.method})", done, skipped, remarks

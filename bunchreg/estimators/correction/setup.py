@@ -22,7 +22,7 @@ from bunchreg.formula.design import Design
 from bunchreg.formula.encode import Column
 from bunchreg.numerics.doses import mirror_tails
 from bunchreg.numerics.families import EXPONENTIAL, LOGISTIC, NORMAL, UNIFORM
-from bunchreg.numerics.linear import orthonormalise
+from bunchreg.numerics.linear import joint_gram, orthonormalise, solve_normal
 from bunchreg.numerics.splines import spline_basis
 
 FAMILIES = {"tobit": NORMAL, "logistic": LOGISTIC, "uniform": UNIFORM, "exponential": EXPONENTIAL}
@@ -209,8 +209,9 @@ def _known_step(design: Design, spec: Spec) -> Step:
 def _index_step(design: Design, spec: Spec, matrix: Floats, on: str) -> tuple[Step, str, str]:
     family, top = FAMILIES[spec.expectation], _top(design, spec)
     rest = design.unbunched
-    seen = orthonormalise(np.column_stack([matrix[rest], design.dose[rest]]), design.weights[rest])
-    if len(seen.kept) <= matrix.shape[1]:
+    doses = design.dose[rest, None] / design.dose[rest].mean()
+    products = joint_gram([matrix[rest], doses], design.weights[rest])
+    if solve_normal(products, products[0])[1] is not None:
         design.require_variation(design.exogenous, rest, f"{design.point.side} {design.point}")
         raise EstimationError(
             f"The first stage cannot be estimated from the rows {design.point.side} "

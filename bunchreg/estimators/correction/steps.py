@@ -14,7 +14,7 @@ from bunchreg.inference.sandwich import Scores
 from bunchreg.numerics.bounded import fit_bounded
 from bunchreg.numerics.censored import CensoredModel
 from bunchreg.numerics.families import Family
-from bunchreg.numerics.linear import solve_normal
+from bunchreg.numerics.linear import cross, solve_normal
 
 
 class Step(ABC):
@@ -113,16 +113,12 @@ class IndexStep(ParametricStep):
         location, scale = map(self._bunched, self.laws(weights))
         by_location = self.family.psi_gradient(location, scale)[0]
         by_precision = -self.family.psi(location, scale) / self.theta[-1]
-        slopes = [
-            matrix[: self.n_at, place] * sigma * by_location @ pull
-            for place in range(matrix.shape[1])
-        ]
-        moved = np.vstack([*slopes, by_precision @ pull])
+        moved = np.vstack(
+            [cross(matrix[: self.n_at], pull, sigma * by_location), by_precision @ pull]
+        )
         loading = solve_normal(self.information, moved)[0] / weights.sum()
         first, second = self.model.score_factors(self.theta)
-        return lambda rows: (
-            first[rows, None] * (matrix[rows] @ loading[:-1]) + second[rows, None] * loading[-1]
-        )
+        return lambda rows: (loading.T @ np.vstack([matrix[rows].T * first[rows], second[rows]])).T
 
 
 class BoundedStep(ParametricStep):
