@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -289,3 +291,32 @@ def test_size(case):
     ).mean()
     print(f"{case}: size {rate:.3f}")
     assert 0.03 <= rate <= 0.08
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("alpha", [0.0, 0.1, 0.2, 0.3])
+@pytest.mark.parametrize("rho", [0.0, 0.25, 0.5, 0.75])
+def test_the_papers_table_1(rho, alpha):
+    table = pd.read_csv(Path(__file__).parents[1] / "datasets" / "published" / "sign-table-1.csv")
+    published = table.query("rho == @rho and alpha == @alpha").set_index("estimator")[
+        ["reject_5", "reject_10"]
+    ]
+    estimators = {
+        "MLE": lambda data: br.fit(formula(0), data, "biprobit"),
+        "IV": lambda data: br.fit(formula(0), data, "2sls"),
+        "tau": lambda data: br.fit(formula(0), data, reps=100),
+    }
+    study = br.monte_carlo(
+        estimators,
+        "sign",
+        rho=rho,
+        alpha=alpha,
+        reps=1000,
+        seed=round(100 * rho + 10 * alpha),
+        n_jobs=-1,
+    )
+    ours = study.to_frame()[published.columns]
+    # Both studies have 1,000 samples, so both rates carry Monte Carlo error.
+    gaps = (ours - published) / np.sqrt((ours * (1 - ours) + published * (1 - published)) / 1000)
+    print("TABLE", rho, alpha, *ours.round(3).to_numpy().ravel(), *gaps.round(1).to_numpy().ravel())
+    assert gaps.abs().to_numpy().max() < 3.3

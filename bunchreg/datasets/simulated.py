@@ -15,6 +15,9 @@ from bunchreg.errors import UnknownOptionError, nearest
 
 _Drawn = tuple[dict[str, Any], dict[str, Any]]  # columns and truth
 
+_TV_SD = np.linspace(9.5, 12.5, 10)
+_TV_MEAN = _TV_SD * (1.34 + 0.12 * np.cos(2 * np.arange(10)))
+
 # The six errors of the correction paper's appendix, each given its standard deviation. The
 # triangular one is as printed there, which makes it √3 times as wide.
 _ERRORS: dict[str, Callable[[np.random.Generator, Floats], Floats]] = {
@@ -25,8 +28,6 @@ _ERRORS: dict[str, Callable[[np.random.Generator, Floats], Floats]] = {
     "uniform": lambda r, sd: np.sqrt(3) * sd * r.uniform(-1, 1, len(sd)),
     "mixture": lambda r, sd: r.normal(r.choice([-7, 7], len(sd)), np.sqrt(sd**2 - 49)),
 }
-_TV_SD = np.linspace(9.5, 12.5, 10)
-_TV_MEAN = _TV_SD * (1.34 + 0.12 * np.cos(2 * np.arange(10)))
 
 
 def _television(

@@ -248,7 +248,7 @@ class Design:
         ).noting(f"Dropped as constant or collinear with other terms: {listing(dropped, 12)}.")
 
     def levels_absent(self, subset: slice) -> tuple[list[str], Mask]:
-        """The levels of categorical or binary controls that `subset` never takes, and their rows."""
+        """The categorical or binary levels that `subset` never takes, and their rows."""
         absent, holders = [], np.zeros(self.n, dtype=bool)
         for name in self.control_variables:
             labels = pd.Series(self.variables[name])

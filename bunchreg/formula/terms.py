@@ -69,7 +69,7 @@ def parse_terms(tokens: Sequence[Token], dot: Sequence[str] = ()) -> Terms:
     if reader.position < len(tokens):
         raise reader.unexpected()
     try:
-        parsed = list(Formula(text, _ordering="none"))  # type: ignore[call-overload]
+        parsed = list(Formula(text, _ordering="none"))
     except Exception as error:
         raise tokens[0].error("These terms cannot be combined. Check the 0s and 1s.") from error
     factors = list(reader.factors)

@@ -83,9 +83,8 @@ def fit_bounded(family: Family, matrix: Floats, dose: Floats, weights: Floats) -
     low, scale = family.from_moments(bunched, share @ dose / (1 - bunched))
     if family is UNIFORM:
         scale = 1.05 * dose.max() - low
-    theta = np.zeros((2, matrix.shape[1]))
-    theta[:, 0] = np.array([low, scale]) / matrix[0, 0]
-    theta = theta.ravel()
+    theta: Floats = np.zeros(2 * matrix.shape[1])
+    theta[:: matrix.shape[1]] = np.array([low, scale]) / matrix[0, 0]
     for barrier in 10.0 ** -np.arange(1, 8):
         objective = _objective(family, matrix, dose, share, barrier)
         what = f"The {family.name} model of the treatment"

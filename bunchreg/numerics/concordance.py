@@ -8,7 +8,7 @@ from bunchreg.arrays import Floats, Ints
 # Epanechnikov's kernel and its higher orders, scaled to be 1 at zero.
 KERNELS = {
     order: tuple(polynomial.polymul([1.0, 0, -1], factor).tolist())
-    for order, factor in {2: [1], 4: [1, 0, -7 / 3], 6: [1, 0, -6, 0, 33 / 5]}.items()
+    for order, factor in {2: [1.0], 4: [1.0, 0.0, -7 / 3], 6: [1.0, 0.0, -6.0, 0.0, 33 / 5]}.items()
 }
 
 

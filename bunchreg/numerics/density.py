@@ -34,12 +34,12 @@ def pinkse_schurter(doses: Floats, shares: Floats, bandwidth: float) -> tuple[fl
     """The density and the slope of its logarithm, by Pinkse and Schurter (2023)."""
     end = np.searchsorted(doses, bandwidth, side="right")
     u, shares = doses[:end] / bandwidth, shares[:end]
-    a = -(shares @ (1 - 2 * u)) / (shares @ (u * (1 - u)))
+    a = float(-(shares @ (1 - 2 * u)) / (shares @ (u * (1 - u))))
     if not np.isfinite(a):
         raise EstimationError(
             f"No dose lies within {bandwidth:g} of the point. Widen the bandwidth."
         )
-    return 0.75 * (shares @ (1 - u * u)) / bandwidth / epanechnikov_mass(a), a / bandwidth
+    return 0.75 * float(shares @ (1 - u * u)) / bandwidth / epanechnikov_mass(a), a / bandwidth
 
 
 def _log_polynomial(

@@ -104,12 +104,16 @@ def orthonormalise(matrix: Floats, weights: Floats, order: Sequence[int] | None 
         # The Gram matrix has lost half the digits, so the rank is settled by QR.
         triangle = np.zeros((0, width))
         for piece in pieces():
-            triangle = np.linalg.qr(np.vstack([triangle, piece / scale]), mode="r")
+            triangle = _upper_factor(np.vstack([triangle, piece / scale]))
         kept = _independent(triangle)
-        triangle = np.linalg.qr(triangle[:, kept], mode="r")
+        triangle = _upper_factor(triangle[:, kept])
         triangle *= np.sign(np.diag(triangle))[:, None]
     inverse = np.linalg.inv(triangle)
     return Basis([columns[place] for place in kept], centre[kept], inverse / scale[kept, None])
+
+
+def _upper_factor(matrix: Floats) -> Floats:
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
 def _independent(triangle: Floats) -> list[int]:

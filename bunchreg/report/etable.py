@@ -187,7 +187,7 @@ def _all_terms(models: Sequence[_Model]) -> list[str]:
 
 def _choose(terms: list[str], keep: Any, drop: Any) -> list[str]:
     def matching(option: str, patterns: Any) -> list[str]:
-        found = []
+        found: list[str] = []
         for pattern in [patterns] if isinstance(patterns, str) else patterns:
             hits = [pattern] if pattern in terms else [t for t in terms if _search(pattern, t)]
             if not hits:

@@ -123,7 +123,8 @@ def _plot_densities(ax: "Axes | None", design: Design, groups: _Groups) -> "Axes
         "Beside the point, the densities should be shifts of one another",
     )
     pooled = [np.concatenate(part) for part in zip(*groups.values(), strict=True)]
-    edges = np.linspace(*quantiles(pooled[0], pooled[1], np.array([0.0005, 0.9995])), 301)
+    low, high = quantiles(pooled[0], pooled[1], np.array([0.0005, 0.9995]))
+    edges = np.linspace(low, high, 301)
     for place, (label, (y, weights)) in enumerate(groups.items()):
         heights = np.histogram(y, edges, weights=weights)[0] / weights.sum() / np.diff(edges)
         width = max(1.06 * spread(y, weights) * len(y) ** -0.2 / (edges[1] - edges[0]), 1)

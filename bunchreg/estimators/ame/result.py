@@ -39,6 +39,11 @@ if TYPE_CHECKING:
 _SLOPE = len(FIELDS)  # the first regression slope
 
 
+def _slopes_and_effect(selection: int, tables: Floats) -> Floats:
+    slope, removed = tables[..., _SLOPE], tables[..., selection]
+    return np.stack([slope, removed, slope - removed], axis=-1)
+
+
 @dataclass(frozen=True, eq=False)
 class Fitted:
     """Each cell's components on the sample and in every draw."""
@@ -55,8 +60,9 @@ class Fitted:
     @property
     def tables(self) -> Floats:
         """The sample's table, and then each draw's."""
-        drawn = [] if self.draws is None else self.draws.values.reshape(-1, *self.table.shape)
-        return np.array([self.table, *drawn])
+        if self.draws is None:
+            return self.table[None]
+        return np.vstack([self.table[None], self.draws.values.reshape(-1, *self.table.shape)])
 
     def estimates(self, names: Sequence[str], values: Floats) -> Estimates:
         """From a quantity computed on each of `tables`."""
@@ -70,7 +76,7 @@ class Fitted:
     def averaged(
         self, names: Sequence[str], pick: Callable[[Floats], Floats], signed: bool
     ) -> Estimates:
-        """The mean over cells of some columns. A `signed` slope follows the treatment's direction."""
+        """The mean over cells of some columns. A `signed` slope takes the user's direction."""
         tables = self.tables
         values = (cell_shares(tables, self.cell_weights)[..., None] * pick(tables)).sum(axis=1)
         return self.estimates(names, values * (self.design.point.sign if signed else 1))
@@ -80,13 +86,7 @@ class Fitted:
         columns = {method.replace("_", "-").capitalize(): SELECTION, "Published": PUBLISHED}
         labels = ["Regression slope", "less selection slope", "= effect"]
         found = [
-            self.averaged(
-                labels,
-                lambda t, s=place: np.stack(
-                    [t[..., _SLOPE], t[..., s], t[..., _SLOPE] - t[..., s]], axis=-1
-                ),
-                True,
-            )  # type: ignore[misc]
+            self.averaged(labels, partial(_slopes_and_effect, place), signed=True)
             if np.isfinite(self.table[:, place]).all()
             else None
             for place in columns.values()

@@ -83,7 +83,7 @@ class _Estimator:
         self.design, self.assume, self.jump = design, assume, LinearJump.of(design)
         self.table = DoseTable(cells.codes, design.dose)
         mass = self.table.mass(design.weights)
-        self.live = np.flatnonzero(self.table.bunched(mass) > 0)
+        self.live = np.flatnonzero(self.table.bunched(mass) > 0).tolist()
         self.bandwidths, thin = [], np.zeros(len(cells), dtype=bool)
         for cell in self.live:
             doses, own = self.table.positive(cell, mass)
@@ -286,7 +286,8 @@ def _finite_ends(
     """A ψ nearer zero means a larger δ, so the upper ψ gives the lower β when δ > 0."""
     known = [bool(np.isfinite(psi[0]).all()), bool((psi[1] < 0).any())]
     positive_delta = design.point.sign * everything.values[2] < 0
-    places, names = [], []
+    places: list[int] = []
+    names = []
     ends: list[int | None] = []
     for word, place in zip(("lower", "upper"), (1, 0) if positive_delta else (0, 1), strict=True):
         ends.append(len(places) if known[place] else None)

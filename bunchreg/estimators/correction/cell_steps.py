@@ -113,7 +113,7 @@ class SymmetryStep(Step):
         table, mass = self.table, self.table.mass(weights)
         mirror, bunched = mirror_tails(table, mass, self.rule), table.bunched(mass)
         result = self.tobit.below(weights, levels)
-        for cell in np.flatnonzero(np.isfinite(mirror.psi)):
+        for cell in np.flatnonzero(np.isfinite(mirror.psi)).tolist():
             doses, own = table.doses[table.span(cell)], mass[table.span(cell)]
             tail = bunched[cell] if self.rule == "exact" else own[doses >= mirror.pivot[cell]].sum()
             upper = quantiles(doses, own, 1 - levels * tail / own.sum())
@@ -124,7 +124,7 @@ class SymmetryStep(Step):
         table, mass = self.table, self.table.mass(weights)
         mirror = mirror_tails(table, mass, self.rule)
         on_psi = self.tobit.entry_influence(mass, self.fallbacks(mass, mirror.psi))
-        for cell in np.flatnonzero(np.isfinite(mirror.psi)):
+        for cell in np.flatnonzero(np.isfinite(mirror.psi)).tolist():
             span, pivot, psi = table.span(cell), mirror.pivot[cell], mirror.psi[cell]
             doses, own = table.doses[span], mass[span]
             if self.rule == "median":

@@ -41,7 +41,7 @@ class _Observed:
         ) / 2
         self.usable = [
             cell
-            for cell in np.flatnonzero(self.table.bunched(self.mass) > 0)
+            for cell in np.flatnonzero(self.table.bunched(self.mass) > 0).tolist()
             if self.table.positive(cell, self.mass)[1].sum() >= _LEAST_ROWS
         ]
 
@@ -97,7 +97,8 @@ def distribution_fit(setup: Setup, cells: Cells) -> Check:
     if not observed.usable:
         raise _too_thin()
     frame = cell_frame(design, cells, step.psi(design.weights)).iloc[observed.usable]
-    grids, curves = {}, []
+    grids: dict[int, Floats] = {}
+    curves: list[Floats] = []
     below = step.below(design.weights, np.linspace(0.02, 0.999, 50))
     for cell in observed.usable:
         own = cells.codes[design.bunched] == cell

@@ -290,7 +290,7 @@ class NonparametricModel(Model):
         self.table = table = DoseTable(cells.codes, design.dose)
         mass = table.mass(design.weights)
         self.bandwidths: dict[int, float] = {}
-        for cell in np.flatnonzero(table.bunched(mass) > 0):
+        for cell in np.flatnonzero(table.bunched(mass) > 0).tolist():
             doses, own = table.positive(cell, mass)
             if len(doses) > self._DEGREE + 1 and own.sum() >= 30:
                 rows = (cells.codes == cell) & (design.dose > 0)

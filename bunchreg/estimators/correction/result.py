@@ -142,7 +142,7 @@ class CorrectionResult(Result):
         return Curve(estimates, report, () if doses is None else tuple(doses), name)
 
     def delta_test(self, constant: bool = True) -> WaldTest:
-        """The joint test that δ does not vary with `delta_by`, or with `constant=False` that it is 0."""
+        """Test that δ does not vary with `delta_by`; with `constant=False`, that it is 0."""
         base = f"bunch({self._design.point.variable})"
         terms = [name for name in self._estimates.names if name.startswith(f"{base}:")]
         if constant and not terms:

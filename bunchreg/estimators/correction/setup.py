@@ -151,7 +151,8 @@ def _widened(
         design = design.adding(
             dummies, [Column(f"C(cell)[T.{label}]") for label in cells.labels[1:]]
         )
-    modifiers, names = None, []
+    modifiers = None
+    names: list[str] = []
     if "delta_by" in design.side_terms:
         if design.point.variable in design.side_terms["delta_by"].variables:
             raise OptionError("delta_by cannot involve the treatment. Name controls, or 'cell'.")

@@ -160,7 +160,7 @@ class Envelope:
                     np.where(second.levels < 1 - unknown, low, np.inf),
                 )
             found.append([low, high])
-        lower, upper = np.moveaxis(found, 1, 0)
+        lower, upper = np.array(found).swapaxes(0, 1)
         if self.is_contrast:
             lower, upper = lower[1:] - upper[0], upper[1:] - lower[0]
         return np.concatenate([lower.ravel(), upper.ravel()])

@@ -110,6 +110,6 @@ class Stages:
         )
 
     def draw(self, weights: Floats) -> Floats:
-        """Algorithm 4, steps 2 and 3: the least-squares coefficients, then the packed first stage."""
+        """Algorithm 4, steps 2 and 3: the coefficients, and then the packed first stage."""
         packed = self.pack(self.control.refit(weights, self.count))
         return np.append(estimable(self.back, *self.mean(self.unpack(packed).v, weights)), packed)

@@ -97,7 +97,7 @@ class Scenario:
         return terms[0] + v[:, None] * terms[1] if stages.interactions else terms[0]
 
     def unselected_range(self, first: FirstStage) -> tuple[Floats, Floats]:
-        """The least and the greatest P(not selected) over the observed instruments (section 4.4)."""
+        """The least and greatest P(not selected) over the observed instruments (section 4.4)."""
         matrix, beta = self.stages.design.matrix, first.unselected
         own = (matrix @ beta)[self.rows]
         if self._alternatives:
@@ -111,7 +111,7 @@ class Scenario:
 
 
 def _candidate_rows(stages: Stages, excluded: list[str], free: list[int]) -> Ints:
-    """Rows whose instruments stand for all: each distinct set, or else the extremes and a spread."""
+    """Rows whose instruments stand for all: each distinct set, or the extremes and a spread."""
     design = stages.design
     values = [
         np.asarray(getattr(design.variables[name], "codes", design.variables[name]))

@@ -50,7 +50,7 @@ class Stages:
             keys if subgroups is None else [*keys, subgroups], design.n
         )
         self.subgroups = None if subgroups is None else subgroups[members]
-        self.matrix = np.asfortranarray(design.matrix[np.ix_(members, self.columns)])
+        self.matrix = np.asfortranarray(design.matrix[members[:, None], self.columns])
         self.outcome = ranks(design.y[members])
         # Copies of a row in a draw are one observation. Rows that a count stands for are several.
         self.own_scale = 1 / design.weights if design.weights_are_counts else 1.0
