@@ -58,7 +58,9 @@ def __getattr__(name: str) -> Any:
     if name == "datasets":
         return importlib.import_module("bunchreg.datasets")
     if name not in _HOMES:
-        raise AttributeError(f"module 'bunchreg' has no attribute {name!r}")
+        raise AttributeError(
+            f"module 'bunchreg' has no attribute {name!r}. Start from bunchreg.fit."
+        )
     return getattr(importlib.import_module(f"bunchreg.{_HOMES[name]}"), name)
 
 

@@ -8,6 +8,7 @@ from bunchreg.estimators import baseline
 from bunchreg.estimators.ame.entry import ame
 from bunchreg.estimators.correction.bounds import bounds
 from bunchreg.estimators.correction.entry import correct
+from bunchreg.estimators.correction.setup import FAMILIES, SYMMETRIES
 from bunchreg.estimators.exogeneity import exogeneity_test
 from bunchreg.estimators.selection.entry import selection
 from bunchreg.estimators.sign.entry import sign_test
@@ -61,6 +62,19 @@ def fit(formula: str, data: Any, method: str | None = None, **options: Any) -> A
     if isinstance(data, str) and not isinstance(formula, str):
         raise FormulaError("The formula comes first and the data second. Swap them.")
     marker = marker_kind(formula)
+    if isinstance(method, str) and method.lower() in (*FAMILIES, *SYMMETRIES):
+        raise OptionError(
+            f"{method!r} is a first step of the correction. Pass expectation={method.lower()!r}."
+        )
+    if (
+        marker is None
+        and method is None
+        and (own := {"expectation", "cells", "bandwidth"} & set(options))
+    ):
+        raise OptionError(
+            f"The formula has no marker, so this is least squares, which has no {own.pop()}=. "
+            "Add one, as in y ~ x | bunch(x, at=0) + controls."
+        )
     estimator, needed = _METHODS[choice("method", method or _DEFAULTS[marker], _METHODS)]
     if needed not in (None, marker):
         usable = [repr(name) for name, (_, kind) in _METHODS.items() if kind in (None, marker)]

@@ -25,7 +25,7 @@ class OptionError(BunchregError):
 
 
 class UnknownOptionError(OptionError, TypeError):
-    """An option does not exist. Python itself would raise a TypeError, so this is one too."""
+    """A call does not fit the function. Python itself would raise a TypeError, so this is one."""
 
 
 class EstimationError(BunchregError):

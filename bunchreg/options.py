@@ -47,7 +47,8 @@ _COMMON_DOC = """vcov : {"analytic", "bootstrap", "none"}, optional
 
 def entry_point(function: Callable[P, R]) -> Callable[P, R]:
     """Reject unknown options by name, and emit the warnings that the result carries."""
-    known = list(inspect.signature(function).parameters)
+    signature = inspect.signature(function)
+    known = list(signature.parameters)
 
     @functools.wraps(function)
     def checked(*args: P.args, **kwargs: P.kwargs) -> R:
@@ -58,6 +59,18 @@ def entry_point(function: Callable[P, R]) -> Callable[P, R]:
                 raise UnknownOptionError(
                     f"{function.__name__}() has no option {name!r}.{hint} Its options: {options}."
                 )
+        try:
+            signature.bind(*args, **kwargs)
+        except TypeError as error:
+            leading = [
+                p.name
+                for p in signature.parameters.values()
+                if p.default is p.empty and p.name != "self"
+            ]
+            raise UnknownOptionError(
+                f"{function.__name__}(): {error}. Pass {' and '.join(leading)} first, and "
+                "options by name."
+            ) from None
         try:
             # Overflow in a trial step is routine; what is reported is checked for being finite.
             with np.errstate(all="ignore"):

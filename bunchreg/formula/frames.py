@@ -64,6 +64,7 @@ class Source:
         if isinstance(value, str):
             if value not in self:
                 hint = nearest(value, self.own) or f" The columns are {listing(self.own, 12)}."
+                hint = " Write a number without quotes." if value.isdigit() else hint
                 raise OptionError(f"{option}={value!r} is not a column of the data.{hint}")
             return value
         name = option

@@ -115,8 +115,16 @@ class Resolver:
             hint = f" The marker needs a column: {token.text}(column)."
         elif token.text[:2] in ("i.", "c."):
             hint = " For Stata's i.x write C(x), and for c.x write x."
+        elif token.text in ("above", "below"):
+            hint = f" Put it in quotes: side='{token.text}'."
+        elif token.text in self.scope:
+            kind = type(self.scope[token.text]).__name__
+            hint = f" Your variable of that name is a {kind}; make it a list of column names."
         elif not hint:
-            hint = f" The columns are {listing(self.source.names, 12)}."
+            hint = (
+                f" The columns are {listing(self.source.names, 12)}. For a list, define "
+                f"{token.text} = [...] before the call, or pass it in context=."
+            )
         return token.error(f"{token.text!r} is not a column of the data or a list of terms.{hint}")
 
     def _function(self, token: Token) -> list[Token]:

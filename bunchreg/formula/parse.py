@@ -8,7 +8,7 @@ from typing import Any
 
 from bunchreg.errors import FormulaError, nearest
 from bunchreg.formula.names import MARKERS, Resolver
-from bunchreg.formula.terms import Factor, Terms, parse_terms
+from bunchreg.formula.terms import INSTRUMENTS, Factor, Terms, parse_terms
 from bunchreg.formula.tokens import Token, after_brackets, scan, split, symbol_at, with_depth
 
 SHAPE = "outcome ~ terms of interest | marker + controls | instruments"
@@ -101,7 +101,7 @@ def _split_parts(text: str) -> list[list[Token]]:
     if not tildes:
         raise FormulaError(f"The formula {text[:80]!r} has no ~. Its shape is: {SHAPE}")
     if len(tildes) > 1:
-        raise tildes[1].error(f"A formula has one ~. Its shape is: {SHAPE}")
+        raise tildes[1].error(f"A formula has one ~. {INSTRUMENTS}")
     if not sides[0]:
         raise tildes[0].error("The outcome is missing. Name it before the ~.")
     parts, bars = split(sides[1], "|")
@@ -124,7 +124,7 @@ def _take_markers(
             continue
         end = after_brackets(tokens, position + 1)
         starts_term = position == 0 or symbol_at(tokens, position - 1, "+")
-        if starts_term and (end == len(tokens) or symbol_at(tokens, end, "+", "-")):
+        if starts_term and (end == len(tokens) or symbol_at(tokens, end, "+", "-", ",")):
             markers.append(_marker(token, tokens[position + 2 : end - 1], resolver))
             removed.update(range(position - 1, end))
     for number, marker in enumerate(markers[1:], start=1):

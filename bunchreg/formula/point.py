@@ -68,7 +68,10 @@ def locate(marker: Marker, values: Floats, weights: Floats, needs_mass: bool) ->
     has_mass = count > 1 or weights[values == at].sum() >= 2
     if not has_mass and (needs_mass or not (below and above)):
         found = "Only one row has" if count else "No rows have"
-        raise refuse(f"{found} {name} = {at:g}", "Set at= to the value where it piles up.")
+        remedy = "Set at= to the value where it piles up."
+        if marker.kind == "select":
+            remedy += " Keep the rows that are not selected, and use controls that they have too."
+        raise refuse(f"{found} {name} = {at:g}", remedy)
     if not below and not above:
         raise refuse(f"All rows have {name} = {at:g}", "The method needs rows off the point too.")
     if marker.side is None and below and above:
@@ -85,7 +88,11 @@ def locate(marker: Marker, values: Floats, weights: Floats, needs_mass: bool) ->
     if others.min() == others.max():
         raise refuse(
             f"{name!r} takes only one other value, {others[0]:g}",
-            "The methods need a dose that varies; for a binary treatment with an instrument, "
-            f"use endog({name}).",
+            "The methods need a dose that varies: "
+            + (
+                "select on the amount, such as hours worked."
+                if marker.kind == "select"
+                else f"for a binary treatment with an instrument, use endog({name})."
+            ),
         )
     return point

@@ -14,6 +14,7 @@ from formulaic import Formula
 
 from bunchreg.formula.tokens import MAX_DEPTH, Token, after_brackets, symbol_at
 
+INSTRUMENTS = "Instruments are written y ~ x | endog(x) + controls | z."
 MAX_TERMS = 5_000
 _MAX_PRODUCTS = 200_000
 _ALIAS = re.compile(r"_column_([0-9a-f]*)_")
@@ -109,7 +110,12 @@ class _Reader:
         token = self.tokens[self.position]
         if token.kind != "symbol":
             return token.error("Put + between terms, and a name with spaces in backticks.")
-        hint = {",": "Put + between terms.", "#": "For Stata's a#b write a:b; for a##b, a*b."}
+        hint = {
+            "[": INSTRUMENTS,
+            "~": INSTRUMENTS,
+            ",": "Put + between terms.",
+            "#": "For Stata's a#b write a:b; for a##b, a*b.",
+        }
         advice = hint.get(token.text, "Check the terms around it; arithmetic goes inside I(...).")
         return token.error(f"{token.text!r} cannot stand here. {advice}")
 

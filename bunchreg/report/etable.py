@@ -97,6 +97,8 @@ def etable(
     labels = labels or {}
     cutoffs: list[float] = [0.1, 0.05, 0.01] if stars is True else []
     if stars and stars is not True:
+        if np.ndim(stars) == 0:
+            raise OptionError("stars is True, False or a list of p-values, such as [0.05, 0.01].")
         cutoffs = sorted(options.reals("stars", stars, 0, 1), reverse=True)
 
     models = [_read(item) for item in items]
@@ -138,7 +140,7 @@ def _read(item: Any) -> _Model:
         else:
             raise OptionError(
                 f"etable() takes fitted results, not {type(result).__name__}. "
-                "For a model of statsmodels or linearmodels, call .fit() first."
+                "Pass what br.fit() returns, or a statsmodels or linearmodels model's .fit()."
             )
         if not model.foot:
             model.outcome, model.foot = _facts(result)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bunchreg.arrays import Floats
+from bunchreg.errors import OptionError
 from bunchreg.inference.estimates import Estimates
 from bunchreg.numerics.weighted import bin_codes, mean_by
 
@@ -34,6 +35,10 @@ def axes(ax: "Axes | None", xlabel: str = "", ylabel: str = "", title: str = "")
         import matplotlib.pyplot as plt
 
         ax = plt.subplots(figsize=(6.8, 4.2), layout="constrained")[1]
+    if not hasattr(ax, "spines"):
+        raise OptionError(
+            f"plot() takes a matplotlib Axes or nothing, not {ax!r}. Call it as .plot()."
+        )
     ax.spines[["top", "right"]].set_visible(False)
     ax.set_xlabel(literal(xlabel))
     ax.set_ylabel(literal(ylabel))

@@ -1,5 +1,6 @@
 """The one result type, and its forms for curves and for bounds."""
 
+import numbers
 import pickle
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
@@ -22,11 +23,25 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+# What users of other libraries reach for.
+_ELSEWHERE = {
+    **dict.fromkeys(("bse", "se"), "Use .std_errors."),
+    **dict.fromkeys(("coef", "coef_"), "Use .params."),
+    **dict.fromkeys(("resid", "fittedvalues", "predict"), "Use .augment() for per-row values."),
+    **dict.fromkeys(("to_latex", "to_html", "as_latex"), "Use br.etable(result).to_latex()."),
+    "tvalues": "Use .tstats.",
+    "rsquared": "Use .glance().",
+    "fit": "It is fitted already: print it, or use .tidy().",
+}
+
+
 def _restore(kind: type, state: bytes) -> Any:
     return kind(**pickle.loads(state))
 
 
 def _level(level: float) -> float:
+    if isinstance(level, numbers.Real) and not 0.5 <= float(level) < 1:
+        raise OptionError(f"level={level!r} is no confidence level. For a 95% interval, pass 0.95.")
     return options.real("level", level, 0, 1)
 
 
@@ -168,6 +183,12 @@ class Result:
             warnings=(*report.warnings, *warnings),
             tables=(),
         )
+
+    if not TYPE_CHECKING:  # so that type checkers still catch misspelt attributes
+
+        def __getattr__(self, name: str) -> Any:
+            hint = _ELSEWHERE.get(name, "")
+            raise AttributeError(f"{type(self).__name__} has no attribute {name!r}. {hint}".strip())
 
     def __repr__(self) -> str:
         return str(self.summary())
