@@ -182,6 +182,7 @@ def test_a_second_point_at_the_far_end_censors_the_first_step_too():
         (FORMULA, {"model": "nonparametric", "cells": 100}, "No cell has"),
         (FORMULA, {"expectation": "uniform", "vcov": "analytic"}, "no analytic"),
         (FORMULA, {"delta_by": "x"}, "cannot involve the treatment"),
+        (FORMULA, {"first_stage": "I(x^2)"}, "cannot involve the treatment"),
         (FORMULA, {"cell_effects": True}, "no cells"),
     ],
 )

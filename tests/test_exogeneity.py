@@ -33,6 +33,14 @@ def test_size(share, integer):
     assert 0.035 <= rate <= 0.07
 
 
+def test_the_first_regression_adds_much_of_the_variance_when_few_rows_are_bunched():
+    data = exogenous(0, 0.02, False)
+    x = data["x"][data["x"] > 0]
+    ours = br.exogeneity_test(FORMULA, data, bandwidth=10, kernel="uniform")
+    _, local = np.polyfit(x[x < 10], ours.augment()["residual"][data["x"] > 0][x < 10], 1, cov=True)
+    assert ours.cov.iloc[0, 0] > 3 * local[1, 1]
+
+
 def test_the_boundary_variance_constant_is_not_the_printed_one():
     assert boundary_constants("epanechnikov", 1)[1][0] == pytest.approx(4.498, abs=1e-3)
 

@@ -38,6 +38,21 @@ def test_the_table_is_the_summary_of_the_runs():
     )
 
 
+def test_workers_see_the_callers_list_of_controls():
+    controls = ["educ"]  # noqa: F841
+    studies = [
+        br.monte_carlo(
+            lambda data: len(br.fit("bwt ~ cigs | controls", data).params),
+            "births",
+            n=200,
+            reps=6,
+            n_jobs=jobs,
+        )
+        for jobs in (1, 2)
+    ]
+    assert [set(study.runs["estimate"]) for study in studies] == [{3}, {3}]
+
+
 def test_own_simulator_bare_numbers_and_failures():
     def draw(seed, size):
         return {"y": np.random.default_rng(seed).normal(2, 1, size)}

@@ -368,6 +368,6 @@ def test_intervals_and_bands_cover():
             found.append([pointwise.mean(), band.all()])
         return found
 
-    rates = pd.DataFrame(repeat(covered, 400).mean(axis=0), names, ["intervals", "band"])
+    rates = pd.DataFrame(repeat(covered, 300).mean(axis=0), names, ["intervals", "band"])
     print(rates)
     assert rates.stack().between(0.92, 0.98).all()

@@ -119,6 +119,27 @@ def test_one_control_is_matched_directly(discrete):
     assert fit.params["x"] == pytest.approx(np.divide(*direct(data.y, data.z, weight)))
 
 
+def test_a_single_control_is_matched_as_the_formula_codes_it():
+    data = sample(400, effect=1, controls=1)
+    fit = br.sign_test("y ~ x | endog(x) + I(a > 0) | z", data, vcov="none")
+    assert fit.params["x"] == pytest.approx(
+        np.divide(*direct(data.y, data.z, differences(data.a > 0) == 0))
+    )
+
+
+def test_ordering_by_the_whole_index_would_bias_tau():
+    found = []
+    for seed in range(40):
+        data = sample(500, seed, controls=1, outcome="continuous").assign(z=lambda d: np.sign(d.z))
+        fit = br.sign_test(formula(1), data, bandwidth=0.3, vcov="none")
+        weight = kernel(differences(data.a) / (0.3 * data.a.std(ddof=0)))
+        found.append(
+            [fit.params["x"], np.divide(*direct(data.y, fit.augment()["index(x)"], weight))]
+        )
+    ours, printed = stats.ttest_1samp(found, 0).statistic
+    assert abs(ours) < 3 and printed < -5
+
+
 def test_the_second_stage_attains_the_maximum_of_its_objective():
     data = sample(500, effect=0.5)
     fit = br.sign_test(formula(2), data, bandwidth=0.3, vcov="none")
@@ -287,7 +308,7 @@ def test_size(case):
         lambda seed: (
             br.sign_test(text, draw(seed), reps=100, seed=seed, n_jobs=1).pvalues.iloc[0] < 0.05
         ),
-        600,
+        800,
     ).mean()
     print(f"{case}: size {rate:.3f}")
     assert 0.03 <= rate <= 0.08

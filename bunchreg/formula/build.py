@@ -62,7 +62,7 @@ def build_design(
     }
 
     variables = _read_variables(source, parsed, side, roles, supplied)
-    facts = [(name, " + ".join(terms) or "(none)") for name, terms in resolver.expanded.items()]
+    facts = list(resolver.expanded.items())
     if source.simulated:
         facts.append(("Data", "simulated"))
     has_point = parsed.kind in ("bunch", "select")

@@ -2,9 +2,11 @@
 
 import ast
 import builtins
+import contextlib
 import keyword
 from collections import ChainMap
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextvars import ContextVar
 from dataclasses import replace
 from types import ModuleType
 from typing import Any
@@ -26,6 +28,7 @@ from bunchreg.formula.tokens import (
 
 MARKERS = ("bunch", "select", "endog")
 _MAX_EXPANSIONS = 10
+_lent: ContextVar[Mapping[str, Any]] = ContextVar("lent term lists")
 
 
 def caller_scope(context: Mapping[str, Any] | None) -> Mapping[str, Any]:
@@ -42,7 +45,37 @@ def caller_scope(context: Mapping[str, Any] | None) -> Mapping[str, Any]:
             frame = frame.f_back
             layers.append(frame.f_locals)
         layers.append(module)
+    layers.append(_lent.get({}))
     return ChainMap(*layers)
+
+
+def caller_term_lists() -> dict[str, Any]:
+    """The caller's variables that a formula could expand."""
+    return {
+        name: value for name, value in caller_scope(None).items() if _as_terms(value) is not None
+    }
+
+
+@contextlib.contextmanager
+def lending(term_lists: Mapping[str, Any]) -> Iterator[None]:
+    """Let formulas see these lists. A worker process has none of the user's own variables."""
+    token = _lent.set(term_lists)
+    try:
+        yield
+    finally:
+        _lent.reset(token)
+
+
+def _as_terms(value: Any) -> list[str] | None:
+    items = [value] if isinstance(value, str) else value
+    if (
+        not isinstance(items, list | tuple | pd.Index | np.ndarray)
+        or getattr(items, "ndim", 1) != 1
+    ):
+        return None
+    if len(items) > MAX_CHARACTERS or not all(isinstance(item, str) for item in items):
+        return None
+    return [str(item) for item in items if item.strip()]
 
 
 class Resolver:
@@ -56,7 +89,7 @@ class Resolver:
         self.source = source
         self.scope = ChainMap(scope, source.term_lists)  # type: ignore[arg-type]
         self.objects: dict[str, Any] = {}
-        self.expanded: dict[str, list[str]] = {}
+        self.expanded: dict[str, str] = {}
         self._budget = MAX_CHARACTERS
 
     def resolve(self, tokens: Sequence[Token], level: int = 0) -> list[Token]:
@@ -164,17 +197,16 @@ class Resolver:
     def _terms(self, token: Token, level: int) -> list[Token]:
         """The terms that a bare name stands for, in brackets."""
         found = self.scope.get(token.text)
-        items = [found] if isinstance(found, str) else found
-        is_list = isinstance(items, list | tuple | pd.Index | np.ndarray) and np.ndim(items) == 1
-        if not (is_list and all(isinstance(item, str) for item in items)):  # type: ignore[union-attr]
+        texts = _as_terms(found)
+        if texts is None:
             if self.source.adopt(token.text, found):
                 return [replace(token, kind="column")]
             raise self._unknown(token)
-        texts = [str(item) for item in items if item.strip()]  # type: ignore[union-attr]
         self._budget -= sum(map(len, texts))
         if level >= _MAX_EXPANSIONS or self._budget < 0:
             raise token.error(f"{token.text!r} expands without end. Does it contain itself?")
-        self.expanded[token.text] = texts
+        origin = " (the data set's usual list)" * (token.text not in self.scope.maps[0])
+        self.expanded[token.text] = (" + ".join(texts) or "(none)") + origin
         terms: list[Token] = []
         for text in texts:
             if text in self.source:

@@ -21,6 +21,7 @@ from bunchreg.errors import (
     listing,
     nearest,
 )
+from bunchreg.formula.names import caller_term_lists, lending
 from bunchreg.inference.parallel import run_tasks, task_random
 from bunchreg.report.table import Table
 
@@ -70,6 +71,7 @@ def _read(result: Any, term: str | None, level: float) -> list[float]:
 def _one_sample(
     estimators: Mapping[str, Callable[[Any], Any]],
     simulator: Callable[..., Any],
+    term_lists: Mapping[str, Any],
     term: str | None,
     truth: float | str,
     level: float,
@@ -80,7 +82,7 @@ def _one_sample(
     true, found = _true_value(data, truth), []
     for estimator in estimators.values():
         try:
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), lending(term_lists):
                 warnings.simplefilter("ignore", BunchregWarning)
                 estimate, *rest = _read(estimator(data), term, level)
             found.append([estimate, true, *rest])
@@ -150,6 +152,7 @@ def monte_carlo(
         _one_sample,
         named,
         draw,
+        caller_term_lists(),
         term,
         truth,
         options.real("level", level, 0, 1),

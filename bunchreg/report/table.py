@@ -70,7 +70,7 @@ def decimals_for(values: Any, errors: Any = np.nan) -> int:
         sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
         if sizes.size:
             power = math.floor(math.log10(max(sizes.min(), 1e-3 * sizes.max())))
-            return max(3, 1 - power) if power < 2 else max(0, 3 - power)
+            return max(3, 1 - power) if power < 1 else max(0, 3 - power)
     return 3
 
 

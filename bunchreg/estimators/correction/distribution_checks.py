@@ -223,8 +223,9 @@ def _test(
     passed: bool | None = bool(overall["p_GK"] >= 0.05)
     finding = f"The data do not reject {claim} for {design.point.variable} ({values})."
     if passed and overall.min() < 0.05:
+        passed = None
         finding = f"The tests disagree about {claim} for {design.point.variable} ({values})."
-    if not passed:
+    elif not passed:
         finding = (
             f"The data reject {claim} for {design.point.variable} ({values}). Compare other "
             "choices of expectation=."
@@ -235,7 +236,7 @@ def _test(
             f"{len(draws)} draws are too few to reject in {len(grids)} cells. Raise reps.",
         )
     notes = [
-        f"KS: Kolmogorov–Smirnov. GK: Goldman–Kaplan, which decides the finding. {len(draws):,} "
+        f"KS: Kolmogorov–Smirnov. GK: Goldman–Kaplan, which decides a rejection. {len(draws):,} "
         f"bootstrap draws, seed {plan.seed}, each estimating the parameters again.",
         *_left_out(cells, grids),
     ]

@@ -3,7 +3,9 @@
 from bunchreg.errors import OptionError
 from bunchreg.estimators.common import sample_of
 from bunchreg.estimators.correction.linear import LinearModel, Model, PartiallyLinearModel
-from bunchreg.estimators.correction.nonlinear import NonparametricModel, ProbitModel, UserModel
+from bunchreg.estimators.correction.nonlinear import UserModel
+from bunchreg.estimators.correction.nonparametric import NonparametricModel
+from bunchreg.estimators.correction.probit import ProbitModel
 from bunchreg.estimators.correction.setup import OWN, Setup
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan

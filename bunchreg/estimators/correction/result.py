@@ -49,7 +49,8 @@ class CorrectionResult(Result):
     _fitted: Floats
 
     def _setup(self) -> Setup:
-        return prepare(self._base, self._spec)
+        same_rows = self._design.n == self._base.n
+        return prepare(self._base, self._spec, self._cells if same_rows else None)
 
     def augment(self) -> pd.DataFrame:
         """`fitted`, `residual`, `bunched`, `expectation` (ψ), `latent` and any `cell`."""

@@ -85,6 +85,11 @@ def prepare(design: Design, spec: Spec, cells: Cells | None = None) -> Setup:
         raise OptionError(
             "The correction needs an intercept. Remove the - 1 or 0 + from the formula."
         )
+    for option, terms in design.side_terms.items():
+        if {design.point.variable, design.formula.outcome.name} & set(terms.variables):
+            raise OptionError(
+                f"{option} cannot involve the treatment or the outcome. Name controls, or 'cell'."
+            )
     by_index = "first_stage" in design.side_terms
     mentions_cells = any(CELL in terms.variables for terms in design.side_terms.values())
     wants_cells = spec.cells is not None or spec.expectation in SYMMETRIES
@@ -154,8 +159,6 @@ def _widened(
     modifiers = None
     names: list[str] = []
     if "delta_by" in design.side_terms:
-        if design.point.variable in design.side_terms["delta_by"].variables:
-            raise OptionError("delta_by cannot involve the treatment. Name controls, or 'cell'.")
         modifiers, names = design.side_matrix("delta_by", **supplied)
         bunched = orthonormalise(modifiers[design.bunched], design.weights[design.bunched]).kept
         if lost := [name for place, name in enumerate(names) if place not in bunched]:

@@ -261,7 +261,7 @@ def _row_indices(design: Design, stages: Stages) -> dict[str, Floats]:
     for place, (name, stage) in enumerate(zip(stages.endogenous, stages.first_stages, strict=True)):
         rows[f"index({name})"] = combine(stages.matrix, stage.coefficients) * stage.unit
         rows[f"rank({name})"] = stages.ranking_index(stages.indices, place, weights) * stage.unit
-    if design.control_variables:
+    if stages.controls:
         held = stages.control_index(stages.indices)
         rows["control_index"] = stages.groups.astype(float) if held is None else held
     return {key: values[stages.entry] for key, values in rows.items()}
@@ -284,7 +284,7 @@ def _report(
         ),
         strength,
     ]
-    if design.control_variables:
+    if stages.controls:
         how = (
             "on their rank index"
             if stages.has_index

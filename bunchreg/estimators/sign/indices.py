@@ -100,7 +100,12 @@ class FirstStage:
         self.values = (values - distinct[0]) / np.ptp(distinct)
         self.unit = float(np.ptp(distinct)) if self.kind == "ols" else 1.0  # undoes that scaling
         self.warm: Floats | None = None
-        self._fit: Callable[[Floats], Floats] = getattr(self, f"_{self.kind}")
+        self._fit: Callable[[Floats], Floats] = {
+            "probit": self._probit,
+            "tobit": self._tobit,
+            "ols": self._ols,
+            "mrc": self._mrc,
+        }[self.kind]
         if self.kind == "mrc":
             self.index = RankIndex(matrix, values, weights, self._pairs(weights), [])
             self.coefficients = self.index.coefficients

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from bunchreg.arrays import Floats, Ints
 from bunchreg.errors import EstimationError
@@ -24,7 +23,7 @@ _MOST_EXACT = 60  # values of a single control that are matched exactly
 
 def default_bandwidth(size: float, indices: int, order: int) -> float:
     """In standard deviations. It shrinks fast enough for matching bias to stay below the noise."""
-    return order * 0.75 * size ** (-1 / (order + 0.5 + indices / 2))
+    return 0.3 * order * indices * size ** (-1 / (order + 0.5 + indices / 2))
 
 
 @dataclass(frozen=True)
@@ -46,6 +45,9 @@ class Stages:
         self.controls = design.exogenous[1:]
         self.columns = self.controls + design.with_role("instrument")
         keys = [design.y, *(design.matrix[:, p] for p in design.treated + self.columns)]
+        names = sorted(
+            {name for place in self.controls for name in design.columns[place].variables}
+        )
         self.entry, members = group_rows(
             keys if subgroups is None else [*keys, subgroups], design.n
         )
@@ -64,15 +66,17 @@ class Stages:
         first = [stage.coefficients for stage in self.first_stages]
 
         self.groups, self.single = np.zeros(len(members), dtype=np.int64), None
-        names = design.control_variables if self.controls else []
         if len(names) == 1:
             # One control needs no index: pairs are matched on it directly (equation 3.14).
-            control = design.variables[names[0]][members]
-            codes = pd.Categorical(control).codes.astype(np.int64)
+            codes = group_rows(self.matrix.T[: len(self.controls)], len(members))[0]
             if design.is_categorical(names[0]) or codes.max() < _MOST_EXACT:
                 self.groups = codes
             else:
-                self.single = control
+                self.single = (
+                    self.matrix[:, 0]
+                    if len(self.controls) == 1
+                    else design.variables[names[0]][members]
+                )
         self.has_index = len(names) > 1
         third = len(values) - 1 + (self.has_index or self.single is not None)
         self.bandwidths = {"third": default_bandwidth(weights.sum(), third, order)} if third else {}

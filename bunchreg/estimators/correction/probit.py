@@ -1,0 +1,146 @@
+"""The probit with an endogenous, bunched treatment."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import special
+
+from bunchreg.arrays import Floats, Ints
+from bunchreg.errors import DataError, EstimationError
+from bunchreg.estimators.common import display_order
+from bunchreg.estimators.correction.linear import Model
+from bunchreg.estimators.correction.setup import Setup
+from bunchreg.numerics.censored import fit_probit
+from bunchreg.numerics.linear import gram, least_squares
+from bunchreg.numerics.newton import maximise, require_curvature
+
+
+class ProbitModel(Model):
+    """Section 2.2.5. A bunched row's probability is integrated over its latent treatment."""
+
+    title = "Probit corrected for endogeneity by bunching"
+    assumption = "The confounder enters the index linearly, beside a standard normal error"
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        design = setup.design
+        if not np.isin(design.y, (0, 1)).all():
+            raise DataError(
+                f"model='probit' needs {design.formula.outcome.name} to be 0 or 1. "
+                "Recode it, or use model='linear'."
+            )
+        # Squaring the nodes crowds them into the far tail, where the quantile function is steep.
+        nodes, spacing = np.polynomial.legendre.leggauss(24)
+        self.levels, self.spacing = ((nodes + 1) / 2) ** 2, spacing * (nodes + 1) / 2
+        self.basis = design.basis(design.exogenous + design.treated)
+        self.unit = float(design.dose[design.unbunched].mean())
+        self.names = [*design.names(self.basis.kept), *setup.delta_names]
+        self.order = display_order(design, self.basis.kept, 1)
+        self.required = np.arange(len(design.exogenous), len(self.names))
+        latent = setup.latent(self.psi, design.weights)[0] / self.unit
+        matrix = np.column_stack([setup.controls, latent])
+        if least_squares(matrix, design.y, design.weights)[1] is not None:
+            raise EstimationError(
+                "The correction is collinear with the other terms, so δ is not identified. "
+                "Remove any term that singles out the rows at the point."
+            )
+        self.theta = fit_probit(matrix, design.y, design.weights, "The probit", strict=True)
+        self.theta, latents, _ = self._fit(design.weights, check=True)
+        self.values = self._coefficients(self.theta)
+        self.fitted = self._averaged(
+            special.ndtr, setup.controls @ self.theta[:-1], self.theta[-1], latents
+        )
+
+    def _coefficients(self, theta: Floats) -> Floats:
+        return np.append(self.basis.back @ theta[:-1], theta[-1] / self.unit)
+
+    def _averaged(
+        self,
+        function: Callable[[Floats], Floats],
+        index: Floats,
+        delta: float,
+        latents: tuple[Floats, Floats],
+    ) -> Floats:
+        """`function` of each row's full index, averaged over the latent treatment."""
+        n_at = len(latents[0])
+        bunched = function(index[:n_at, None] + delta * latents[0]) @ self.spacing
+        return np.concatenate([bunched, function(index[n_at:] + delta * latents[1])])
+
+    def _fit(
+        self, weights: Floats, check: bool = False
+    ) -> tuple[Floats, tuple[Floats, Floats], Floats]:
+        design, matrix = self.setup.design, self.setup.controls
+        scale, n_at = design.point.sign / self.unit, design.n_at
+        nodes = scale * self.setup.step.below(weights, self.levels)
+        weights = self.setup.latent(nodes[:, 0], weights)[1]
+        nodes, doses = np.nan_to_num(nodes), scale * design.dose[design.unbunched]
+        share, sign = weights / weights.sum(), 2 * design.y - 1
+
+        def parts(index: Floats, signs: Floats, delta: float, x: Floats, spacing: Floats) -> Floats:
+            """Each row's log-probability, then P'/P and P''/P in the index and δ."""
+            t = signs[:, None] * (index[:, None] + delta * x)
+            chance = np.maximum(special.ndtr(t) @ spacing, 1e-300)
+            density = np.exp(-0.5 * t * t) / np.sqrt(2 * np.pi)
+            first, second = signs[:, None] * density, -t * density
+            moments = [
+                part @ spacing / chance
+                for part in (first, first * x, second, second * x, second * x * x)
+            ]
+            return np.array([np.log(chance), *moments])
+
+        def evaluate(theta: Floats) -> tuple[float, Floats, Callable[[], Floats]]:
+            index = matrix @ theta[:-1]
+            value, a, d, aa, ad, dd = np.hstack(
+                [
+                    parts(index[:n_at], sign[:n_at], theta[-1], nodes, self.spacing),
+                    parts(index[n_at:], sign[n_at:], theta[-1], doses[:, None], np.ones(1)),
+                ]
+            )
+
+            def information() -> Floats:
+                cross = (share * (a * d - ad)) @ matrix
+                return np.block(
+                    [
+                        [gram(matrix, share * (a * a - aa)), cross[:, None]],
+                        [cross, share @ (d * d - dd)],
+                    ]
+                )
+
+            return share @ value, np.append((share * a) @ matrix, share @ d), information
+
+        theta = maximise(evaluate, self.theta, "The corrected probit")
+        if check:
+            require_curvature(evaluate(theta)[2](), "The corrected probit")
+        return theta, (nodes, doses), weights
+
+    def estimate(self, weights: Floats) -> Floats:
+        return self._coefficients(self._fit(weights)[0])
+
+    def effects(self, rows: Ints, at: Floats | None, weights: Floats) -> Floats:
+        """Average partial effects, holding each row's confounder fixed."""
+        design = self.setup.design
+        theta, (nodes, doses), weights = self._fit(weights)
+        beta, name = self._coefficients(theta)[:-1], design.point.variable
+        latents = nodes[rows[rows < design.n_at]], doses[rows[rows >= design.n_at] - design.n_at]
+        means = []
+        for matrix, slopes in self._counterfactuals(rows, at, name):
+            density = self._averaged(
+                lambda t: np.exp(-0.5 * t * t), matrix @ beta, theta[-1], latents
+            )
+            means.append(np.average(density * (slopes @ beta), weights=weights[rows]))
+        return np.array(means) / np.sqrt(2 * np.pi)
+
+    def _counterfactuals(
+        self, rows: Ints, at: Floats | None, name: str
+    ) -> list[tuple[Floats, Floats]]:
+        """Made on the first call and kept, so that no draw touches the formula."""
+        if not hasattr(self, "_matrices"):
+            design, kept = self.setup.design, self.basis.kept
+            self._matrices = [
+                (
+                    design.matrix_at(rows, {} if value is None else {name: value})[:, kept],
+                    design.slope_matrix(rows, name, value)[:, kept],
+                )
+                for value in ([None] if at is None else at)
+            ]
+        return self._matrices
