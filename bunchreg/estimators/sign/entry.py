@@ -318,6 +318,11 @@ def _report(
             else "of no clear sign"
         )
         notes.append(f"At the 5% level, the effect of {name} is {found}.")
+    if stages.has_index:
+        notes.append(
+            "With several controls, τ also draws on how they move the first stage, so it leans on "
+            "their single index. Compare the test with one control or none."
+        )
     scale = [
         f"The index of {design.formula.outcome.name} is known only up to a positive scale."
     ] * stages.has_index
