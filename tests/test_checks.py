@@ -16,7 +16,7 @@ def test_distribution_test(options):
     wrong = br.correct(
         FORMULA, bunched(4000, 1, slope=0, error="exponential"), vcov="none", **options
     )
-    assert right.distribution_test(cells, reps=100).passed
+    assert right.distribution_test(cells, reps=100).pvalue >= 0.05
     assert wrong.distribution_test(cells, reps=100).passed is False
     gaps = [fit.distribution_fit(cells).tidy()["largest_gap"].max() for fit in (right, wrong)]
     assert gaps[0] < 0.025 < gaps[1]

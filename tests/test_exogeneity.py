@@ -33,12 +33,22 @@ def test_size(share, integer):
     assert 0.035 <= rate <= 0.07
 
 
-def test_the_first_regression_adds_much_of_the_variance_when_few_rows_are_bunched():
-    data = exogenous(0, 0.02, False)
-    x = data["x"][data["x"] > 0]
+def test_the_variance_is_the_local_fits_plus_the_first_regressions():
+    import statsmodels.formula.api as smf
+
+    data = pd.DataFrame(exogenous(0, 0.02, False))
+    first, inside = (
+        smf.ols("y ~ z + g", data[data.x == 0]).fit(cov_type="HC1"),
+        data.query("0 < x < 10"),
+    )
+    local = smf.ols("gap ~ x", inside.assign(gap=first.predict(inside) - inside.y)).fit(
+        cov_type="HC2"
+    )
+    limits = np.append(1, np.polyfit(inside.x, inside[["z", "g"]], 1)[1])
+    added = limits @ first.cov_params() @ limits
     ours = br.exogeneity_test(FORMULA, data, bandwidth=10, kernel="uniform")
-    _, local = np.polyfit(x[x < 10], ours.augment()["residual"][data["x"] > 0][x < 10], 1, cov=True)
-    assert ours.cov.iloc[0, 0] > 3 * local[1, 1]
+    assert ours.cov.iloc[0, 0] == pytest.approx(local.bse["Intercept"] ** 2 + added)
+    assert added > 0.5 * local.bse["Intercept"] ** 2
 
 
 def test_the_boundary_variance_constant_is_not_the_printed_one():

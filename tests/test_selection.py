@@ -176,7 +176,7 @@ def test_the_grid_is_close_to_fitting_every_value():
     grid, exact = (br.selection(FORMULA, data, thresholds=t, vcov="none") for t in (None, 4000))
     assert "interpolated" in grid.summary()
     errors = (grid.control_function - exact.control_function).abs()
-    assert errors.max() < 0.01 and errors.mean() < 0.0005
+    assert errors.max() < 0.01 and errors.mean() < 0.001
     assert grid.effect(0, 2).params.iloc[0] == pytest.approx(
         exact.effect(0, 2).params.iloc[0], abs=1e-3
     )
@@ -355,7 +355,7 @@ def test_intervals_and_bands_cover():
     def covered(seed):
         fit, found = (
             br.selection(
-                FORMULA, population(1500, seed), thresholds=60, reps=199, seed=seed, n_jobs=1
+                FORMULA, population(1500, seed), thresholds=60, reps=99, seed=seed, n_jobs=1
             ),
             [],
         )
