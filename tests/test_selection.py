@@ -178,7 +178,7 @@ def test_the_grid_is_close_to_fitting_every_value():
     errors = (grid.control_function - exact.control_function).abs()
     assert errors.max() < 0.01 and errors.mean() < 0.001
     assert grid.effect(0, 2).params.iloc[0] == pytest.approx(
-        exact.effect(0, 2).params.iloc[0], abs=1e-3
+        exact.effect(0, 2).params.iloc[0], rel=2e-3
     )
     assert (exact.control_function - data.v).abs().mean() < 0.015
 

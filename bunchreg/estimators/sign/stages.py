@@ -23,7 +23,8 @@ _MOST_EXACT = 60  # values of a single control that are matched exactly
 
 def default_bandwidth(size: float, indices: int, order: int) -> float:
     """In standard deviations. It shrinks fast enough for matching bias to stay below the noise."""
-    return 0.3 * order * indices * size ** (-1 / (order + 0.5 + indices / 2))
+    # With several indices a narrow window holds few pairs, and the bootstrap turns conservative.
+    return (0.3 if indices == 1 else 0.9) * order * size ** (-1 / (order + 0.5 + indices / 2))
 
 
 @dataclass(frozen=True)
