@@ -20,6 +20,7 @@ def exogenous(seed, share, integer):
     return {"y": 0.15 * x - 0.003 * x**2 + z + g + noise, "x": x, "z": z, "g": g}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("integer", [False, True])
 @pytest.mark.parametrize("share", [0.05, 0.8])
 def test_size(share, integer):

@@ -181,3 +181,12 @@ def test_options_are_checked():
         br.fit("y ~ x | bunch(x)", DATA, method="2sls")
     with pytest.raises(br.BunchregError, match="ties= applies"):
         br.fit("y ~ x | bunch(x)", DATA, ties="exact")
+
+
+@pytest.mark.parametrize("dtype", ["float16", ">f8", ">i4", "uint8"])
+def test_levels_are_named_alike_in_any_numeric_dtype(dtype):
+    data = pd.DataFrame({"y": np.arange(12.0) ** 2, "g": np.tile([3, 1, 2], 4).astype(dtype)})
+    fit = br.fit("y ~ C(g)", data)
+    assert fit.params.index.tolist() == ["C(g)[T.2]", "C(g)[T.3]", "Intercept"]
+    means = data["y"].to_numpy().reshape(4, 3).mean(axis=0)
+    np.testing.assert_allclose(fit.params[:2], means[[2, 0]] - means[1])

@@ -78,6 +78,13 @@ def as_labels(column: pd.Series) -> pd.Categorical:
             label for label in labels.categories if isinstance(label, str) and not label.strip()
         ]
         return labels.remove_categories(blank) if blank else labels
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf":
+        # Identifiers can be as many as the rows, so whole numbers are not read one by one.
+        column = pd.Series(column.to_numpy().astype(f"{column.dtype.kind}8"), name=column.name)
+        labels = pd.Categorical(column)
+        whole = np.clip(labels.categories.to_numpy(float), -(2.0**52), 2.0**52).astype(np.int64)
+        if (whole == labels.categories).all():
+            return labels.rename_categories(whole)
     codes, distinct = _distinct(str(column.name), column)
     parsed = [_number(value) for value in distinct]
     keys: list[Any]

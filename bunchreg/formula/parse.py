@@ -4,7 +4,7 @@ import ast
 import numbers
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 from bunchreg.errors import FormulaError, nearest
 from bunchreg.formula.names import MARKERS, Resolver
@@ -160,7 +160,7 @@ def _marker(name: Token, inside: list[Token], resolver: Resolver) -> Marker:
             hint = nearest(key, {"at", "side"} - set(options))
             raise place.error(f"{name.text}() takes a column, at= and side=, once each.{hint}")
         options[key] = value = _constant(argument, place, resolver)
-        is_number = isinstance(value, numbers.Real) and value < 1e300 and -value < 1e300
+        is_number = isinstance(value, numbers.Real) and abs(cast(float, value)) < 1e300
         if key == "at" and (not is_number or isinstance(value, bool)):
             raise place.error(f"at= must be a finite number, not {value!r}.")
         if key == "side" and str(value) not in ("None", "above", "below"):

@@ -15,14 +15,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
-COLOURS = BLUE, ORANGE, GREEN, PURPLE, SKY, YELLOW = (
-    "#0072b2",
-    "#d55e00",
-    "#009e73",
-    "#cc79a7",
-    "#56b4e9",
-    "#e69f00",
-)
+BLUE, ORANGE, PURPLE, SKY = "#0072b2", "#d55e00", "#cc79a7", "#56b4e9"
+COLOURS = (BLUE, ORANGE, "#009e73", PURPLE, SKY, "#e69f00")
 
 
 def literal(text: str) -> str:
