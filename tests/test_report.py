@@ -159,3 +159,9 @@ def test_latex_compiles(tmp_path):
         ).returncode
         == 0
     )
+
+
+def test_a_wrapped_note_keeps_stars_beside_their_level():
+    for padding in range(60, 80):
+        table = br.Table([["", "a"]], [[["x", "1"]]], notes=["x" * padding + " *** p<0.01."])
+        assert "*** p<0.01." in table.to_text()

@@ -63,6 +63,12 @@ def _one_line(text: str) -> str:
     return re.sub(r"[\r\n\t]+", " ", text)
 
 
+def _wrap_note(note: str, width: int) -> list[str]:
+    """Lines that keep each run of stars beside its level."""
+    lines = textwrap.wrap(note.replace("* p<", "*\0p<"), width)
+    return [line.replace("*\0p<", "* p<") for line in lines]
+
+
 def decimals_for(values: Any, errors: Any = np.nan) -> int:
     """Enough decimals to show the smallest error, or failing that value, to two or three digits."""
     for candidates in (errors, values):
@@ -157,7 +163,7 @@ class Table:
                 right = [cell.rjust(width) for cell, width in zip(rest, widths[1:], strict=True)]
                 lines.append("  ".join([label.ljust(widths[0]), *right]).rstrip())
         lines.append("-" * total)
-        lines += [line for note in self.notes for line in textwrap.wrap(note, max(total, 80))]
+        lines += [line for note in self.notes for line in _wrap_note(note, max(total, 80))]
         return _write("\n".join(lines), path)
 
     def to_html(self, path: Destination = None) -> str:
@@ -210,7 +216,7 @@ class Table:
                 # booktabs would take a leading bracket for the rule's trimming.
                 lines.append("{}" * texts[0].startswith("(") + " & ".join(texts) + r" \\")
         lines.append(r"\bottomrule")
-        for line in (line for note in self.notes for line in textwrap.wrap(note, 30 + 12 * width)):
+        for line in (line for note in self.notes for line in _wrap_note(note, 30 + 12 * width)):
             lines.append(
                 f"\\multicolumn{{{width}}}{{l}}{{\\footnotesize {escape_latex(line)}}} \\\\"
             )

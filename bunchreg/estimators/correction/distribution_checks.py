@@ -120,9 +120,10 @@ def distribution_fit(setup: Setup, cells: Cells) -> Check:
             np.abs(np.interp(points[cell], *observed.knots(cell, observed.mass)) - curve).max()
             for cell, curve in zip(points, implied, strict=True)
         ]
+        where = f", in cell {frame['largest_gap'].idxmax()}" * (len(frame) > 1)
         finding = (
             f"The fitted and observed distribution functions of {design.point.variable} differ by "
-            f"at most {frame['largest_gap'].max():.3f}, in cell {frame['largest_gap'].idxmax()}."
+            f"at most {frame['largest_gap'].max():.3f}{where}."
         )
     panels = [
         (cells.labels[cell], observed.knots(cell, observed.mass), (grids[cell], curve))
