@@ -198,7 +198,7 @@ def table(chosen: list[str]) -> br.Table:
         rows[name] = {
             "peer": peer,
             "bunchreg, s": f"{ours:.3g}",
-            "peer, s": f"{theirs:.3g}",
+            "peer, s": f"{theirs:,.0f}" if theirs >= 100 else f"{theirs:.3g}",
             "times faster": f"{theirs / ours:.1f}",
             "target": f"{target:g}",
         }
