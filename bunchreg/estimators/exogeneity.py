@@ -104,9 +104,8 @@ class _LocalTest:
         if (spanned := np.searchsorted(distinct, bandwidths.min())) <= degree:
             raise EstimationError(
                 f"bandwidth={bandwidths.min():g} spans {spanned} distinct values of "
-                f"{point.variable}, and "
-                f"degree {degree} needs {degree + 1}. Use one above {distinct[degree]:g}, or "
-                "leave it out."
+                f"{point.variable}, and degree {degree} needs {degree + 1}. Use one above "
+                f"{distinct[degree]:g}, or leave it out."
             )
         self.bandwidths = bandwidths
         self.window = design.n_at + np.flatnonzero(doses < bandwidths.max())
@@ -338,7 +337,6 @@ def _verdict(design: Design, estimates: Estimates) -> list[str]:
     some = f" at {rejected.sum()} of {len(rejected)} bandwidths" * (len(rejected) > 1)
     sign = "positive" if design.point.sign * estimates.values[rejected][0] < 0 else "negative"
     return [
-        f"Exogeneity is rejected at the 5% level{some}. In the correction's model δ is "
-        f"then {sign}, "
-        f"and an uncorrected slope is too {'high' if sign == 'positive' else 'low'}."
+        f"Exogeneity is rejected at the 5% level{some}. In the correction's model δ is then "
+        f"{sign}, and an uncorrected slope is too {'high' if sign == 'positive' else 'low'}."
     ]

@@ -29,8 +29,7 @@ _DESCRIPTIONS = {
 }
 _SHAPELESS = {
     "jump": "There is no evidence of a jump at {point}{where}, so the sign of the "
-    "selection slope is "
-    "noise, and its size is that of the jump.",
+    "selection slope is noise, and its size is that of the jump.",
     "noise": "The outcome's noise hides the shape of the selection term{where}. The "
     "selection slope "
     "is then the jump times f/F, the smallest correction that a log-concave term allows.",
@@ -164,9 +163,8 @@ def _checked(design: Design) -> Design:
     if len(doses) < pooled.LEAST_DOSES or is_far:
         raise DataError(
             f"There are too few distinct doses near {point}: {point.variable} goes on to "
-            f"{listing(f'{v:g}' for v in point.value(doses))}. A slope and a density at "
-            "the point need "
-            f"at least {pooled.LEAST_DOSES} that start close to it. Use br.correct instead."
+            f"{listing(f'{v:g}' for v in point.value(doses))}. A slope and a density at the point "
+            f"need at least {pooled.LEAST_DOSES} that start close to it. Use br.correct instead."
         )
     if heap > 0.1:
         design = design.noting(
@@ -180,9 +178,8 @@ def _checked(design: Design) -> Design:
         if len(heaps):
             design = design.noting(
                 f"{point.variable} heaps at "
-                f"{listing(f'{v:g}' for v in point.value(step * heaps))}, which "
-                "distorts its density at the point. Compare bandwidths that stop short of "
-                "the first heap."
+                f"{listing(f'{v:g}' for v in point.value(step * heaps))}, which distorts its "
+                "density at the point. Compare bandwidths that stop short of the first heap."
             )
     return design
 

@@ -135,9 +135,8 @@ def build(
     if not parts:
         where = "the data have not" if len(cells.cells) == 1 else "no cell has. Use fewer cells"
         raise DataError(
-            f"The effect at the point needs {LEAST_BUNCHED} bunched rows, "
-            f"{LEAST_OTHERS} others and "
-            f"{LEAST_DOSES} distinct doses, which {where}. br.correct needs less."
+            f"The effect at the point needs {LEAST_BUNCHED} bunched rows, {LEAST_OTHERS} others "
+            f"and {LEAST_DOSES} distinct doses, which {where}. br.correct needs less."
         )
     return Pooled(parts, cells.cells.codes, sample_of(design))
 

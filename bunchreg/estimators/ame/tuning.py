@@ -111,9 +111,8 @@ def tune(
     for key in ("slope", "level", "density", "noise"):
         if key in chosen and np.min(chosen[key]) <= distinct[1]:
             raise OptionError(
-                f"The {key} bandwidth, {np.min(chosen[key]):g}, spans fewer than two "
-                "distinct doses. "
-                f"Use one above {distinct[1]:g}, or leave it out."
+                f"The {key} bandwidth, {np.min(chosen[key]):g}, spans fewer than two distinct "
+                f"doses. Use one above {distinct[1]:g}, or leave it out."
             )
     level = chosen.get("level") or undersmoothed_bandwidth(x, y1, w1, 1, KERNEL)
     slopes = chosen.get("slope") or (undersmoothed_bandwidth(x, y1, w1, 1, KERNEL, derivative=1),)

@@ -306,20 +306,17 @@ def _report(
     if assume == "concave" and concavity is not None and not concavity.passed:
         raise EstimationError(
             "No concave density fits: more rows are bunched than it could hold. "
-            f"{concavity.finding} "
-            "Use assume='bounded_density' or 'convex'."
+            f"{concavity.finding} Use assume='bounded_density' or 'convex'."
         )
     if assume == "concave" and (table["margin"] < 0).any():
         warnings.append(
-            f"In {(table['margin'] < 0).sum()} of {len(table)} cells f² − 2f′F is "
-            "negative, against "
-            "concavity. There both bounds on ψ are those of a triangular density."
+            f"In {(table['margin'] < 0).sum()} of {len(table)} cells f² − 2f′F is negative, "
+            "against concavity. There both bounds on ψ are those of a triangular density."
         )
     if not _is_signed(everything):
         warnings.append(
-            f"There is no clear jump at {design.point} ({p_phrase(everything.pvalues[2])}), "
-            "so the sign "
-            "of δ, which decides the side of each bound, is uncertain. The interval "
+            f"There is no clear jump at {design.point} ({p_phrase(everything.pvalues[2])}), so "
+            "the sign of δ, which decides the side of each bound, is uncertain. The interval "
             "allows for that."
         )
     if _case_in_doubt(assume, table):
@@ -330,9 +327,8 @@ def _report(
     positive = design.point.sign * jump < 0
     notes = [
         f"The jump is {jump:.4g}, so δ is {'positive' if positive else 'negative'}. Whatever the "
-        f"density, the effect is then {'below' if positive else 'above'} {slope:.4g}, the "
-        "slope among "
-        "the unbunched rows."
+        f"density, the effect is then {'below' if positive else 'above'} {slope:.4g}, the slope "
+        "among the unbunched rows."
     ]
     if concavity is not None:
         notes.append(concavity.finding)

@@ -93,8 +93,7 @@ def residual_check(setup: Setup, plan: Plan) -> Check:
         f"Off the point, the residuals show no pattern in {design.point.variable} ({p_phrase(p)})."
         if p >= 0.05
         else f"Off the point, the residuals still vary with {design.point.variable} "
-        f"({p_phrase(p)}). "
-        "Add a polynomial in it, or try model='nonparametric'."
+        f"({p_phrase(p)}). Add a polynomial in it, or try model='nonparametric'."
     )
     finding += (
         f" At the point they average {estimates.values[0]:.3g} (s.e. {estimates.errors[0]:.3g})."
@@ -195,9 +194,8 @@ def by_cells(
     drift = float(np.ptp(later[:, 0]) / later[:, 1].mean())
     verdict = "it has settled" if drift < 1 else "it has not settled, so try more cells"
     finding = (
-        f"From {sizes[len(sizes) // 2]} to {sizes[-1]} cells the effect moves by "
-        f"{drift:.2f} standard "
-        f"errors, ending at {table[-1, 0]:.3g}: {verdict}."
+        f"From {sizes[len(sizes) // 2]} to {sizes[-1]} cells the effect moves by {drift:.2f} "
+        f"standard errors, ending at {table[-1, 0]:.3g}: {verdict}."
     )
     draw = partial(
         plot_path,

@@ -172,9 +172,8 @@ def _report(stages: Stages, midrank: bool, trim: float | None) -> Report:
     if not design.with_role("instrument"):
         notes.append(
             "There is no instrument. Local effects then rest on the variation of "
-            f"{point.variable} among the "
-            "selected rows, and global effects on the functional form in V too; bounds() does "
-            "without that."
+            f"{point.variable} among the selected rows, and global effects on the functional form "
+            "in V too; bounds() does without that."
         )
     if dropped := [p for p in design.regressors if p not in stages.basis.kept]:
         warnings.append(

@@ -230,9 +230,8 @@ def _endogenous(design: Design) -> list[str]:
     require_instruments(design, names)
     if len(design.control_variables) > 1 and len(design.exogenous) > _MOST_CONTROLS + 1:
         raise DataError(
-            f"The controls make {len(design.exogenous) - 1:,} columns, and the limit for the "
-            "rank search "
-            f"is {_MOST_CONTROLS}. Merge levels, or combine the controls into one "
+            f"The controls make {len(design.exogenous) - 1:,} columns, and the limit for the rank "
+            f"search is {_MOST_CONTROLS}. Merge levels, or combine the controls into one "
             "categorical column."
         )
     return names
