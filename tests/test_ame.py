@@ -271,3 +271,15 @@ def test_natality(natality):
 def test_unsuitable_data_are_refused(change, words):
     with pytest.raises(br.BunchregError, match=words):
         br.ame(FORMULA, sample(3000).assign(**change))
+
+
+def test_curvature_does_not_bias_the_slope_on_whole_doses():
+    data = br.datasets.simulate("ame", 1_000_000, design="curved", integer=True)
+    truth = data.attrs["truth"]["effect"] + data.attrs["truth"]["selection_slope"]
+    automatic, line = (
+        br.ame(FORMULA, data, vcov="none", deconvolution="kernel", bandwidth=bandwidth)
+        for bandwidth in (None, {"slope": 4})
+    )
+    assert "local quadratic" in repr(automatic) and "local quadratic" not in repr(line)
+    assert automatic.components["regression_slope"] == pytest.approx(truth, rel=0.1)
+    assert line.components["regression_slope"] > 1.2 * truth

@@ -214,6 +214,9 @@ def _report(fitted: Fitted, method: str) -> Report:
         ),
         ("Bandwidths", ", ".join(f"{key} {_range(values)}" for key, values in widths.items())),
     ]
+    if bent := sum(tuning.slope_degree == 2 for tuning in tunings):
+        some = f" in {bent} of {len(tunings)} cells" * (bent < len(tunings))
+        settings.append(("Slope", f"local quadratic{some}, as the doses are too coarse for a line"))
     if len(cells) > 1 or design.control_variables:
         where = "just off" if fitted.cell_weights == "boundary" else "at"
         settings.append(

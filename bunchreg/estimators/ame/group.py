@@ -236,7 +236,7 @@ class Group:
         selection = sign * density / at.share * inverse
         curvature = selection * (log_slope - sign * density / at.share * bend)
         slopes = [
-            local_fit(self.doses, at.means, at.mass, 0.0, h, 1, KERNEL)[1]
+            local_fit(self.doses, at.means, at.mass, 0.0, h, self.tuning.slope_degree, KERNEL)[1]
             for h in self.tuning.slopes
         ]
         return np.array(

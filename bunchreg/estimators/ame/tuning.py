@@ -16,6 +16,7 @@ from bunchreg.numerics.weighted import bin_codes, mean_by, quantiles, spread, ta
 
 KERNEL = "triangular"
 BANDWIDTHS = ("slope", "level", "density", "noise", "deconvolution")
+_DOSES_FOR_A_QUADRATIC = 6
 
 
 def read_bandwidths(bandwidth: Any) -> dict[str, Any]:
@@ -40,6 +41,7 @@ def read_bandwidths(bandwidth: Any) -> dict[str, Any]:
 @dataclass(frozen=True)
 class Tuning:
     slopes: tuple[float, ...]
+    slope_degree: int
     level: float
     density: float
     noise: float
@@ -102,6 +104,18 @@ def _frequencies(residuals: Floats, weights: Floats, scale: float) -> Floats:
     return np.geomspace(0.4 / scale, trials[np.argmax(faint)] if faint.any() else trials[-1], 9)
 
 
+def _slope_rule(dose: Floats, y: Floats, weights: Floats) -> tuple[float, int]:
+    """A bandwidth and a degree for the regression slope.
+
+    Where few distinct doses keep the window from narrowing, a line's bias would outlast its
+    standard error, so a quadratic takes up the curvature.
+    """
+    width = undersmoothed_bandwidth(dose, y, weights, 1, KERNEL, derivative=1)
+    if width <= spanning(dose, weights, 3) and len(np.unique(dose)) >= _DOSES_FOR_A_QUADRATIC:
+        return undersmoothed_bandwidth(dose, y, weights, 2, KERNEL, derivative=1), 2
+    return width, 1
+
+
 def tune(
     dose: Floats, y: Floats, weights: Floats, step: float | None, chosen: Mapping[str, Any]
 ) -> Tuning:
@@ -115,7 +129,10 @@ def tune(
                 f"doses. Use one above {distinct[1]:g}, or leave it out."
             )
     level = chosen.get("level") or undersmoothed_bandwidth(x, y1, w1, 1, KERNEL)
-    slopes = chosen.get("slope") or (undersmoothed_bandwidth(x, y1, w1, 1, KERNEL, derivative=1),)
+    slopes, slope_degree = chosen.get("slope"), 1
+    if slopes is None:
+        width, slope_degree = _slope_rule(x, y1, w1)
+        slopes = (width,)
     curve = _mean_curve(x, y1, w1, level)
     residuals = y1 - np.interp(x, *curve)
     noise = chosen.get("noise") or _noise_bandwidth(x, residuals**2, w1)
@@ -137,6 +154,7 @@ def tune(
         )
     return Tuning(
         slopes=slopes,
+        slope_degree=slope_degree,
         level=level,
         density=chosen.get("density") or density_bandwidth(distinct, counts, step),
         noise=noise,
