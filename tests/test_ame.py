@@ -283,3 +283,12 @@ def test_curvature_does_not_bias_the_slope_on_whole_doses():
     assert "local quadratic" in repr(automatic) and "local quadratic" not in repr(line)
     assert automatic.components["regression_slope"] == pytest.approx(truth, rel=0.1)
     assert line.components["regression_slope"] > 1.2 * truth
+
+
+def test_a_straight_regression_keeps_the_more_precise_line():
+    data = br.datasets.simulate("ame", 100_000, design="normal", integer=True)
+    automatic, line = (
+        br.ame(FORMULA, data, vcov="none", bandwidth=bandwidth)
+        for bandwidth in (None, {"slope": 4})
+    )
+    assert automatic.params["x"] == line.params["x"]

@@ -111,7 +111,17 @@ def _slope_rule(dose: Floats, y: Floats, weights: Floats) -> tuple[float, int]:
     standard error, so a quadratic takes up the curvature.
     """
     width = undersmoothed_bandwidth(dose, y, weights, 1, KERNEL, derivative=1)
-    if width <= spanning(dose, weights, 3) and len(np.unique(dose)) >= _DOSES_FOR_A_QUADRATIC:
+    if width > spanning(dose, weights, 3) or len(np.unique(dose)) < _DOSES_FOR_A_QUADRATIC:
+        return width, 1
+    # A quadratic is two or three times as noisy, so the curvature must be clear and must matter.
+    reach = max(
+        float(quantiles(dose, weights, 0.75)), spanning(dose, weights, _DOSES_FOR_A_QUADRATIC)
+    )
+    pilot = local_weights(dose, weights, reach, 2, "uniform")
+    line, curvature = local_weights(dose, weights, width, 1, KERNEL)[1], pilot[2] @ y
+    errors = y - np.polynomial.polynomial.polyval(dose, pilot @ y)
+    is_clear = abs(curvature) > 2.5 * _standard_error(pilot[2], errors, weights)
+    if is_clear and abs(curvature * (line @ dose**2)) > _standard_error(line, errors, weights) / 2:
         return undersmoothed_bandwidth(dose, y, weights, 2, KERNEL, derivative=1), 2
     return width, 1
 
