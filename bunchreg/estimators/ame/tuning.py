@@ -17,6 +17,7 @@ from bunchreg.numerics.weighted import bin_codes, mean_by, quantiles, spread, ta
 KERNEL = "triangular"
 BANDWIDTHS = ("slope", "level", "density", "noise", "deconvolution")
 _DOSES_FOR_A_QUADRATIC = 6
+_CLEAR = 2.5  # standard errors, beyond which a curvature is taken as real
 
 
 def read_bandwidths(bandwidth: Any) -> dict[str, Any]:
@@ -81,14 +82,22 @@ def _mean_curve(
     return knots, np.array(fits)
 
 
+def _curvature(
+    dose: Floats, y: Floats, weights: Floats, width: float, kernel: str
+) -> tuple[float, float, Floats]:
+    """A local quadratic's coefficient on the square, its standard error, and the residuals."""
+    loadings = local_weights(dose, weights, width, 2, kernel)
+    errors = y - np.polynomial.polynomial.polyval(dose, loadings @ y)
+    return float(loadings[2] @ y), _standard_error(loadings[2], errors, weights), errors
+
+
 def _noise_bandwidth(dose: Floats, squares: Floats, weights: Floats) -> float:
     """The widest window in which the noise's variance is linear in the dose."""
     floor = spanning(dose, weights, 4, 100)
     for share in (0.99, 0.75, 0.5, 0.25):
         width = max(float(quantiles(dose, weights, share)), floor)
-        bend = local_weights(dose, weights, width, 2, KERNEL)
-        errors = squares - np.polynomial.polynomial.polyval(dose, bend @ squares)
-        if abs(bend[2] @ squares) < 2.5 * _standard_error(bend[2], errors, weights):
+        curvature, error, _ = _curvature(dose, squares, weights, width, KERNEL)
+        if abs(curvature) < _CLEAR * error:
             break
     return width
 
@@ -117,11 +126,10 @@ def _slope_rule(dose: Floats, y: Floats, weights: Floats) -> tuple[float, int]:
     reach = max(
         float(quantiles(dose, weights, 0.75)), spanning(dose, weights, _DOSES_FOR_A_QUADRATIC)
     )
-    pilot = local_weights(dose, weights, reach, 2, "uniform")
-    line, curvature = local_weights(dose, weights, width, 1, KERNEL)[1], pilot[2] @ y
-    errors = y - np.polynomial.polynomial.polyval(dose, pilot @ y)
-    is_clear = abs(curvature) > 2.5 * _standard_error(pilot[2], errors, weights)
-    if is_clear and abs(curvature * (line @ dose**2)) > _standard_error(line, errors, weights) / 2:
+    curvature, error, residuals = _curvature(dose, y, weights, reach, "uniform")
+    line = local_weights(dose, weights, width, 1, KERNEL)[1]
+    matters = abs(curvature * (line @ dose**2)) > _standard_error(line, residuals, weights) / 2
+    if abs(curvature) > _CLEAR * error and matters:
         return undersmoothed_bandwidth(dose, y, weights, 2, KERNEL, derivative=1), 2
     return width, 1
 
