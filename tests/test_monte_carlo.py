@@ -32,11 +32,9 @@ def test_the_table_is_the_summary_of_the_runs():
     )
     np.testing.assert_allclose(table["sd"], [0.31, 2.42], rtol=0.25)
     assert "simulated" in repr(study)
-
-
-def test_the_runs_do_not_depend_on_the_workers():
     pd.testing.assert_frame_equal(
-        *(br.monte_carlo(ESTIMATORS, "television", n=1000, reps=12, n_jobs=k).runs for k in (1, 2))
+        study.runs,
+        br.monte_carlo(ESTIMATORS, "television", n=1000, reps=200, errors="normal", n_jobs=2).runs,
     )
 
 
