@@ -1,0 +1,84 @@
+"""What a release shows to a program: names, keywords, columns and one estimate from each method.
+
+`python release.py > release_0_1_0.json`, run on that release, made the stored file.
+"""
+
+import inspect
+import json
+import warnings
+
+import bunchreg as br
+
+BIRTHS = "bwt ~ cigs | bunch(cigs) + faminc + motheduc + parity + male + white"
+MOTHERS = "worked ~ morekids | endog(morekids) + age | samesex"
+WAGES = "lwage ~ educ | select(hours) + exper + expersq | nwifeinc + age + kidslt6"
+CALLS = {
+    "ols": (BIRTHS, "births", {}),
+    "probit": ("inlf ~ educ | age", "wages", {}),
+    "correction": (BIRTHS, "births", {}),
+    "exogeneity": (BIRTHS, "births", {}),
+    "bounds": (BIRTHS, "births", {"reps": 20}),
+    "ame": ("y ~ x | bunch(x)", None, {"reps": 5}),
+    "selection": (WAGES, "wages", {"trim": 3000, "reps": 5}),
+    "sign": (MOTHERS, "fertility", {"reps": 5}),
+    "2sls": (MOTHERS, "fertility", {}),
+    "biprobit": (MOTHERS, "fertility", {}),
+}
+
+
+def parameters(function):
+    found = inspect.signature(function).parameters.values()
+    return [
+        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
+        for p in found
+        if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)
+    ]
+
+
+def members(instance):
+    """Each public attribute, with its parameters if it is a method."""
+    found = {name: getattr(type(instance), name, None) for name in dir(instance) if name[0] != "_"}
+    return {k: parameters(v) if inspect.isfunction(v) else [] for k, v in found.items()}
+
+
+def fitted(method):
+    formula, name, options = CALLS[method]
+    data = br.datasets.load(name) if name else br.datasets.simulate("ame", n=20_000)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", br.BunchregWarning)
+        return br.fit(formula, data, method, **options)
+
+
+def functions():
+    public = {name: getattr(br, name) for name in br.__all__}
+    public |= {f"datasets.{name}": getattr(br.datasets, name) for name in br.datasets.__all__}
+    return {k: parameters(v) if inspect.isfunction(v) else [] for k, v in public.items()}
+
+
+def helpers():
+    fit = fitted("correction")
+    study = br.monte_carlo(lambda data: data.y.mean(), "sign", reps=2)
+    found = [br.etable(fit), fit.wald_test("cigs"), fit.distribution_fit(), study]
+    return {type(item).__name__: members(item) for item in found}
+
+
+def snapshot(fit):
+    return {
+        "members": members(fit),
+        "tidy": list(fit.tidy()),
+        "glance": list(fit.glance()),
+        "augment": list(fit.augment()),
+        "estimate": [fit.params.index[0], fit.params.iloc[0]],
+    }
+
+
+if __name__ == "__main__":
+    methods = {method: snapshot(fitted(method)) for method in CALLS}
+    parts = {"functions": functions(), "helpers": helpers(), "methods": methods}
+    lines = [
+        f"{json.dumps(part)}: {{\n"
+        + ",\n".join(f" {json.dumps(k)}: {json.dumps(v)}" for k, v in items.items())
+        + "\n}"
+        for part, items in parts.items()
+    ]
+    print("{" + ",\n".join(lines) + "}")
