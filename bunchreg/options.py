@@ -4,15 +4,17 @@ import functools
 import inspect
 import numbers
 from collections.abc import Callable, Collection
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar, get_args
 
 import numpy as np
 
+from bunchreg import keywords
 from bunchreg.arrays import Floats
 from bunchreg.errors import EstimationError, OptionError, UnknownOptionError, nearest, warn
 
 P = ParamSpec("P")
 R = TypeVar("R")
+Word = TypeVar("Word", bound=str)
 
 # What users of Stata, statsmodels and fixest reach for.
 _HABITS = {
@@ -22,32 +24,28 @@ _HABITS = {
     "random_state": "Use `seed`.",
     "n_boot": "Use `reps`.",
     "at": "The point goes in the formula, as in bunch(x, at=0).",
+    "step": "The step goes in the formula, as in bunch(x, step=0.5).",
     "side": "The side goes in the formula, as in bunch(x, at=40, side='above').",
     "controls": "Controls go in the formula, as in 'y ~ x | bunch(x) + controls'.",
     "subset": "Select the rows of the frame before passing it.",
 }
 
-_COMMON_DOC = """vcov : {"analytic", "bootstrap", "none"}, optional
-        By default analytic where a formula exists, and otherwise the bootstrap.
-    cluster : str or vector, optional
-        Groups for clustered standard errors.
-    weights : str or vector, optional
-        Sampling weights. Whole numbers give the estimates of the expanded data.
-    reps, seed : int, optional
-        Number of bootstrap draws, and their seed (0 by default).
-    bootstrap : {"pairs", "exponential"}, optional
-        Resample rows or clusters, or give them standard exponential weights.
-    n_jobs : int, optional
-        Workers for the draws. By default long runs use every core.
-    progress : bool, optional
-        Show a progress bar. By default long runs do, in a terminal or a notebook.
-    context : mapping, optional
-        Names for the formula, looked up before the caller's own variables."""
+
+def _spelt_out(signature: inspect.Signature) -> inspect.Signature:
+    """The signature with the shared keywords in place of `**shared`, for `help()` and Jupyter."""
+    if "shared" not in signature.parameters:
+        return signature
+    own = [p for p in signature.parameters.values() if p.name != "shared"]
+    shared = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=kind)
+        for name, kind in keywords.Shared.__annotations__.items()
+    ]
+    return signature.replace(parameters=[*own, *shared])
 
 
 def entry_point(function: Callable[P, R]) -> Callable[P, R]:
     """Reject unknown options by name, and emit the warnings that the result carries."""
-    signature = inspect.signature(function)
+    signature = _spelt_out(inspect.signature(function))
     known = list(signature.parameters)
 
     @functools.wraps(function)
@@ -85,11 +83,12 @@ def entry_point(function: Callable[P, R]) -> Callable[P, R]:
         warn(message for message in getattr(result, "warnings", ()) if message not in heard)
         return result
 
-    checked.__doc__ = (function.__doc__ or "").replace("{common}", _COMMON_DOC)
+    checked.__doc__ = (function.__doc__ or "").replace("{common}", keywords.DOCUMENTATION)
+    vars(checked)["__signature__"] = signature
     return checked
 
 
-def choice(name: str, value: Any, allowed: Collection[str]) -> str:
+def choice(name: str, value: object, allowed: Collection[str]) -> str:
     """`value`, if it is one of the allowed words."""
     if isinstance(value, str) and value in allowed:
         return value
@@ -99,23 +98,30 @@ def choice(name: str, value: Any, allowed: Collection[str]) -> str:
     )
 
 
-def whole(name: str, value: Any, least: int, most: int | None = None) -> int:
+def word(name: str, value: Word, literal: object) -> Word:
+    """`value`, if it is among the words of one of the `literals`."""
+    choice(name, value, get_args(literal))
+    return value
+
+
+def whole(name: str, value: object, least: int, most: int | None = None) -> int:
     """`value`, if it is a whole number in range."""
-    is_whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
-    if is_whole and least <= value and (most is None or value <= most):
-        return int(value)
+    if isinstance(value, numbers.Integral) and not isinstance(value, bool):
+        number = int(value)
+        if least <= number and (most is None or number <= most):
+            return number
     span = f"of at least {least}" if most is None else f"from {least} to {most:,}"
     raise OptionError(f"{name}={value!r} cannot be used: pass a whole number {span}.")
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     """`value`, if it is True or False."""
     if isinstance(value, bool | np.bool_):
         return bool(value)
     raise OptionError(f"{name}={value!r} cannot be used: pass True or False.")
 
 
-def reals(name: str, value: Any, above: float = -np.inf, below: float = np.inf) -> Floats:
+def reals(name: str, value: object, above: float = -np.inf, below: float = np.inf) -> Floats:
     """One number or several as a vector, each strictly between `above` and `below`."""
     try:
         values = np.atleast_1d(np.asarray(value, dtype=float))
@@ -131,7 +137,7 @@ def reals(name: str, value: Any, above: float = -np.inf, below: float = np.inf) 
     return values
 
 
-def real(name: str, value: Any, above: float = -np.inf, below: float = np.inf) -> float:
+def real(name: str, value: object, above: float = -np.inf, below: float = np.inf) -> float:
     """One number strictly between `above` and `below`."""
     values = reals(name, value, above, below)
     if len(values) > 1:

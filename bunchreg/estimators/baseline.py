@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from bunchreg.formula.design import Design
 from bunchreg.inference.bootstrap import Statistic
 from bunchreg.inference.plan import Plan
 from bunchreg.inference.sandwich import sandwich
+from bunchreg.keywords import Data, Shared
 from bunchreg.numerics.bivariate_probit import BivariateProbit
 from bunchreg.numerics.censored import fit_probit, probit_scores
 from bunchreg.numerics.linear import cross, estimable, gram, least_squares, solve_normal
@@ -195,23 +196,12 @@ def _entry(estimator: Callable[[Design, Floats, Floats], _Fit]) -> Callable[...,
     @options.entry_point
     def fit(
         formula: str,
-        data: Any,
-        *,
-        vcov: str | None = None,
-        cluster: Any = None,
-        weights: Any = None,
-        reps: int | None = None,
-        seed: int | None = None,
-        bootstrap: str | None = None,
-        n_jobs: int | None = None,
-        progress: bool | None = None,
-        context: Mapping[str, Any] | None = None,
+        data: Data,
+        **shared: Unpack[Shared],
     ) -> RegressionResult:
         """A comparison column, on the rows that the formula's own method would use."""
-        plan = Plan.checked(vcov, reps, seed, bootstrap, n_jobs, progress).settled(
-            "", analytic=True
-        )
-        design = build_design(formula, data, weights=weights, cluster=cluster, context=context)
+        plan = Plan.checked(shared).settled("", analytic=True)
+        design = build_design(formula, data, shared=shared)
         if design.formula.kind == "select":
             design = design.keeping(design.dose > 0, f"not selected ({design.point})")
         basis = design.basis(design.exogenous + design.treated)
@@ -229,7 +219,7 @@ def _entry(estimator: Callable[[Design, Floats, Floats], _Fit]) -> Callable[...,
         )
         residuals = design.y - found.fitted
         if found.is_linear and plan.vcov == "analytic" and estimates.df is None:
-            estimates = replace(estimates, df=design.n - len(back))
+            estimates = replace(estimates, df=sample_of(design).size - len(back))
         stats = {"r_squared": r_squared(design, residuals)} if found.is_linear else {}
         report = Report.of(
             design, found.title, found.method, found.assumption, stats=stats, **found.report

@@ -10,7 +10,9 @@ from bunchreg.inference.bootstrap import Sample
 
 
 def sample_of(design: Design) -> Sample:
-    return Sample(design.weights, design.clusters)
+    """The design's rows as the bootstrap and the sandwich see them."""
+    copies = design.weights.astype(np.int64) if design.weighting.are_frequencies else None
+    return Sample(design.weights, design.clusters, copies)
 
 
 def display_order(design: Design, positions: Sequence[int], extra: int = 0) -> list[int]:

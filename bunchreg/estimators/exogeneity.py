@@ -1,8 +1,8 @@
 """Caetano's (2015) test of exogeneity: does the outcome jump at the bunching point?"""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from bunchreg.formula.point import describe_masses, snap
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
 from bunchreg.inference.sandwich import outer_sum
+from bunchreg.keywords import Data, Shared
 from bunchreg.numerics.linear import gram, least_squares, orthonormalise, solve_normal
 from bunchreg.numerics.local import KERNELS, local_weights, undersmoothed_bandwidth
 from bunchreg.numerics.weighted import quantiles
@@ -156,22 +157,14 @@ class _LocalTest:
 @options.entry_point
 def exogeneity_test(
     formula: str,
-    data: Any,
+    data: Data,
     *,
     bandwidth: float | Sequence[float] | None = None,
     kernel: str = "epanechnikov",
     degree: int = 1,
     exclude: float | Sequence[float] = (),
     variant: str = "local",
-    vcov: str | None = None,
-    cluster: Any = None,
-    weights: Any = None,
-    reps: int | None = None,
-    seed: int | None = None,
-    bootstrap: str | None = None,
-    n_jobs: int | None = None,
-    progress: bool | None = None,
-    context: Mapping[str, Any] | None = None,
+    **shared: Unpack[Shared],
 ) -> ExogeneityResult:
     """Test whether a bunched treatment is exogenous, given the controls.
 
@@ -209,7 +202,7 @@ def exogeneity_test(
     >>> test.params.index.tolist()
     ['discontinuity (h=8)', 'discontinuity (h=15)']
     """
-    plan = Plan.checked(vcov, reps, seed, bootstrap, n_jobs, progress).settled("", analytic=True)
+    plan = Plan.checked(shared).settled("", analytic=True)
     is_local = options.choice("variant", variant, ("local", "linear")) == "local"
     options.choice("kernel", kernel, KERNELS)
     options.whole("degree", degree, 0, 4)
@@ -223,9 +216,7 @@ def exogeneity_test(
         formula,
         data,
         marker="bunch",
-        weights=weights,
-        cluster=cluster,
-        context=context,
+        shared=shared,
         needs_mass=not is_local,
     )
     if not design.has_intercept:

@@ -18,6 +18,8 @@ from bunchreg.formula.parse import ParsedFormula, parse_formula
 from bunchreg.formula.point import Point, describe_masses, locate, snap
 from bunchreg.formula.terms import Terms, alias, parse_terms
 from bunchreg.formula.tokens import Token, scan
+from bunchreg.formula.weights import read_weights
+from bunchreg.keywords import Data, Shared
 
 CELL = "cell"
 _EXAMPLES = {
@@ -29,12 +31,10 @@ _EXAMPLES = {
 
 def build_design(
     formula: str,
-    data: Any,
+    data: Data,
     *,
     marker: str | None = None,
-    weights: Any = None,
-    cluster: Any = None,
-    context: Mapping[str, Any] | None = None,
+    shared: Shared | None = None,
     groups: Mapping[str, Any] | None = None,
     side_terms: Mapping[str, Any] | None = None,
     needs_mass: bool = True,
@@ -46,9 +46,10 @@ def build_design(
     """
     if isinstance(data, str) and not isinstance(formula, str):
         raise FormulaError("The formula comes first and the data second. Swap them.")
-    source = Source(data)
-    resolver = Resolver(source, caller_scope(context))
-    roles = _register(source, {"weights": weights, "cluster": cluster, **(groups or {})})
+    shared, source = shared or {}, Source(data)
+    resolver = Resolver(source, caller_scope(shared.get("context")))
+    vectors = {"weights": shared.get("weights"), "cluster": shared.get("cluster")}
+    roles = _register(source, {**vectors, **(groups or {})})
     parsed = parse_formula(formula, resolver, [name for names in roles.values() for name in names])
     if marker is not None and parsed.kind != marker:
         raise FormulaError(f"This method needs {marker}() in the formula: {_EXAMPLES[marker]}")
@@ -79,7 +80,9 @@ def build_design(
         order, points, n_at = _order_rows(parsed, variables, row_weights, order, needs_mass, facts)  # type: ignore[assignment]
 
     clusters = _cluster_codes(source, roles, order)
-    row_weights, are_counts = _scale_weights(row_weights[order])
+    row_weights, weighting = read_weights(
+        roles.get("weights", [None])[0], row_weights[order], shared.get("weight_type")
+    )
     for name in variables:
         values = variables[name][order]
         is_labels = isinstance(values, pd.Categorical)
@@ -101,7 +104,7 @@ def build_design(
         n_at=n_at,
         roles=roles,
         side_terms=side,
-        weights_are_counts=are_counts,
+        weighting=weighting,
         facts=tuple(facts),
     ).of_full_rank()
 
@@ -245,17 +248,6 @@ def _cluster_codes(
     if codes.max() == 0:
         raise DataError(f"{name!r} has only one cluster. Cluster on a column with many groups.")
     return codes
-
-
-def _scale_weights(weights: Floats) -> tuple[Floats, bool]:
-    """Make the weights sum to a number of rows, which rules for bandwidths need.
-
-    Small whole numbers are counts of rows. Others are scaled to Kish's effective size.
-    """
-    if weights.min() < 10 and (weights == np.round(weights)).all():
-        return weights, True
-    weights = weights / weights.mean()
-    return weights * (weights.sum() / (weights @ weights)), False
 
 
 def _outcome(

@@ -14,6 +14,7 @@ from bunchreg.formula.encode import INTERCEPT, Column, Encoder, Variables, encod
 from bunchreg.formula.parse import ParsedFormula
 from bunchreg.formula.point import Point
 from bunchreg.formula.terms import Terms
+from bunchreg.formula.weights import Weighting
 from bunchreg.numerics.linear import Basis, orthonormalise
 
 
@@ -35,7 +36,7 @@ class Design:
     n_at: int = 0
     roles: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # option -> its columns
     side_terms: Mapping[str, Terms] = field(default_factory=dict)
-    weights_are_counts: bool = True
+    weighting: Weighting = field(default_factory=Weighting)
     facts: tuple[tuple[str, str], ...] = ()
     warnings: tuple[str, ...] = ()
 

@@ -32,6 +32,11 @@ class Sample:
     def n_clusters(self) -> int | None:
         return None if self.clusters is None else int(self.clusters.max()) + 1
 
+    @property
+    def size(self) -> int:
+        """The number of rows that the sample stands for."""
+        return len(self.weights) if self.copies is None else int(self.copies.sum())
+
     def collapse(self, columns: Sequence[np.ndarray]) -> tuple[Ints, Ints, "Sample"]:
         """Each row's group of equal rows, one row of each group, and the groups as a sample."""
         keys = [*columns, self.weights, *([] if self.clusters is None else [self.clusters])]
@@ -39,7 +44,7 @@ class Sample:
         weights = np.bincount(groups, self.weights)
         if self.clusters is not None:
             return groups, members, Sample(weights, self.clusters[members])
-        return groups, members, Sample(weights, None, np.bincount(groups))
+        return groups, members, Sample(weights, None, np.bincount(groups, self.copies).astype(int))
 
     def _multinomial(self, random: np.random.Generator) -> Floats:
         assert self.copies is not None
@@ -54,7 +59,7 @@ class Sample:
 
     def draw(self, scheme: str, random: np.random.Generator) -> Floats:
         counts: Floats
-        if self.copies is not None and self.copies.max() > 1:
+        if self.clusters is None and self.copies is not None and self.copies.max() > 1:
             if scheme == "exponential":
                 counts = random.standard_gamma(self.copies)
             else:

@@ -10,6 +10,8 @@ from bunchreg.arrays import Floats, Ints
 from bunchreg.errors import OptionError, listing
 from bunchreg.inference.bootstrap import Draws, Sample, Statistic, run_bootstrap
 from bunchreg.inference.estimates import Estimates, draw_covariance
+from bunchreg.keywords import Shared
+from bunchreg.literals import Scheme, Vcov
 
 FEW_CLUSTERS = 20
 _OTHER_WORDS = ("robust", "hetero", "hc", "cluster", "crv")
@@ -17,23 +19,19 @@ _OTHER_WORDS = ("robust", "hetero", "hc", "cluster", "crv")
 
 @dataclass(frozen=True)
 class Plan:
-    vcov: str | None
+    vcov: Vcov | None
     reps: int | None
     seed: int
-    scheme: str | None
+    scheme: Scheme | None
     n_jobs: int | None
     progress: bool | None
 
     @classmethod
-    def checked(
-        cls,
-        vcov: str | None,
-        reps: int | None,
-        seed: int | None,
-        bootstrap: str | None,
-        n_jobs: int | None,
-        progress: bool | None,
-    ) -> "Plan":
+    def checked(cls, shared: Shared) -> "Plan":
+        """The plan that the user's keywords ask for."""
+        vcov, reps, seed = shared.get("vcov"), shared.get("reps"), shared.get("seed")
+        bootstrap, n_jobs = shared.get("bootstrap"), shared.get("n_jobs")
+        progress = shared.get("progress")
         if str(vcov).lower().lstrip("{'").startswith(_OTHER_WORDS):
             raise OptionError(
                 f"vcov={vcov!r} is not available. Analytic errors are robust already, and "
@@ -44,11 +42,9 @@ class Plan:
         if bootstrap is not None:
             if isinstance(bootstrap, bool):
                 raise OptionError("To bootstrap, pass vcov='bootstrap'; bootstrap= is its kind.")
-            options.choice("bootstrap", bootstrap, ("pairs", "exponential"))
+            options.word("bootstrap", bootstrap, Scheme)
         return cls(
-            None
-            if vcov is None
-            else options.choice("vcov", vcov, ("analytic", "bootstrap", "none")),
+            None if vcov is None else options.word("vcov", vcov, Vcov),
             None if reps is None else options.whole("reps", reps, 2),
             0 if seed is None else options.whole("seed", seed, 0),
             bootstrap,
@@ -57,7 +53,7 @@ class Plan:
         )
 
     def settled(
-        self, what: str, *, analytic: bool, reps: int = 1000, scheme: str = "pairs"
+        self, what: str, *, analytic: bool, reps: int = 1000, scheme: Scheme = "pairs"
     ) -> "Plan":
         """The plan with an estimator's own defaults filled in."""
         if self.vcov == "analytic" and not analytic:

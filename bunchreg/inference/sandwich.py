@@ -14,11 +14,13 @@ Scores = Callable[[slice], Floats]  # each row's contribution, before its weight
 
 def outer_sum(scores: Scores, width: int, sample: Sample, fitted: int = 1) -> Floats:
     """The variance of the weighted sum of scores, with Stata's small-sample factors."""
-    count, groups = len(sample.weights), sample.n_clusters
+    count, groups = sample.size, sample.n_clusters
     total = np.zeros((groups or width, width))
-    for block in blocks(count, width):
+    for block in blocks(len(sample.weights), width):
         part = scores(block) * sample.weights[block, None]
         if sample.clusters is None:
+            if sample.copies is not None:
+                part /= np.sqrt(sample.copies[block, None])
             total += part.T @ part
         else:
             present, codes = np.unique(sample.clusters[block], return_inverse=True)

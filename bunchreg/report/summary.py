@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from bunchreg.errors import rows
 from bunchreg.formula.design import Design
 from bunchreg.inference.estimates import Estimates
 from bunchreg.report.table import Table, decimals_for, escape_html, number, p_value
@@ -54,8 +53,8 @@ class Report:
             counts["n_bunched"] = design.n_at
         sample = [("Formula", " ".join(design.formula.text.split())), *design.facts, ("Rows", used)]
         if "weights" in design.roles:
-            size = f"they count as {rows(round(design.weights.sum()))} in tuning rules"
-            sample.append(("Weights", f"{design.roles['weights'][0]}; {size}"))
+            reading = design.weighting.describe(design.weights)
+            sample.append(("Weights", f"{design.roles['weights'][0]}: {reading}"))
         if design.n_clusters:
             sample.append(("Clustered by", design.roles["cluster"][0]))
             counts["n_clusters"] = design.n_clusters

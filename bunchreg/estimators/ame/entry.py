@@ -1,7 +1,6 @@
 """`ame`: its options, its checks of the data, and its report."""
 
-from collections.abc import Mapping
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from bunchreg.estimators.grouping import cell_columns, checked_smooth
 from bunchreg.formula.build import build_design
 from bunchreg.formula.design import Design
 from bunchreg.inference.plan import Plan
+from bunchreg.keywords import Data, Shared
 from bunchreg.numerics.density import lattice_counts
 from bunchreg.numerics.one_sided import SHAPES
 from bunchreg.numerics.weighted import lattice_step, quantiles, tabulate
@@ -41,7 +41,7 @@ _SHAPELESS = {
 @options.entry_point
 def ame(
     formula: str,
-    data: Any,
+    data: Data,
     *,
     deconvolution: str = "one_sided",
     noise: str | None = None,
@@ -49,15 +49,7 @@ def ame(
     cells: Any = None,
     smooth: Any = None,
     cell_weights: str = "boundary",
-    vcov: str | None = None,
-    cluster: Any = None,
-    weights: Any = None,
-    reps: int | None = None,
-    seed: int | None = None,
-    bootstrap: str | None = None,
-    n_jobs: int | None = None,
-    progress: bool | None = None,
-    context: Mapping[str, Any] | None = None,
+    **shared: Unpack[Shared],
 ) -> AMEResult:
     """The average marginal effect of a treatment just beyond its bunching point.
 
@@ -101,9 +93,7 @@ def ame(
     >>> print(round(fit.components["selection_slope"]), data.attrs["truth"]["selection_slope"])
     1 1.0
     """
-    plan = Plan.checked(vcov, reps, seed, bootstrap, n_jobs, progress).settled(
-        "ame()", analytic=False, reps=500
-    )
+    plan = Plan.checked(shared).settled("ame()", analytic=False, reps=500)
     options.choice("deconvolution", deconvolution, METHODS)
     options.choice("cell_weights", cell_weights, ("boundary", "bunched"))
     if (
@@ -116,9 +106,7 @@ def ame(
         formula,
         data,
         marker="bunch",
-        weights=weights,
-        cluster=cluster,
-        context=context,
+        shared=shared,
         groups=cell_columns(cells),
     )
     design = _checked(design)

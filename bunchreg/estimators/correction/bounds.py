@@ -4,10 +4,9 @@ By equations (4) and (6), β = (β + δ) − jump/ψ̄, where ψ̄ is the mean �
 is monotone in ψ̄, so bounds on ψ in each cell carry over to β exactly.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -29,6 +28,7 @@ from bunchreg.formula.build import build_design
 from bunchreg.formula.design import Design
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
+from bunchreg.keywords import Data, Shared
 from bunchreg.numerics import shape_bounds
 from bunchreg.numerics.density import local_polynomial_density
 from bunchreg.numerics.doses import DoseTable
@@ -159,20 +159,12 @@ class _Estimator:
 @options.entry_point
 def bounds(
     formula: str,
-    data: Any,
+    data: Data,
     *,
     assume: str = "bounded_density",
     cells: Any = None,
     bandwidth: float | None = None,
-    vcov: str | None = None,
-    cluster: Any = None,
-    weights: Any = None,
-    reps: int | None = None,
-    seed: int | None = None,
-    bootstrap: str | None = None,
-    n_jobs: int | None = None,
-    progress: bool | None = None,
-    context: Mapping[str, Any] | None = None,
+    **shared: Unpack[Shared],
 ) -> BoundsResult:
     """Bound the treatment's effect, assuming only the shape of the latent density.
 
@@ -204,18 +196,14 @@ def bounds(
     >>> result.lower < tv.attrs["truth"]["beta"] < result.upper
     True
     """
-    plan = Plan.checked(vcov, reps, seed, bootstrap, n_jobs, progress).settled(
-        "bounds()", analytic=False, reps=500
-    )
+    plan = Plan.checked(shared).settled("bounds()", analytic=False, reps=500)
     options.choice("assume", assume, _SHAPES)
     bandwidth = None if bandwidth is None else options.real("bandwidth", bandwidth, 0)
     design = build_design(
         formula,
         data,
         marker="bunch",
-        weights=weights,
-        cluster=cluster,
-        context=context,
+        shared=shared,
         groups=cell_columns(cells),
     )
     name = design.point.variable

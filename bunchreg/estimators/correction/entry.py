@@ -1,7 +1,7 @@
 """`correct`: the options of the corrected regression, and its report."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -27,6 +27,7 @@ from bunchreg.formula.frames import Source
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
 from bunchreg.inference.wald import wald_test
+from bunchreg.keywords import Data, Shared
 from bunchreg.report.summary import Report
 from bunchreg.report.table import p_phrase
 
@@ -34,7 +35,7 @@ from bunchreg.report.table import p_phrase
 @options.entry_point
 def correct(
     formula: str,
-    data: Any,
+    data: Data,
     *,
     expectation: Any = "tobit",
     cells: Any = None,
@@ -48,15 +49,7 @@ def correct(
     start: Mapping[str, float] | None = None,
     learner: Any = None,
     bandwidth: float | None = None,
-    vcov: str | None = None,
-    cluster: Any = None,
-    weights: Any = None,
-    reps: int | None = None,
-    seed: int | None = None,
-    bootstrap: str | None = None,
-    n_jobs: int | None = None,
-    progress: bool | None = None,
-    context: Mapping[str, Any] | None = None,
+    **shared: Unpack[Shared],
 ) -> CorrectionResult:
     """Correct a regression for endogeneity, using the bunching of its treatment.
 
@@ -113,7 +106,7 @@ def correct(
     >>> print(round(br.correct(formula, births, expectation="logistic").params["cigs"], 4))
     -0.2405
     """
-    plan = Plan.checked(vcov, reps, seed, bootstrap, n_jobs, progress)
+    plan = Plan.checked(shared)
     if hasattr(model, "fit") and hasattr(model, "predict"):
         model, learner = "partially_linear", model
     is_named = isinstance(expectation, str)
@@ -137,9 +130,7 @@ def correct(
         formula,
         data,
         marker="bunch",
-        weights=weights,
-        cluster=cluster,
-        context=context,
+        shared=shared,
         groups=cell_columns(cells),
         side_terms={"first_stage": first_stage, "delta_by": delta_by},
     )

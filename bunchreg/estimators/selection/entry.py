@@ -1,8 +1,7 @@
 """`selection`: its options and its report."""
 
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from bunchreg.estimators.selection.result import SelectionResult
 from bunchreg.formula.build import build_design
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
+from bunchreg.keywords import Data, Shared
 from bunchreg.numerics.linear import unidentified
 from bunchreg.numerics.weighted import tabulate
 from bunchreg.report.summary import Report
@@ -26,22 +26,14 @@ _HEAP = 0.10
 @options.entry_point
 def selection(
     formula: str,
-    data: Any,
+    data: Data,
     *,
     degree: int = 2,
     interactions: bool = True,
     trim: float | None = None,
     ties: str = "inclusive",
     thresholds: int | None = None,
-    vcov: str | None = None,
-    cluster: Any = None,
-    weights: Any = None,
-    reps: int | None = None,
-    seed: int | None = None,
-    bootstrap: str | None = None,
-    n_jobs: int | None = None,
-    progress: bool | None = None,
-    context: Mapping[str, Any] | None = None,
+    **shared: Unpack[Shared],
 ) -> SelectionResult:
     """Correct for an outcome that is seen only when a censored variable is beyond its point.
 
@@ -79,16 +71,14 @@ def selection(
     >>> print(fit.derivative().params.round(2).to_dict())
     {'educ': 0.11}
     """
-    plan = Plan.checked(vcov, reps, seed, bootstrap, n_jobs, progress)
+    plan = Plan.checked(shared)
     plan = plan.settled("selection()", analytic=False, reps=200, scheme="exponential")
     options.whole("degree", degree, 0, 5)
     options.flag("interactions", interactions)
     midrank = options.choice("ties", ties, ("inclusive", "midrank")) == "midrank"
     if thresholds is not None:
         options.whole("thresholds", thresholds, 5)
-    design = build_design(
-        formula, data, marker="select", weights=weights, cluster=cluster, context=context
-    )
+    design = build_design(formula, data, marker="select", shared=shared)
     if not design.has_intercept:
         raise OptionError(
             "The selection model needs an intercept. Remove the - 1 or 0 + from the formula."

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from bunchreg.formula.build import build_design
 from bunchreg.formula.design import Design
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
+from bunchreg.keywords import Data, Shared
 from bunchreg.numerics.weighted import bin_codes, mean_by, spread
 from bunchreg.report import plots
 from bunchreg.report.result import Result
@@ -94,22 +95,14 @@ class SignResult(Result):
 @options.entry_point
 def sign_test(
     formula: str,
-    data: Any,
+    data: Data,
     *,
     first_stage: str | Mapping[str, str] | None = None,
     bandwidth: float | Mapping[str, float] | None = None,
     kernel_order: int = 2,
     alternative: str = "two-sided",
     by: Any = None,
-    vcov: str | None = None,
-    cluster: Any = None,
-    weights: Any = None,
-    reps: int | None = None,
-    seed: int | None = None,
-    bootstrap: str | None = None,
-    n_jobs: int | None = None,
-    progress: bool | None = None,
-    context: Mapping[str, Any] | None = None,
+    **shared: Unpack[Shared],
 ) -> SignResult:
     """Test for the sign of an endogenous regressor's effect, from ranks alone.
 
@@ -146,9 +139,7 @@ def sign_test(
     >>> print(round(test.params["morekids"], 4))
     -0.0061
     """
-    plan = Plan.checked(vcov, reps, seed, bootstrap, n_jobs, progress).settled(
-        "sign_test()", analytic=False, reps=200
-    )
+    plan = Plan.checked(shared).settled("sign_test()", analytic=False, reps=200)
     options.choice("alternative", alternative, ("two-sided", "greater", "less"))
     if options.whole("kernel_order", kernel_order, 2, 6) % 2:
         raise OptionError(f"kernel_order={kernel_order} cannot be used: pass 2, 4 or 6.")
@@ -164,9 +155,7 @@ def sign_test(
         formula,
         data,
         marker="endog",
-        weights=weights,
-        cluster=cluster,
-        context=context,
+        shared=shared,
         groups={"by": by},
     )
     names = _endogenous(design)

@@ -56,7 +56,7 @@ class Stages:
         self.matrix = np.asfortranarray(design.matrix[members[:, None], self.columns])
         self.outcome = ranks(design.y[members])
         # Copies of a row in a draw are one observation. Rows that a count stands for are several.
-        self.own_scale = 1 / design.weights if design.weights_are_counts else 1.0
+        self.own_scale = 1 / design.weights if design.weighting.are_counts else 1.0
         weights = np.bincount(self.entry, design.weights)
         self.matrix -= np.average(self.matrix, axis=0, weights=weights)
         values = [design.variables[name][members] for name in self.endogenous]

@@ -1,0 +1,66 @@
+"""The keywords that every estimator takes, declared and documented once."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Protocol, TypeAlias, TypedDict
+
+import numpy as np
+
+from bunchreg.literals import Scheme, Vcov, WeightType
+
+
+class Frame(Protocol):
+    """A pandas or polars frame, eager or lazy, or an Arrow table."""
+
+    @property
+    def columns(self) -> Iterable[object]:
+        """The columns, or their names."""
+
+
+class Array(Protocol):
+    """Anything that NumPy can read as an array, such as a Series."""
+
+    def __array__(self) -> np.ndarray: ...
+
+
+Vector: TypeAlias = Array | Sequence[float] | Sequence[str]
+Numbers: TypeAlias = float | Sequence[float] | Array
+Data: TypeAlias = Frame | Mapping[str, Vector] | np.ndarray
+Columns: TypeAlias = str | Vector  # one name, a list of names, or an entry for each row
+Scope: TypeAlias = Mapping[str, object]  # whatever a formula may mention, by name
+
+
+class Shared(TypedDict, total=False):
+    """The options for errors, weights and names. `DOCUMENTATION` describes each."""
+
+    vcov: Vcov | None
+    cluster: Columns | None
+    weights: Columns | None
+    weight_type: WeightType | None
+    reps: int | None
+    seed: int | None
+    bootstrap: Scheme | None
+    n_jobs: int | None
+    progress: bool | None
+    context: Scope | None
+
+
+DOCUMENTATION = """vcov : {"analytic", "bootstrap", "none"}, optional
+        By default analytic where a formula exists, and otherwise the bootstrap.
+    cluster : str or vector, optional
+        Groups for clustered standard errors.
+    weights : str or vector, optional
+        A weight for each row.
+    weight_type : {"sampling", "frequency"}, optional
+        The scale of sampling weights changes nothing, and frequencies give the estimates and
+        errors of the expanded data. Left out, errors treat the weights as sampling weights, and
+        rules for bandwidths read small whole numbers as counts.
+    reps, seed : int, optional
+        Number of bootstrap draws, and their seed (0 by default).
+    bootstrap : {"pairs", "exponential"}, optional
+        Resample rows or clusters, or give them standard exponential weights.
+    n_jobs : int, optional
+        Workers for the draws. By default long runs use every core.
+    progress : bool, optional
+        Show a progress bar. By default long runs do, in a terminal or a notebook.
+    context : mapping, optional
+        Names for the formula, looked up before the caller's own variables."""

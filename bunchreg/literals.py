@@ -1,0 +1,46 @@
+"""The words that each option takes. Editors complete them, and `options.word` checks them."""
+
+from typing import Literal, TypeAlias
+
+Method: TypeAlias = Literal[
+    "ols",
+    "probit",
+    "correction",
+    "exogeneity",
+    "bounds",
+    "ame",
+    "selection",
+    "sign",
+    "biprobit",
+    "2sls",
+]
+
+Vcov: TypeAlias = Literal["analytic", "bootstrap", "none"]
+Scheme: TypeAlias = Literal["pairs", "exponential"]
+WeightType: TypeAlias = Literal["sampling", "frequency"]
+
+Expectation: TypeAlias = Literal[
+    "tobit", "logistic", "uniform", "exponential", "tail_symmetry", "symmetry"
+]
+OutcomeModel: TypeAlias = Literal["linear", "partially_linear", "nonparametric", "probit"]
+MirrorTies: TypeAlias = Literal["inclusive", "exact"]
+DensityShape: TypeAlias = Literal["bounded_density", "concave", "convex"]
+
+Variant: TypeAlias = Literal["local", "linear"]
+Kernel: TypeAlias = Literal["epanechnikov", "triangular", "biweight", "uniform", "rectangular"]
+
+Deconvolution: TypeAlias = Literal["one_sided", "kernel", "published", "normal"]
+Noise: TypeAlias = Literal["normal", "empirical"]
+CellWeights: TypeAlias = Literal["boundary", "bunched"]
+
+RankTies: TypeAlias = Literal["inclusive", "midrank"]
+QuantileMethod: TypeAlias = Literal["quantile", "distribution"]
+Population: TypeAlias = Literal["selected", "all"]
+Support: TypeAlias = Literal["V", "propensity"]
+
+IndexModel: TypeAlias = Literal["probit", "tobit", "ols", "mrc"]
+Alternative: TypeAlias = Literal["two-sided", "greater", "less"]
+
+Beneath: TypeAlias = Literal["se", "ci", "z", "p"]
+RealData: TypeAlias = Literal["births", "television", "fertility", "wages", "wages_cps"]
+Simulation: TypeAlias = Literal["television", "births", "ame", "selection", "sign"]
