@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from bunchreg.estimators.ame.entry import ame
     from bunchreg.estimators.correction.bounds import bounds
     from bunchreg.estimators.correction.entry import correct
-    from bunchreg.estimators.exogeneity import exogeneity_test
+    from bunchreg.estimators.exogeneity.entry import exogeneity_test
     from bunchreg.estimators.selection.entry import selection
     from bunchreg.estimators.sign.entry import sign_test
     from bunchreg.inference.monte_carlo import monte_carlo
@@ -46,7 +46,7 @@ _HOMES = {
     "bounds": "estimators.correction.bounds",
     "correct": "estimators.correction.entry",
     "etable": "report.etable",
-    "exogeneity_test": "estimators.exogeneity",
+    "exogeneity_test": "estimators.exogeneity.entry",
     "fit": "api",
     "monte_carlo": "inference.monte_carlo",
     "selection": "estimators.selection.entry",

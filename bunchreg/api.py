@@ -8,8 +8,8 @@ from bunchreg.estimators import baseline
 from bunchreg.estimators.ame.entry import ame
 from bunchreg.estimators.correction.bounds import bounds
 from bunchreg.estimators.correction.entry import correct
-from bunchreg.estimators.correction.setup import FAMILIES, SYMMETRIES
-from bunchreg.estimators.exogeneity import exogeneity_test
+from bunchreg.estimators.correction.first_steps import FIRST_STEPS
+from bunchreg.estimators.exogeneity.entry import exogeneity_test
 from bunchreg.estimators.selection.entry import selection
 from bunchreg.estimators.sign.entry import sign_test
 from bunchreg.formula.parse import marker_kind
@@ -62,7 +62,7 @@ def fit(formula: str, data: Any, method: str | None = None, **options: Any) -> A
     if isinstance(data, str) and not isinstance(formula, str):
         raise FormulaError("The formula comes first and the data second. Swap them.")
     marker = marker_kind(formula)
-    if isinstance(method, str) and method.lower() in (*FAMILIES, *SYMMETRIES):
+    if isinstance(method, str) and method.lower() in FIRST_STEPS:
         raise OptionError(
             f"{method!r} is a first step of the correction. Pass expectation={method.lower()!r}."
         )

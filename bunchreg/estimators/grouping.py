@@ -3,7 +3,7 @@
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,11 +12,17 @@ from bunchreg import options
 from bunchreg.arrays import Floats, Ints, Mask
 from bunchreg.errors import DataError, OptionError, listing, nearest
 from bunchreg.formula.design import Design
+from bunchreg.formula.terms import Terms
+from bunchreg.keywords import Columns
 from bunchreg.numerics.cells import RowEmbedding, WardTree
 from bunchreg.numerics.weighted import group_rows, spread
 
 DEFAULT_CELLS = 10
 MAX_CELLS = 5_000
+_MOST_SPLITS = 20
+
+CellsOption: TypeAlias = int | Columns | None
+Smoothing: TypeAlias = bool | float | str | Sequence[str] | Mapping[str, float] | None
 
 
 @dataclass(frozen=True)
@@ -41,11 +47,11 @@ class Cells:
         return pd.Categorical.from_codes(self.codes, self.labels)
 
 
-def cell_columns(cells: Any) -> dict[str, Any]:
+def cell_columns(cells: CellsOption) -> dict[str, Columns]:
     """The design step's `groups`: the user's own cells, if that is what `cells` holds."""
     if cells is None:
         return {}
-    if isinstance(cells, numbers.Number):
+    if isinstance(cells, int | numbers.Number):
         options.whole("cells", cells, 1, MAX_CELLS)
         return {}
     return {"cells": cells}
@@ -90,14 +96,27 @@ def cells_by_value(design: Design, names: Sequence[str]) -> Cells:
     return Cells(codes, labels, f"{len(labels)}, the values of {', '.join(names)}")
 
 
-def make_cells(design: Design, cells: Any, rows_each: int = 0, least: int = 1) -> Cells:
+def _own_cells(design: Design) -> Cells:
+    """The user's columns of cells, split by any discrete variable that an option brought in."""
+    names = list(design.roles["cells"])
+    if found := [name for name in names if design.follows_treatment(name)]:
+        raise OptionError(
+            f"cells cannot involve the treatment, and {found[0]} follows from it. Name controls."
+        )
+    for name in Terms(design.formula.added).variables:
+        if name not in names and len(pd.unique(design.variables[name])) <= _MOST_SPLITS:
+            names.append(name)
+    return cells_by_value(design, names)
+
+
+def make_cells(design: Design, cells: CellsOption, rows_each: int = 0, least: int = 1) -> Cells:
     """The user's own cells, or `cells` of them built from the controls.
 
     By default there are ten, or fewer if that is what leaves `rows_each` unbunched rows in each,
     down to `least`.
     """
     if "cells" in design.roles:
-        return cells_by_value(design, design.roles["cells"])
+        return _own_cells(design)
     if not design.control_variables or cells == 1:
         if cells not in (None, 1):
             raise OptionError(
@@ -106,7 +125,10 @@ def make_cells(design: Design, cells: Any, rows_each: int = 0, least: int = 1) -
             )
         return Cells(np.zeros(design.n, dtype=np.int64), ("all",), "one, with all rows")
     tree = ward_tree(design)
-    count, free = DEFAULT_CELLS if cells is None else cells, design.unbunched
+    count, free = (
+        DEFAULT_CELLS if cells is None else options.whole("cells", cells, 1),
+        design.unbunched,
+    )
     while cells is None and count > least:
         if (
             np.bincount(tree.cut(count)[free], design.weights[free], min(count, tree.size)).min()
@@ -160,13 +182,16 @@ class Smoother:
         return np.exp(-0.5 * cdist(targets, self.points, "sqeuclidean"))
 
 
-def checked_smooth(smooth: Any) -> Any:
+def checked_smooth(smooth: Smoothing) -> Smoothing:
+    """The option, or None if it asks for no smoothing."""
     if smooth is None or isinstance(smooth, bool | str | Mapping | list | tuple):
         return smooth or None
     return options.real("smooth", smooth, 0)
 
 
-def make_smoother(design: Design, smooth: Any, most: int, size: float | None = None) -> Smoother:
+def make_smoother(
+    design: Design, smooth: Smoothing, most: int, size: float | None = None
+) -> Smoother:
     """`smooth` is True, a bandwidth in standard deviations, names, or names with bandwidths."""
     controls = design.control_variables
     if not controls:

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from bunchreg.formula.frames import Source
 from bunchreg.formula.names import Resolver, caller_scope
 from bunchreg.formula.parse import ParsedFormula, parse_formula
 from bunchreg.formula.point import Point, describe_masses, locate, snap
+from bunchreg.formula.ready_made import with_functions_of_treatment
 from bunchreg.formula.terms import Terms, alias, parse_terms
 from bunchreg.formula.tokens import Token, scan
 from bunchreg.formula.weights import read_weights
@@ -37,12 +39,14 @@ def build_design(
     shared: Shared | None = None,
     groups: Mapping[str, Any] | None = None,
     side_terms: Mapping[str, Any] | None = None,
+    also_controls: str | None = None,
     needs_mass: bool = True,
 ) -> Design:
     """Parse, clean, drop incomplete rows, encode and check the rank, in that order.
 
     `groups` are options that name columns of labels and `side_terms` are options written as
-    formula terms. Their missing values drop rows like any other.
+    formula terms. Their missing values drop rows like any other. The terms of the option named
+    by `also_controls` join the controls if the formula lacks their variables.
     """
     if isinstance(data, str) and not isinstance(formula, str):
         raise FormulaError("The formula comes first and the data second. Swap them.")
@@ -62,8 +66,10 @@ def build_design(
         if value is not None
     }
 
-    variables = _read_variables(source, parsed, side, roles, supplied)
     facts = list(resolver.expanded.items())
+    if also_controls in side:
+        parsed = _with_controls(parsed, side[also_controls], supplied, also_controls, facts)
+    variables = _read_variables(source, parsed, side, roles, supplied)
     if source.simulated:
         facts.append(("Data", "simulated"))
     has_point = parsed.kind in ("bunch", "select")
@@ -89,7 +95,7 @@ def build_design(
         variables[name] = values.remove_unused_categories() if is_labels else values
     y = _outcome(parsed, variables, resolver.objects, n_at if parsed.kind == "select" else 0)
     matrix, columns, encoder = _regressors(parsed, variables, resolver.objects)
-    return Design(
+    design = Design(
         formula=parsed,
         y=y,
         matrix=matrix,
@@ -106,7 +112,10 @@ def build_design(
         side_terms=side,
         weighting=weighting,
         facts=tuple(facts),
-    ).of_full_rank()
+    )
+    if parsed.kind in ("bunch", "endog"):
+        design = with_functions_of_treatment(design, source)
+    return design.of_full_rank()
 
 
 def _register(source: Source, options: Mapping[str, Any]) -> dict[str, tuple[str, ...]]:
@@ -138,6 +147,32 @@ def _side_terms(option: str, value: Any, resolver: Resolver) -> Terms:
         text = item.strip().removeprefix("~")
         tokens += [Token("column", item, 0, 1, item)] if is_column else resolver.resolve(scan(text))
     return parse_terms(tokens[1:])
+
+
+def _with_controls(
+    parsed: ParsedFormula,
+    terms: Terms,
+    supplied: Sequence[str],
+    option: str,
+    facts: list[tuple[str, str]],
+) -> ParsedFormula:
+    """The formula with those of `terms` that bring a variable which is no control yet."""
+    present = {
+        name
+        for term in (*parsed.interest.terms, *parsed.controls.terms)
+        if all(set(factor.variables).isdisjoint(parsed.marked) for factor in term)
+        for factor in term
+        for name in factor.variables
+    }
+    barred = {*parsed.marked, *parsed.outcome.variables, *supplied}
+    uses = {term: set(Terms((term,)).variables) for term in terms.terms}
+    new = [term for term, names in uses.items() if names - present and not names & barred]
+    if not new:
+        return parsed
+    names = listing(":".join(factor.name for factor in term) for term in new)
+    facts.append(("Added", f"{names} as a control in both steps, since {option} needs it"))
+    controls = replace(parsed.controls, terms=(*parsed.controls.terms, *new))
+    return replace(parsed, controls=controls, added=tuple(new))
 
 
 def _read_variables(
@@ -234,7 +269,11 @@ def _order_rows(
                 f"There is no mass at the second point, {marker.at:g}, {point.side} {point}. "
                 f"{describe_masses(point.variable, values)} Change its at=, or remove it."
             )
-    points = (point, *(Point(point.variable, marker.at, -point.sign) for marker in further))
+    step = next((marker.step for marker in parsed.markers if marker.step is not None), None)
+    points = (
+        replace(point, step=step),
+        *(Point(point.variable, marker.at, -point.sign) for marker in further),
+    )
     return np.concatenate([complete[leading], complete[dose > 0]]), points, int(leading.sum())
 
 

@@ -8,14 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bunchreg.arrays import Floats, Ints, Mask
+from bunchreg.arrays import Floats, Ints, Mask, Values
 from bunchreg.errors import DataError, FormulaError, OptionError, listing, nearest, rows
 from bunchreg.formula.encode import INTERCEPT, Column, Encoder, Variables, encode
 from bunchreg.formula.parse import ParsedFormula
 from bunchreg.formula.point import Point
+from bunchreg.formula.recipes import Recipe
 from bunchreg.formula.terms import Terms
 from bunchreg.formula.weights import Weighting
 from bunchreg.numerics.linear import Basis, orthonormalise
+from bunchreg.numerics.slopes import slopes
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +39,7 @@ class Design:
     roles: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # option -> its columns
     side_terms: Mapping[str, Terms] = field(default_factory=dict)
     weighting: Weighting = field(default_factory=Weighting)
+    recipes: Mapping[str, Recipe] = field(default_factory=dict)  # of ready-made columns
     facts: tuple[tuple[str, str], ...] = ()
     warnings: tuple[str, ...] = ()
 
@@ -92,9 +95,15 @@ class Design:
 
     @property
     def control_variables(self) -> list[str]:
-        """The user's columns behind the regressors, apart from the marked ones."""
-        used = dict.fromkeys([*self.formula.interest.variables, *self.formula.controls.variables])
-        return [name for name in used if name not in self.formula.marked]
+        """The user's columns behind the regressors, apart from the marked ones and theirs."""
+        used = [*self.formula.interest.variables, *self.formula.controls.variables]
+        used += [name for c, r in self.recipes.items() if c in used for name in r.sources]
+        return [name for name in dict.fromkeys(used) if not self.follows_treatment(name)]
+
+    def follows_treatment(self, name: str) -> bool:
+        """Whether a variable is marked, or is a ready-made function of one that is."""
+        sources = self.recipes[name].sources if name in self.recipes else ()
+        return name in self.formula.marked or any(map(self.follows_treatment, sources))
 
     def is_categorical(self, name: str) -> bool:
         return name in self.encoder.categorical or isinstance(self.variables[name], pd.Categorical)
@@ -117,17 +126,27 @@ class Design:
     def noting(self, *warnings: str) -> "Design":
         return replace(self, warnings=(*self.warnings, *warnings))
 
-    def side_matrix(self, option: str, **supplied: Any) -> tuple[Floats, list[str]]:
+    def side_matrix(self, terms: Terms, supplied: Variables) -> tuple[Floats, list[str]]:
         """The matrix of an option written as formula terms, with an intercept."""
-        terms = self.side_terms[option].terms
-        matrix, encoder = encode(terms, True, {**self.variables, **supplied}, self.encoder.objects)
+        variables = {**self.variables, **supplied}
+        matrix, encoder = encode(terms.terms, True, variables, self.encoder.objects)
         return matrix, list(encoder.names)
 
-    def matrix_at(self, subset: Ints, changes: Mapping[str, Any]) -> Floats:
-        """The matrix of these rows, had some variables taken other values."""
+    def variables_at(self, subset: Ints, changes: Mapping[str, Any]) -> dict[str, Values]:
+        """The variables of these rows with some changed, and their ready-made functions too."""
         variables = {name: values[subset] for name, values in self.variables.items()}
         for name, value in changes.items():
             variables[name] = self._counterfactual(name, value, len(subset))
+        moved = set(changes)
+        for name, recipe in self.recipes.items():
+            if name not in changes and not moved.isdisjoint(recipe.sources):
+                variables[name] = recipe(variables)
+                moved.add(name)
+        return variables
+
+    def matrix_at(self, subset: Ints, changes: Mapping[str, Any]) -> Floats:
+        """The matrix of these rows, had some variables taken other values."""
+        variables = self.variables_at(subset, changes)
         encoded = self.encoder.matrix(variables)
         places = {name: place for place, name in enumerate(self.encoder.names)}
         matrix = self.matrix[subset]
@@ -171,18 +190,37 @@ class Design:
     def slope_matrix(
         self, subset: Ints, name: str, at: Any = None, held: Mapping[str, Any] | None = None
     ) -> Floats:
-        """The derivative of each column in a numeric variable, exact for quadratics."""
+        """The derivative of each column in a numeric variable. A step has none, and counts 0."""
         observed = self.variables[name]
         values = observed[subset] if at is None else np.full(len(subset), float(at))
-        low, high = min(observed.min(), values.min()), max(observed.max(), values.max())
-        step = 1e-4 * observed.std()
-        # The three nodes stay inside the data, where splines and logarithms are defined.
-        middle = np.clip(values, low + 1.000001 * step, high - 1.000001 * step)
-        left, centre, right = (
-            self.matrix_at(subset, {**(held or {}), name: middle + s * step}) for s in (-1, 0, 1)
-        )
-        curvature = (right - 2 * centre + left) / step**2
-        return (right - left) / (2 * step) + curvature * (values - middle)[:, None]
+        moving = [p for p, column in enumerate(self.columns) if name in column.variables]
+
+        def columns(rows: Ints, moved: Floats) -> Floats:
+            return self.matrix_at(subset[rows], {**(held or {}), name: moved})[:, moving]
+
+        found = np.zeros((len(subset), len(self.columns)))
+        scale = np.array([np.ptp(self.matrix[:, place]) for place in moving])
+        found[:, moving] = slopes(columns, values, observed, scale)
+        if len(steep := np.argwhere(np.isinf(found))):
+            row, place = steep[0]
+            raise OptionError(
+                f"{self.columns[place].name} has no finite slope at {name} = {values[row]:g}. "
+                "Ask for the slope at other values, or over rows that do not have this one."
+            )
+        return found
+
+    def steps_in(self, name: str) -> list[int]:
+        """The columns that depend on a variable by jumps alone, as dummies and bins of it do."""
+        places = [
+            place
+            for place, column in enumerate(self.columns)
+            if name in column.variables and column.name in self.encoder.names
+        ]
+        inside = self.variables[name] > self.variables[name].min()
+        ends = [np.argmax(np.abs(self.matrix[:, place]) * inside) for place in places]
+        rows = np.append(np.linspace(0, self.n - 1, 50).astype(int), ends)
+        flat = np.abs(self.slope_matrix(rows[inside[rows]], name)).sum(axis=0) == 0
+        return [place for place in places if flat[place]]
 
     def keeping(self, keep: Mask, reason: str) -> "Design":
         """The design on some of its rows; the others are counted in the summary."""

@@ -60,7 +60,7 @@ def encode(
         widths[factor], has_levels = _width(_evaluate(factor, variables, objects))
         if has_levels and (factor.is_column or factor.code.startswith("C(_column_")):
             categorical.add(factor.variables[0])
-    _check_size(terms, widths, length)
+    _check_terms(terms, widths, length)
 
     # A numeric column that is a term of its own needs no encoding, nor the copies it costs.
     uses = Counter(factor for term in terms for factor in term)
@@ -162,15 +162,21 @@ def _width(value: Any) -> tuple[int, bool]:
     return sum(1 if part.ndim == 1 else part.shape[1] for part in parts), False
 
 
-def _check_size(terms: Sequence[Term], widths: Mapping[Factor, int], length: int) -> None:
+def _check_terms(terms: Sequence[Term], widths: Mapping[Factor, int], length: int) -> None:
     sizes = {term: math.prod(widths[factor] for factor in term) for term in terms}
-    total = sum(sizes.values())
-    if total > MAX_COLUMNS or total * length > MAX_ENTRIES:
+    if sizes:
         widest = max(sizes, key=sizes.__getitem__)
+        name = ":".join(factor.name for factor in widest)
+        check_size(sum(sizes.values()), length, sizes[widest], name)
+
+
+def check_size(total: int, length: int, part: int, cause: str) -> None:
+    """Refuse a design of `total` columns, `part` of them from `cause`, before it is made."""
+    if total > MAX_COLUMNS or total * length > MAX_ENTRIES:
         raise FormulaError(
-            f"The design would have {total:,} columns on {rows(length)}, {sizes[widest]:,} of "
-            f"them from {':'.join(factor.name for factor in widest)}. The limit is "
-            f"{MAX_COLUMNS:,} columns and {MAX_ENTRIES:,} entries. Merge levels or drop the term."
+            f"The design would have {total:,} columns on {rows(length)}, {part:,} of them from "
+            f"{cause}. The limit is {MAX_COLUMNS:,} columns and {MAX_ENTRIES:,} entries. "
+            "Merge levels or drop the term."
         )
 
 

@@ -4,11 +4,11 @@ import ast
 import numbers
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
-from typing import Any, cast
+from typing import Any
 
 from bunchreg.errors import FormulaError, nearest
 from bunchreg.formula.names import MARKERS, Resolver
-from bunchreg.formula.terms import INSTRUMENTS, Factor, Terms, parse_terms
+from bunchreg.formula.terms import INSTRUMENTS, Factor, Term, Terms, parse_terms
 from bunchreg.formula.tokens import Token, after_brackets, scan, split, symbol_at, with_depth
 
 SHAPE = "outcome ~ terms of interest | marker + controls | instruments"
@@ -21,6 +21,7 @@ class Marker:
     token: Token = field(compare=False)
     at: float = 0.0
     side: str | None = None
+    step: float | None = None
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class ParsedFormula:
     controls: Terms
     instruments: Terms
     markers: tuple[Marker, ...]
+    added: tuple[Term, ...] = ()  # the controls that an option brought in
 
     @property
     def kind(self) -> str | None:
@@ -133,6 +135,8 @@ def _take_markers(
             raise marker.token.error(f"The formula has {first.kind}() already. Keep one of them.")
         if marker.kind == "bunch" and marker.variables != first.variables:
             raise marker.token.error("Every bunch() must name the same column.")
+        if len({m.step for m in markers} - {None}) > 1:
+            raise marker.token.error("The markers give different steps. Give step= once.")
         if marker in markers[:number]:
             raise marker.token.error("This marker is repeated. Remove it.")
     kept = [token for position, token in enumerate(tokens) if position not in removed]
@@ -156,23 +160,33 @@ def _marker(name: Token, inside: list[Token], resolver: Resolver) -> Marker:
             key, argument = argument[0].text, argument[2:]
         else:
             key = "at" if position == 0 else "side"
-        if key not in ("at", "side") or key in options:
-            hint = nearest(key, {"at", "side"} - set(options))
-            raise place.error(f"{name.text}() takes a column, at= and side=, once each.{hint}")
+        known = ("at", "side", "step") if name.text == "bunch" else ("at", "side")
+        if key not in known or key in options:
+            hint = nearest(key, set(known) - set(options))
+            takes = " and ".join([", ".join(f"{word}=" for word in known[:-1]), f"{known[-1]}="])
+            raise place.error(f"{name.text}() takes a column, {takes}, once each.{hint}")
         options[key] = value = _constant(argument, place, resolver)
-        is_number = isinstance(value, numbers.Real) and abs(cast(float, value)) < 1e300
+        is_number = isinstance(value, numbers.Real) and abs(float(value)) < 1e300
         if key == "at" and (not is_number or isinstance(value, bool)):
             raise place.error(f"at= must be a finite number, not {value!r}.")
+        is_step = value is None or (is_number and not isinstance(value, bool) and value >= 0)
+        if key == "step" and not is_step:
+            raise place.error(f"step= must be a positive number, or 0 for none, not {value!r}.")
         if key == "side" and str(value) not in ("None", "above", "below"):
             raise place.error(f"side= must be 'above' or 'below', not {value!r}.")
-    return Marker(name.text, variables, name, float(options.get("at", 0)), options.get("side"))
+    step = None if options.get("step") is None else float(options["step"])
+    return Marker(
+        name.text, variables, name, float(options.get("at", 0)), options.get("side"), step
+    )
 
 
 def _constant(tokens: list[Token], place: Token, resolver: Resolver) -> Any:
     text = " ".join(token.text for token in tokens)
     try:
+        if len(tokens) == 3 and tokens[1].is_symbol("/"):
+            return float(tokens[0].text) / float(tokens[2].text)
         return resolver.objects[text] if text in resolver.objects else ast.literal_eval(text)
-    except (SyntaxError, ValueError, TypeError, RecursionError, MemoryError):
+    except (SyntaxError, ValueError, TypeError, RecursionError, MemoryError, ArithmeticError):
         raise place.error("Write a number, text in quotes, or a variable that holds one.") from None
 
 

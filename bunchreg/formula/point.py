@@ -17,6 +17,7 @@ class Point:
     at: float
     sign: int
     has_mass: bool = True
+    step: float | None = None  # as the formula declares it; 0 for a continuous treatment
 
     @property
     def side(self) -> str:

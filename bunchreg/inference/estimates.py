@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from bunchreg.arrays import Floats, Ints
+from bunchreg.arrays import Floats, Ints, Mask
 from bunchreg.errors import EstimationError, OptionError, listing
 
 
@@ -82,14 +82,18 @@ class Estimates:
         live = self.errors > 1e-12 * self.errors.max()
         if not live.any():
             return self._around(0.0)
+        return self._around(float(np.quantile(self.largest_ratios(live), level, method="weibull")))
+
+    def largest_ratios(self, live: Mask) -> Floats:
+        """Draws of the largest absolute t statistic among the `live` terms, about the estimates."""
+        assert self.cov is not None
         if self.draws is None:
             values, vectors = np.linalg.eigh(self.cov)
             noise = np.random.default_rng(0).standard_normal((20_000, len(values)))
             deviations = (noise * np.sqrt(np.maximum(values, 0))) @ vectors.T
         else:
             deviations = self.draws[np.isfinite(self.draws).all(axis=1)] - self.values
-        largest = np.abs(deviations[:, live] / self.errors[live]).max(axis=1)
-        return self._around(float(np.quantile(largest, level, method="weibull")))
+        return np.abs(deviations[:, live] / self.errors[live]).max(axis=1)
 
     def _around(self, multiple: float) -> Floats:
         return self.values[:, None] + multiple * self.errors[:, None] * np.array([-1, 1])

@@ -66,6 +66,16 @@ def wald_test(estimates: Estimates, restrictions: Any, value: Any = None) -> Wal
     return WaldTest(null, statistic / count, count, estimates.df, pvalue)
 
 
+def largest_t_pvalue(estimates: Estimates) -> float:
+    """The p-value of the largest t statistic, for the null that every term is zero."""
+    live = estimates.errors > 1e-9 * estimates.errors.max(initial=0)
+    if not live.any():
+        return 1.0
+    ratios = estimates.largest_ratios(live)
+    beyond = np.count_nonzero(ratios >= np.abs(estimates.statistics[live]).max())
+    return float((1 + beyond) / (1 + len(ratios)))
+
+
 def _parse(text: str, names: Sequence[str]) -> Floats:
     """One row for each equation in `text`: its coefficients, and then its constant."""
     spelt = text.replace("^", "**").replace("`", "")

@@ -6,12 +6,14 @@ uncensored rows enter through one Gram matrix.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import special
 
-from bunchreg.arrays import Floats, Mask
+from bunchreg.arrays import Floats, Ints, Mask
 from bunchreg.numerics.families import NORMAL, Family
+from bunchreg.numerics.intervals import Intervals, index_objective
 from bunchreg.numerics.linear import gram, joint_gram, least_squares
 from bunchreg.numerics.newton import Objective, maximise, require_curvature
 from bunchreg.numerics.weighted import spread
@@ -23,13 +25,53 @@ def _bordered(matrix: Floats, dose: Floats, weights: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class CensoredModel:
-    """X = max(0, z'b + σU). The first `n_at` rows are censored at zero; `top` rows from above."""
+    """X = max(0, z'b + σU). The first `n_at` rows are censored at zero; `top` rows from above.
+
+    With a `step`, each dose stands for all values within half a step of it.
+    """
 
     family: Family
     matrix: Floats
     dose: Floats  # of order one
     n_at: int
     top: Mask | None = None
+    step: float = 0.0
+
+    @property
+    def n_hidden(self) -> int:
+        """How many leading rows hold all those whose latent dose is not seen exactly."""
+        return self.n_at if self.top is None and not self.step else len(self.dose)
+
+    @cached_property
+    def _hidden(self) -> tuple[Ints | slice, Floats, Floats]:
+        """The rows whose latent dose is not seen exactly, and the limits within which it lies."""
+        rows: Ints | slice = slice(self.n_hidden)
+        if self.top is not None and not self.step:
+            rows = np.append(np.arange(self.n_at), np.flatnonzero(self.top))
+        low, high = self.dose[rows] - self.step / 2, self.dose[rows] + self.step / 2
+        low[: self.n_at] = -np.inf
+        if self.top is not None:
+            high[self.top[rows]] = np.inf
+        return rows, low, high
+
+    def _intervals(self, index: Floats, precision: float) -> Intervals:
+        rows, low, high = self._hidden
+        return Intervals(self.family, index[rows], precision, low, high)
+
+    def latent(self, theta: Floats) -> Floats:
+        """E[X* | X, Z] in every row."""
+        index, latent = self.matrix[: self.n_hidden] @ theta[:-1], self.dose.copy()
+        if self.n_hidden == self.n_at and not self.step:
+            latent[: self.n_at] = self.family.psi(index, np.ones(1)) / theta[-1]
+        else:
+            latent[self._hidden[0]] = self._intervals(index, theta[-1]).mean
+        return latent
+
+    def latent_factors(self, theta: Floats) -> Floats:
+        """Row i's `latent` has the gradient (first[i] * z_i, second[i]), in `n_hidden` rows."""
+        index, factors = self.matrix[: self.n_hidden] @ theta[:-1], np.zeros((2, self.n_hidden))
+        factors[:, self._hidden[0]] = self._intervals(index, theta[-1]).mean_slopes()
+        return factors
 
     def _free_rows(self, u: Floats) -> tuple[Floats, Floats, Floats]:
         """The log-likelihood of uncensored rows in u = (z'b - x)/σ, its slope, and -curvature."""
@@ -53,6 +95,9 @@ class CensoredModel:
         return seen if self.top is None else seen * ~self.top
 
     def objective(self, weights: Floats) -> Objective:
+        """The mean log-likelihood."""
+        if self.step:
+            return index_objective(self.matrix, weights, lambda *at: self._intervals(*at).terms())
         share = weights / weights.sum()
         at, free = slice(self.n_at), slice(self.n_at, None)
         z0, z1, x1, w1 = self.matrix[at], self.matrix[free], self.dose[free], share[free]
@@ -103,6 +148,9 @@ class CensoredModel:
 
     def score_factors(self, theta: Floats) -> tuple[Floats, Floats]:
         """Row i's score is (first[i] * z_i, second[i])."""
+        if self.step:
+            rows = self._intervals(self.matrix @ theta[:-1], theta[-1]).terms()
+            return rows.by_index, rows.by_precision
         u = self.matrix @ theta[:-1] - theta[-1] * self.dose
         slope = np.concatenate(
             [-self._tail(-u[: self.n_at])[1], self._free_rows(u[self.n_at :])[1]]

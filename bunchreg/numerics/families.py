@@ -40,6 +40,7 @@ class Family:
     """A location-scale family, through its standard member U."""
 
     name: str
+    deviation: float  # of U
     cdf: Callable[[Floats], Floats]
     quantile: Callable[[Floats], Floats]
     mean_below: Callable[[Floats], Floats]  # E[U | U ≤ t]
@@ -53,14 +54,6 @@ class Family:
     def psi(self, location: Floats, scale: Floats) -> Floats:
         return location + scale * self.mean_below(-location / scale)
 
-    def psi_gradient(self, location: Floats, scale: Floats) -> tuple[Floats, Floats]:
-        """The derivatives of ψ in the location and the scale, for families with a `tail`."""
-        assert self.tail is not None
-        t = -location / scale
-        below = self.mean_below(t)
-        slope = self.tail(t)[1] * (t - below)
-        return 1 - slope, below - t * slope
-
     def from_moments(self, share: Floats, mean_positive: Floats) -> tuple[Floats, Floats]:
         """Location and scale, given P(X = 0) and E[X | X > 0] (Models 4.2.2 and 4.2.6-8)."""
         t = self.quantile(share)
@@ -69,10 +62,17 @@ class Family:
 
 
 NORMAL = Family(
-    "normal", special.ndtr, special.ndtri, lambda t: -mills(t), lambda t: mills(-t), _normal_tail
+    "normal",
+    1.0,
+    special.ndtr,
+    special.ndtri,
+    lambda t: -mills(t),
+    lambda t: mills(-t),
+    _normal_tail,
 )
 LOGISTIC = Family(
     "logistic",
+    np.pi / np.sqrt(3),
     special.expit,
     special.logit,
     _logistic_mean_below,
@@ -80,10 +80,16 @@ LOGISTIC = Family(
     _logistic_tail,
 )
 UNIFORM = Family(
-    "uniform", lambda t: np.clip(t, 0, 1), lambda p: p, lambda t: t / 2, lambda t: (1 + t) / 2
+    "uniform",
+    1 / np.sqrt(12),
+    lambda t: np.clip(t, 0, 1),
+    lambda p: p,
+    lambda t: t / 2,
+    lambda t: (1 + t) / 2,
 )
 EXPONENTIAL = Family(
     "exponential",
+    1.0,
     lambda t: -np.expm1(-np.maximum(t, 0)),
     lambda p: -np.log1p(-p),
     lambda t: 1 - 1 / special.exprel(t),

@@ -42,19 +42,6 @@ def group_rows(columns: Iterable[np.ndarray], length: int) -> tuple[Ints, Ints]:
     return groups, members
 
 
-def lattice_step(doses: Floats, weights: Floats) -> float | None:
-    """The spacing of positive doses that lie on a coarse grid, such as whole cigarettes."""
-    distinct, mass = tabulate(doses, weights)
-    if len(distinct) < 2 or mass.sum() < 2 * len(distinct):
-        return None
-    step = float(np.median(np.diff(distinct[:6], prepend=0.0)))
-    for candidate in (float(np.diff(distinct, prepend=0.0).min()), step):
-        on_grid = np.abs(distinct / candidate - np.round(distinct / candidate)) < 1e-4
-        if mass[on_grid].sum() >= 0.99 * mass.sum() and distinct[-1] < 1e4 * candidate:
-            return candidate
-    return None
-
-
 def mean_by(groups: Ints, values: Floats, weights: Floats, count: int = 0) -> Floats:
     """The weighted mean in each group; NaN where a group has no weight."""
     total = np.bincount(groups, weights, count)

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
 BLUE, ORANGE, PURPLE, SKY = "#0072b2", "#d55e00", "#cc79a7", "#56b4e9"
 COLOURS = (BLUE, ORANGE, "#009e73", PURPLE, SKY, "#e69f00")
+_THIN = 30  # rows
 
 
 def literal(text: str) -> str:
@@ -110,9 +111,11 @@ def binned_means(
     bins = bin_codes(x, weights, 25)
     centres, means = mean_by(bins, x, weights), mean_by(bins, y, weights)
     counts = np.bincount(bins)
-    errors = np.sqrt(np.bincount(bins, (weights * (y - means[bins])) ** 2)) / np.bincount(
-        bins, weights
-    )
+    squares, total = (y - means[bins]) ** 2, np.bincount(bins, weights)
+    own = np.bincount(bins, weights**2 * squares) / total**2
+    # A thin bin may not vary at all by chance, so it is given at least the variance of all bins.
+    pooled = np.average(squares, weights=weights) * np.bincount(bins, weights**2) / total**2
+    errors = np.sqrt(np.maximum(own, pooled * np.minimum(_THIN / counts, 1)))
     full = counts >= 5
     if full.any():
         ax.errorbar(

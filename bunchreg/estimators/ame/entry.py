@@ -16,8 +16,9 @@ from bunchreg.formula.design import Design
 from bunchreg.inference.plan import Plan
 from bunchreg.keywords import Data, Shared
 from bunchreg.numerics.density import lattice_counts
+from bunchreg.numerics.lattice import lattice_step
 from bunchreg.numerics.one_sided import SHAPES
-from bunchreg.numerics.weighted import lattice_step, quantiles, tabulate
+from bunchreg.numerics.weighted import quantiles, tabulate
 from bunchreg.report.summary import Report
 
 _LEAST_OUTCOMES = 20

@@ -14,7 +14,8 @@ from bunchreg.estimators.common import sample_of
 from bunchreg.estimators.grouping import Cells, cells_by_value, make_cells, make_smoother
 from bunchreg.formula.design import Design
 from bunchreg.inference.bootstrap import Sample
-from bunchreg.numerics.weighted import group_rows, lattice_step, mean_by
+from bunchreg.numerics.lattice import lattice_step
+from bunchreg.numerics.weighted import group_rows, mean_by
 
 LEAST_BUNCHED, LEAST_OTHERS, LEAST_DOSES = 30, 60, 4
 _ROWS_PER_CELL = 2_000

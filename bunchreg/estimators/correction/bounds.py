@@ -4,26 +4,28 @@ By equations (4) and (6), β = (β + δ) − jump/ψ̄, where ψ̄ is the mean �
 is monotone in ψ̄, so bounds on ψ in each cell carry over to β exactly.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from bunchreg import options
+from bunchreg import literals, options
 from bunchreg.arrays import Floats
 from bunchreg.errors import EstimationError, OptionError
 from bunchreg.estimators.common import sample_of
 from bunchreg.estimators.grouping import (
     Cells,
+    CellsOption,
     cell_columns,
     make_cells,
     unbunched_cells_note,
     without_barren_cells,
 )
 from bunchreg.estimators.jump import LinearJump
+from bunchreg.estimators.rounding import find_rounding, marginal_spread
 from bunchreg.formula.build import build_design
 from bunchreg.formula.design import Design
 from bunchreg.inference.estimates import Estimates
@@ -47,6 +49,7 @@ _SHAPES = {
 }
 _LEAST_ROWS = 40
 _ROWS_PER_CELL = 500
+_NEAREST = 1e-4  # of the largest dose: the ψ of a draw in which it is not below the point
 _EXTRAS = ("at the lower ψ", "at the upper ψ", "jump", "slope")
 
 
@@ -56,12 +59,24 @@ class BoundsResult(Bounds):
 
     _cells: pd.DataFrame | None = None
     _rows: pd.DataFrame | None = None
-    _side_in_doubt: bool = False
+    _sign_in_doubt: bool = False
+    _case_in_doubt: bool = False  # under convexity, which side the shape bounds
+    _limit: Estimates | None = None  # the slope off the point, which β cannot pass
+    _limit_is_upper: bool = True
 
     def _interval(self, name: str, level: float) -> tuple[float, float]:
-        if self._side_in_doubt and None in self._ends[name]:
+        low, high = super()._interval(name, level)
+        if self._sign_in_doubt and (self._case_in_doubt or None in self._ends[name]):
             return -np.inf, np.inf
-        return super()._interval(name, level)
+        if self._case_in_doubt:
+            assert self._limit is not None
+            limits = self._limit.interval(2 * level - 1)[0]
+            return (-np.inf, limits[1]) if self._limit_is_upper else (limits[0], np.inf)
+        if self._sign_in_doubt:
+            # If δ had the other sign the two ends would swap, so each limit allows for both.
+            limits = self._estimates.interval(level)
+            return limits.min(), limits.max()
+        return low, high
 
     def augment(self) -> pd.DataFrame:
         """Each row's `cell`, and for a bunched row the bounds on its ψ."""
@@ -107,6 +122,12 @@ class _Estimator:
         # A convex density with room under its tangent must end abruptly, and then only the
         # tangent bounds it. Draws keep each cell's case, so that each bound stays finite or not.
         self.ends_abruptly = shape_bounds.concavity_margin(share, density, slope) > 0
+        # With rounded doses the bunched rows end, and the density is measured, half a step out.
+        rounding = find_rounding(design)
+        is_coarse = rounding is not None and rounding.matters(marginal_spread(design))
+        self.edge = rounding.step / 2 if rounding is not None and is_coarse else 0.0
+        greatest = self.psi_bounds(share, density, slope)[1]
+        self.is_closed = bool(self.table.bunched(mass)[self.live] @ greatest < 0)
 
     def shape(self, mass: Floats) -> Floats:
         """F, f and f′ in each cell with bunched rows."""
@@ -128,6 +149,10 @@ class _Estimator:
         return np.array([(self.table.bunched(mass) / totals)[self.live], density, slope])
 
     def psi_bounds(self, share: Floats, density: Floats, slope: Floats) -> Floats:
+        """The least and the greatest ψ in each cell."""
+        return self.edge + self._below_edge(share, density, slope)
+
+    def _below_edge(self, share: Floats, density: Floats, slope: Floats) -> Floats:
         if self.assume == "bounded_density":
             return np.array(
                 [np.full(len(share), -np.inf), shape_bounds.uniform_bound(share, density)]
@@ -152,7 +177,9 @@ class _Estimator:
         psi = np.average(self.psi_bounds(*shape)[:, drawn], axis=1, weights=bunched[drawn])
         jump, solution = self.jump.solve(weights)
         slope = self.jump.back[-1] @ solution
-        ends = slope - np.where(psi < 0, self.design.point.sign * jump / psi, 0)
+        ends = slope - self.design.point.sign * jump / np.minimum(
+            psi, -_NEAREST * self.design.dose.max()
+        )
         return np.concatenate([ends, [jump, slope], shape_bounds.concavity_margin(*shape)])
 
 
@@ -161,8 +188,8 @@ def bounds(
     formula: str,
     data: Data,
     *,
-    assume: str = "bounded_density",
-    cells: Any = None,
+    assume: literals.DensityShape = "bounded_density",
+    cells: CellsOption = None,
     bandwidth: float | None = None,
     **shared: Unpack[Shared],
 ) -> BoundsResult:
@@ -186,7 +213,8 @@ def bounds(
     Returns
     -------
     BoundsResult
-        `lower` and `upper` are infinite where open; `conf_int()` covers the effect itself.
+        `lower` and `upper` are the tightest that the assumptions give, and infinite where open.
+        `conf_int()` covers the effect itself.
 
     Examples
     --------
@@ -197,7 +225,7 @@ def bounds(
     True
     """
     plan = Plan.checked(shared).settled("bounds()", analytic=False, reps=500)
-    options.choice("assume", assume, _SHAPES)
+    options.word("assume", assume, literals.DensityShape)
     bandwidth = None if bandwidth is None else options.real("bandwidth", bandwidth, 0)
     design = build_design(
         formula,
@@ -243,8 +271,14 @@ def bounds(
         },
         pd.Index(labels, name="cell"),
     )
-    estimates, ends = _finite_ends(everything, psi, design)
+    estimates, ends = _finite_ends(everything, estimator.is_closed, design)
     report = _report(design, groups, assume, everything, table)
+    if estimator.edge:
+        step = (
+            "Step",
+            f"{2 * estimator.edge:g}; the bunched rows reach half a step beyond the point",
+        )
+        report = replace(report, settings=(*report.settings, step))
     rows = table[["expectation_low", "expectation_high"]].reindex(groups.column).to_numpy(copy=True)
     rows[design.unbunched] = np.nan
     per_row = design.per_row(
@@ -256,7 +290,10 @@ def bounds(
         {name: ends},
         table,
         per_row,
-        _side_in_doubt=not _is_signed(everything) or _case_in_doubt(assume, table),
+        _sign_in_doubt=not _is_signed(everything),
+        _case_in_doubt=_case_in_doubt(assume, table),
+        _limit=everything.take([3]),
+        _limit_is_upper=bool(design.point.sign * everything.values[2] < 0),
     )
 
 
@@ -269,10 +306,13 @@ def _case_in_doubt(assume: str, table: pd.DataFrame) -> bool:
 
 
 def _finite_ends(
-    everything: Estimates, psi: Floats, design: Design
+    everything: Estimates, is_closed: bool, design: Design
 ) -> tuple[Estimates, tuple[int | None, int | None]]:
-    """A ψ nearer zero means a larger δ, so the upper ψ gives the lower β when δ > 0."""
-    known = [bool(np.isfinite(psi[0]).all()), bool((psi[1] < 0).any())]
+    """A ψ nearer zero means a larger δ, so the upper ψ gives the lower β when δ > 0.
+
+    An infinite ψ leaves the slope off the point, so only a ψ that may be zero leaves β open.
+    """
+    known = [True, is_closed]
     positive_delta = design.point.sign * everything.values[2] < 0
     places: list[int] = []
     names = []
@@ -316,7 +356,7 @@ def _report(
     notes = [
         f"The jump is {jump:.4g}, so δ is {'positive' if positive else 'negative'}. Whatever the "
         f"density, the effect is then {'below' if positive else 'above'} {slope:.4g}, the slope "
-        "among the unbunched rows."
+        "among the unbunched rows; the shape gives the rest."
     ]
     if concavity is not None:
         notes.append(concavity.finding)

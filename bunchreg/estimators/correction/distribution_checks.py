@@ -14,14 +14,15 @@ from bunchreg.arrays import Floats
 from bunchreg.errors import EstimationError
 from bunchreg.estimators.common import sample_of
 from bunchreg.estimators.correction import figures
-from bunchreg.estimators.correction.cell_steps import SymmetryStep
+from bunchreg.estimators.correction.first_steps.laws import ParametricStep
+from bunchreg.estimators.correction.first_steps.symmetry import SymmetryStep
 from bunchreg.estimators.correction.setup import Setup, cell_frame
-from bunchreg.estimators.correction.steps import ParametricStep
 from bunchreg.estimators.grouping import Cells
 from bunchreg.formula.design import Design
 from bunchreg.inference.plan import Plan
 from bunchreg.numerics.doses import DoseTable
-from bunchreg.numerics.weighted import group_rows, lattice_step, quantiles
+from bunchreg.numerics.lattice import lattice_step
+from bunchreg.numerics.weighted import group_rows, quantiles
 from bunchreg.report.check import Check
 from bunchreg.report.table import p_phrase
 
@@ -87,7 +88,7 @@ class _Fitted:
 
 def _parametric(setup: Setup) -> ParametricStep:
     if not isinstance(setup.step, ParametricStep):
-        raise EstimationError("Your own ψ implies no distribution to compare with the data.")
+        raise EstimationError("This first step implies no distribution to compare with the data.")
     return setup.step
 
 
@@ -96,7 +97,7 @@ def distribution_fit(setup: Setup, cells: Cells) -> Check:
     observed = _Observed(design, cells)
     if not observed.usable:
         raise _too_thin()
-    frame = cell_frame(design, cells, step.psi(design.weights)).iloc[observed.usable]
+    frame = cell_frame(design, cells, step.latent(design.weights)).iloc[observed.usable]
     grids: dict[int, Floats] = {}
     curves: list[Floats] = []
     below = step.below(design.weights, np.linspace(0.02, 0.999, 50))

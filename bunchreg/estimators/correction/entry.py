@@ -1,35 +1,42 @@
 """`correct`: the options of the corrected regression, and its report."""
 
-from collections.abc import Mapping
-from typing import Any, Unpack
+from collections.abc import Callable, Mapping, Sequence
+from typing import Unpack
 
 import numpy as np
+import pandas as pd
 
-from bunchreg import options
-from bunchreg.arrays import Floats
-from bunchreg.errors import OptionError
-from bunchreg.estimators.common import r_squared
-from bunchreg.estimators.correction.fitting import MODELS, infer, make_model
-from bunchreg.estimators.correction.linear import LinearModel, Model
+from bunchreg import literals, options
+from bunchreg.errors import OptionError, listing
+from bunchreg.estimators.correction.cautions import cautions
+from bunchreg.estimators.correction.first_steps import FIRST_STEPS
+from bunchreg.estimators.correction.first_steps.base import FirstStep
+from bunchreg.estimators.correction.first_steps.own import Own
+from bunchreg.estimators.correction.outcomes import MODELS
+from bunchreg.estimators.correction.outcomes.base import Model
+from bunchreg.estimators.correction.outcomes.nonlinear import UserModel
 from bunchreg.estimators.correction.result import CorrectionResult
-from bunchreg.estimators.correction.setup import (
-    FAMILIES,
-    OWN,
-    SYMMETRIES,
-    Spec,
-    prepare,
-    second_point_name,
+from bunchreg.estimators.correction.setup import Setup, prepare
+from bunchreg.estimators.correction.spec import Learner, ModelFunction, Spec
+from bunchreg.estimators.grouping import (
+    CellsOption,
+    Smoothing,
+    cell_columns,
+    checked_smooth,
+    unbunched_cells_note,
 )
-from bunchreg.estimators.grouping import cell_columns, checked_smooth, unbunched_cells_note
 from bunchreg.formula.build import build_design
 from bunchreg.formula.columns import as_numbers
+from bunchreg.formula.design import Design
 from bunchreg.formula.frames import Source
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
 from bunchreg.inference.wald import wald_test
-from bunchreg.keywords import Data, Shared
+from bunchreg.keywords import Data, Numbers, Shared
 from bunchreg.report.summary import Report
 from bunchreg.report.table import p_phrase
+
+OwnExpectation = Numbers | Callable[[pd.DataFrame], Numbers]
 
 
 @options.entry_point
@@ -37,17 +44,17 @@ def correct(
     formula: str,
     data: Data,
     *,
-    expectation: Any = "tobit",
-    cells: Any = None,
-    smooth: Any = None,
-    first_stage: Any = None,
+    expectation: literals.Expectation | OwnExpectation = "tobit",
+    cells: CellsOption = None,
+    smooth: Smoothing = None,
+    first_stage: str | Sequence[str] | None = None,
     cell_effects: bool = False,
-    delta_by: Any = None,
+    delta_by: str | Sequence[str] | None = None,
     delta_controls: bool = True,
-    ties: str = "inclusive",
-    model: Any = "linear",
+    ties: literals.MirrorTies = "inclusive",
+    model: literals.OutcomeModel | ModelFunction | Learner = "linear",
     start: Mapping[str, float] | None = None,
-    learner: Any = None,
+    learner: Learner | None = None,
     bandwidth: float | None = None,
     **shared: Unpack[Shared],
 ) -> CorrectionResult:
@@ -60,8 +67,9 @@ def correct(
     Parameters
     ----------
     formula : str
-        `outcome ~ terms of interest | bunch(x, at=0) + controls`. A second `bunch` of the same
-        column adds the test of Remark 2.3.
+        `outcome ~ terms of interest | bunch(x, at=0) + controls`. `bunch(x, step=0.5)` gives the
+        unit that `x` is rounded to, which is otherwise detected. A second `bunch` of the same
+        column adds the test of Remark 2.3, and at the far end corrects there too.
     data : pandas or polars frame, Arrow table, or dict of arrays
     expectation : str, array or callable
         How ψ is found: "tobit", "logistic", "uniform", "exponential", "tail_symmetry" or
@@ -78,7 +86,7 @@ def correct(
     cell_effects : bool
         Add a dummy for each cell to the outcome equation.
     delta_by : str or list of str, optional
-        Formula terms with which δ varies, or "cell".
+        Formula terms with which δ varies, or "cell". They join the controls if they are none.
     delta_controls : bool
         Also interact the `delta_by` terms with the controls, as the model implies.
     ties : {"inclusive", "exact"}
@@ -107,25 +115,26 @@ def correct(
     -0.2405
     """
     plan = Plan.checked(shared)
-    if hasattr(model, "fit") and hasattr(model, "predict"):
-        model, learner = "partially_linear", model
-    is_named = isinstance(expectation, str)
+    if isinstance(model, Learner):
+        learner = model
+        model = "partially_linear"
+    function = model if callable(model) else None
     spec = Spec(
-        expectation=options.choice("expectation", expectation, [*FAMILIES, *SYMMETRIES])
-        if is_named
-        else OWN,
+        first_step=_first_step(expectation, data),
+        outcome_model=UserModel
+        if callable(model)
+        else MODELS[options.word("model", model, literals.OutcomeModel)],
         cells=cells,
         smooth=checked_smooth(smooth),
         cell_effects=options.flag("cell_effects", cell_effects),
         delta_controls=options.flag("delta_controls", delta_controls),
-        ties=options.choice("ties", ties, ("inclusive", "exact")),
-        model=model if callable(model) else options.choice("model", model, MODELS),
+        ties=options.word("ties", ties, literals.MirrorTies),
+        function=function,
         start=start,
         learner=learner,
         bandwidth=None if bandwidth is None else options.real("bandwidth", bandwidth, 0),
-        own_psi=None if is_named else _own_psi(expectation, data),
     )
-    _refuse_idle_options(spec, first_stage, delta_by)
+    _refuse_idle_options(spec, first_stage is not None, delta_by is not None)
     design = build_design(
         formula,
         data,
@@ -133,80 +142,98 @@ def correct(
         shared=shared,
         groups=cell_columns(cells),
         side_terms={"first_stage": first_stage, "delta_by": delta_by},
+        also_controls="delta_by",
     )
-    fitted = make_model(prepare(design, spec))
-    estimates, plan = infer(fitted, plan)
+    fitted = spec.outcome_model(prepare(design, spec))
+    estimates, plan = fitted.infer(plan)
     setup = fitted.setup
     return CorrectionResult(
         estimates,
-        _report(fitted, estimates),
+        _report(fitted, estimates, design),
         design,
         setup.design,
         spec,
         plan,
         setup.cells,
-        fitted.psi,
+        fitted.latent,
         fitted.fitted,
     )
 
 
-def _own_psi(expectation: Any, data: Any) -> Floats:
+def _first_step(expectation: literals.Expectation | OwnExpectation, data: Data) -> FirstStep:
+    if isinstance(expectation, str):
+        return FIRST_STEPS[options.word("expectation", expectation, literals.Expectation)]
     source = Source(data)
     if callable(expectation):
         expectation = expectation(source.to_pandas())
     if np.ndim(expectation) == 0:
-        return np.full(len(source.index), options.real("expectation", expectation))
-    return as_numbers("expectation", source.vector("expectation", expectation), "option").copy()
+        return Own(np.full(len(source.index), options.real("expectation", expectation)))
+    return Own(
+        as_numbers("expectation", source.vector("expectation", expectation), "option").copy()
+    )
 
 
-def _refuse_idle_options(spec: Spec, first_stage: Any, delta_by: Any) -> None:
+def _refuse_idle_options(spec: Spec, has_first_stage: bool, has_delta_by: bool) -> None:
     """An option that would have no effect is a misunderstanding, so it is an error."""
-    is_family = spec.expectation in FAMILIES
-    cells_used = spec.cell_effects or delta_by is not None or spec.model == "nonparametric"
-    has_cells = spec.cells is not None
-    problems = {
-        "smooth= needs expectation 'tobit', 'logistic', 'uniform' or 'exponential'": spec.smooth
-        and not is_family,
-        "first_stage= needs expectation 'tobit', 'logistic', 'uniform' or 'exponential'": (
-            first_stage is not None and not is_family
-        ),
-        "first_stage= and smooth= are alternatives": first_stage is not None and spec.smooth,
-        "cells= and smooth= are alternatives": has_cells and spec.smooth and not cells_used,
-        "cells= has no use with your own ψ": has_cells
-        and spec.expectation == OWN
-        and not cells_used,
-        "ties= applies to expectation='tail_symmetry'": spec.ties != "inclusive"
-        and spec.expectation not in SYMMETRIES[:1],
-        "start= applies to a function given as model=": spec.start is not None
-        and not callable(spec.model),
-        "bandwidth= applies to model='nonparametric'": spec.bandwidth
-        and spec.model != "nonparametric",
-        "learner= applies to model='partially_linear', and needs fit() and predict()": (
-            spec.learner is not None
-            and (spec.model != "partially_linear" or not hasattr(spec.learner, "predict"))
-        ),
+    cells_used = spec.cell_effects or has_delta_by or spec.outcome_model.needs_cells
+    spare_cells = spec.cells is not None and not cells_used
+    of_first_step = {
+        "smooth": spec.smooth,
+        "first_stage": has_first_stage,
+        "ties": spec.ties != "inclusive",
     }
+    of_model = {
+        "start": spec.start is not None,
+        "bandwidth": spec.bandwidth,
+        "learner": spec.learner is not None,
+        "delta_by": has_delta_by,
+    }
+    problems = {
+        "first_stage= and smooth= are alternatives": has_first_stage and spec.smooth,
+        "cells= and smooth= are alternatives": spare_cells and spec.smooth,
+        "cells= has no use with your own ψ": spare_cells and "cells" not in spec.first_step.options,
+        "learner= needs fit() and predict()": not isinstance(spec.learner, Learner | None),
+    }
+    for option, is_given in of_first_step.items():
+        users = [repr(word) for word, step in FIRST_STEPS.items() if option in step.options]
+        problems[f"{option}= applies to expectation={listing(users)}"] = (
+            is_given and option not in spec.first_step.options
+        )
+    for option, is_given in of_model.items():
+        users = [repr(word) for word, model in MODELS.items() if option in model.options]
+        where = f"model={listing(users)}" if users else "a function given as model="
+        problems[f"{option}= applies to {where}"] = (
+            is_given and option not in spec.outcome_model.options
+        )
     for problem, applies in problems.items():
         if applies:
             raise OptionError(f"{problem}. Leave it out, or change the other option.")
 
 
-def _report(model: Model, estimates: Estimates) -> Report:
-    setup, design = model.setup, model.setup.design
-    name, delta = design.point.variable, setup.delta_names[0]
-    mean_latent = float(
-        design.point.value(np.average(model.psi, weights=design.weights[design.bunched]))
-    )
-    settings = [("First step", f"{setup.description}; the bunched rows average {mean_latent:.4g}")]
-    stats: dict[str, Any] = {"mean_expectation": mean_latent}
+def _step_setting(setup: Setup) -> list[tuple[str, str]]:
+    """The summary's line on how the treatment was rounded."""
+    rounding = setup.rounding
+    if rounding is None:
+        return []
+    use = "each dose stands for all that round to it"
+    if not setup.step.step:
+        use = "not used" + ", as it is under a tenth of the latent spread" * (not setup.is_coarse)
+    return [("Step", f"{rounding.step:g} ({rounding.origin}); {use}")]
+
+
+def _report(model: Model, estimates: Estimates, base: Design) -> Report:
+    setup, design, step = model.setup, model.setup.design, model.setup.step
+    name, delta, at = design.point.variable, setup.delta_names[0], design.bunched
+    mean = float(design.point.value(np.average(model.latent[at], weights=design.weights[at])))
+    settings = [("First step", f"{step.description}; the bunched rows average {mean:.4g}")]
+    settings += _step_setting(setup)
+    stats: dict[str, float] = {"mean_expectation": mean}
     notes = [f"{delta} is δ, the confounder's effect for each unit of latent {name}; 0 means none."]
     notes = notes if delta in model.names else []
     if setup.cells is not None:
         settings.append(("Cells", setup.cells.description))
         stats["n_cells"] = len(setup.cells)
         notes += unbunched_cells_note(design, setup.cells)
-    if isinstance(model, LinearModel):
-        stats["r_squared"] = r_squared(design, model.residuals)
     if setup.modifiers is not None and estimates.cov is not None:
         try:
             test = wald_test(estimates, setup.delta_names[1:])
@@ -214,24 +241,17 @@ def _report(model: Model, estimates: Estimates) -> Report:
         except ValueError as error:
             notes.append(f"No joint test that δ does not vary. {error}")
     notes += [
-        f"{second_point_name(design, place)} is the jump left at that point (Remark 2.3). It is 0 "
-        "if the correction removed all confounding and the point is no corner of its own."
-        for place in range(1, len(design.points))
+        f"{term} is the jump left at that point (Remark 2.3). It is 0 if the correction removed "
+        "all confounding."
+        for term in setup.second_points
     ]
-    if setup.spec.model == "probit":
-        notes.append(
-            "These are index coefficients; marginal_effects() gives the average partial effect."
-        )
-    if setup.spec.model == "nonparametric":
-        notes.append(f"{name} is the mean marginal effect among the rows off the point.")
-    kind = "nonlinear" if callable(setup.spec.model) else setup.spec.model.replace("_", " ")
     return Report.of(
         design,
         model.title,
-        setup.label + (f", {kind}" if kind != "linear" else ""),
+        ", ".join(filter(None, [step.label, model.kind])),
         f"{model.assumption}, and the first step is right about latent {name} beyond the point.",
         settings=[*settings, *model.settings],
-        stats=stats,
-        notes=notes,
-        warnings=model.warnings,
+        stats=stats | model.stats() | ({"step": step.step} if step.step else {}),
+        notes=[*notes, *model.notes],
+        warnings=[*step.warnings, *model.warnings, *cautions(model, estimates, base)],
     )

@@ -1,9 +1,7 @@
 """Checks of the linear model, and of the number of cells."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,13 +11,11 @@ from bunchreg.arrays import Floats, Ints
 from bunchreg.errors import EstimationError, OptionError
 from bunchreg.estimators.common import sample_of
 from bunchreg.estimators.correction.figures import plot_path
-from bunchreg.estimators.correction.fitting import infer, make_model
-from bunchreg.estimators.correction.linear import LinearModel
-from bunchreg.estimators.correction.setup import OWN, Setup, Spec, prepare
-from bunchreg.estimators.grouping import cut_cells, ward_tree
+from bunchreg.estimators.correction.outcomes.linear import LinearModel
+from bunchreg.estimators.correction.setup import Setup
 from bunchreg.formula.design import Design
-from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
+from bunchreg.inference.wald import largest_t_pvalue
 from bunchreg.numerics.linear import blocks, least_squares
 from bunchreg.numerics.weighted import bin_codes, mean_by, quantiles
 from bunchreg.report.check import Check
@@ -41,12 +37,15 @@ def slope_contrast(
     return np.array([slopes.get(name, 0.0) for name in names])
 
 
-def _require_linear(spec: Spec) -> None:
-    if spec.model not in ("linear", "partially_linear"):
+def linear_model(setup: Setup) -> LinearModel:
+    """The fitted outcome equation, for the checks that need it to be linear."""
+    if not issubclass(setup.spec.outcome_model, LinearModel):
         raise EstimationError("This check is for the linear and the partially linear model.")
+    return setup.spec.outcome_model(setup)
 
 
-def _frame(index: pd.Index, values: Floats, errors: Floats, limits: Floats) -> pd.DataFrame:
+def interval_frame(index: pd.Index, values: Floats, errors: Floats, limits: Floats) -> pd.DataFrame:
+    """The table of a check that follows an estimate along a grid."""
     columns = {
         "estimate": values,
         "std_error": errors,
@@ -56,15 +55,6 @@ def _frame(index: pd.Index, values: Floats, errors: Floats, limits: Floats) -> p
     return pd.DataFrame(columns, index)
 
 
-def _joint_pvalue(estimates: Estimates) -> float:
-    """The share of draws whose largest t statistic exceeds the sample's."""
-    assert estimates.draws is not None
-    deviations = np.vstack([estimates.values, estimates.draws - estimates.values])
-    ratios = np.abs(deviations[np.isfinite(deviations).all(axis=1)]) / estimates.errors
-    largest = np.nan_to_num(ratios).max(axis=1)
-    return float(np.mean(largest >= largest[0]))
-
-
 def _residual_means(matrix: Floats, y: Floats, bins: Ints, weights: Floats) -> Floats:
     coefficients = least_squares(matrix, y, weights * (bins > 0))[0]
     return mean_by(bins, y - matrix @ coefficients, weights)
@@ -72,7 +62,7 @@ def _residual_means(matrix: Floats, y: Floats, bins: Ints, weights: Floats) -> F
 
 def residual_check(setup: Setup, plan: Plan) -> Check:
     design, free = setup.design, setup.design.unbunched
-    if setup.spec.model != "linear":
+    if not setup.spec.outcome_model.is_plain:
         raise EstimationError("This check is for the linear model.")
     design.require_variation(design.regressors, free, f"{design.point.side} {design.point}")
     bins = np.zeros(design.n, dtype=int)
@@ -88,7 +78,7 @@ def residual_check(setup: Setup, plan: Plan) -> Check:
     testable = (np.bincount(bins) >= 10) & (estimates.errors > 1e-9 * design.y.std())
     if testable[1:].sum() < 2:
         raise EstimationError("There are too few distinct doses to see any curvature.")
-    p = _joint_pvalue(estimates.take(1 + np.flatnonzero(testable[1:])))
+    p = largest_t_pvalue(estimates.take(1 + np.flatnonzero(testable[1:])))
     finding = (
         f"Off the point, the residuals show no pattern in {design.point.variable} ({p_phrase(p)})."
         if p >= 0.05
@@ -98,8 +88,9 @@ def residual_check(setup: Setup, plan: Plan) -> Check:
     finding += (
         f" At the point they average {estimates.values[0]:.3g} (s.e. {estimates.errors[0]:.3g})."
     )
+    note = "The test is of the largest t statistic among the means off the point, by bootstrap."
     index = pd.Index(names, name=design.point.variable)
-    frame = _frame(index, estimates.values, estimates.errors, estimates.interval(0.95))
+    frame = interval_frame(index, estimates.values, estimates.errors, estimates.interval(0.95))
     draw = partial(
         plot_path,
         grid=centres,
@@ -109,23 +100,21 @@ def residual_check(setup: Setup, plan: Plan) -> Check:
         apart=True,
     )
     return Check(
-        "Residuals of the regression on unbunched rows", finding, frame, draw, p >= 0.05, p
+        "Residuals of the regression on unbunched rows", finding, frame, draw, p >= 0.05, p, [note]
     )
 
 
 def _truncated_effects(
     model: LinearModel, contrast: Floats, cuts: Floats, weights: Floats
 ) -> Floats:
-    psi, dose, used = model.setup.step.psi(weights), model.setup.design.dose, contrast != 0
+    latent, dose, used = model.setup.step.latent(weights), model.setup.design.dose, contrast != 0
     return np.array(
-        [model.second_step(psi, weights * (dose <= cut))[used] @ contrast[used] for cut in cuts]
+        [model.second_step(latent, weights * (dose <= cut))[used] @ contrast[used] for cut in cuts]
     )
 
 
-def by_truncation(setup: Setup, limits: Any, plan: Plan) -> Check:
-    _require_linear(setup.spec)
-    design, model = setup.design, make_model(setup)
-    assert isinstance(model, LinearModel)
+def by_truncation(setup: Setup, limits: Sequence[float] | None, plan: Plan) -> Check:
+    design, model = setup.design, linear_model(setup)
     doses, weights = design.dose[design.unbunched], design.weights[design.unbunched]
     cuts = quantiles(doses, weights, np.linspace(0.3, 1, 8))
     if limits is not None:
@@ -145,7 +134,7 @@ def by_truncation(setup: Setup, limits: Any, plan: Plan) -> Check:
     statistic = partial(_truncated_effects, model, contrast, cuts)
     estimates = plan.infer(names, found, sample_of(design), statistic, required=slice(-1, None))
     changes = np.column_stack([np.eye(len(cuts) - 1), -np.ones(len(cuts) - 1)])
-    p = _joint_pvalue(estimates.linear(changes, names[:-1]))
+    p = largest_t_pvalue(estimates.linear(changes, names[:-1]))
     verdict = (
         "no more than chance explains"
         if p >= 0.05
@@ -156,7 +145,7 @@ def by_truncation(setup: Setup, limits: Any, plan: Plan) -> Check:
         f"{found.max():.3g}: {verdict} ({p_phrase(p)})."
     )
     index = pd.Index(names, name=f"{design.point.variable} kept as far as")
-    frame = _frame(index, found, estimates.errors, estimates.interval(0.95))
+    frame = interval_frame(index, found, estimates.errors, estimates.interval(0.95))
     draw = partial(
         plot_path,
         grid=values,
@@ -164,51 +153,6 @@ def by_truncation(setup: Setup, limits: Any, plan: Plan) -> Check:
         ylabel="Corrected effect",
         title="The effect by truncation point",
     )
-    return Check("The effect against the truncation point", finding, frame, draw, p >= 0.05, p)
-
-
-def by_cells(
-    design: Design, spec: Spec, counts: Sequence[int], plan: Plan, reps: int | None
-) -> Check:
-    _require_linear(spec)
-    if spec.expectation == OWN or not design.control_variables:
-        raise EstimationError("Cells need controls, and a first step other than your own ψ.")
-    plan = replace(plan, vcov=None, scheme=None, reps=plan.bootstrapping(reps).reps)
-    tree, spec = ward_tree(design), replace(spec, smooth=None)
-    sizes = sorted(
-        {min(options.whole("counts", count, 1), tree.size) for count in np.atleast_1d(counts)}
-    )
-    rows, remarks = [], []
-    for size in sizes:
-        setup = prepare(design, spec, cut_cells(tree, size))
-        estimates = infer(make_model(setup), plan)[0]
-        contrast = slope_contrast(setup.design, estimates.names, np.arange(setup.design.n))
-        effect = estimates.linear(contrast[None], ["effect"])
-        rows.append([effect.values[0], effect.errors[0], *effect.interval(0.95)[0]])
-        remarks += [
-            f"With {size} cells: {w}" for w in setup.design.warnings if w not in design.warnings
-        ]
-    table = np.array(rows)
-    frame = _frame(pd.Index(sizes, name="cells"), table[:, 0], table[:, 1], table[:, 2:])
-    later = table[len(sizes) // 2 :]
-    drift = float(np.ptp(later[:, 0]) / later[:, 1].mean())
-    verdict = "it has settled" if drift < 1 else "it has not settled, so try more cells"
-    finding = (
-        f"From {sizes[len(sizes) // 2]} to {sizes[-1]} cells the effect moves by {drift:.2f} "
-        f"standard errors, ending at {table[-1, 0]:.3g}: {verdict}."
-    )
-    draw = partial(
-        plot_path,
-        grid=np.array(sizes),
-        frame=frame,
-        ylabel="Corrected effect",
-        title="The effect by number of cells",
-    )
-    return Check(
-        "The effect against the number of cells",
-        finding,
-        frame,
-        draw,
-        drift < 1,
-        _notes=remarks[-2:],
-    )
+    note = "The test is of the largest t statistic among the differences from the last row."
+    title = "The effect against the truncation point"
+    return Check(title, finding, frame, draw, p >= 0.05, p, [note])

@@ -13,17 +13,15 @@ from bunchreg.arrays import Floats, Ints
 from bunchreg.errors import BunchregError, OptionError, listing, nearest
 from bunchreg.estimators.common import sample_of
 from bunchreg.estimators.correction import distribution_checks, linearity_checks
+from bunchreg.estimators.correction.by_cells import by_cells
 from bunchreg.estimators.correction.figures import plot_correction
-from bunchreg.estimators.correction.fitting import make_model
 from bunchreg.estimators.correction.setup import (
-    OWN,
-    SYMMETRIES,
     Setup,
-    Spec,
     cell_frame,
     prepare,
-    second_point_name,
+    second_point_names,
 )
+from bunchreg.estimators.correction.spec import Spec
 from bunchreg.estimators.grouping import Cells, make_cells
 from bunchreg.formula.design import Design
 from bunchreg.inference.plan import Plan
@@ -45,7 +43,7 @@ class CorrectionResult(Result):
     _spec: Spec
     _plan: Plan
     _cells: Cells | None
-    _psi: Floats
+    _latent: Floats  # E[X* | X, Z] as doses
     _fitted: Floats
 
     def _setup(self) -> Setup:
@@ -56,7 +54,7 @@ class CorrectionResult(Result):
         """`fitted`, `residual`, `bunched`, `expectation` (ψ), `latent` and any `cell`."""
         design = self._design
         bunched = np.arange(design.n) < design.n_at
-        latent = design.point.value(np.concatenate([self._psi, design.dose[design.unbunched]]))
+        latent = design.point.value(self._latent)
         columns = {
             "fitted": self._fitted,
             "residual": design.y - self._fitted,
@@ -73,11 +71,11 @@ class CorrectionResult(Result):
         if self._cells is None:
             raise OptionError("This fit has no cells. Fit it with cells=10, or with your own.")
         with np.errstate(all="ignore"):
-            return Table.from_frame(cell_frame(self._design, self._cells, self._psi), "Cells")
+            return Table.from_frame(cell_frame(self._design, self._cells, self._latent), "Cells")
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """The outcome against the treatment, with the jump and both regression lines."""
-        if self._spec.model != "linear":
+        if not self._spec.outcome_model.is_plain:
             doses = np.unique(
                 np.quantile(self._design.dose[self._design.unbunched], np.linspace(0.05, 0.9, 8))
             )
@@ -100,6 +98,22 @@ class CorrectionResult(Result):
             raise OptionError(f"No row has {given}. Choose values that occur in the data.")
         return np.flatnonzero(chosen)
 
+    def _steps_left_out(self) -> list[str]:
+        """A slope cannot hold a jump, so terms that are steps in the treatment are named."""
+        design, name = self._design, self._design.point.variable
+        terms = [t for t in design.names(design.treated) if t not in second_point_names(design)]
+        if not set(terms) <= set(self._estimates.names):
+            return []  # this model does not use the formula's terms in the treatment
+        steps = design.names(design.steps_in(name))
+        if len(steps) == len(terms):
+            raise OptionError(
+                f"{name} enters only through steps ({listing(steps)}), so it has no marginal "
+                "effect. Read the size of each step from params."
+            )
+        sizes = listing(f"{term}: {self.params[term]:.4g}" for term in steps)
+        text = f"This is the slope between steps. It leaves out their jumps ({sizes})."
+        return [text] * bool(steps)
+
     @options.entry_point
     def marginal_effects(
         self,
@@ -113,7 +127,8 @@ class CorrectionResult(Result):
         the rows whose controls have these values, and `unbunched` those off the point.
         """
         design, name = self._design, self._design.point.variable
-        rows = self._chosen_rows(given, unbunched)
+        rows, model = self._chosen_rows(given, unbunched), self._spec.outcome_model
+        warnings = self._steps_left_out()
         doses = None if at is None else options.reals("at", at)
         if doses is not None and not np.all(
             (design.point.dose(doses) >= 0) & (design.point.dose(doses) <= design.dose.max())
@@ -123,23 +138,22 @@ class CorrectionResult(Result):
             )
         names = [name] if doses is None else [f"{name} = {dose:g}" for dose in doses]
         with np.errstate(all="ignore"):
-            if self._spec.model in ("linear", "partially_linear"):
+            if model.is_linear:
                 contrasts = [
                     linearity_checks.slope_contrast(design, self._estimates.names, rows, dose)
                     for dose in ([None] if doses is None else doses)
                 ]
                 estimates = self._estimates.linear(np.array(contrasts), names)
             else:
-                effects = partial(make_model(self._setup()).effects, rows, doses)
+                effects = partial(model(self._setup()).effects, rows, doses)
                 estimates = self._plan.infer(
                     names, effects(design.weights), sample_of(design), effects
                 )
         over = f"{len(rows):,} rows" + (
             f" with {listing(f'{k} = {v}' for k, v in given.items())}" if given else ""
         )
-        if self._spec.model == "nonparametric":
-            over = f"those off the point among {over}"
-        report = self._derived(f"Average marginal effect of {name}", [("Averaged over", over)])
+        settings = [("Averaged over", model.averages_over.format(over))]
+        report = self._derived(f"Average marginal effect of {name}", settings, warnings=warnings)
         return Curve(estimates, report, () if doses is None else tuple(doses), name)
 
     def delta_test(self, constant: bool = True) -> WaldTest:
@@ -157,9 +171,12 @@ class CorrectionResult(Result):
         design = self._design
         if len(design.points) < 2:
             raise OptionError("There is one point. Add another: bunch(x, at=0) + bunch(x, at=52).")
-        return self.wald_test(
-            [second_point_name(design, place) for place in range(1, len(design.points))]
-        )
+        return self.wald_test(second_point_names(design))
+
+    @property
+    def _is_mirrored(self) -> bool:
+        """Whether the first step assumes symmetry and no family."""
+        return self._spec.first_step.family is None and self._spec.first_step.is_symmetric
 
     def _check_cells(self, setup: Setup, cells: int | None) -> Cells:
         if cells is not None and setup.cells is not None:
@@ -178,7 +195,7 @@ class CorrectionResult(Result):
     @options.entry_point
     def distribution_test(self, cells: int | None = None, reps: int | None = None) -> Check:
         """Tests of the first step's distribution, or of its symmetry, by cell (Remark 4.1)."""
-        if self._spec.expectation in SYMMETRIES:
+        if self._is_mirrored:
             return self.symmetry_test(cells, reps)
         setup = self._setup()
         return distribution_checks.distribution_test(
@@ -210,7 +227,7 @@ class CorrectionResult(Result):
         self, counts: Sequence[int] = (1, 2, 5, 10, 20, 40), reps: int | None = None
     ) -> Check:
         """The effect against the number of cells (Figure 9)."""
-        return linearity_checks.by_cells(self._base, self._spec, counts, self._plan, reps)
+        return by_cells(self._base, self._setup(), counts, self._plan, reps)
 
     def diagnose(self, reps: int | None = None) -> Diagnosis:
         """Run every check that applies, and say in plain words what each found."""
@@ -222,9 +239,9 @@ class CorrectionResult(Result):
             "by_truncation": partial(self.by_truncation, reps=reps),
             "by_cells": partial(self.by_cells, reps=reps),
         }
-        if self._spec.expectation in SYMMETRIES:
+        if self._is_mirrored:
             del checks["distribution_test"]
-        if self._spec.expectation in ("exponential", OWN):
+        if not self._spec.first_step.is_symmetric:
             del checks["symmetry_test"]
         self._plan.bootstrapping(reps)  # a bad `reps` is an error, not a check that does not apply
         done, skipped = {}, {}

@@ -1,6 +1,7 @@
 """The probit with an endogenous, bunched treatment."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -8,11 +9,20 @@ from scipy import special
 from bunchreg.arrays import Floats, Ints
 from bunchreg.errors import DataError, EstimationError
 from bunchreg.estimators.common import display_order
-from bunchreg.estimators.correction.linear import Model
+from bunchreg.estimators.correction.outcomes.base import Model
 from bunchreg.estimators.correction.setup import Setup
 from bunchreg.numerics.censored import fit_probit
 from bunchreg.numerics.linear import gram, least_squares
 from bunchreg.numerics.newton import maximise, require_curvature
+
+
+@dataclass(frozen=True)
+class _Nodes:
+    """A rule for averaging over the latent treatment of some rows."""
+
+    rows: Ints
+    latents: Floats  # a row of values for each
+    spacing: Floats
 
 
 class ProbitModel(Model):
@@ -20,6 +30,8 @@ class ProbitModel(Model):
 
     title = "Probit corrected for endogeneity by bunching"
     assumption = "The confounder enters the index linearly, beside a standard normal error"
+    kind = "probit"
+    notes = ("These are index coefficients; marginal_effects() gives the average partial effect.",)
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
@@ -37,7 +49,10 @@ class ProbitModel(Model):
         self.names = [*design.names(self.basis.kept), *setup.delta_names]
         self.order = display_order(design, self.basis.kept, 1)
         self.required = np.arange(len(design.exogenous), len(self.names))
-        latent = setup.latent(self.psi, design.weights)[0] / self.unit
+        self.effect_terms = [
+            p for p in self.required[:-1] if self.names[p] not in setup.second_points
+        ]
+        latent = setup.signed(self.latent, design.weights)[0] / self.unit
         matrix = np.column_stack([setup.controls, latent])
         if least_squares(matrix, design.y, design.weights)[1] is not None:
             raise EstimationError(
@@ -59,21 +74,37 @@ class ProbitModel(Model):
         function: Callable[[Floats], Floats],
         index: Floats,
         delta: float,
-        latents: tuple[Floats, Floats],
+        latents: list[_Nodes],
     ) -> Floats:
         """`function` of each row's full index, averaged over the latent treatment."""
-        n_at = len(latents[0])
-        bunched = function(index[:n_at, None] + delta * latents[0]) @ self.spacing
-        return np.concatenate([bunched, function(index[n_at:] + delta * latents[1])])
+        found = np.empty(len(index))
+        for part in latents:
+            found[part.rows] = (
+                function(index[part.rows, None] + delta * part.latents) @ part.spacing
+            )
+        return found
 
-    def _fit(
-        self, weights: Floats, check: bool = False
-    ) -> tuple[Floats, tuple[Floats, Floats], Floats]:
+    def _nodes(self, weights: Floats) -> tuple[list[_Nodes], Floats]:
+        """Where each row's latent treatment may lie, and the weights of rows that have one."""
+        design, step = self.setup.design, self.setup.step
+        inside = np.flatnonzero((design.dose > 0) & (design.dose != step.top))
+        parts = [_Nodes(np.arange(design.n_at), step.below(weights, self.levels), self.spacing)]
+        if step.step:  # two points with the mean and the variance of a narrow interval
+            pairs = step.latent(weights)[inside, None] + step.step / np.sqrt(12) * np.array([-1, 1])
+            parts.append(_Nodes(inside, pairs, np.full(2, 0.5)))
+        else:
+            parts.append(_Nodes(inside, design.dose[inside, None], np.ones(1)))
+        if step.top is not None:
+            top = np.flatnonzero(design.dose == step.top)
+            parts.append(_Nodes(top, step.above(weights, self.levels, top), self.spacing))
+        weights, scale = weights.copy(), design.point.sign / self.unit
+        for part in parts:
+            weights[part.rows[np.isnan(part.latents[:, 0])]] = 0
+        return [replace(p, latents=scale * np.nan_to_num(p.latents)) for p in parts], weights
+
+    def _fit(self, weights: Floats, check: bool = False) -> tuple[Floats, list[_Nodes], Floats]:
         design, matrix = self.setup.design, self.setup.controls
-        scale, n_at = design.point.sign / self.unit, design.n_at
-        nodes = scale * self.setup.step.below(weights, self.levels)
-        weights = self.setup.latent(nodes[:, 0], weights)[1]
-        nodes, doses = np.nan_to_num(nodes), scale * design.dose[design.unbunched]
+        latents, weights = self._nodes(weights)
         share, sign = weights / weights.sum(), 2 * design.y - 1
 
         def parts(index: Floats, signs: Floats, delta: float, x: Floats, spacing: Floats) -> Floats:
@@ -90,12 +121,12 @@ class ProbitModel(Model):
 
         def evaluate(theta: Floats) -> tuple[float, Floats, Callable[[], Floats]]:
             index = matrix @ theta[:-1]
-            value, a, d, aa, ad, dd = np.hstack(
-                [
-                    parts(index[:n_at], sign[:n_at], theta[-1], nodes, self.spacing),
-                    parts(index[n_at:], sign[n_at:], theta[-1], doses[:, None], np.ones(1)),
-                ]
-            )
+            found = np.empty((6, design.n))
+            for part in latents:
+                found[:, part.rows] = parts(
+                    index[part.rows], sign[part.rows], theta[-1], part.latents, part.spacing
+                )
+            value, a, d, aa, ad, dd = found
 
             def information() -> Floats:
                 cross = (share * (a * d - ad)) @ matrix
@@ -111,22 +142,28 @@ class ProbitModel(Model):
         theta = maximise(evaluate, self.theta, "The corrected probit")
         if check:
             require_curvature(evaluate(theta)[2](), "The corrected probit")
-        return theta, (nodes, doses), weights
+        return theta, latents, weights
+
+    def per_unit_of_outcome(self) -> Floats:
+        """One over the mean density, which turns a slope in probability into one in the index."""
+        density = np.mean(np.exp(-0.5 * special.ndtri(self.fitted) ** 2)) / np.sqrt(2 * np.pi)
+        return np.full(len(self.effect_terms), 1 / density)
 
     def estimate(self, weights: Floats) -> Floats:
+        """Both steps, on other weights."""
         return self._coefficients(self._fit(weights)[0])
 
     def effects(self, rows: Ints, at: Floats | None, weights: Floats) -> Floats:
         """Average partial effects, holding each row's confounder fixed."""
         design = self.setup.design
-        theta, (nodes, doses), weights = self._fit(weights)
+        theta, latents, weights = self._fit(weights)
         beta, name = self._coefficients(theta)[:-1], design.point.variable
-        latents = nodes[rows[rows < design.n_at]], doses[rows[rows >= design.n_at] - design.n_at]
-        means = []
+        means, index = [], np.zeros(design.n)
         for matrix, slopes in self._counterfactuals(rows, at, name):
-            density = self._averaged(
-                lambda t: np.exp(-0.5 * t * t), matrix @ beta, theta[-1], latents
-            )
+            index[rows] = matrix @ beta
+            density = self._averaged(lambda t: np.exp(-0.5 * t * t), index, theta[-1], latents)[
+                rows
+            ]
             means.append(np.average(density * (slopes @ beta), weights=weights[rows]))
         return np.array(means) / np.sqrt(2 * np.pi)
 

@@ -1,26 +1,26 @@
 """Caetano's (2015) test of exogeneity: does the outcome jump at the bunching point?"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Unpack
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 import pandas as pd
 
-from bunchreg import options
+from bunchreg import literals, options
 from bunchreg.arrays import Floats
-from bunchreg.errors import DataError, EstimationError, OptionError, listing, rows
+from bunchreg.errors import DataError, OptionError, listing, rows
 from bunchreg.estimators.common import sample_of
+from bunchreg.estimators.exogeneity.curvature import curvature_needed
+from bunchreg.estimators.exogeneity.local import LocalTest
 from bunchreg.estimators.jump import LinearJump
+from bunchreg.estimators.rounding import find_rounding
 from bunchreg.formula.build import build_design
 from bunchreg.formula.design import Design
 from bunchreg.formula.point import describe_masses, snap
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
-from bunchreg.inference.sandwich import outer_sum
 from bunchreg.keywords import Data, Shared
-from bunchreg.numerics.linear import gram, least_squares, orthonormalise, solve_normal
-from bunchreg.numerics.local import KERNELS, local_weights, undersmoothed_bandwidth
 from bunchreg.numerics.weighted import quantiles
 from bunchreg.report import plots
 from bunchreg.report.result import Result
@@ -65,105 +65,16 @@ class ExogeneityResult(Result):
         return plots.finish(ax)
 
 
-class _LocalTest:
-    """Regress on the bunched rows; then fit the others' residuals locally in the dose."""
-
-    def __init__(self, design: Design, bandwidths: Floats | None, degree: int, kernel: str) -> None:
-        self.design, self.degree, self.kernel = design, degree, kernel
-        at, free, point = design.bunched, design.unbunched, design.point
-        where = f"at {point}" if point.has_mass else f"on the other side of {point}"
-        basis = design.require_variation(design.exogenous, at, where)
-        self.matrix = basis.apply(design.matrix)
-        if not point.has_mass:
-            # Remark S1.1: that side is linear in the dose, and is extrapolated to the point.
-            self.matrix = np.column_stack(
-                [self.matrix, np.minimum(design.dose, 0) / design.dose.std()]
-            )
-            if len(orthonormalise(self.matrix[at], design.weights[at]).kept) < self.matrix.shape[1]:
-                raise EstimationError(
-                    f"{point.variable} does not vary {where}. Set at= to that value."
-                )
-        self.residuals = (
-            design.y
-            - self.matrix @ least_squares(self.matrix[at], design.y[at], design.weights[at])[0]
-        )
-        doses = design.dose[free]
-        distinct = np.unique(doses)
-        if len(distinct) <= degree:
-            raise EstimationError(
-                f"A local polynomial of degree {degree} needs {degree + 1} distinct values of "
-                f"{point.variable} off the point, and there are {len(distinct)}. Lower degree=."
-            )
-        if bandwidths is None:
-            bandwidths = np.array(
-                [
-                    undersmoothed_bandwidth(
-                        doses, self.residuals[free], design.weights[free], degree, kernel
-                    )
-                ]
-            )
-        if (spanned := np.searchsorted(distinct, bandwidths.min())) <= degree:
-            raise EstimationError(
-                f"bandwidth={bandwidths.min():g} spans {spanned} distinct values of "
-                f"{point.variable}, and degree {degree} needs {degree + 1}. Use one above "
-                f"{distinct[degree]:g}, or leave it out."
-            )
-        self.bandwidths = bandwidths
-        self.window = design.n_at + np.flatnonzero(doses < bandwidths.max())
-        self.doses, self.near = design.dose[self.window], self.matrix[self.window]
-
-    def _local(self, weights: Floats) -> list[Floats]:
-        return [
-            local_weights(self.doses, weights[self.window], h, self.degree, self.kernel)
-            for h in self.bandwidths
-        ]
-
-    def estimate(self, weights: Floats) -> Floats:
-        at = self.design.bunched
-        # A level missing from a draw's bunched rows keeps the sample's coefficient.
-        shift = least_squares(self.matrix[at], self.residuals[at], weights[at])[0]
-        gaps = self.near @ shift - self.residuals[self.window]
-        return np.array([local[0] @ gaps for local in self._local(weights)])
-
-    def covariance(self) -> Floats:
-        """The sandwich of the actual local weights, plus the first regression's variance."""
-        design, at, window = self.design, self.design.bunched, self.window
-        weights, residuals = design.weights, self.residuals
-        influence = np.zeros((design.n, len(self.bandwidths)))
-        powers = np.vander(self.doses, self.degree + 1, increasing=True)
-        products = gram(self.matrix[at], weights[at])
-        for place, local in enumerate(self._local(weights)):
-            errors = residuals[window] - powers @ (local @ residuals[window])
-            # Rows nearest the point pull the fit to themselves, so their residuals run small.
-            leverage = np.minimum(np.einsum("ij,ji->i", powers, local), 0.9)
-            influence[window, place] = -local[0] / weights[window] * errors / np.sqrt(1 - leverage)
-            influence[at, place] = residuals[at] * (
-                self.matrix[at] @ solve_normal(products, local[0] @ self.near)[0]
-            )
-        influence[at] *= np.sqrt(design.n_at / (design.n_at - len(products)))
-        return outer_sum(
-            lambda block: influence[block],
-            len(self.bandwidths),
-            sample_of(design),
-            0 if design.clusters is None else 1,
-        )
-
-    def line(self) -> tuple[Floats, Floats]:
-        grid = np.linspace(0, min(self.bandwidths[0], self.doses.max()), 30)
-        fit = self._local(self.design.weights)[0] @ self.residuals[self.window]
-        return grid, np.polynomial.polynomial.polyval(grid, fit)
-
-
 @options.entry_point
 def exogeneity_test(
     formula: str,
     data: Data,
     *,
     bandwidth: float | Sequence[float] | None = None,
-    kernel: str = "epanechnikov",
+    kernel: literals.Kernel = "epanechnikov",
     degree: int = 1,
     exclude: float | Sequence[float] = (),
-    variant: str = "local",
+    variant: literals.Variant = "local",
     **shared: Unpack[Shared],
 ) -> ExogeneityResult:
     """Test whether a bunched treatment is exogenous, given the controls.
@@ -203,8 +114,8 @@ def exogeneity_test(
     ['discontinuity (h=8)', 'discontinuity (h=15)']
     """
     plan = Plan.checked(shared).settled("", analytic=True)
-    is_local = options.choice("variant", variant, ("local", "linear")) == "local"
-    options.choice("kernel", kernel, KERNELS)
+    is_local = options.word("variant", variant, literals.Variant) == "local"
+    options.word("kernel", kernel, literals.Kernel)
     options.whole("degree", degree, 0, 4)
     if not is_local and (bandwidth is not None or kernel != "epanechnikov" or degree != 1):
         raise OptionError(
@@ -222,14 +133,15 @@ def exogeneity_test(
     if not design.has_intercept:
         raise OptionError("The test needs an intercept. Remove the - 1 or 0 + from the formula.")
     design = _without_heaps(design, exclude)
-    test: _LocalTest | LinearJump
+    test: LocalTest | LinearJump
     if is_local:
         design = _comparable(design, design.bunched)
-        test = _LocalTest(design, bandwidths, degree, kernel)
+        test = LocalTest(design, bandwidths, degree, kernel)
         names = (
             [TERM] if len(test.bandwidths) == 1 else [f"{TERM} (h={h:g})" for h in test.bandwidths]
         )
         residuals, line = test.residuals, test.line()
+        net = residuals
         inside = listing(f"{np.count_nonzero(test.doses < h):,}" for h in test.bandwidths)
         chosen = "automatic, undersmoothed; " * (bandwidth is None)
         settings = [
@@ -244,7 +156,9 @@ def exogeneity_test(
     else:
         design = _comparable(design, design.unbunched)
         test, names, settings, stats = LinearJump.of(design), [TERM], [], {}
-        residuals = design.y - test.matrix @ test.solve(design.weights)[1]
+        solution = test.solve(design.weights)[1]
+        residuals, width = design.y - test.matrix @ solution, len(design.exogenous)
+        net = design.y - design.matrix[:, test.kept[:width]] @ (test.back @ solution)[:width]
         line = (
             np.array([0, quantiles(design.dose, design.weights * (design.dose > 0), 0.95)]),
             np.zeros(2),
@@ -257,6 +171,18 @@ def exogeneity_test(
         analytic=test.covariance,
         remark="including the first step",
     )
+    if estimates.df is not None and (df := test.degrees_of_freedom() or 0) < estimates.df:
+        note = f"; t with {df} degrees of freedom, for the clusters that it rests on"
+        estimates = replace(estimates, df=df, description=estimates.description + note)
+    notes, warnings = _verdict(design, estimates), list[str]()
+    rounding = find_rounding(design) if design.point.has_mass else None
+    if rounding is not None:
+        settings.append(("Step", f"{rounding.step:g} ({rounding.origin})"))
+        warnings += rounding.doubts
+        for place in np.flatnonzero(estimates.pvalues < 0.05)[:1]:
+            jump, error = estimates.values[place], estimates.errors[place]
+            found = curvature_needed(design, net, rounding.step, jump, error)
+            (warnings if found.is_open else notes).append(found.text)
     if not design.point.has_mass:
         settings.append(
             (
@@ -274,12 +200,13 @@ def exogeneity_test(
         "enter linearly.",
         settings=settings,
         stats=stats,
-        notes=_verdict(design, estimates),
+        notes=notes,
+        warnings=warnings,
     )
     return ExogeneityResult(estimates, report, design, residuals, line)
 
 
-def _without_heaps(design: Design, exclude: Any) -> Design:
+def _without_heaps(design: Design, exclude: float | Sequence[float]) -> Design:
     """Leave out the listed values, and any further bunching point."""
     point = design.point
     heaps = [

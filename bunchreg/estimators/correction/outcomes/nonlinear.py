@@ -10,9 +10,10 @@ from bunchreg import options
 from bunchreg.arrays import Floats, Ints
 from bunchreg.errors import EstimationError, OptionError, listing
 from bunchreg.estimators.common import display_order
-from bunchreg.estimators.correction.linear import Model
+from bunchreg.estimators.correction.outcomes.base import Model
 from bunchreg.estimators.correction.setup import Setup
 from bunchreg.numerics.linear import estimable, gram, orthonormalise, solve_normal
+from bunchreg.numerics.slopes import slopes
 
 
 class UserModel(Model):
@@ -23,11 +24,15 @@ class UserModel(Model):
 
     title = "Nonlinear regression corrected for endogeneity by bunching"
     assumption = "Your function is the effect of the treatment, and the confounder enters linearly"
+    kind = "nonlinear"
+    options = frozenset({"start"})
+    takes_second_point = False
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         design, start = setup.design, setup.spec.start
-        self.function = setup.spec.model
+        assert setup.spec.function is not None
+        self.function = setup.spec.function
         wanted = list(inspect.signature(self.function).parameters)[1:]
         self.places_correction = "correction" in wanted
         if (
@@ -40,8 +45,8 @@ class UserModel(Model):
                 f"This one needs start values for exactly: {listing(wanted) or 'its parameters'}."
             )
         self.keys = list(start)
-        used = [design.point.variable, *design.control_variables]
-        self.data = pd.DataFrame({name: design.variables[name] for name in used})
+        self.used = [design.point.variable, *design.control_variables, *design.recipes]
+        self.data = pd.DataFrame({name: design.variables[name] for name in self.used})
         basis = design.basis(design.exogenous)
         self.matrix = setup.controls[:, : len(basis.kept)]
         self.unit = float(design.dose[design.unbunched].mean())
@@ -56,8 +61,9 @@ class UserModel(Model):
         linear = display_order(design, basis.kept, len(deltas))
         self.order = [*range(len(self.keys)), *(len(self.keys) + place for place in linear)]
         self.required = np.arange(len(self.keys))
+        self.effect_terms = self.required.tolist()
         self.start = np.array([options.real(f"start[{key!r}]", start[key]) for key in self.keys])
-        self.values, residuals = self._fit(self.psi, design.weights, check=True)
+        self.values, residuals = self._fit(self.latent, design.weights, check=True)
         self.start, self.fitted = self.values[self.required], design.y - residuals
 
     def _curve(self, data: pd.DataFrame, latent: Floats, alpha: Floats) -> Floats:
@@ -73,10 +79,10 @@ class UserModel(Model):
                 f"({listing(data.columns)}) and must return one number for each row."
             ) from error
 
-    def _fit(self, psi: Floats, weights: Floats, check: bool = False) -> tuple[Floats, Floats]:
+    def _fit(self, latent: Floats, weights: Floats, check: bool = False) -> tuple[Floats, Floats]:
         from scipy.optimize import least_squares as minimise
 
-        latent, weights = self.setup.latent(psi, weights)
+        latent, weights = self.setup.signed(latent, weights)
         matrix, y = self.matrix, self.setup.design.y
         if not self.places_correction:
             matrix = np.column_stack([matrix, latent / self.unit])
@@ -109,11 +115,11 @@ class UserModel(Model):
         self, matrix: Floats, latent: Floats, alpha: Floats, weights: Floats
     ) -> None:
         steps = np.diag(1e-4 * np.maximum(np.abs(alpha), 1e-3))
-        slopes = [
+        moves = [
             self._curve(self.data, latent, alpha + s) - self._curve(self.data, latent, alpha - s)
             for s in steps
         ]
-        kept = orthonormalise(np.column_stack([matrix, *slopes]), weights).kept
+        kept = orthonormalise(np.column_stack([matrix, *moves]), weights).kept
         if lost := [
             key for place, key in enumerate(self.keys) if matrix.shape[1] + place not in kept
         ]:
@@ -122,18 +128,35 @@ class UserModel(Model):
                 "the intercept can do the same work. Remove it from the function, or fix it."
             )
 
+    def per_unit_of_outcome(self) -> Floats:
+        """The change in each parameter that tilts the curve as much as a unit of slope does."""
+        design, alpha = self.setup.design, self.start
+        latent = self.setup.signed(self.latent, design.weights)[0]
+        steps = 1e-4 * np.maximum(np.abs(alpha), 1e-3)
+        moves = [
+            np.std(
+                self._curve(self.data, latent, alpha + s) - self._curve(self.data, latent, alpha)
+            )
+            for s in np.diag(steps)
+        ]
+        return design.dose.std() * steps / moves
+
     def estimate(self, weights: Floats) -> Floats:
-        return self._fit(self.setup.step.psi(weights), weights)[0]
+        """Both steps, on other weights."""
+        return self._fit(self.setup.step.latent(weights), weights)[0]
 
     def effects(self, rows: Ints, at: Floats | None, weights: Floats) -> Floats:
-        design, psi = self.setup.design, self.setup.step.psi(weights)
-        alpha = self._fit(psi, weights)[0][self.required]
-        latent, data = self.setup.latent(psi, weights)[0][rows], self.data.iloc[rows]
-        name, step = design.point.variable, 1e-6 * self.unit * design.point.sign
-        means = []
-        for value in [data[name]] if at is None else at:
-            low, high = (
-                self._curve(data.assign(**{name: value + s}), latent, alpha) for s in (0, step)
-            )
-            means.append(np.average(high - low, weights=weights[rows]) / step)
-        return np.array(means)
+        """The mean slope of the user's function, holding each row's confounder fixed."""
+        design, doses = self.setup.design, self.setup.step.latent(weights)
+        alpha, name = self._fit(doses, weights)[0][self.required], design.point.variable
+        latent, observed = self.setup.signed(doses, weights)[0], design.variables[name]
+        scale = np.array([np.ptp(self._curve(self.data, latent, alpha))])
+
+        def curve(places: Ints, values: Floats) -> Floats:
+            variables = design.variables_at(rows[places], {name: values})
+            data = pd.DataFrame({column: variables[column] for column in self.used})
+            return self._curve(data, latent[rows[places]], alpha)[:, None]
+
+        grid = [observed[rows]] if at is None else [np.full(len(rows), value) for value in at]
+        found = [slopes(curve, values, observed, scale)[:, 0] for values in grid]
+        return np.average(found, axis=1, weights=weights[rows])

@@ -1,0 +1,215 @@
+"""Warnings for a fit that is faithfully the paper's estimator, but misleads on these data.
+
+Where it can, each one fits the remedy and speaks only if the effect moves by enough to matter.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from bunchreg.arrays import Floats
+from bunchreg.errors import BunchregError, listing
+from bunchreg.estimators.correction.outcomes.base import Model
+from bunchreg.estimators.correction.outcomes.linear import LinearModel
+from bunchreg.estimators.correction.setup import Setup, prepare
+from bunchreg.estimators.rounding import COARSE
+from bunchreg.formula.design import Design
+from bunchreg.formula.point import Point
+from bunchreg.inference.estimates import Estimates
+from bunchreg.numerics.lattice import empty_stretch
+
+_MATERIAL = 0.5  # standard errors
+_ENOUGH_DRAWS = 20
+
+
+@dataclass(frozen=True)
+class _Shift:
+    """The effect that moves most under a remedy, and by how many standard errors."""
+
+    term: str
+    before: float
+    after: float
+    size: float
+
+    def __str__(self) -> str:
+        return (
+            f"{self.term} is {self.after:.4g} in place of {self.before:.4g}, "
+            f"{self.size:.1f} standard errors away"
+        )
+
+
+class _Gauge:
+    """Measures changes in a model's effects against their standard errors."""
+
+    def __init__(self, model: Model, estimates: Estimates) -> None:
+        self.model, self.estimates = model, estimates
+        self.terms = [model.names[place] for place in model.effect_terms]
+
+    @cached_property
+    def linear(self) -> LinearModel:
+        """The model itself, or the linear one that stands in where it has no cheap answer."""
+        return self.model if isinstance(self.model, LinearModel) else LinearModel(self.model.setup)
+
+    @cached_property
+    def linear_errors(self) -> Floats:
+        """The standard errors of `linear`'s effects."""
+        if self.linear is self.model and self._has_errors:
+            return self.errors
+        cov = self.linear.covariance(self.model.setup.step.has_influence)
+        return np.sqrt(cov.diagonal())[self.linear.effect_terms]
+
+    @property
+    def _has_errors(self) -> bool:
+        draws = self.estimates.draws
+        return self.estimates.cov is not None and (draws is None or len(draws) >= _ENOUGH_DRAWS)
+
+    @cached_property
+    def errors(self) -> Floats:
+        """The fit's own errors, or with too few draws those that the linear model suggests."""
+        if self._has_errors:
+            return self.estimates.errors[[self.estimates.names.index(t) for t in self.terms]]
+        if self.linear is self.model:
+            return self.linear_errors
+        return self.linear_errors[0] * self.model.per_unit_of_outcome()
+
+    def shift(self, after: Floats) -> _Shift:
+        """How far the model's effects are from `after`."""
+        before = self.model.values[self.model.effect_terms]
+        sizes = np.nan_to_num(np.abs(after - before) / self.errors)
+        place = int(np.argmax(sizes))
+        return _Shift(self.terms[place], before[place], after[place], sizes[place])
+
+    def refit(self, setup: Setup) -> _Shift:
+        """The shift when the same outcome equation is fitted on another setup."""
+        other = type(self.model)(setup)
+        return self.shift(other.values[other.effect_terms])
+
+    def linear_shift(self, latent: Floats) -> float:
+        """How many standard errors the linear model's effects move with other latent doses."""
+        model = self.linear
+        moved = model.second_step(latent, model.setup.design.weights) - model.values
+        return float(np.nanmax(np.abs(moved[model.effect_terms]) / self.linear_errors))
+
+
+def cautions(model: Model, estimates: Estimates, base: Design) -> list[str]:
+    """Every warning that applies. `base` is the design as the formula gave it."""
+    gauge, found = _Gauge(model, estimates), list[str]()
+    for check in (_rounding, _coarse_cells, _far_corner, _empty_stretch, _hidden_treatment):
+        try:
+            found += check(gauge, base)
+        except (BunchregError, np.linalg.LinAlgError):
+            continue  # a remedy that cannot be fitted is none to recommend
+    return found
+
+
+def _rounding(gauge: _Gauge, base: Design) -> Iterator[str]:
+    setup = gauge.model.setup
+    design, rounding, name = setup.design, setup.rounding, base.point.variable
+    if rounding is None:
+        return
+    yield from rounding.doubts
+    if setup.step.step:
+        return
+    finer = setup.step.rounded(rounding.step) if not setup.is_coarse else None
+    if setup.is_coarse and setup.step.rounded(max(rounding.step, base.dose.std())) is not None:
+        return  # a declared step too fine to change anything
+    opening = f"{name} is rounded to a step of {rounding.step:g}"
+    remedy = "Use expectation='tobit' or 'logistic' without smooth=, which allow for the step"
+    if setup.is_coarse:
+        yield (
+            f"{opening}, and this first step treats it as continuous, which biases the effect. "
+            f"{remedy}; bunch({name}, step=0) says that {name} is exact."
+        )
+        return
+    # Rounding lifts the edge of the bunched rows, and so their mean, by half a step.
+    lifted = gauge.model.latent + rounding.step / 2 * (design.dose == 0)
+    size = gauge.linear_shift(lifted)
+    is_near_coarse = rounding.step > COARSE / 2 * setup.step.spread(design)
+    if size < (0.2 if is_near_coarse else 1.0):
+        return
+    if finer is None:
+        yield f"{opening}. That is fine-grained, yet worth {size:.1f} standard errors. {remedy}."
+        return
+    yield (
+        f"{opening}. That is fine-grained, but the estimate is precise enough to feel it: with "
+        f"bunch({name}, step={rounding.step:g}), {gauge.refit(replace(setup, step=finer))}."
+    )
+
+
+def _coarse_cells(gauge: _Gauge, base: Design) -> Iterator[str]:
+    setup, spec = gauge.model.setup, gauge.model.setup.spec
+    if spec.cell_effects or gauge.model.needs_cells or setup.cells is None or len(setup.cells) < 2:
+        return
+    if not spec.fits_by_cell(setup.design, setup.cells):
+        return
+    after = gauge.model.with_cell_effects()
+    if after is not None and (shift := gauge.shift(after)).size > _MATERIAL:
+        yield (
+            "ψ is the same throughout a cell, though the controls are not, and the error lands on "
+            f"the effect. With cell_effects=True, {shift}. Prefer that, or a first step without "
+            "cells."
+        )
+
+
+def _far_corner(gauge: _Gauge, base: Design) -> Iterator[str]:
+    """A pile at the far end of the range that the formula does not declare."""
+    setup, point = gauge.model.setup, base.point
+    doses, weights = base.dose[base.unbunched], base.weights[base.unbunched]
+    at_end = doses == doses.max()
+    end = float(base.variables[point.variable][base.unbunched][at_end][0])
+    share = weights[at_end].sum() / weights.sum()
+    if share < 0.01 or any(other.at == end for other in base.points):
+        return
+    beside = doses == doses[~at_end].max()
+    units = np.arange(len(doses)) if base.clusters is None else base.clusters[base.unbunched]
+    piled, before = (len(np.unique(units[rows])) for rows in (at_end, beside))
+    if piled < 1.25 * before + 3 * np.sqrt(before + 1):
+        return
+    opening = (
+        f"{share:.0%} of the rows off the point pile up at {point.variable} = {end:g}, the other "
+        "end of its range. If that is a corner too, the effect is biased."
+    )
+    marker, spec = f"bunch({point.variable}, at={end:g})", setup.spec
+    if spec.first_step.handles_top and not spec.smooth and gauge.model.takes_second_point:
+        both = replace(base, points=(*base.points, Point(point.variable, end, -point.sign)))
+        cells = setup.cells if setup.design.n == base.n else None
+        if (shift := gauge.refit(prepare(both, spec, cells))).size > _MATERIAL:
+            yield f"{opening} With {marker} added to correct at both, {shift}."
+    elif share >= 0.05:
+        yield f"{opening} Add {marker}, with the default first step and model, to correct at both."
+
+
+def _empty_stretch(gauge: _Gauge, base: Design) -> Iterator[str]:
+    setup, free = gauge.model.setup, base.unbunched
+    if not setup.spec.first_step.uses_rows:
+        return
+    step = 0.0 if setup.rounding is None else setup.rounding.step
+    gap = empty_stretch(base.dose[free], base.weights[free], step)
+    if gap and gauge.linear_shift(gauge.model.latent + gap * (setup.design.dose == 0)) > _MATERIAL:
+        yield (
+            f"No row lies between {base.point} and {base.point.value(np.array(gap + step)):.4g}, "
+            "where the first step expects many. It takes the bunched rows to lie beyond the point, "
+            "so the effect is biased. If smaller doses were recorded as the point, move them and "
+            "at= to the smallest dose."
+        )
+
+
+def _hidden_treatment(gauge: _Gauge, base: Design) -> Iterator[str]:
+    """Controls that only the unbunched rows have, such as years of smoking."""
+    found = []
+    for name in base.control_variables:
+        values = base.variables[name]
+        if base.is_categorical(name) or base.n_at < 30 or np.ptp(values[:30]) > 0:
+            continue
+        others = values[base.unbunched]
+        varies = np.mean(others != values[0]) > 0.25 and len(np.unique(others)) > 3
+        if varies and np.ptp(values[base.bunched]) == 0:
+            found.append(name)
+    if found:
+        yield (
+            f"{listing(found)} has one value in every bunched row and varies elsewhere, so it "
+            "looks like a consequence of the treatment. As a control it distorts the first step. "
+            f"Remove it, or write it as a function of {base.point.variable}."
+        )

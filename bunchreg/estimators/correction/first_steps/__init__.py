@@ -1,0 +1,16 @@
+"""The first steps, by the word that `expectation=` takes."""
+
+from bunchreg.estimators.correction.first_steps.base import FirstStep
+from bunchreg.estimators.correction.first_steps.parametric import Parametric
+from bunchreg.estimators.correction.first_steps.symmetry import Symmetry, TailSymmetry
+from bunchreg.literals import Expectation
+from bunchreg.numerics.families import EXPONENTIAL, LOGISTIC, NORMAL, UNIFORM
+
+FIRST_STEPS: dict[Expectation, FirstStep] = {
+    "tobit": Parametric("Tobit", NORMAL),
+    "logistic": Parametric("Logistic", LOGISTIC),
+    "uniform": Parametric("Uniform", UNIFORM),
+    "exponential": Parametric("Exponential", EXPONENTIAL),
+    "tail_symmetry": TailSymmetry(),
+    "symmetry": Symmetry(),
+}

@@ -1,0 +1,111 @@
+"""What every first step provides.
+
+A `FirstStep` is a choice of `expectation=`. It builds a `Step`, which estimates E[X* | X, Z] from
+row weights. Doses are distances from the point, so ψ is negative whichever side the rows lie on.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from bunchreg.arrays import Floats, Ints
+from bunchreg.errors import EstimationError
+from bunchreg.estimators.grouping import Cells, Smoothing
+from bunchreg.estimators.rounding import marginal_spread
+from bunchreg.formula.design import Design
+from bunchreg.inference.sandwich import Scores
+from bunchreg.literals import MirrorTies
+from bunchreg.numerics.families import Family
+
+
+@dataclass(frozen=True)
+class Index:
+    """The orthonormal columns of a first step's index, and what the summary calls them."""
+
+    matrix: Floats
+    description: str
+
+
+@dataclass(frozen=True)
+class Treatment:
+    """What a first step is built from."""
+
+    design: Design
+    cells: Cells | None  # those to work within, if any
+    index: Callable[[], Index]
+    smooth: Smoothing
+    ties: MirrorTies
+    top: float | None  # the dose at a second point that ends the range, where X* is censored too
+
+
+class Step(ABC):
+    """A first step on one sample."""
+
+    label: str  # a few words, for the foot of a table
+    description: str
+    warnings: tuple[str, ...] = ()
+    analytic = False  # whether analytic errors are the default
+    has_influence = False
+    remark = "including the first step"
+    step = 0.0  # the rounding that it allows for
+    top: float | None = None
+
+    def __init__(self, design: Design) -> None:
+        self.dose, self.n_at = design.dose, design.n_at
+
+    @property
+    def n_hidden(self) -> int:
+        """How many leading rows hold all those whose latent dose is estimated."""
+        return self.n_at if self.top is None and not self.step else len(self.dose)
+
+    @abstractmethod
+    def latent(self, weights: Floats) -> Floats:
+        """E[X* | X, Z] in every row; NaN where these weights do not identify it."""
+
+    def _with_psi(self, psi: Floats) -> Floats:
+        """The latent dose when only the bunched rows hide theirs."""
+        return np.concatenate([psi, self.dose[self.n_at :]])
+
+    def below(self, weights: Floats, levels: Floats) -> Floats:
+        """Quantiles of X* among the bunched: a row for each such row, a column for each level."""
+        raise EstimationError(
+            "This needs the whole distribution below the point, and this first step gives only "
+            "its mean. Name a family in expectation=."
+        )
+
+    def above(self, weights: Floats, levels: Floats, rows: Ints) -> Floats:
+        """Upper quantiles of X* in these rows at the `top`."""
+        raise NotImplementedError
+
+    def influence(self, weights: Floats, pull: Floats) -> Scores:
+        """Each row's effect, per unit of weight, on the sum of pull[j] * latent[j]."""
+        raise NotImplementedError
+
+    def spread(self, design: Design) -> float:
+        """The standard deviation of X* given the controls."""
+        return marginal_spread(design)
+
+    def rounded(self, step: float) -> "Step | None":
+        """The same step for doses that were rounded, or None if it cannot allow for that."""
+        return None
+
+
+class FirstStep(ABC):
+    """A way to estimate ψ = E[X* | X* ≤ 0, Z]."""
+
+    options: frozenset[str] = frozenset({"cells"})  # those of `correct` that it makes use of
+    needs_cells = False
+    uses_rows = True  # false if ψ comes from elsewhere, so that no group lacks one
+    is_symmetric = True  # whether a test of symmetry bears on it
+    family: Family | None = None  # the distribution to test, if it assumes one
+
+    @property
+    def handles_top(self) -> bool:
+        """Whether it can be censored at a second corner."""
+        return False
+
+    @abstractmethod
+    def build(self, treatment: Treatment) -> Step:
+        """The step on this sample."""

@@ -1,0 +1,59 @@
+"""The user's own ψ, taken as known."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bunchreg.arrays import Floats
+from bunchreg.errors import OptionError, rows
+from bunchreg.estimators.correction.first_steps.base import FirstStep, Step, Treatment
+from bunchreg.formula.design import Design
+from bunchreg.inference.sandwich import Scores
+
+
+class KnownStep(Step):
+    """A ψ that no draw moves."""
+
+    label, description = "Own ψ", "your own ψ, taken as known"
+    analytic = has_influence = True
+    remark = "with ψ taken as known"
+
+    def __init__(self, design: Design, psi: Floats) -> None:
+        super().__init__(design)
+        self._latent = self._with_psi(psi)
+
+    def latent(self, weights: Floats) -> Floats:
+        """The given ψ, and the other rows' doses."""
+        return self._latent
+
+    def influence(self, weights: Floats, pull: Floats) -> Scores:
+        """None, since ψ is known."""
+        return lambda rows: np.zeros(1)
+
+
+@dataclass(frozen=True, eq=False)
+class Own(FirstStep):
+    """`values` has an entry for each of the user's rows, in the treatment's units."""
+
+    values: Floats
+
+    options = frozenset[str]()
+    uses_rows = is_symmetric = False
+
+    def build(self, treatment: Treatment) -> Step:
+        """Check that each bunched row's value lies beyond the point."""
+        design = treatment.design
+        psi = design.point.dose(self.values[design.rows[design.bunched]])
+        if wrong := np.count_nonzero(~((psi <= 0) & np.isfinite(psi))):
+            beyond = "below" if design.point.sign > 0 else "above"
+            raise OptionError(
+                f"expectation is the mean latent {design.point.variable} of the bunched rows, so "
+                f"it must be a number {beyond} {design.point.at:g}. In {rows(wrong)} it is not."
+            )
+        step = KnownStep(design, psi)
+        if treatment.top is not None:
+            step.warnings = (
+                f"Your own ψ corrects at {design.point} alone. If the far end is a corner too, "
+                "the estimate is biased; expectation='tobit' corrects at both.",
+            )
+        return step

@@ -1,0 +1,98 @@
+"""What every outcome equation provides."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import numpy as np
+
+from bunchreg.arrays import Floats, Ints
+from bunchreg.estimators.common import sample_of
+from bunchreg.estimators.correction.first_steps.base import Index
+from bunchreg.estimators.correction.setup import Setup, with_cell_effects
+from bunchreg.formula.design import Design
+from bunchreg.inference.estimates import Estimates
+from bunchreg.inference.plan import Plan
+from bunchreg.numerics.linear import orthonormalise
+
+_MOST_DUMMIES = 20_000_000  # entries
+
+
+class Model(ABC):
+    """An outcome equation. `values` and `fitted` are its estimates on the sample itself."""
+
+    title: ClassVar[str]
+    kind: ClassVar[str]  # follows the first step in a table's label
+    assumption: ClassVar[str]
+    options: ClassVar[frozenset[str]] = frozenset()  # those of `correct` that it makes use of
+    needs_cells: ClassVar[bool] = False
+    takes_second_point: ClassVar[bool] = True
+    is_linear: ClassVar[bool] = False  # whether effects are linear in the coefficients
+    is_plain: ClassVar[bool] = False  # whether it is equation (5) itself
+    averages_over: ClassVar[str] = "{}"  # which of some rows its effects describe
+    default_reps: ClassVar[int] = 200
+
+    names: list[str]
+    order: list[int]  # of `names`, for display
+    required: Ints  # the estimates without which a draw has failed
+    effect_terms: list[int]  # those that describe the treatment's own effect
+    values: Floats
+    fitted: Floats
+    settings: tuple[tuple[str, str], ...] = ()
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    def __init__(self, setup: Setup) -> None:
+        self.setup = setup
+        self.latent = setup.step.latent(setup.design.weights)
+
+    @classmethod
+    def first_step_index(cls, design: Design, controls: Floats) -> Index:
+        """The first step's index, from an orthonormal basis of the controls."""
+        if not design.has_intercept:
+            controls = np.column_stack([np.ones(design.n), controls])
+            controls = orthonormalise(controls, design.weights).apply(controls)
+        return Index(controls, "the controls")
+
+    @abstractmethod
+    def estimate(self, weights: Floats) -> Floats:
+        """Both steps, on other weights."""
+
+    def effects(self, rows: Ints, at: Floats | None, weights: Floats) -> Floats:
+        """The mean marginal effect over `rows`, at their own doses or at each of `at`."""
+        raise NotImplementedError
+
+    def covariance(self) -> Floats:
+        """The analytic covariance, which the models that are linear have."""
+        raise NotImplementedError
+
+    def stats(self) -> dict[str, float]:
+        """Columns for `glance()`."""
+        return {}
+
+    def per_unit_of_outcome(self) -> Floats:
+        """Roughly how far each effect term moves when the slope in the treatment moves by one."""
+        return np.ones(len(self.effect_terms))
+
+    def with_cell_effects(self) -> Floats | None:
+        """The `effect_terms` when the equation has a dummy for each cell, if that is feasible."""
+        assert self.setup.cells is not None
+        if self.setup.design.n * len(self.setup.cells) > _MOST_DUMMIES:
+            return None
+        other = type(self)(with_cell_effects(self.setup))
+        return other.values[other.effect_terms]
+
+    def infer(self, plan: Plan) -> tuple[Estimates, Plan]:
+        """The estimates in display order, and the plan with its defaults settled."""
+        step = self.setup.step
+        analytic = self.is_linear and (step.has_influence if plan.vcov else step.analytic)
+        plan = plan.settled("This correction", analytic=analytic, reps=self.default_reps)
+        estimates = plan.infer(
+            self.names,
+            self.values,
+            sample_of(self.setup.design),
+            self.estimate,
+            analytic=self.covariance,
+            remark=step.remark,
+            required=self.required,
+        )
+        return estimates.take(self.order), plan

@@ -1,0 +1,162 @@
+"""The corrected regression itself (equation 5)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from bunchreg.arrays import Floats
+from bunchreg.errors import EstimationError
+from bunchreg.estimators.common import display_order, r_squared, sample_of
+from bunchreg.estimators.correction.outcomes.base import Model
+from bunchreg.estimators.correction.setup import Setup
+from bunchreg.inference.sandwich import Scores, outer_sum
+from bunchreg.numerics.linear import estimable, joint_gram, orthonormalise, solve_normal
+
+
+@dataclass(frozen=True)
+class Regression:
+    """An outcome and orthonormal columns, which `back` maps to the design's `positions`."""
+
+    positions: list[int]
+    matrix: Floats
+    y: Floats
+    back: Floats
+    offset: Floats | None = None  # what was taken out of the corrections
+    absorbed: int = 0  # coefficients that were fitted and taken out
+
+
+class LinearModel(Model):
+    """Least squares on the formula's terms and on E[X* | X, Z]."""
+
+    title = "Regression corrected for endogeneity by bunching"
+    kind = ""
+    assumption = "The confounder enters the outcome and the latent treatment linearly"
+    options = frozenset({"delta_by"})
+    is_linear = is_plain = True
+    default_reps = 1000
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        design = setup.design
+        latent = setup.signed(self.latent, design.weights)[0]
+        unit = np.sqrt(np.average(latent**2, weights=design.weights))
+        self.modifiers, delta_back = np.full((1, 1), 1 / unit), np.full((1, 1), 1 / unit)
+        if setup.modifiers is not None:
+            basis = orthonormalise(setup.modifiers, design.weights)
+            self.modifiers, delta_back = basis.apply(setup.modifiers) / unit, basis.back / unit
+        self.regression = self._regression(latent[:, None] * self.modifiers)
+        self.matrix, positions = self.regression.matrix, self.regression.positions
+        self.back = block_diag(self.regression.back, delta_back)
+        self.names = [*design.names(positions), *setup.delta_names]
+        self.order = display_order(design, positions, len(delta_back))
+        treated = np.flatnonzero(np.isin(positions, design.treated))
+        self.required = np.append(treated, len(positions))
+        self.effect_terms = [
+            p for p in treated.tolist() if self.names[p] not in setup.second_points
+        ]
+        self.corrections = self._corrections(latent)
+        self.products, moments = self._normal_equations(self.corrections, design.weights)
+        self.solution, null = solve_normal(self.products, moments)
+        if null is not None:
+            raise EstimationError(
+                f"The correction term {setup.delta_names[0]} is collinear with the other terms, so "
+                "δ is not identified. Remove any term that singles out the rows at the point, "
+                f"such as a dummy for {design.point} or C({design.point.variable})."
+            )
+        self.values = self.back @ self.solution
+        width = self.matrix.shape[1]
+        self.residuals = self.regression.y - self.matrix @ self.solution[:width]
+        self.residuals -= self.corrections @ self.solution[width:]
+        self.fitted = design.y - self.residuals
+        self._warn_if_jump_is_absorbed()
+
+    def _regression(self, corrections: Floats) -> Regression:
+        design = self.setup.design
+        basis = design.basis(design.exogenous + design.treated)
+        return Regression(basis.kept, self.setup.controls, design.y, basis.back)
+
+    def _warn_if_jump_is_absorbed(self) -> None:
+        design, width = self.setup.design, self.matrix.shape[1]
+        weights = design.weights[design.bunched]
+        overlap = weights @ self.matrix[design.bunched]
+        if (
+            overlap @ np.linalg.solve(self.products[:width, :width], overlap)
+            > (1 - 1e-9) * weights.sum()
+        ):
+            self.warnings = (
+                f"The formula's own terms absorb the jump at {design.point}, so δ rests on the "
+                "functional form of ψ alone. Remove the term that singles out those rows.",
+            )
+
+    def _corrections(self, latent: Floats) -> Floats:
+        corrections, offset = latent[:, None] * self.modifiers, self.regression.offset
+        return corrections if offset is None else corrections - offset
+
+    def _normal_equations(self, corrections: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        products = joint_gram([self.matrix, corrections, self.regression.y[:, None]], weights)
+        return products[:-1, :-1], products[:-1, -1]
+
+    def second_step(self, latent: Floats, weights: Floats) -> Floats:
+        """The coefficients, given E[X* | X, Z] as doses."""
+        latent, weights = self.setup.signed(latent, weights)
+        solved = solve_normal(*self._normal_equations(self._corrections(latent), weights))
+        return estimable(self.back, *solved)
+
+    def estimate(self, weights: Floats) -> Floats:
+        """Both steps, on other weights."""
+        return self.second_step(self.setup.step.latent(weights), weights)
+
+    def stats(self) -> dict[str, float]:
+        """R²."""
+        return {"r_squared": r_squared(self.setup.design, self.residuals)}
+
+    def with_cell_effects(self) -> Floats | None:
+        """The same normal equations within cells, which needs no dummies."""
+        assert self.setup.cells is not None
+        codes, weights = self.setup.cells.codes, self.setup.design.weights
+        columns = [*self.matrix.T, *self.corrections.T, self.regression.y]
+        sums = np.array([np.bincount(codes, weights * column) for column in columns])
+        between = sums / np.bincount(codes, weights) @ sums.T
+        moments = self.products @ self.solution - between[:-1, -1]
+        solved = solve_normal(self.products - between[:-1, :-1], moments)
+        return estimable(self.back[self.effect_terms], *solved)
+
+    def _pull(self) -> Floats:
+        """The derivative of the normal equations in each latent dose that the first step gives."""
+        design, width = self.setup.design, self.matrix.shape[1]
+        hidden = slice(self.setup.step.n_hidden)
+        modifiers, signed = self.modifiers[hidden], design.point.sign * design.weights[hidden]
+        delta = modifiers @ self.solution[width:]
+        pull = np.empty((len(signed), len(self.solution)), order="F")
+        np.multiply(self.matrix[hidden], (-signed * delta)[:, None], out=pull[:, :width])
+        pull[:, width:] = (
+            self.residuals[hidden, None] * modifiers - delta[:, None] * self.corrections[hidden]
+        )
+        pull[:, width:] *= signed[:, None]
+        return pull
+
+    def scores(self, first_step: bool = True) -> Scores:
+        """Theorem 3.2: each row's score, with its influence through the first step added."""
+        weights = self.setup.design.weights
+        through = self.setup.step.influence(weights, self._pull()) if first_step else None
+
+        def scores(rows: slice) -> Floats:
+            total = np.vstack([self.matrix[rows].T, self.corrections[rows].T]).T
+            total *= self.residuals[rows, None]
+            if through is not None:
+                total += through(rows)
+            return total
+
+        return scores
+
+    @property
+    def bread(self) -> Floats:
+        """Maps a sum of scores to the coefficients."""
+        return self.back @ np.linalg.inv(self.products)
+
+    def covariance(self, first_step: bool = True) -> Floats:
+        """The sandwich of `scores`."""
+        width, sample = len(self.products), sample_of(self.setup.design)
+        meat = outer_sum(self.scores(first_step), width, sample, width + self.regression.absorbed)
+        return self.bread @ meat @ self.bread.T

@@ -1,0 +1,1 @@
+"""Caetano's (2015) test of exogeneity."""

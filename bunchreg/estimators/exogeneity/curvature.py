@@ -1,0 +1,61 @@
+"""How much curvature would explain a jump, when no dose is seen between the point and one step."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bunchreg.arrays import Floats
+from bunchreg.estimators.common import sample_of
+from bunchreg.formula.design import Design
+from bunchreg.inference.sandwich import sandwich
+from bunchreg.numerics.linear import gram, least_squares
+
+_DOSES = 8  # the nearest ones, on which the bend is measured
+# A logarithm's coefficient of 1 gives a jump of 0.8 under log(1 + x), 1.3 under a square root and
+# 3.5 under a fourth root.
+_USUAL, _STEEPEST = 1.3, 5.0
+_PLAUSIBLE_RATIO = 4.0  # of the jump to the effect of a later step
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """A sentence for the summary, and whether the data leave that explanation open."""
+
+    text: str
+    is_open: bool
+
+
+def curvature_needed(
+    design: Design, outcome: Floats, step: float, jump: float, jump_error: float
+) -> Curvature:
+    """`outcome` is net of the controls, and `jump` is its mean at the point less its limit."""
+    point, doses = design.point, design.dose / step
+    seen = np.unique(np.round(doses[design.unbunched]))
+    near = (doses > 0) & (doses < seen[seen > 0][:_DOSES][-1] + 0.5)
+    weights = design.weights * near
+    columns = np.column_stack([np.ones(design.n), doses, np.log(np.where(near, doses, 1))])
+    slope = float(least_squares(columns[:, :2], outcome, weights)[0][1])
+    text = (
+        f"Nothing is seen between {point} and {point.value(np.array(step)):g}, so curvature there "
+        f"would look the same: the jump vanishes if the first step of {point.variable} has an "
+        f"effect of {slope - jump:.3g}, where each of the next few has {slope:.3g}."
+    )
+    coefficients, null = least_squares(columns, outcome, weights)
+    if null is not None:
+        return Curvature(f"{text} There are too few doses to see any curvature.", is_open=True)
+    errors = (outcome - columns @ coefficients) * near
+    cov = sandwich(
+        gram(columns, weights), lambda rows: columns[rows] * errors[rows, None], sample_of(design)
+    )
+    # Positive when the nearest doses bend the way that would produce this jump.
+    bend, error = -np.sign(jump) * coefficients[2], np.sqrt(cov[2, 2])
+
+    def could_explain(ratio: float) -> bool:
+        return bool(abs(jump) - ratio * bend < 2 * np.hypot(jump_error, ratio * error))
+
+    if bend > 2 * error and could_explain(_STEEPEST):
+        remedy = "Do not read this rejection as endogeneity without an argument against that."
+        return Curvature(f"{text} The next doses do bend that way. {remedy}", is_open=True)
+    if could_explain(_USUAL) and abs(jump) <= _PLAUSIBLE_RATIO * abs(slope):
+        return Curvature(f"{text} The next doses are too noisy to rule that out.", is_open=True)
+    return Curvature(f"{text} The next doses give no sign of so sharp a bend.", is_open=False)

@@ -1,0 +1,123 @@
+"""The local test: equation (S1) of the supplement to Caetano (2015)."""
+
+import numpy as np
+
+from bunchreg.arrays import Floats
+from bunchreg.errors import EstimationError
+from bunchreg.estimators.common import sample_of
+from bunchreg.estimators.jump import Influence, Jump
+from bunchreg.formula.design import Design
+from bunchreg.inference.leverage import MOST_LEVERAGE, adjusted_loadings, cluster_correlation
+from bunchreg.numerics.linear import least_squares, orthonormalise
+from bunchreg.numerics.local import KERNELS, local_weights, spanning, undersmoothed_bandwidth
+from bunchreg.numerics.weighted import mean_by, spread
+
+_CLUSTERS_EACH = 10  # in the window, for each coefficient
+
+
+def _automatic_bandwidth(design: Design, residuals: Floats, degree: int, kernel: str) -> float:
+    """The plug-in rule. Where clusters share a dose, their rows count for less in it."""
+    free = design.unbunched
+    doses, weights, residuals, floor = design.dose[free], design.weights[free], residuals[free], 0.0
+    if design.clusters is not None:
+        clusters = np.unique(design.clusters[free], return_inverse=True)[1]
+        typical = mean_by(clusters, doses, weights)
+        if spread(typical[clusters], weights) > 3 * spread(doses - typical[clusters], weights):
+            line = np.polynomial.Polynomial.fit(doses, residuals, 1, w=np.sqrt(weights))
+            alike = cluster_correlation(residuals - line(doses), weights, clusters)
+            weights = weights / (1 + alike * (np.bincount(clusters, weights) - 1).clip(0))[clusters]
+            floor = spanning(typical, np.ones(len(typical)), 1, _CLUSTERS_EACH * (degree + 1))
+    return max(undersmoothed_bandwidth(doses, residuals, weights, degree, kernel), floor)
+
+
+class LocalTest(Jump):
+    """Regress on the bunched rows; then fit the others' residuals locally in the dose."""
+
+    def __init__(self, design: Design, bandwidths: Floats | None, degree: int, kernel: str) -> None:
+        self.design, self.degree, self.kernel = design, degree, kernel
+        at, free, point = design.bunched, design.unbunched, design.point
+        where = f"at {point}" if point.has_mass else f"on the other side of {point}"
+        basis = design.require_variation(design.exogenous, at, where)
+        self.matrix = basis.apply(design.matrix)
+        if not point.has_mass:
+            # Remark S1.1: that side is linear in the dose, and is extrapolated to the point.
+            self.matrix = np.column_stack(
+                [self.matrix, np.minimum(design.dose, 0) / design.dose.std()]
+            )
+            if len(orthonormalise(self.matrix[at], design.weights[at]).kept) < self.matrix.shape[1]:
+                raise EstimationError(
+                    f"{point.variable} does not vary {where}. Set at= to that value."
+                )
+        self.residuals = (
+            design.y
+            - self.matrix @ least_squares(self.matrix[at], design.y[at], design.weights[at])[0]
+        )
+        doses = design.dose[free]
+        distinct = np.unique(doses)
+        if len(distinct) <= degree:
+            raise EstimationError(
+                f"A local polynomial of degree {degree} needs {degree + 1} distinct values of "
+                f"{point.variable} off the point, and there are {len(distinct)}. Lower degree=."
+            )
+        if bandwidths is None:
+            bandwidths = np.array([_automatic_bandwidth(design, self.residuals, degree, kernel)])
+        if (spanned := np.searchsorted(distinct, bandwidths.min())) <= degree:
+            raise EstimationError(
+                f"bandwidth={bandwidths.min():g} spans {spanned} distinct values of "
+                f"{point.variable}, and degree {degree} needs {degree + 1}. Use one above "
+                f"{distinct[degree]:g}, or leave it out."
+            )
+        self.bandwidths = bandwidths
+        self.window = design.n_at + np.flatnonzero(doses < bandwidths.max())
+        self.doses, self.near = design.dose[self.window], self.matrix[self.window]
+
+    def _local(self, weights: Floats) -> list[Floats]:
+        return [
+            local_weights(self.doses, weights[self.window], h, self.degree, self.kernel)
+            for h in self.bandwidths
+        ]
+
+    def estimate(self, weights: Floats) -> Floats:
+        """The discontinuity at each bandwidth."""
+        at = self.design.bunched
+        # A level missing from a draw's bunched rows keeps the sample's coefficient.
+        shift = least_squares(self.matrix[at], self.residuals[at], weights[at])[0]
+        gaps = self.near @ shift - self.residuals[self.window]
+        return np.array([local[0] @ gaps for local in self._local(weights)])
+
+    def influence(self) -> Influence:
+        """That of the actual local weights, and that of the first regression."""
+        design, at, window = self.design, self.design.bunched, self.window
+        weights, copies = design.weights, sample_of(design).copies
+        loadings = np.zeros((design.n, len(self.bandwidths)))
+        errors = np.tile(self.residuals[:, None], len(self.bandwidths))
+        powers = np.vander(self.doses, self.degree + 1, increasing=True)
+        for place, local in enumerate(self._local(weights)):
+            errors[window, place] -= powers @ (local @ self.residuals[window])
+            loadings[at, place] = self._loadings(at, self.matrix[at], local[0] @ self.near)
+            if design.clusters is None:
+                # Rows nearest the point pull the fit to themselves, so their residuals run small.
+                leverage = np.einsum("ij,ji->i", powers, local)
+                leverage /= 1 if copies is None else copies[window]
+                shrunk = np.sqrt(1 - np.minimum(leverage, MOST_LEVERAGE))
+                loadings[window, place] = -local[0] / weights[window] / shrunk
+            else:
+                u = self.doses / self.bandwidths[place]
+                kernel, intercept = KERNELS[self.kernel](u), np.eye(self.degree + 1)[0]
+                loadings[window, place] = -kernel * adjusted_loadings(
+                    np.vander(u, self.degree + 1, increasing=True),
+                    weights[window] * kernel,
+                    intercept,
+                    design.clusters[window],
+                )
+        if design.clusters is not None:
+            return Influence(loadings, errors, 1)
+        count = design.n_at if copies is None else copies[at].sum()
+        loadings[at] *= np.sqrt(count / (count - self.matrix.shape[1]))
+        return Influence(loadings, errors, 0)
+
+    def line(self) -> tuple[Floats, Floats]:
+        """Doses across the first window, and the local fit there."""
+        grid = np.linspace(0, min(self.bandwidths[0], self.doses.max()), 30)
+        fit = self._local(self.design.weights)[0] @ self.residuals[self.window]
+        return grid, np.polynomial.polynomial.polyval(grid, fit)

@@ -1,0 +1,45 @@
+"""Clustered errors for a regression that leans on few clusters.
+
+Such clusters pull the fit to themselves, so their residuals run small. Bell and McCaffrey (2002)
+scale them back up, and take the degrees of freedom from how unevenly the clusters count.
+"""
+
+import numpy as np
+
+from bunchreg.arrays import Floats, Ints
+
+MOST_LEVERAGE = 0.9
+_MOST_ENTRIES = 5_000_000  # in the clusters' Gram matrices
+
+
+def adjusted_loadings(matrix: Floats, weights: Floats, contrast: Floats, clusters: Ints) -> Floats:
+    """Each row's loading on `contrast @ coefficients` for a unit of weight and of residual."""
+    sizes, directions = np.linalg.eigh((matrix.T * weights) @ matrix)
+    root = directions / np.sqrt(np.maximum(sizes, 1e-13 * sizes[-1]))
+    white, aim = matrix @ root, contrast @ root
+    codes, width = np.unique(clusters, return_inverse=True)[1], matrix.shape[1]
+    if (codes.max() + 1) * width**2 > _MOST_ENTRIES or len(codes) * width**2 > 40 * _MOST_ENTRIES:
+        return white @ aim  # among so many clusters or rows, none has much leverage
+    own = np.empty((codes.max() + 1, width, width))
+    for row, column in zip(*np.triu_indices(width), strict=True):
+        products = np.bincount(codes, weights * white[:, row] * white[:, column])
+        own[:, row, column] = own[:, column, row] = products
+    leverage, axes = np.linalg.eigh(own)
+    stretched = (aim @ axes) / np.sqrt(1 - np.minimum(leverage, MOST_LEVERAGE))
+    return np.einsum("ij,ij->i", white, np.einsum("gij,gj->gi", axes, stretched)[codes])
+
+
+def cluster_correlation(residuals: Floats, weights: Floats, clusters: Ints) -> float:
+    """The correlation of two residuals in one cluster, between 0 and 1."""
+    parts = weights * residuals
+    pairs = np.sum(np.bincount(clusters, weights) ** 2) - weights @ weights
+    together = np.sum(np.bincount(clusters, parts) ** 2) - parts @ parts
+    variance = parts @ residuals / weights.sum()
+    return float(np.clip(together / pairs / variance, 0, 1)) if pairs * variance > 0 else 0.0
+
+
+def effective_clusters(loadings: Floats, clusters: Ints, correlation: float) -> float:
+    """Satterthwaite's count of clusters, for an estimate that is `loadings @ errors`."""
+    parts = correlation * np.bincount(clusters, loadings) ** 2
+    parts += (1 - correlation) * np.bincount(clusters, loadings**2)
+    return float(parts.sum() ** 2 / (parts @ parts))

@@ -1,0 +1,107 @@
+"""Right, or loud: how a simulation grid with a known truth is run and judged.
+
+A cell is right when the bias is under a quarter of a standard error and 95% intervals cover 92-98%
+of the time. It is loud when the summary warns, or the call refuses, in nine samples of ten.
+
+Bootstrap errors would need hundreds of fits a sample, so each sample gives two draws, and the
+draws of all samples are pooled (Giacomini, Politis and White 2013).
+"""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+import bunchreg as br
+
+DRAWS = 2
+# A verdict near a limit is settled on more samples.
+ROUNDS = (20, 200, 600, 1500)
+
+
+def observe(call, truth, term=0):
+    """One sample: the error, its standard error, whether it was covered, two draws, a warning."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            fit = call()
+    except br.BunchregError as error:
+        return np.nan, np.nan, np.nan, np.nan, np.nan, f"refused: {error}"
+    row, said = fit.tidy().iloc[term], " ".join(fit.warnings)
+    if fit.glance().get("reps", [0])[0] == DRAWS:
+        return row.estimate - truth, np.nan, np.nan, *(fit.draws.iloc[:, term] - row.estimate), said
+    covered = row.conf_low <= truth <= row.conf_high
+    return row.estimate - truth, row.std_error, covered, np.nan, np.nan, said
+
+
+@dataclass(frozen=True)
+class Verdict:
+    samples: int
+    bias: float  # in standard errors
+    coverage: float
+    warned: float
+    warning: str
+
+    @classmethod
+    def of(cls, rows):
+        said = [row[-1] for row in rows if row[-1]]
+        found = np.array([row[:-1] for row in rows if np.isfinite(row[0])], dtype=float)
+        bias = coverage = np.nan
+        if len(found):
+            errors, draws = found[:, 0], found[:, 3:].ravel()
+            if np.isfinite(draws).any():
+                low, high = np.nanquantile(draws, [0.025, 0.975])
+                bias = errors.mean() / np.nanstd(draws)
+                coverage = np.mean((errors + low <= 0) & (errors + high >= 0))
+            else:
+                bias, coverage = errors.mean() / found[:, 1].mean(), found[:, 2].mean()
+        commonest = pd.Series([text[:44] for text in said] or [""]).mode()[0]
+        return cls(len(rows), bias, coverage, len(said) / len(rows), commonest)
+
+    @property
+    def is_right(self):
+        return abs(self.bias) < 0.25 and 0.92 <= self.coverage <= 0.98
+
+    @property
+    def is_loud(self):
+        return self.warned >= 0.9
+
+    @property
+    def is_plainly_wrong(self):
+        slack = 4 / np.sqrt(self.samples)
+        return abs(self.bias) > 0.25 + slack or self.coverage < 0.92 - 0.27 * slack
+
+
+def judge(sample, cell, rounds=ROUNDS):
+    """`sample(cell, seed)` on as many seeds as the verdict needs."""
+    rows = []
+    for count in rounds:
+        rows += [sample(cell, seed) for seed in range(len(rows), count)]
+        verdict = Verdict.of(rows)
+        if verdict.warned == 1 or (
+            count > rounds[0] and (verdict.is_right or verdict.is_loud or verdict.is_plainly_wrong)
+        ):
+            break
+    return {**cell, **vars(verdict), "right": verdict.is_right, "loud": verdict.is_loud}
+
+
+def run(sample, cells, rounds=ROUNDS, n_jobs=-1):
+    return pd.DataFrame(Parallel(n_jobs)(delayed(judge)(sample, cell, rounds) for cell in cells))
+
+
+def false_alarms(table):
+    """The share of fits that warn, in the cells that are right and are not meant to warn."""
+    sound = table[table.right & ~table.loud]
+    return sound.warned.mean()
+
+
+def report(table):
+    failed = table[~table.right & ~table.loud]
+    print(
+        f"{len(table)} cells: {(table.right & ~table.loud).sum()} right, {table.loud.sum()} loud, "
+        f"{len(failed)} neither; false alarms {false_alarms(table):.1%}"
+    )
+    print(table.drop(columns=["right", "loud"]).round(3).to_string())
+    return failed

@@ -1,0 +1,116 @@
+"""Every first step and outcome model, on simulated data as users have them."""
+
+import itertools
+
+import grids
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import bunchreg as br
+
+ROWS, CLUSTERS = 4_000, 200
+LAWS = {  # each with a standard deviation of one
+    "tobit": stats.norm(),
+    "logistic": stats.logistic(scale=np.sqrt(3) / np.pi),
+    "uniform": stats.uniform(-np.sqrt(3), np.sqrt(12)),
+    "exponential": stats.expon(-1),
+    "tail_symmetry": stats.laplace(scale=np.sqrt(0.5)),
+    "symmetry": stats.laplace(scale=np.sqrt(0.5)),
+    "own": stats.norm(),
+}
+FAMILIES = ["tobit", "logistic", "uniform", "exponential"]
+FIRST_STEPS = [
+    *itertools.product(FAMILIES, ["index", "cells", "kernel"]),
+    ("tail_symmetry", "cells"),
+    ("symmetry", "cells"),
+    ("own", "index"),
+    ("tobit", "coarse cells"),
+]
+MODELS = ["linear", "partially_linear", "nonparametric", "probit", "nonlinear"]
+STEPS, SHARES = [0, 0.1, 0.5], [0.1, 0.5, 0.85]
+HABITS = list(itertools.product([1, -1], [False, True], [False, True]))  # side, weights, clusters
+
+
+def cells():
+    """Each first step meets each model at every step and every share; the habits take turns.
+
+    The linear model gets all nine pairs of a step and a share, and each other model three.
+    """
+    turn = itertools.cycle(HABITS[place] for place in (0, 7, 2, 5, 1, 6, 3, 4, 0, 3, 5, 6, 7))
+    for (row, (expectation, by)), (column, model) in itertools.product(
+        enumerate(FIRST_STEPS), enumerate(MODELS)
+    ):
+        if (expectation, model) == ("own", "probit"):
+            continue  # refused, as a probit needs the whole distribution
+        for (i, step), (j, share) in itertools.product(enumerate(STEPS), enumerate(SHARES)):
+            if model == "linear" or (i + j + row + column) % 3 == 0:
+                side, weights, clusters = next(turn)
+                yield {
+                    "expectation": expectation,
+                    "by": by,
+                    "model": model,
+                    "step": step,
+                    "share": share,
+                    "side": side,
+                    "weights": weights,
+                    "clusters": clusters,
+                }
+
+
+def curve(data, b):
+    return b * np.arcsinh(data.x)
+
+
+def simulate(cell, seed, n=ROWS):
+    """X* follows the first step's own assumptions, and the effect is 1 along the dose."""
+    rng = np.random.default_rng([seed, *(ord(c) for c in str(cell))])
+    town, shared = np.arange(n) % CLUSTERS, 0.15 * cell["clusters"]
+    normal, noise = np.sqrt(1 - shared) * rng.normal(size=(2, n))
+    normal, noise = (
+        np.array([normal, noise]) + np.sqrt(shared) * rng.normal(size=(2, CLUSTERS))[:, town]
+    )
+    law, step = LAWS[cell["expectation"]], cell["step"]
+    eta, z, g = law.ppf(stats.norm.cdf(normal)), rng.uniform(-1, 1, n), rng.integers(0, 3, n)
+    slope = {"cells": 0, "kernel": 0.2, "index": 0.2, "coarse cells": 0.8}[cell["by"]]
+    mean = slope * z + 0.05 * (g - 1) * (cell["by"] != "kernel")
+    # The same draws in every sample place the point, so that it is no function of this one.
+    fixed = np.random.default_rng(0).uniform(size=(2, 2_000))
+    mean += step / 2 - np.quantile(law.ppf(fixed[0]) + slope * (2 * fixed[1] - 1), cell["share"])
+    x = np.maximum(step * np.round((mean + eta) / step) if step else mean + eta, 0)
+    effect = np.arcsinh(x) if cell["model"] == "nonlinear" else x
+    y = effect + 0.5 * z + 0.3 * g * (cell["by"] != "kernel") + 0.7 * eta + noise
+    if cell["model"] == "probit":
+        y = y - 1.4 * eta > {0.1: 1.6, 0.5: 0.7, 0.85: 0.5}[cell["share"]]
+    edge = step / 2 - mean
+    psi = np.minimum(mean - stats.norm.pdf(edge) / stats.norm.cdf(edge), 0)
+    columns = {"y": y, "x": cell["side"] * x, "psi": cell["side"] * psi, "z": z, "g": g}
+    return pd.DataFrame(columns).assign(town=town, w=rng.lognormal(0, 0.4, n))
+
+
+def fit(cell, data, **options):
+    by, model = cell["by"], cell["model"]
+    options["expectation"] = data.psi if cell["expectation"] == "own" else cell["expectation"]
+    options |= {"cells": {"cells": "g"}, "kernel": {"smooth": True}}.get(by, {})
+    options |= {"cells": 6} if by == "coarse cells" else {}
+    if model == "nonparametric" and "cells" not in options:
+        options["cells"] = 1
+        options |= {"first_stage": "z + C(g)"} if by == "index" and "own" not in str(cell) else {}
+    options |= {"model": curve, "start": {"b": 1}} if model == "nonlinear" else {"model": model}
+    options |= {"weights": "w"} if cell["weights"] else {}
+    options |= {"cluster": "town"} if cell["clusters"] else {}
+    formula = "y ~ x | bunch(x) + z" + " + C(g)" * (by != "kernel")
+    return br.correct(formula, data, n_jobs=1, **options)
+
+
+def sample(cell, seed):
+    data = simulate(cell, seed)
+    return grids.observe(lambda: fit(cell, data, reps=grids.DRAWS, seed=seed), cell["side"])
+
+
+@pytest.mark.slow
+def test_every_cell_is_right_or_loud():
+    table = grids.run(sample, cells())
+    assert grids.report(table).empty
+    assert grids.false_alarms(table) <= 0.05
