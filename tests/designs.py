@@ -34,6 +34,15 @@ def near(result, term, truth, errors=3.5):
     return abs(result.params[term] - truth) < errors * result.std_errors[term]
 
 
+def words(result):
+    """A summary's text on one line."""
+    return " ".join(result.summary().split())
+
+
+def warns(result, phrase):
+    return any(phrase in text for text in result.warnings)
+
+
 def repeat(function, count):
     """`function(seed)` for each seed, on every core."""
     import warnings

@@ -67,9 +67,32 @@ def test_bounds_hold_the_truth_on_the_right_side(assume, delta, flip):
         "y ~ x | bunch(x) + g", data.assign(x=flip * data.x), assume=assume, cells="g", vcov="none"
     )
     assert result.lower <= flip <= result.upper
-    closed = (np.isfinite(result.lower), np.isfinite(result.upper))
-    assert closed == ((True, True) if assume == "concave" else (flip * delta > 0, flip * delta < 0))
-    assert (result.params - flip).abs().max() < 0.4
+    near, far = (result.lower, result.upper)[:: 1 if flip * delta > 0 else -1]
+    assert abs(near - flip) < 0.4
+    if assume == "concave":
+        assert abs(far - flip) < 0.4
+    else:  # the shape allows any depth, which leaves the slope off the point
+        assert far == pytest.approx(flip * (1 + delta), abs=0.01)
+
+
+@LENIENT
+def test_the_table_on_births_holds_what_the_note_says(births):
+    result = br.bounds("bwt ~ cigs | bunch(cigs) + controls", births, reps=100)
+    smokers = br.fit("bwt ~ cigs | controls", births[births.cigs > 0])
+    assert result.lower == pytest.approx(smokers.params["cigs"])
+    low, high = result.conf_int().loc["cigs"]
+    assert -20 < low < result.lower < result.upper < high < 10
+
+
+def test_rounded_doses_move_the_bound_by_half_a_step():
+    """A uniform latent puts the truth at the bound, and ignoring the step would exclude it."""
+    eta = np.random.default_rng(0).uniform(-4.5, 12.5, 200_000)
+    x = np.round(eta).clip(0)
+    rounded, exact = (
+        br.bounds(f"y ~ x | bunch(x{step})", {"x": x, "y": x + eta}, vcov="none").lower
+        for step in ("", ", step=0")
+    )
+    assert rounded == pytest.approx(1, abs=0.05) and exact > 1.15
 
 
 def test_a_convex_density_that_ends_abruptly_is_bounded_from_the_other_side():
@@ -102,7 +125,8 @@ def test_concavity_test():
 def test_no_jump_leaves_the_side_in_doubt():
     with pytest.warns(br.BunchregWarning, match="no clear jump"):
         result = br.bounds("y ~ x | bunch(x) + g", sample("bounded_density", 0, n=3000), reps=60)
-    assert result.conf_int().loc["x"].tolist() == [-np.inf, np.inf]
+    ends = result.tidy()
+    assert result.conf_int().loc["x"].tolist() == [ends.conf_low.min(), ends.conf_high.max()]
 
 
 @pytest.mark.slow

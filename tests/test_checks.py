@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from designs import LENIENT, bunched, repeat
+from scipy import stats
 
 import bunchreg as br
 
@@ -65,6 +66,67 @@ def test_by_cells_equals_refitting():
         direct = br.correct(FORMULA, data, cells=count)
         assert table.loc[count, "estimate"] == pytest.approx(direct.params["x"])
         assert table.loc[count, "std_error"] == pytest.approx(direct.std_errors["x"])
+
+
+def drifting(seed, slope, n=3000):
+    """With a slope, coarse cells bias the effect, and more cells reduce that."""
+    data = bunched(n, seed, mean=-0.6, slope=slope, noise=0.3 if slope else 1, delta=1)
+    return data.assign(z=data.z.round(1))
+
+
+@LENIENT
+def test_by_cells_tests_differences(births):
+    assert br.correct(FORMULA, drifting(0, 0)).by_cells([1, 2, 4]).passed
+    assert br.correct(FORMULA, drifting(0, 2, 20_000)).by_cells([1, 2, 4]).passed is False
+    imprecise = br.fit("bwt ~ cigs | bunch(cigs) + controls", births).by_cells()
+    assert imprecise.passed is None and "-12.7, against this fit's -6.47" in imprecise.finding
+
+
+@LENIENT
+def test_by_cells_agrees_with_a_joint_bootstrap():
+    from bunchreg.inference.parallel import task_random
+
+    data = drifting(1, 0.6, 1500).sort_values("x", key=lambda x: x > 0, kind="stable")
+    data["two"] = br.correct(FORMULA, data, cells=2).augment()["cell"]
+
+    def gap(weights):
+        fits = (
+            br.correct(FORMULA, data, cells=c, weights=weights, vcov="none") for c in (1, "two")
+        )
+        return np.diff([fit.params["x"] for fit in fits])[0]
+
+    draws = [gap(task_random(0, number).exponential(size=1500)) for number in range(60)]
+    found = br.correct(FORMULA, data, cells=2).by_cells([1, 2]).pvalue
+    assert stats.norm.isf(found / 2) == pytest.approx(abs(gap(None)) / np.std(draws), rel=0.25)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("method", "sound", "broken"),
+    [
+        ("by_cells", lambda seed: drifting(seed, 0), lambda seed: drifting(seed, 2)),
+        *(
+            (name, bunched, lambda seed: bunched(seed=seed).eval("y = y + 0.3 * x**2"))
+            for name in ("residual_check", "by_truncation")
+        ),
+        *(
+            (name, bunched, lambda seed: bunched(seed=seed, mean=1.2, error="exponential"))
+            for name in ("distribution_test", "symmetry_test")
+        ),
+    ],
+)
+def test_how_often_each_verdict_is_wrong(method, sound, broken):
+    def verdicts(seed):
+        options = {"by_cells": {"counts": [1, 2, 4, 8]}}.get(method, {"reps": 199})
+        options |= {"cells": 2} if "test" in method else {}
+        good = bunched(seed=seed, mean=1) if sound is bunched else sound(seed)
+        checks = [getattr(br.correct(FORMULA, d, n_jobs=1), method) for d in (good, broken(seed))]
+        first, second = (check(**options).passed for check in checks)
+        return first is False, first is None, second is True
+
+    alarms, undecided, misses = repeat(verdicts, 200).mean(axis=0)
+    print(f"{method}: false alarms {alarms:.1%}, undecided {undecided:.1%}, misses {misses:.1%}")
+    assert alarms <= 0.08 and misses <= 0.2
 
 
 @LENIENT

@@ -72,12 +72,15 @@ def simulate(cell, seed, n=ROWS):
         np.array([normal, noise]) + np.sqrt(shared) * rng.normal(size=(2, CLUSTERS))[:, town]
     )
     law, step = LAWS[cell["expectation"]], cell["step"]
-    eta, z, g = law.ppf(stats.norm.cdf(normal)), rng.uniform(-1, 1, n), rng.integers(0, 3, n)
+    eta, z, g = (
+        law.ppf(stats.norm.cdf(normal)),
+        rng.integers(-20, 21, n) / 20,
+        rng.integers(0, 3, n),
+    )
     slope = {"cells": 0, "kernel": 0.2, "index": 0.2, "coarse cells": 0.8}[cell["by"]]
     mean = slope * z + 0.05 * (g - 1) * (cell["by"] != "kernel")
-    # The same draws in every sample place the point, so that it is no function of this one.
-    fixed = np.random.default_rng(0).uniform(size=(2, 2_000))
-    mean += step / 2 - np.quantile(law.ppf(fixed[0]) + slope * (2 * fixed[1] - 1), cell["share"])
+    spaced = law.ppf(np.arange(0.005, 1, 0.01)) + slope * np.linspace(-1, 1, 9)[:, None]
+    mean += step / 2 - np.quantile(spaced, cell["share"])
     x = np.maximum(step * np.round((mean + eta) / step) if step else mean + eta, 0)
     effect = np.arcsinh(x) if cell["model"] == "nonlinear" else x
     y = effect + 0.5 * z + 0.3 * g * (cell["by"] != "kernel") + 0.7 * eta + noise

@@ -1,7 +1,9 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
-from designs import LENIENT, bunched, near, repeat
+from designs import LENIENT, bunched, near, repeat, warns, words
 from scipy import stats
 
 import bunchreg as br
@@ -147,3 +149,101 @@ def test_weeks_worked_at_both_ends(fertility, point):
     )
     assert test.glance()["n_bunched"][0] == (fertility.weeks == point).sum()
     assert 0 < test.std_errors.iloc[0] < 0.2
+
+
+def towns(seed, uneven=False, whole=False, within=0.0, bunched_above=-0.5):
+    """Sixty towns that each have a dose, a shock and a trait of their own."""
+    rng = np.random.default_rng(seed)
+    dose, shock, trait = rng.normal(size=(3, 60))
+    sizes = rng.lognormal(0, 0.8 * uneven, 60)
+    town = rng.choice(60, 1800, p=sizes / sizes.sum())
+    z, own, noise = rng.normal(size=(3, 1800))
+    latent = np.sqrt(1 - within) * dose[town] + np.sqrt(within) * own - bunched_above
+    x = (np.round(3 * latent) if whole else latent).clip(0)
+    return {"y": x + z + shock[town] + noise, "x": x, "z": z, "g": trait[town], "town": town}
+
+
+@pytest.mark.parametrize(
+    ("samples", "design", "options"),
+    [
+        (150, {}, {}),
+        *(
+            pytest.param(1000, design, options, marks=pytest.mark.slow)
+            for design, options in [
+                ({}, {}),
+                ({"uneven": True}, {}),
+                ({"whole": True}, {}),
+                ({"within": 0.2}, {}),
+                ({"bunched_above": 0.5}, {}),
+                ({}, {"variant": "linear"}),
+            ]
+        ),
+    ],
+    ids=str,
+)
+@LENIENT
+def test_size_when_clusters_share_a_dose(samples, design, options):
+    tests = (
+        br.exogeneity_test(FORMULA, towns(seed, **design), cluster="town", **options)
+        for seed in range(samples)
+    )
+    rate = np.mean([test.pvalues.iloc[0] < 0.05 for test in tests])
+    print(f"{design} {options}: size {rate:.3f}")
+    assert 0.005 <= rate <= 0.08
+
+
+def test_leverage_equals_the_textbook_adjustment():
+    from scipy.linalg import fractional_matrix_power
+
+    from bunchreg.inference.leverage import adjusted_loadings
+
+    rng = np.random.default_rng(0)
+    matrix, clusters = rng.normal(size=(40, 3)), np.repeat(range(8), 5)
+    solver = np.linalg.pinv(matrix)
+    rest = np.eye(40) - matrix @ solver
+    expected = [
+        fractional_matrix_power(rest[np.ix_(own, own)], -0.5) @ solver[0, own]
+        for own in (clusters == cluster for cluster in range(8))
+    ]
+    found = adjusted_loadings(matrix, np.ones(40), np.eye(3)[0], clusters)
+    np.testing.assert_allclose(found, np.concatenate(expected))
+
+
+def whole_doses(seed, effect, delta=0.0, n=10_000, step=1.0):
+    latent, noise = np.random.default_rng(seed).normal(size=(2, n))
+    x = np.round(1 + 3 * latent).clip(0)
+    return {"x": step * x, "y": effect(x) + delta * latent + noise}
+
+
+@LENIENT
+@pytest.mark.parametrize("effect", [np.sqrt, lambda x: -2 * np.exp(-x), lambda x: -0.2 * x**2])
+@pytest.mark.parametrize("step", [0.25, -1])
+def test_a_rejection_on_rounded_doses_says_what_curvature_would_explain_it(effect, step):
+    test = br.exogeneity_test(
+        "y ~ x | bunch(x)", whole_doses(0, effect, step=step), bandwidth=5 * abs(step)
+    )
+    assert test.pvalues.iloc[0] < 0.05 and warns(test, "curvature")
+
+
+def test_a_straight_line_leaves_a_rejection_standing():
+    test = br.exogeneity_test("y ~ x | bunch(x)", whole_doses(0, lambda x: x, delta=3))
+    needed = float(re.search(r"has an effect of (\S+),", words(test))[1])
+    assert needed == pytest.approx(2 - test.params.iloc[0], abs=0.1) and not test.warnings
+    exact = br.exogeneity_test("y ~ x | bunch(x, step=0)", whole_doses(0, np.sqrt))
+    assert "curvature" not in words(exact)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [2_000, 20_000])
+def test_how_often_curvature_is_missed_or_wrongly_blamed(n):
+    def outcome(seed):
+        tests = [
+            br.exogeneity_test("y ~ x | bunch(x)", whole_doses(seed, effect, delta, n))
+            for effect, delta in ((np.log1p, 0), (np.sqrt, 0), (np.positive, 2))
+        ]
+        silent = [test.pvalues.iloc[0] < 0.05 and not test.warnings for test in tests[:2]]
+        return *silent, bool(tests[2].warnings)
+
+    rates = repeat(outcome, 400).mean(axis=0)
+    print(f"{n} rows: silent false rejections {rates[:2]}, false alarms {rates[2]}")
+    assert (rates <= 0.05).all()

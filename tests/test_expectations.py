@@ -46,6 +46,7 @@ def test_where_the_printed_formulas_are_wrong():
     assert families.EXPONENTIAL.psi(-1.5, 3.0) == pytest.approx(-0.81224, abs=1e-5)
 
 
+@LENIENT
 @pytest.mark.parametrize("name", LAWS)
 def test_each_cell_is_at_its_maximum_likelihood(name):
     data = bunched(600, error="normal" if name == "tobit" else name)
@@ -116,17 +117,24 @@ def test_symmetries_equal_their_definitions(rounded):
         assert fit.glance()["mean_expectation"][0] == pytest.approx(psi, rel=1e-10)
 
 
+@LENIENT
 def test_ties_that_matter_get_a_warning():
     data = bunched(3000, mean=0.8).assign(x=lambda d: (2 * d.x).round())
     with pytest.warns(br.BunchregWarning, match="Ties in x matter"):
         br.correct("y ~ x | bunch(x)", data, expectation="tail_symmetry", vcov="none")
 
 
+@LENIENT
 def test_symmetry_falls_back_on_the_cells_tobit():
     data = bunched(2000, mean=-0.8)
     with pytest.warns(br.BunchregWarning, match="not identified in cells 0, 1"):
         fit = br.correct("y ~ x | bunch(x)", data, expectation="symmetry", cells="g", vcov="none")
     np.testing.assert_allclose(fit.params, br.correct("y ~ x | bunch(x)", data, cells="g").params)
+    assert fit.glance()["method"][0] == "Tobit by cell"
+    mixed = br.correct(
+        "y ~ x | bunch(x) + g", bunched(2000, mean=-0.15), expectation="symmetry", vcov="none"
+    )
+    assert mixed.glance()["method"][0] == "Symmetry and Tobit"
 
 
 def test_kernel_equals_nadaraya_watson():

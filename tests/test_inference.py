@@ -20,15 +20,18 @@ STEPS = [
 ]
 
 
+@LENIENT
 @pytest.mark.parametrize("options", STEPS, ids=str)
+@pytest.mark.parametrize("step", [0, 0.5])
 @pytest.mark.parametrize("formula", [FORMULA, "y ~ x | bunch(x, at=0) + bunch(x, at=2) + z + g"])
-def test_analytic_errors_equal_the_numerical_derivative_in_the_weights(formula, options):
+def test_analytic_errors_equal_the_numerical_derivative_in_the_weights(formula, step, options):
     """The variance is the sum of each cluster's squared influence, first step included."""
     if "at=2" in formula and options.get("expectation") == "exponential":
         pytest.skip("the exponential has no two-limit form")
     data = bunched(600, delta=2).assign(
         id=lambda d: d.index % 24, w=lambda d: 1.5 + d.z, x=lambda d: np.minimum(d.x, 2)
     )
+    data["x"] = step * np.round(data.x / step) if step else data.x
 
     def params(cluster, change):
         weights = data.w * (1 + change * (data.id == cluster))

@@ -31,6 +31,20 @@ def test_births(births, from_r, expectation, key, weighted):
     close(fit.params[:2], from_r[[f"{key}.1", f"{key}.2"]])
 
 
+@pytest.mark.parametrize(("expectation", "key"), [("tobit", "gaussian"), ("logistic", "logistic")])
+def test_whole_hours_of_television(from_r, expectation, key):
+    data = br.datasets.load("television")
+    fit = br.fit("vhappy ~ tvhours | bunch(tvhours) + controls", data, expectation=expectation)
+    close(fit.params[:2], from_r[[f"rounded.{key}.1", f"rounded.{key}.2"]])
+    assert fit.glance().loc[0, ["vcov", "step"]].tolist() == ["robust", 1]
+
+
+def test_weeks_worked_between_two_corners(fertility, from_r):
+    formula = "kids ~ weeks | bunch(weeks) + bunch(weeks, at=52) + age + agefstm + educ"
+    fit = br.fit(formula, fertility)
+    close(fit.params[["weeks", "bunch(weeks)"]], from_r[["corners.1", "corners.2"]])
+
+
 def test_natality(natality):
     formula = (
         "weight ~ cigsper | bunch(cigsper) + black + married + boy + momage + I(momage^2) + "

@@ -165,3 +165,19 @@ def test_a_wrapped_note_keeps_stars_beside_their_level():
     for padding in range(60, 80):
         table = br.Table([["", "a"]], [[["x", "1"]]], notes=["x" * padding + " *** p<0.01."])
         assert "*** p<0.01." in table.to_text()
+
+
+def test_a_thin_dose_whose_outcome_does_not_vary_gets_a_wide_interval():
+    from scipy import stats
+
+    from bunchreg.report import plots
+
+    x = np.repeat([1.0, 2.0], [500, 8])
+    y = np.where(x == 1, np.arange(508) % 3 == 0, 0.0)
+    ax = plots.axes(None)
+    plots.binned_means(ax, x, y, np.ones(508))
+    thick, thin = (bar[1, 1] for bar in ax.collections[0].get_segments())
+    assert thin == pytest.approx(
+        stats.binomtest(0, 8).proportion_ci(method="wilson").high, rel=0.15
+    )
+    assert thick == pytest.approx(stats.binomtest(167, 500).proportion_ci().high, rel=0.02)

@@ -30,9 +30,12 @@ class Rounding:
         """Where the step came from, for a summary."""
         return "as the formula says" if self.declared else "detected"
 
-    def matters(self, spread: float) -> bool:
-        """Whether to use the step, given the standard deviation of the latent treatment."""
-        return self.declared or self.step > COARSE * spread
+    def matters(self, spread: float, design: Design) -> bool:
+        """Whether to use the step, given an estimate of the latent treatment's deviation."""
+        # Rounding inflates the estimate a little, and chance moves it. A step at the limit gets
+        # the benefit of that doubt, so that like samples are treated alike.
+        doubt = 0.025 + 2.5 / np.sqrt(max(design.weights[design.unbunched].sum(), 200))
+        return self.declared or bool(self.step > COARSE * spread * (1 - doubt))
 
 
 def find_rounding(design: Design) -> Rounding | None:

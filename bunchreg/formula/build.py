@@ -18,7 +18,7 @@ from bunchreg.formula.names import Resolver, caller_scope
 from bunchreg.formula.parse import ParsedFormula, parse_formula
 from bunchreg.formula.point import Point, describe_masses, locate, snap
 from bunchreg.formula.ready_made import with_functions_of_treatment
-from bunchreg.formula.terms import Terms, alias, parse_terms
+from bunchreg.formula.terms import Terms, parse_terms
 from bunchreg.formula.tokens import Token, scan
 from bunchreg.formula.weights import read_weights
 from bunchreg.keywords import Data, Shared
@@ -188,7 +188,7 @@ def _read_variables(
     uses: dict[str, set[str]] = {}
     for factor in factors:
         for name in factor.variables:
-            in_c = factor.code.startswith((f"C({alias(name)})", f"C({alias(name)},"))
+            in_c = factor.is_column_in_c and name == factor.variables[0]
             uses.setdefault(name, set()).add(
                 "C" if in_c else "bare" if factor.is_column else "call"
             )

@@ -191,6 +191,10 @@ class Design:
         self, subset: Ints, name: str, at: Any = None, held: Mapping[str, Any] | None = None
     ) -> Floats:
         """The derivative of each column in a numeric variable. A step has none, and counts 0."""
+        if self.is_categorical(name):
+            raise OptionError(
+                f"{name} enters as categories, so it has no slope. Compare its levels."
+            )
         observed = self.variables[name]
         values = observed[subset] if at is None else np.full(len(subset), float(at))
         moving = [p for p, column in enumerate(self.columns) if name in column.variables]

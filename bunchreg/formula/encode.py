@@ -58,7 +58,7 @@ def encode(
     widths, categorical = {}, set()
     for factor in dict.fromkeys(factor for term in terms for factor in term):
         widths[factor], has_levels = _width(_evaluate(factor, variables, objects))
-        if has_levels and (factor.is_column or factor.code.startswith("C(_column_")):
+        if has_levels and (factor.is_column or factor.is_column_in_c):
             categorical.add(factor.variables[0])
     _check_terms(terms, widths, length)
 

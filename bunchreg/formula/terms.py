@@ -46,6 +46,12 @@ class Factor:
     def is_column(self) -> bool:
         return _ALIAS.fullmatch(self.code) is not None
 
+    @property
+    def is_column_in_c(self) -> bool:
+        """Whether it is `C(column)`, with or without options."""
+        column = alias(self.variables[0])
+        return self.code == f"C({column})" or self.code.startswith(f"C({column},")
+
 
 Term = tuple[Factor, ...]
 

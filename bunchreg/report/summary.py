@@ -14,6 +14,14 @@ _WIDTH = 88
 
 
 @dataclass(frozen=True)
+class Remarks:
+    """Sentences for the foot of a summary."""
+
+    notes: Sequence[str] = ()
+    warnings: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
 class Report:
     title: str
     method: str  # a few words, for the foot of a table's column

@@ -24,6 +24,28 @@ for (dist in c("gaussian", "logistic")) for (weighted in c(FALSE, TRUE)) {
   keep(paste0("correction.", dist, if (weighted) ".weighted"), coef(second)[2:3])
 }
 
+# Rounded doses and two corners: an interval regression, and the mean of each row's interval.
+corrected <- function(data, outcome, dose, controls, low, high, dist, more = "") {
+  data$low <- ifelse(is.finite(low), low, NA); data$high <- ifelse(is.finite(high), high, NA)
+  first <- survreg(as.formula(paste("Surv(low, high, type = 'interval2') ~", controls)), data,
+                   dist = dist, control = tight)
+  density <- if (dist == "gaussian") dnorm else dlogis
+  inside <- function(m, a, b) {
+    mass <- function(power) integrate(function(v) v^power * density(v, m, first$scale), a, b,
+                                      rel.tol = 1e-11, abs.tol = 0)$value
+    if (a == b) a else mass(1) / mass(0)
+  }
+  data$latent <- mapply(inside, first$linear.predictors, low, high)
+  coef(lm(as.formula(paste(outcome, "~", dose, "+ latent +", controls, more)), data))[2:3]
+}
+tv <- na.omit(read("happiness")[, c("vhappy", "tvhours", "educ", "prestige", "female", "black")])
+for (dist in c("gaussian", "logistic"))
+  keep(paste0("rounded.", dist), corrected(tv, "vhappy", "tvhours", "educ + prestige + female + black",
+       ifelse(tv$tvhours == 0, -Inf, tv$tvhours - 0.5), tv$tvhours + 0.5, dist))
+f <- read("labsup")
+keep("corners", corrected(f, "kids", "weeks", "age + agefstm + educ", ifelse(f$weeks == 0, -Inf, f$weeks),
+                          ifelse(f$weeks == 52, Inf, f$weeks), "gaussian", "+ I(weeks == 52)"))
+
 # Least squares: robust and clustered errors.
 ols <- lm(as.formula(paste("bwght ~ cigs +", z)), b, weights = w)
 keep("ols", c(coef(ols)[2], sqrt(vcovHC(ols, "HC1")[2, 2]),

@@ -124,7 +124,7 @@ class _Estimator:
         self.ends_abruptly = shape_bounds.concavity_margin(share, density, slope) > 0
         # With rounded doses the bunched rows end, and the density is measured, half a step out.
         rounding = find_rounding(design)
-        is_coarse = rounding is not None and rounding.matters(marginal_spread(design))
+        is_coarse = rounding is not None and rounding.matters(marginal_spread(design), design)
         self.edge = rounding.step / 2 if rounding is not None and is_coarse else 0.0
         greatest = self.psi_bounds(share, density, slope)[1]
         self.is_closed = bool(self.table.bunched(mass)[self.live] @ greatest < 0)

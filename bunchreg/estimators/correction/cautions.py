@@ -19,6 +19,7 @@ from bunchreg.formula.design import Design
 from bunchreg.formula.point import Point
 from bunchreg.inference.estimates import Estimates
 from bunchreg.numerics.lattice import empty_stretch
+from bunchreg.report.summary import Remarks
 
 _MATERIAL = 0.5  # standard errors
 _ENOUGH_DRAWS = 20
@@ -45,6 +46,7 @@ class _Gauge:
 
     def __init__(self, model: Model, estimates: Estimates) -> None:
         self.model, self.estimates = model, estimates
+        self.notes: list[str] = []  # shifts too small for a warning
         self.terms = [model.names[place] for place in model.effect_terms]
 
     @cached_property
@@ -93,15 +95,15 @@ class _Gauge:
         return float(np.nanmax(np.abs(moved[model.effect_terms]) / self.linear_errors))
 
 
-def cautions(model: Model, estimates: Estimates, base: Design) -> list[str]:
-    """Every warning that applies. `base` is the design as the formula gave it."""
+def cautions(model: Model, estimates: Estimates, base: Design) -> Remarks:
+    """Every remark that applies. `base` is the design as the formula gave it."""
     gauge, found = _Gauge(model, estimates), list[str]()
     for check in (_rounding, _coarse_cells, _far_corner, _empty_stretch, _hidden_treatment):
         try:
             found += check(gauge, base)
         except (BunchregError, np.linalg.LinAlgError):
             continue  # a remedy that cannot be fitted is none to recommend
-    return found
+    return Remarks(gauge.notes, found)
 
 
 def _rounding(gauge: _Gauge, base: Design) -> Iterator[str]:
@@ -127,7 +129,13 @@ def _rounding(gauge: _Gauge, base: Design) -> Iterator[str]:
     lifted = gauge.model.latent + rounding.step / 2 * (design.dose == 0)
     size = gauge.linear_shift(lifted)
     is_near_coarse = rounding.step > COARSE / 2 * setup.step.spread(design)
-    if size < (0.2 if is_near_coarse else 1.0):
+    if size < 0.2:
+        return
+    if size < 1 and not is_near_coarse:
+        gauge.notes.append(
+            f"Allowing for the step, with bunch({name}, step={rounding.step:g}), would move the "
+            f"effect by about {size:.1f} standard errors."
+        )
         return
     if finer is None:
         yield f"{opening}. That is fine-grained, yet worth {size:.1f} standard errors. {remedy}."
@@ -147,9 +155,9 @@ def _coarse_cells(gauge: _Gauge, base: Design) -> Iterator[str]:
     after = gauge.model.with_cell_effects()
     if after is not None and (shift := gauge.shift(after)).size > _MATERIAL:
         yield (
-            "ψ is the same throughout a cell, though the controls are not, and the error lands on "
-            f"the effect. With cell_effects=True, {shift}. Prefer that, or a first step without "
-            "cells."
+            "ψ is fitted by cell, but the outcome equation has no cell effects, so whatever else "
+            f"differs between cells lands on the effect. With cell_effects=True, {shift}. Prefer "
+            "that, or a first step without cells."
         )
 
 

@@ -245,6 +245,7 @@ def _report(model: Model, estimates: Estimates, base: Design) -> Report:
         "all confounding."
         for term in setup.second_points
     ]
+    remarks = cautions(model, estimates, base)
     return Report.of(
         design,
         model.title,
@@ -252,6 +253,6 @@ def _report(model: Model, estimates: Estimates, base: Design) -> Report:
         f"{model.assumption}, and the first step is right about latent {name} beyond the point.",
         settings=[*settings, *model.settings],
         stats=stats | model.stats() | ({"step": step.step} if step.step else {}),
-        notes=[*notes, *model.notes],
-        warnings=[*step.warnings, *model.warnings, *cautions(model, estimates, base)],
+        notes=[*notes, *model.notes, *remarks.notes],
+        warnings=[*step.warnings, *model.warnings, *remarks.warnings],
     )

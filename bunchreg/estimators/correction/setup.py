@@ -82,7 +82,7 @@ def prepare(design: Design, spec: Spec, cells: Cells | None = None) -> Setup:
     step, rounding, is_coarse = spec.first_step.build(treatment), find_rounding(design), False
     if rounding is not None:
         spread = step.spread(design)
-        is_coarse = rounding.matters(spread)
+        is_coarse = rounding.matters(spread, design)
         if is_coarse and rounding.step > _FINEST * spread:
             step = step.rounded(rounding.step) or step
     return Setup(design, spec, cells, step, basis, rounding, is_coarse, modifiers, modifier_names)
@@ -137,7 +137,13 @@ def _with_cell_dummies(design: Design, cells: Cells | None) -> Design:
     assert cells is not None
     check_size(len(design.columns) + len(cells) - 1, design.n, len(cells) - 1, "cell_effects")
     dummies = cells.codes[:, None] == np.arange(1, len(cells))
-    return design.adding(dummies, [Column(f"C(cell)[T.{label}]") for label in cells.labels[1:]])
+    columns = [Column(f"C(cell)[T.{label}]") for label in cells.labels[1:]]
+    # Cells built from the controls are bound to repeat some of them, which needs no warning.
+    wider = design.adding(dummies, columns, quietly="cells" not in design.roles)
+    if repeated := len(design.columns) + len(columns) - len(wider.columns):
+        fact = f"{len(columns) - repeated} dummies; the controls hold the other {repeated} already"
+        return replace(wider, facts=(*wider.facts, ("Cell effects", fact)))
+    return wider
 
 
 def _with_modifiers(
