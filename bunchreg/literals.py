@@ -39,6 +39,7 @@ Population: TypeAlias = Literal["selected", "all"]
 Support: TypeAlias = Literal["V", "propensity"]
 
 IndexModel: TypeAlias = Literal["probit", "tobit", "ols", "mrc"]
+SignStatistic: TypeAlias = Literal["instrument", "published"]
 Alternative: TypeAlias = Literal["two-sided", "greater", "less"]
 
 Beneath: TypeAlias = Literal["se", "ci", "z", "p"]

@@ -78,9 +78,10 @@ def entry_point(function: Callable[P, R]) -> Callable[P, R]:
                 "The data do not identify this model: a matrix is singular. "
                 "Use fewer terms, fewer cells or a wider bandwidth."
             ) from error
-        # A quantity derived from a fit repeats the fit's warnings in its summary only.
-        heard = getattr(args[0], "warnings", ()) if known[0] == "self" else ()
-        warn(message for message in getattr(result, "warnings", ()) if message not in heard)
+        messages = getattr(result, "warnings", ())
+        warn(
+            filter(getattr(args[0], "_is_news", bool), messages) if known[0] == "self" else messages
+        )
         return result
 
     checked.__doc__ = (function.__doc__ or "").replace("{common}", keywords.DOCUMENTATION)

@@ -67,6 +67,7 @@ ENTRIES = {
     "ame": Entry("ame"),
     "selection": Entry("selection", "select", {"interactions": False}),
     "sign": Entry("sign", "endog"),
+    "tau": Entry("sign", "endog", {"statistic": "published"}),
 }
 
 

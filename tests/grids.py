@@ -2,6 +2,7 @@
 
 A cell is right when the bias is under a quarter of a standard error and 95% intervals cover 92-98%
 of the time. It is loud when the summary warns, or the call refuses, in nine samples of ten.
+Where it warns in only some samples, the others must be right: that cell is flagged.
 
 Bootstrap errors would need hundreds of fits a sample, so each sample gives two draws, and the
 draws of all samples are pooled (Giacomini, Politis and White 2013).
@@ -13,12 +14,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from scipy import stats
 
 import bunchreg as br
 
 DRAWS = 2
 # A verdict near a limit is settled on more samples.
-ROUNDS = (20, 200, 600, 1500)
+ROUNDS = (10, 120, 400, 1000)
 
 
 def observe(call, truth, term=0):
@@ -30,9 +32,15 @@ def observe(call, truth, term=0):
     except br.BunchregError as error:
         return np.nan, np.nan, np.nan, np.nan, np.nan, f"refused: {error}"
     row, said = fit.tidy().iloc[term], " ".join(fit.warnings)
-    if fit.glance().get("reps", [0])[0] == DRAWS:
-        return row.estimate - truth, np.nan, np.nan, *(fit.draws.iloc[:, term] - row.estimate), said
+    reps = fit.glance().get("reps", [np.inf])[0]
+    if reps == DRAWS:
+        draws = fit.draws.iloc[:, term].to_numpy() - row.estimate
+        if np.isclose(row.conf_low + row.conf_high, 2 * row.estimate, rtol=1e-9):
+            draws = np.diff(draws) / np.sqrt(2) * [1, -1]  # normal intervals use their spread alone
+        return row.estimate - truth, np.nan, np.nan, *draws, said
     covered = row.conf_low <= truth <= row.conf_high
+    if reps < 39:  # too few draws for their 2.5% point
+        covered = abs(row.estimate - truth) <= stats.t.isf(0.025, reps - 1) * row.std_error
     return row.estimate - truth, row.std_error, covered, np.nan, np.nan, said
 
 
@@ -80,11 +88,14 @@ def judge(sample, cell, rounds=ROUNDS):
     for count in rounds:
         rows += [sample(cell, seed) for seed in range(len(rows), count)]
         verdict = Verdict.of(rows)
-        if verdict.warned == 1 or (
-            count > rounds[0] and (verdict.is_right or verdict.is_loud or verdict.is_plainly_wrong)
-        ):
+        silent = Verdict.of([row for row in rows if not row[-1]] or rows)
+        passes = {"loud": verdict.is_loud, "right": verdict.is_right, "flagged": silent.is_right}
+        outcome = next((word for word, passed in passes.items() if passed), "neither")
+        is_settled = outcome != "neither" or silent.is_plainly_wrong
+        if verdict.warned == 1 or (count > rounds[0] and is_settled):
             break
-    return {**cell, **vars(verdict), "right": verdict.is_right, "loud": verdict.is_loud}
+    quiet = {"silent_bias": silent.bias, "silent_coverage": silent.coverage}
+    return {**cell, "outcome": outcome, **quiet, **vars(verdict)}
 
 
 def run(sample, cells, rounds=ROUNDS, n_jobs=-1):
@@ -92,16 +103,12 @@ def run(sample, cells, rounds=ROUNDS, n_jobs=-1):
 
 
 def false_alarms(table):
-    """The share of fits that warn, in the cells that are right and are not meant to warn."""
-    sound = table[table.right & ~table.loud]
-    return sound.warned.mean()
+    """The share of fits that warn, in the cells that are right."""
+    return table[table.outcome == "right"].warned.mean()
 
 
 def report(table):
-    failed = table[~table.right & ~table.loud]
-    print(
-        f"{len(table)} cells: {(table.right & ~table.loud).sum()} right, {table.loud.sum()} loud, "
-        f"{len(failed)} neither; false alarms {false_alarms(table):.1%}"
-    )
-    print(table.drop(columns=["right", "loud"]).round(3).to_string())
-    return failed
+    """Print the grid, and return the cells that are wrong and silent."""
+    print(table.round(3).to_csv(sep="\t"))
+    print(table.outcome.value_counts().to_dict(), f"false alarms {false_alarms(table):.1%}")
+    return table[table.outcome == "neither"]

@@ -11,7 +11,7 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
-from designs import LENIENT
+from designs import LENIENT, words
 from entry_points import ENTRIES, clean, same
 
 import bunchreg as br
@@ -32,10 +32,6 @@ def at_point(request):
     return ENTRIES[request.param]
 
 
-def words(result):
-    return " ".join(result.summary().split())
-
-
 def refused(pattern):
     return pytest.raises(br.BunchregError, match=f"(?s){pattern}")
 
@@ -51,8 +47,12 @@ def test_scattered_missing_values(fit, as_vectors):
         else {"weights": "w", "cluster": "id"}
     )
     result = fit(data, **options)
-    same(result, fit(data.dropna(), weights="w", cluster="id"))
-    for count in ("15 rows with missing", "y: 1", "age: 2", "weights: 3" if as_vectors else "w: 3"):
+    # The first stage of a selection model keeps a row that lacks only its outcome.
+    keeps = fit.marker == "select"
+    complete = data.dropna(subset=data.columns.drop(["y"] * keeps))
+    same(result, fit(complete, weights="w", cluster="id"))
+    lost = ("14 rows with missing", "1 with no y") if keeps else ("15 rows with missing", "y: 1")
+    for count in (*lost, "age: 2", "weights: 3" if as_vectors else "w: 3"):
         assert count in words(result)
 
 
@@ -355,7 +355,26 @@ def test_whole_weights_are_the_expanded_data(fit):
 
 
 def test_the_scale_of_sampling_weights_is_irrelevant(fit):
-    same(fit(DATA, weights=DATA.w * 1500), fit(DATA, weights=DATA.w / 7))
+    expected = fit(DATA, weights=DATA.w / 7)
+    same(fit(DATA, weights=DATA.w * 1500), expected)
+    same(fit(DATA, weights="w", weight_type="sampling"), expected)
+    survey = np.resize([1, 40, 75, 230], len(DATA))
+    result = fit(DATA, weights=survey)
+    same(result, fit(DATA, weights=survey / 100))
+    assert "Kish" in words(result) and "weight_type=" in words(fit(DATA, weights="w"))
+
+
+def test_frequencies_are_the_expanded_data_in_the_errors_too(fit):
+    data = DATA.head(500).assign(w=lambda d: 1 + d.index % 14)
+    options = {"reps": 60 if fit.method in ("bounds", "correction") else 20}
+    counted = fit(data, weights="w", weight_type="frequency", **options)
+    expanded = fit(data.loc[data.index.repeat(data.w)], **options)
+    is_analytic = counted.glance()["vcov"][0] == "robust"
+    same(counted, expanded, errors=is_analytic, rtol=1e-6)
+    assert counted.std_errors.iloc[0] == pytest.approx(expanded.std_errors.iloc[0], rel=0.6)
+    for options, problem in [({"weights": data.w / 2}, "whole numbers"), ({}, "not given")]:
+        with refused(problem):
+            fit(data, weight_type="frequency", **options)
 
 
 def test_unusable_samples(fit):

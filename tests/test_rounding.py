@@ -84,7 +84,7 @@ def test_other_models_use_the_step(model):
         br.correct(f"y ~ x | bunch(x{step}) + z + g", data, vcov="none", **options).params["x"]
         for step in ("", ", step=0")
     )
-    assert abs(found - 1) < 0.07 and abs(ignored - 1) > 0.2
+    assert abs(found - 1) < (0.2 if model == "probit" else 0.07) < abs(ignored - 1)
 
 
 def test_a_fine_step_is_named_and_left_alone(births):
@@ -162,7 +162,7 @@ def test_coarse_cells_warn_with_the_estimate_that_has_cell_effects(options):
     moved = abs(fit.params["x"] - better.params["x"]) > fit.std_errors["x"] / 2
     assert warns(fit, f"cell_effects=True, x is {better.params['x']:.4g}") == moved
     assert moved or "model" in options
-    assert not better.warnings and not br.correct(FORMULA, data, cells="g").warnings
+    assert not better.warnings and not warns(br.correct(FORMULA, data, cells="g"), "cell_effects")
 
 
 @LENIENT

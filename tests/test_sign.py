@@ -93,6 +93,9 @@ def sample(
     return pd.DataFrame({"y": y, "x": x, "z": z, "a": w[:, 0], "b": w[:, 1], "c": w[:, 2]})
 
 
+PUBLISHED = {"statistic": "published"}
+
+
 def formula(controls):
     return f"y ~ x | endog(x) {''.join(f'+ {name}' for name in 'abc'[:controls])} | z"
 
@@ -113,7 +116,7 @@ def test_one_control_is_matched_directly(discrete):
     weight = (
         differences(data.a) == 0
         if discrete
-        else kernel(differences(data.a) / (0.3 * data.a.std(ddof=0)))
+        else kernel(differences(data.a.rank()) / (0.3 * data.a.rank().std(ddof=0)))
     )
     fit = br.sign_test(formula(1), data, bandwidth=0.3, vcov="none")
     assert fit.params["x"] == pytest.approx(np.divide(*direct(data.y, data.z, weight)))
@@ -181,8 +184,12 @@ def test_a_row_never_pairs_with_its_own_copy():
     ("outcome", "effect"), [("binary", -1), ("ordered", 1), ("censored", -1), ("continuous", 1)]
 )
 def test_finds_the_sign_for_every_kind_of_variable(regressor, stage, outcome, effect):
-    fit = br.fit(formula(2), sample(2500, 1, effect, 2, regressor, outcome), reps=20)
+    fit = br.fit(formula(2), sample(2500, 1, effect, 2, regressor, outcome), reps=20, **PUBLISHED)
     assert fit.tstats["x"] * effect > 2.5 and f"x: {stage}" in fit.summary()
+    assert (
+        br.fit(formula(2), sample(2500, 1, effect, 2, regressor, outcome)).tstats["x"] * effect
+        > 2.5
+    )
     assert fit.index_coefficients.loc["b", "y"] == pytest.approx(0.5, abs=0.3)
 
 
@@ -205,8 +212,9 @@ def two_regressors(n, seed, effects=(0.0, 0.0)):
 TWO = "y ~ x1 + x2 | endog(x1, x2) + a + b | z1 + z2"
 
 
-def test_two_regressors_of_mixed_kinds():
-    fit = br.sign_test(TWO, two_regressors(3000, 0, (1.5, -0.5)), reps=20)
+@pytest.mark.parametrize("statistic", ["published", "instrument"])
+def test_two_regressors_of_mixed_kinds(statistic):
+    fit = br.sign_test(TWO, two_regressors(3000, 0, (1.5, -0.5)), statistic=statistic, reps=20)
     assert fit.tstats["x1"] > 3 and fit.tstats["x2"] < -3
 
 
@@ -224,7 +232,7 @@ def test_alternatives_subgroups_and_kernel_orders():
         fits["two-sided"].pvalues, 2 * np.minimum(fits["greater"].pvalues, fits["less"].pvalues)
     )
     assert fits["less"].plot().has_data()
-    tau = br.sign_test(formula(2), data[data.g == "up"], vcov="none").params["x"]
+    tau = br.sign_test(formula(2), data[data.g == "up"], vcov="none", **PUBLISHED).params["x"]
     for order in (4, 6):
         assert near(
             br.sign_test(formula(2), data[data.g == "up"], kernel_order=order, reps=20), "x", tau, 1
@@ -233,11 +241,11 @@ def test_alternatives_subgroups_and_kernel_orders():
 
 def test_ranks_and_the_order_of_controls_change_nothing():
     data = sample(800, effect=1, controls=3, outcome="continuous")
-    expected = br.sign_test(formula(3), data, vcov="none").params["x"]
+    expected = br.sign_test(formula(3), data, vcov="none", **PUBLISHED).params["x"]
     changed = data.assign(y=np.log(data.y) ** 3, a=5 - 100 * data.a, z=data.z / 7)
-    assert br.sign_test("y ~ x | endog(x) + c + a + b | z", changed, vcov="none").params[
-        "x"
-    ] == pytest.approx(expected, rel=1e-7)
+    assert br.sign_test(
+        "y ~ x | endog(x) + c + a + b | z", changed, vcov="none", **PUBLISHED
+    ).params["x"] == pytest.approx(expected, rel=1e-7)
 
 
 def test_a_weak_first_stage_warns():
@@ -306,7 +314,10 @@ def test_size(case):
     text, draw = SIZES[case]
     rate = repeat(
         lambda seed: (
-            br.sign_test(text, draw(seed), reps=100, seed=seed, n_jobs=1).pvalues.iloc[0] < 0.05
+            br.sign_test(text, draw(seed), reps=100, seed=seed, n_jobs=1, **PUBLISHED).pvalues.iloc[
+                0
+            ]
+            < 0.05
         ),
         800,
     ).mean()

@@ -80,7 +80,7 @@ def _instruments(design: Design) -> tuple[Floats, dict[str, Any]]:
     """The controls and instruments, orthonormal, and what a report says of their strength."""
     names = design.names(design.treated)
     require_instruments(design, names)
-    strength, warnings = weak_instruments(design, design.matrix[:, design.treated], names)
+    strength, warnings = weak_instruments(design, names)
     basis = design.basis(design.exogenous + design.with_role("instrument"))
     return basis.apply(design.matrix), {"settings": [strength], "warnings": warnings}
 
@@ -204,6 +204,10 @@ def _entry(estimator: Callable[[Design, Floats, Floats], _Fit]) -> Callable[...,
         design = build_design(formula, data, shared=shared)
         if design.formula.kind == "select":
             design = design.keeping(design.dose > 0, f"not selected ({design.point})")
+            if np.isnan(design.y).any():
+                design = design.keeping(
+                    ~np.isnan(design.y), f"with no {design.formula.outcome.name}"
+                )
         basis = design.basis(design.exogenous + design.treated)
         back = basis.back
         found = estimator(design, basis.apply(design.matrix), back)

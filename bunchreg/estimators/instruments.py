@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bunchreg.arrays import Floats
 from bunchreg.errors import FormulaError, listing
 from bunchreg.estimators.common import sample_of
 from bunchreg.formula.design import Design
@@ -27,13 +26,13 @@ def require_instruments(design: Design, endogenous: Sequence[str]) -> None:
     )
 
 
-def weak_instruments(
-    design: Design, endogenous: Floats, names: Sequence[str]
-) -> tuple[tuple[str, str], list[str]]:
-    """Robust first-stage F statistics, as a line of the summary and any warnings.
+def first_stage_strength(design: Design, names: Sequence[str]) -> list[float]:
+    """The robust first-stage F statistic of each of these regressors.
 
-    With several regressors each F is Sanderson and Windmeijer's (2016), given the others.
+    With several, each F is Sanderson and Windmeijer's (2016), given the others.
     """
+    places = dict(zip(design.names(design.treated), design.treated, strict=True))
+    endogenous = design.matrix[:, [places[name] for name in names]]
     split, weights = len(design.exogenous), design.weights
     basis = design.basis(design.exogenous + design.with_role("instrument")).apply(design.matrix)
     excluded = basis[:, split:]
@@ -54,7 +53,12 @@ def weak_instruments(
         )
         wald = moved @ mix @ solve_normal(variance, moved @ mix)[0] if variance.any() else np.inf
         statistics.append(wald / (excluded.shape[1] - len(others)))
-    pairs = list(zip(names, statistics, strict=True))
+    return statistics
+
+
+def weak_instruments(design: Design, names: Sequence[str]) -> tuple[tuple[str, str], list[str]]:
+    """The first stages' strength, as a line of the summary and any warnings."""
+    pairs = list(zip(names, first_stage_strength(design, names), strict=True))
     warnings = [
         f"The first stage for {name} is weak (F = {value:.1f}, below {WEAK:g}), so the estimate "
         "and even its sign are unreliable. Look for a stronger instrument."

@@ -210,6 +210,15 @@ def _read_variables(
     return variables
 
 
+def _outcome_only(parsed: ParsedFormula) -> set[str]:
+    """In a selection model, the variables that nothing but the outcome uses."""
+    if parsed.kind != "select":
+        return set()
+    parts = (parsed.interest, parsed.controls, parsed.instruments)
+    elsewhere = {*parsed.marked, *(name for part in parts for name in part.variables)}
+    return set(parsed.outcome.variables) - elsewhere
+
+
 def _complete_rows(
     parsed: ParsedFormula,
     variables: Mapping[str, Any],
@@ -217,13 +226,9 @@ def _complete_rows(
     facts: list[tuple[str, str]],
 ) -> Mask:
     missing = {name: np.asarray(pd.isna(values)) for name, values in variables.items()}
-    if parsed.kind == "select":
-        # Rows that are not selected have no outcome, and the first stage needs them.
-        marker = parsed.markers[0]
-        selected = variables[marker.variables[0]] != marker.at
-        elsewhere = {*parsed.interest.variables, *parsed.controls.variables, *parsed.marked}
-        for name in set(parsed.outcome.variables) - elsewhere - {*parsed.instruments.variables}:
-            missing[name] = missing[name] & selected
+    # The first stage needs the rows with no outcome, whether or not they are selected.
+    for name in _outcome_only(parsed):
+        del missing[name]
     keep = np.ones(len(next(iter(missing.values()))), dtype=bool)
     for mask in missing.values():
         keep &= ~mask
@@ -292,13 +297,19 @@ def _cluster_codes(
 def _outcome(
     parsed: ParsedFormula, variables: Mapping[str, Any], objects: Mapping[str, Any], unseen: int
 ) -> Floats:
-    seen = {name: variables[name][unseen:] for name in parsed.outcome.variables}
-    y = evaluate_outcome(parsed.outcome, seen, objects)
+    names = parsed.outcome.variables
+    seen = ~np.any([pd.isna(variables[name]) for name in names], axis=0)
+    seen[:unseen] = False
+    if not seen.any():
+        raise DataError(f"No selected row has {listing(names)}. Check the column.")
+    y = evaluate_outcome(parsed.outcome, {name: variables[name][seen] for name in names}, objects)
     if y.min() == y.max():
         raise DataError(
             f"The outcome {parsed.outcome.name} is {y[0]:g} in every row used. Check the column."
         )
-    return np.concatenate([np.full(unseen, np.nan), y])
+    outcome = np.full(len(seen), np.nan)
+    outcome[seen] = y
+    return outcome
 
 
 def _regressors(

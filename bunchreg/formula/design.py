@@ -228,6 +228,19 @@ class Design:
 
     def keeping(self, keep: Mask, reason: str) -> "Design":
         """The design on some of its rows; the others are counted in the summary."""
+        fact = ("Set aside", f"{rows(np.count_nonzero(~keep))} {reason}")
+        return self._taking(keep, int(keep[: self.n_at].sum()), fact).of_full_rank()
+
+    def with_doses(self, dose: Floats, fact: tuple[str, str]) -> "Design":
+        """The design with other doses, for a treatment that enters as itself alone."""
+        values, matrix = self.point.value(dose), self.matrix.copy()
+        matrix[:, self.treated] = values[:, None]
+        moved = replace(
+            self, matrix=matrix, variables={**self.variables, self.point.variable: values}
+        )
+        return moved._taking(np.argsort(dose > 0, kind="stable"), int(np.sum(dose == 0)), fact)
+
+    def _taking(self, keep: Mask | Ints, n_at: int, fact: tuple[str, str]) -> "Design":
         clusters = self.clusters
         if clusters is not None:
             clusters = np.unique(clusters[keep], return_inverse=True)[1]
@@ -239,9 +252,9 @@ class Design:
             clusters=clusters,
             rows=self.rows[keep],
             variables={name: values[keep] for name, values in self.variables.items()},
-            n_at=int(keep[: self.n_at].sum()),
-            facts=(*self.facts, ("Set aside", f"{rows(np.count_nonzero(~keep))} {reason}")),
-        ).of_full_rank()
+            n_at=n_at,
+            facts=(*self.facts, fact),
+        )
 
     def without_levels(self, holders: Mask, levels: Sequence[str], reason: str) -> "Design":
         """Set aside whole groups. Their dummies go with them, and need no warning of their own."""

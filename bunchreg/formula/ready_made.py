@@ -105,4 +105,4 @@ def _read(source: Source, column: str, design: Design) -> Values | None:
 def _few_ratios(values: Floats, dose: Floats) -> bool:
     ratios = np.sort((values - values[0])[dose > 0] / dose[dose > 0])
     count = 1 + np.count_nonzero(np.diff(ratios) > 1e-4 * np.abs(ratios).max())
-    return bool(count <= min(_FEW_FACTORS, len(np.unique(values)) / 2))
+    return bool(1 < count <= min(_FEW_FACTORS, len(np.unique(values)) / 2))

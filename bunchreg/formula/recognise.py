@@ -224,10 +224,11 @@ def _product_misfit(first: Floats, seconds: Floats, columns: Floats) -> Floats:
     mains, products = unit(net(centred), centred), basis[:, 1:] * centred
     crossed = net(products)
     crossed = unit(crossed - mains * (mains * crossed).sum(axis=0), products)
+    floor = 1e-14 * len(first) * columns.var(axis=0)
     columns = net(columns - columns.mean(axis=0))
     total, explained = (columns**2).sum(axis=0), (crossed.T @ columns) ** 2
     left = np.abs(total - (mains.T @ columns) ** 2 - explained)
-    return np.where(explained > 1e-8 * total, left / explained, np.inf)
+    return np.where(explained > 1e-8 * total + floor, left / explained, np.inf)
 
 
 def _line(x: Floats, y: Floats) -> tuple[float, float]:

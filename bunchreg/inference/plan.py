@@ -99,13 +99,14 @@ class Plan:
         remark: str = "",
         required: Ints | slice = slice(None),
         percentile: bool = True,
+        drawn: str = "of every step",
     ) -> Estimates:
         """Estimates with the uncertainty that the plan asks for."""
         estimates = Estimates(tuple(names), values, percentile=percentile)
         if self.vcov == "none":
             return estimates
         if self.vcov == "bootstrap":
-            return self.from_draws(estimates, self.draw(statistic, sample, required), sample)
+            return self.from_draws(estimates, self.draw(statistic, sample, required), sample, drawn)
         assert analytic is not None
         groups = sample.n_clusters
         kind = "robust" if groups is None else f"{groups:,} clusters"
@@ -117,7 +118,10 @@ class Plan:
             description=f"analytic, {kind}{remark and ', ' + remark}{unused}",
         )
 
-    def from_draws(self, estimates: Estimates, draws: Draws, sample: Sample) -> Estimates:
+    def from_draws(
+        self, estimates: Estimates, draws: Draws, sample: Sample, drawn: str = "of every step"
+    ) -> Estimates:
+        """`estimates` with the uncertainty of these draws; `drawn` says what each repeated."""
         estimates = _clustered(estimates, sample)
         groups, reps = sample.n_clusters, len(draws.values)
         kind = f"{self.scheme} bootstrap" if groups is None else f"bootstrap of {groups:,} clusters"
@@ -143,7 +147,7 @@ class Plan:
             draws=draws.values,
             method="bootstrap" if groups is None else "cluster bootstrap",
             description=(
-                f"{kind} of every step, {reps:,} draws ({draws.failed} failed), "
+                f"{kind} {drawn}, {reps:,} draws ({draws.failed} failed), "
                 f"seed {self.seed}; {intervals} intervals"
             ),
             warnings=tuple(warnings),

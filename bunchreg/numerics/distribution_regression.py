@@ -15,6 +15,7 @@ _BATCH_WIDTH = 40
 class _Problem:
     def __init__(self, matrix: Floats, values: Floats, weights: Floats) -> None:
         self.matrix, self.values, self.share = matrix, values, weights / weights.sum()
+        self.size = float(weights.sum())
         self.pairs = np.triu_indices(matrix.shape[1])
 
     def evaluate(self, thresholds: Floats, beta: Floats) -> tuple[Floats, Floats, Floats]:
@@ -60,8 +61,11 @@ class _Problem:
 
     def _newton(self, thresholds: Floats, beta: Floats, tolerance: float) -> Floats:
         value, step, decrement = self.evaluate(thresholds, beta)
-        for _ in range(500):
-            active = np.flatnonzero(~(decrement < tolerance))
+        for count in range(500):
+            # Near separation the maximum lies at the end of a long, flat valley. The fitted
+            # probabilities settle long before the coefficients do, so the test is eased.
+            eased = 10.0 ** (count // 60 - 4) / self.size if count >= 60 else 0.0
+            active = np.flatnonzero(~(decrement < max(tolerance, min(eased, 0.1 / self.size))))
             if not len(active):
                 # Under separation a last step can be long and untested, and gains nothing.
                 return beta + step * (np.abs(step).max(axis=1, keepdims=True) < 0.05)

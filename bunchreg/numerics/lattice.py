@@ -105,4 +105,6 @@ def empty_stretch(doses: Floats, weights: Floats, step: float) -> float:
     beside = doses < smallest + gap * (1 - 1e-9)
     count = beside.sum() if step else len(np.unique(doses[beside]))
     enough = min(count, weights[beside].sum()) >= 15
-    return gap if gap > 0.5 * step and enough else 0.0
+    # Continuous doses with like holes further out come in clumps, and have no minimum.
+    holes = 0.0 if step else np.diff(np.unique(doses[doses < 3 * smallest])).max(initial=0)
+    return gap if gap > max(0.5 * step, 3 * holes) and enough else 0.0

@@ -38,6 +38,8 @@ _POWERS = np.array([shape.power for shape in SHAPES])[:, None]
 _WIDTH = 5  # a, three quadratics, and log b
 # A faint pull toward the starting shape gives every fit an optimum, however little the data say.
 _PULL = 0.1
+# The true shape is none of these, so the runners-up count for more in the doubt than in the fit.
+_TEMPERING = 0.55
 _LEGENDRE = np.polynomial.legendre.leggauss(160)
 
 
@@ -49,6 +51,7 @@ class OneSidedFit:
     shares: Floats  # of each shape in the average
     misfit: float  # the best shape's J statistic
     parameters: Floats
+    doubt: float  # how far log g(0) differs between the shapes that the data leave open
 
 
 class Sieve:
@@ -76,28 +79,38 @@ class Sieve:
         terms[:, -1] = -_POWERS * tail
         return mass / total, (np.exp(-peak) / total)[:, 0], terms
 
-    def _transform(self, parameters: Floats, rounding: float) -> tuple[Floats, Floats]:
+    def _transform(self, parameters: Floats, rounding: float, gap: float) -> tuple[Floats, Floats]:
         """Each shape's characteristic function, and its derivatives in the parameters."""
         mass, at_zero, terms = self._densities(parameters)
         weighted = terms * mass[:, None]
         means = weighted.sum(axis=2, keepdims=True)
         value = (mass @ self.waves.view(float)).view(complex)
         slopes = (weighted @ self.waves.view(float)).view(complex) - means * value[:, None]
-        if rounding:
+        if rounding or gap:
             # A rounded dose moves the edge by half a step of the selection slope, and adds that
-            # much uniform noise to the unbunched rows.
+            # much uniform noise to the unbunched rows. A gap moves the edge alone.
             angle = self.frequencies * (rounding / at_zero)[:, None]
             mild = np.minimum(angle, 2.0)
-            factor = np.exp(-1j * angle) / np.sinc(mild / np.pi)
-            elasticity = -1j * angle + (1 - mild / np.tan(mild)) * (angle < 2)
+            shift, blur = angle + self.frequencies * (gap / at_zero)[:, None], np.sinc(mild / np.pi)
+            factor = np.exp(-1j * shift) / blur
+            elasticity = -1j * shift + (1 - np.cos(mild) / blur) * (angle < 2)
             slopes = factor[:, None] * (slopes + means * (value * elasticity)[:, None])
             value = value * factor
         return value, slopes
 
     def fit(
-        self, target: Floats, noise: Floats, whitener: Floats, rounding: float, start: Floats | None
+        self,
+        target: Floats,
+        noise: Floats,
+        whitener: Floats,
+        rounding: float,
+        start: Floats | None,
+        gap: float = 0.0,
     ) -> OneSidedFit:
-        """Match target = transform × noise. `rounding` is half a step times f/F, or zero."""
+        """Match target = transform × noise.
+
+        `rounding` is half a step, and `gap` the stretch with no dose, each times f/F.
+        """
 
         def whitened(values: Floats) -> Floats:
             return np.concatenate([values.real, values.imag], axis=-1) @ whitener.T
@@ -105,7 +118,7 @@ class Sieve:
         pull = np.broadcast_to(_PULL * np.eye(_WIDTH), (len(SHAPES), _WIDTH, _WIDTH))
 
         def evaluate(parameters: Floats) -> tuple[Floats, Floats, Floats]:
-            value, slopes = self._transform(parameters, rounding)
+            value, slopes = self._transform(parameters, rounding, gap)
             residuals = np.hstack(
                 [whitened(target - value * noise), _PULL * (self.start - parameters)]
             )
@@ -145,11 +158,14 @@ class Sieve:
         shares = np.exp((score.min() - score) / 2)
         shares /= shares.sum()
         mass, at_zero, _ = self._densities(parameters)
+        logs, open_shares = np.log(np.maximum(at_zero, 1e-300)), shares**_TEMPERING
+        open_shares /= open_shares.sum()
         return OneSidedFit(
-            at_zero=float(np.exp(shares @ np.log(np.maximum(at_zero, 1e-300)))),
+            at_zero=float(np.exp(shares @ logs)),
             log_slope=float(shares @ parameters[:, 0]),
             density=shares @ mass / self.spacing,
             shares=shares,
             misfit=float(misfit.min()),
             parameters=parameters,
+            doubt=float(np.sqrt(open_shares @ (logs - shares @ logs) ** 2)),
         )

@@ -4,27 +4,17 @@ Every function takes rows sorted by group and then by `position`, which is in ba
 a kernel as the coefficients of an even polynomial on (-1, 1). Each pair is counted once.
 """
 
-from collections.abc import Callable
-from typing import Any
-
-import numba
 import numpy as np
 
 from bunchreg.arrays import Floats, Ints
+from bunchreg.numerics.compiled import compiled
 
 _FEW_NEIGHBOURS = 12  # to a bandwidth, below which visiting the pairs is faster than a tree
 
 Kernel = tuple[float, ...]  # a tuple, so that loops over its terms are unrolled
 
 
-def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    try:
-        return numba.njit(cache=True, nogil=True)(function)
-    except RuntimeError:  # neither the package's folder nor the user's cache can be written
-        return numba.njit(nogil=True)(function)
-
-
-@_compiled
+@compiled
 def _kernel_at(kernel: Kernel, u: float) -> float:
     value = 0.0
     for power in range(len(kernel) - 1, -1, -1):
@@ -32,7 +22,7 @@ def _kernel_at(kernel: Kernel, u: float) -> float:
     return value
 
 
-@_compiled
+@compiled
 def _shift(kernel: Kernel, u: float, out: Floats) -> None:
     """The coefficients in v of kernel(v − u), by repeated synthetic division."""
     for power in range(len(kernel)):
@@ -42,7 +32,7 @@ def _shift(kernel: Kernel, u: float, out: Floats) -> None:
             out[power] -= u * out[power + 1]
 
 
-@_compiled
+@compiled
 def _blocks(rows: Ints, position: Floats) -> Ints:
     """Where each block starts. Rows of one block are all within a bandwidth of one another."""
     starts, count = np.empty(len(rows) + 1, dtype=np.int64), 0
@@ -54,7 +44,7 @@ def _blocks(rows: Ints, position: Floats) -> Ints:
     return starts[: count + 1]
 
 
-@_compiled
+@compiled
 def _rank_in_blocks(rows: Ints, by_b: Ints, starts: Ints, b: Ints, local: Ints) -> Ints:
     """Rank b among each block and the one before it, so that the trees stay small.
 
@@ -72,7 +62,7 @@ def _rank_in_blocks(rows: Ints, by_b: Ints, starts: Ints, b: Ints, local: Ints) 
     return sizes
 
 
-@_compiled
+@compiled
 def _across(
     rows: Ints,
     by_b: Ints,
@@ -133,7 +123,7 @@ def _across(
     return total
 
 
-@_compiled
+@compiled
 def _partition(rows: Ints, a: Ints, bit: int, spare: Ints) -> int:
     """Move the rows without this bit to the front, keeping their order, and count them."""
     low = high = 0
@@ -147,7 +137,7 @@ def _partition(rows: Ints, a: Ints, bit: int, spare: Ints) -> int:
     return low
 
 
-@_compiled
+@compiled
 def concordance_in_window(
     starts: Ints, by_b: Ints, a: Ints, b: Ints, position: Floats, weights: Floats, kernel: Kernel
 ) -> float:
@@ -179,7 +169,7 @@ def concordance_in_window(
     return total
 
 
-@_compiled
+@compiled
 def _visit(
     rows: Ints, a: Ints, b: Ints, position: Floats, weights: Floats, kernel: Kernel
 ) -> tuple[float, bool]:
@@ -205,7 +195,7 @@ def _visit(
     return total, True
 
 
-@_compiled
+@compiled
 def weight_in_window(starts: Ints, position: Floats, weights: Floats, kernel: Kernel) -> float:
     """Sum of w·w·kernel, by the same blocks and their moments."""
     terms, total = len(kernel), 0.0
@@ -228,7 +218,7 @@ def weight_in_window(starts: Ints, position: Floats, weights: Floats, kernel: Ke
     return total
 
 
-@_compiled
+@compiled
 def sums_in_boxes(
     starts: Ints,
     adjoins: Ints,

@@ -1,6 +1,7 @@
 """Summaries of weighted data, and the grouping of equal rows."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -56,3 +57,30 @@ def bin_codes(values: Floats, weights: Floats, most: int) -> Ints:
         return codes
     edges = quantiles(values, weights, np.arange(1, most) / most)
     return np.unique(np.searchsorted(edges, values), return_inverse=True)[1]
+
+
+@dataclass(frozen=True)
+class Ranking:
+    """The distinct values of a variable in order: each row's `codes`, and their weights."""
+
+    codes: Ints
+    mass: Floats
+    order: Ints  # sorts the rows
+
+    @classmethod
+    def of(cls, values: Floats, weights: Floats, tolerance: float = 0.0) -> "Ranking":
+        """Neighbours within `tolerance` of one another are tied."""
+        order, codes = np.argsort(values), np.empty(len(values), dtype=np.int64)
+        codes[order] = np.cumsum(np.diff(values[order], prepend=values[order[0]]) > tolerance)
+        return cls(codes, np.bincount(codes, weights), order)
+
+    @property
+    def middles(self) -> Floats:
+        """The mid-rank of each distinct value, between 0 and 1."""
+        return (np.cumsum(self.mass) - self.mass / 2) / self.mass.sum()
+
+
+def midranks(values: Floats, weights: Floats) -> Floats:
+    """Each row's mid-rank, between 0 and 1."""
+    ranking = Ranking.of(values, weights)
+    return ranking.middles[ranking.codes]

@@ -145,6 +145,10 @@ class Result:
         """Test restrictions such as `"a = 0"` or `["a = b", "c"]`, or a matrix and its `value`."""
         return wald_test(self._estimates, restrictions, value)
 
+    def _is_news(self, warning: str) -> bool:
+        """Whether to emit a derived quantity's warning. The fit's own were heard already."""
+        return warning not in self.warnings
+
     def _tables(self, level: float) -> Sequence[Table]:
         return [coefficient_table(self._estimates, level), *self._report.tables]
 

@@ -1,27 +1,28 @@
 """`ame`: its options, its checks of the data, and its report."""
 
+from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
 
-from bunchreg import options
+from bunchreg import literals, options
 from bunchreg.errors import DataError, OptionError, listing
 from bunchreg.estimators.ame import pooled
-from bunchreg.estimators.ame.group import FIELDS, METHODS, PUBLISHED, SELECTION
+from bunchreg.estimators.ame.group import FIELDS, PUBLISHED, SELECTION
+from bunchreg.estimators.ame.recording import Recording, as_recorded, heap_warnings
 from bunchreg.estimators.ame.result import AMEResult, Fitted
 from bunchreg.estimators.ame.tuning import read_bandwidths
-from bunchreg.estimators.grouping import cell_columns, checked_smooth
+from bunchreg.estimators.grouping import CellsOption, Smoothing, cell_columns, checked_smooth
 from bunchreg.formula.build import build_design
 from bunchreg.formula.design import Design
 from bunchreg.inference.plan import Plan
 from bunchreg.keywords import Data, Shared
-from bunchreg.numerics.density import lattice_counts
-from bunchreg.numerics.lattice import lattice_step
 from bunchreg.numerics.one_sided import SHAPES
 from bunchreg.numerics.weighted import quantiles, tabulate
 from bunchreg.report.summary import Report
 
 _LEAST_OUTCOMES = 20
+_NOISE_DRIFT = 0.25
 _DESCRIPTIONS = {
     "one_sided": "a density on the half line",
     "kernel": "Fourier inversion, doubled for the jump at zero",
@@ -36,6 +37,8 @@ _SHAPELESS = {
     "is then the jump times f/F, the smallest correction that a log-concave term allows.",
     "spread": "The outcome varies far more at {point} than a one-sided selection term explains"
     "{where}, so its noise may differ there. The selection slope is then the jump times f/F.",
+    "narrow": "The outcome varies less at {point} than its jump implies{where}, so its noise may "
+    "shrink beyond the point. The selection slope is then that of a normal latent treatment.",
 }
 
 
@@ -44,12 +47,12 @@ def ame(
     formula: str,
     data: Data,
     *,
-    deconvolution: str = "one_sided",
-    noise: str | None = None,
+    deconvolution: literals.Deconvolution = "one_sided",
+    noise: literals.Noise | None = None,
     bandwidth: Any = None,
-    cells: Any = None,
-    smooth: Any = None,
-    cell_weights: str = "boundary",
+    cells: CellsOption = None,
+    smooth: Smoothing = None,
+    cell_weights: literals.CellWeights = "boundary",
     **shared: Unpack[Shared],
 ) -> AMEResult:
     """The average marginal effect of a treatment just beyond its bunching point.
@@ -95,11 +98,11 @@ def ame(
     1 1.0
     """
     plan = Plan.checked(shared).settled("ame()", analytic=False, reps=500)
-    options.choice("deconvolution", deconvolution, METHODS)
-    options.choice("cell_weights", cell_weights, ("boundary", "bunched"))
+    options.word("deconvolution", deconvolution, literals.Deconvolution)
+    options.word("cell_weights", cell_weights, literals.CellWeights)
     if (
         noise is not None
-        and options.choice("noise", noise, ("normal", "empirical")) != "normal" == deconvolution
+        and options.word("noise", noise, literals.Noise) != "normal" == deconvolution
     ):
         raise OptionError("deconvolution='normal' assumes normal noise. Leave noise= out.")
     chosen = read_bandwidths(bandwidth)
@@ -110,15 +113,16 @@ def ame(
         shared=shared,
         groups=cell_columns(cells),
     )
-    design = _checked(design)
+    design, recording = _checked(design)
     groups = pooled.partition(design, cells, checked_smooth(smooth))
-    exact = pooled.build(design, groups, chosen, deconvolution, noise)
+    exact = pooled.build(design, recording, groups, chosen, deconvolution, noise)
     table = exact.table(design.weights, on_sample=True)
     coarse, draws = exact, None
     if plan.vcov == "bootstrap":
         coarse = pooled.coarsened(design, groups, exact, noise)
         needed = np.flatnonzero(np.arange(table.size) % table.shape[1] != PUBLISHED)
         draws = plan.draw(coarse.flat, coarse.sample, needed)
+        draws = replace(draws, values=exact.with_doubt(draws.values, plan.seed))
     fitted = Fitted(design, groups.cells, exact, coarse, plan, cell_weights, table, draws)
 
     name, widths = design.point.variable, chosen.get("slope", ())
@@ -126,10 +130,10 @@ def ame(
     estimates = fitted.averaged(
         names, lambda t: t[..., len(FIELDS) :] - t[..., [SELECTION]], signed=True
     )
-    return AMEResult(estimates, _report(fitted, deconvolution), fitted)
+    return AMEResult(estimates, _report(fitted, recording, deconvolution), fitted)
 
 
-def _checked(design: Design) -> Design:
+def _checked(design: Design) -> tuple[Design, Recording]:
     point, outcome = design.point, design.formula.outcome.name
     if design.names(design.treated) != [point.variable] or len(design.points) > 1:
         raise OptionError(
@@ -145,10 +149,10 @@ def _checked(design: Design) -> Design:
             f"{len(values):,} distinct values, with {heap:.0%} of rows at one. Use br.correct "
             "or br.bounds."
         )
+    design, recording = as_recorded(design)
     free = design.unbunched
     doses, counts = tabulate(design.dose[free], design.weights[free])
-    step = lattice_step(doses, counts)
-    is_far = doses[0] > max(0.25 * quantiles(doses, counts, 0.5), 1.5 * (step or 0))
+    is_far = doses[0] > max(0.25 * quantiles(doses, counts, 0.5), 1.5 * (recording.step or 0))
     if len(doses) < pooled.LEAST_DOSES or is_far:
         raise DataError(
             f"There are too few distinct doses near {point}: {point.variable} goes on to "
@@ -160,24 +164,14 @@ def _checked(design: Design) -> Design:
             f"{heap:.0%} of rows have {outcome} = {values[mass.argmax()]:g}, but deconvolution "
             "assumes a continuous outcome."
         )
-    if step is not None:
-        counts = lattice_counts(doses, counts, step, 12 * step)
-        beside = np.maximum(counts[:-2], counts[2:])
-        heaps = np.flatnonzero(counts[1:-1] > 1.5 * beside + 4 * np.sqrt(beside + 1)) + 2
-        if len(heaps):
-            design = design.noting(
-                f"{point.variable} heaps at "
-                f"{listing(f'{v:g}' for v in point.value(step * heaps))}, which distorts its "
-                "density at the point. Compare bandwidths that stop short of the first heap."
-            )
-    return design
+    return design, recording
 
 
 def _range(values: list[float]) -> str:
     return " to ".join(dict.fromkeys(f"{value:.3g}" for value in (min(values), max(values))))
 
 
-def _report(fitted: Fitted, method: str) -> Report:
+def _report(fitted: Fitted, recording: Recording, method: str) -> Report:
     design, cells, parts = fitted.design, fitted.cells, fitted.exact.parts
     tunings, first = [part.group.tuning for part in parts], parts[0].group
     widths = {"slope": [h for tuning in tunings for h in tuning.slopes]}
@@ -192,6 +186,7 @@ def _report(fitted: Fitted, method: str) -> Report:
         how += "; " + ", ".join(
             f"{mean[p]:.0%} {SHAPES[p].name}" for p in np.argsort(-mean)[:3] if mean[p] >= 0.05
         )
+        how += "; the errors allow for doubt between shapes"
     on_lattice = first.tuning.step is not None and method != "published"
     settings = [
         ("Selection term", how),
@@ -212,7 +207,9 @@ def _report(fitted: Fitted, method: str) -> Report:
             ("Cells", f"{cells.description}; averaged by their share {where} the point")
         )
 
-    warnings = []
+    # A heap draws rows from either side of it, so one just beyond a window distorts it too.
+    reach = 2 * max(max(widths[key]) for key in ("slope", "level", "density"))
+    warnings = heap_warnings(design, recording, reach)
     thin = ~np.isin(np.arange(len(cells)), [part.cell for part in parts])
     if thin.any():
         lost = np.average(
@@ -247,6 +244,12 @@ def _report(fitted: Fitted, method: str) -> Report:
             "No one-sided density fits the bunched outcomes well. The noise may differ between the "
             "bunched rows and the others, or the selection term may take both signs; "
             "see diagnose()."
+        )
+    if (drift := max(part.group.noise_drift() for part in parts)) > _NOISE_DRIFT:
+        warnings.append(
+            "The outcome's noise changes with the dose. If it goes on changing beyond the point, "
+            f"the variance of the selection term is off by about {drift:.0%}, and the effect with "
+            "it. Compare br.correct, which does not need the noise to be steady."
         )
     notes = []
     if method in ("published", "normal"):

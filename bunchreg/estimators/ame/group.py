@@ -4,12 +4,14 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from bunchreg.arrays import Floats
 from bunchreg.errors import EstimationError
 from bunchreg.estimators.ame.tuning import KERNEL, Tuning
 from bunchreg.numerics.deconvolution import Characteristic, inversion_frequencies, invert
 from bunchreg.numerics.density import lattice_density, log_density_slope, pinkse_schurter
+from bunchreg.numerics.families import mills
 from bunchreg.numerics.local import local_fit, local_weights, spanning
 from bunchreg.numerics.one_sided import OneSidedFit, Sieve
 
@@ -18,6 +20,7 @@ METHODS = ("one_sided", "kernel", "published", "normal")
 FIELDS = ("selection", "curvature", "published", "jump", "density", "share", "limit", "size")
 SELECTION, CURVATURE, PUBLISHED, JUMP, DENSITY, SHARE, LIMIT, SIZE = range(len(FIELDS))
 _MOST_DISPERSION = 2.0  # the standard deviation of S over its mean
+_LEAST_DISPERSION = 0.55  # a uniform has 0.577
 
 
 @dataclass(frozen=True)
@@ -138,7 +141,28 @@ class Group:
             return "jump"
         if at.excess < 2 * self.tuning.excess_error:
             return "noise"
+        if self._is_narrow(at):
+            return "narrow"
         return "spread" if at.excess > (_MOST_DISPERSION * at.jump) ** 2 else None
+
+    def _is_narrow(self, at: Moments) -> bool:
+        """Whether S varies less than any likely shape would, which makes g(0) collapse.
+
+        A density that falls away from zero has at least a uniform's dispersion. One that rises at
+        first, as when most rows are bunched, is allowed somewhat less than a normal latent has.
+        """
+        t = special.ndtri(at.share)
+        depth = mills(t) + t
+        least = min(_LEAST_DISPERSION, np.sqrt(1 - mills(t) * depth) / depth - 0.1)
+        error = np.hypot(self.tuning.excess_error, 2 * least**2 * at.jump * self.tuning.jump_error)
+        return bool(at.excess + error < (least * at.jump) ** 2)
+
+    def noise_drift(self) -> float:
+        """How far off the variance of S is, if the noise's trend goes on past the point."""
+        tuning, t = self.tuning, special.ndtri(self.tuning.share)
+        depth = tuning.mean_dose * (mills(t) + t) / (mills(-t) - t)  # under a normal latent
+        excess = max(tuning.scale**2 - tuning.noise_sd**2, (_LEAST_DISPERSION * tuning.jump) ** 2)
+        return float(abs(tuning.noise_slope) * depth / excess)
 
     def _one_sided(self, at: Moments, ratio: float) -> OneSidedFit:
         assert self.calibration is not None
@@ -149,7 +173,12 @@ class Group:
             whitener = whitener * np.repeat([1, -1], len(total))
         rounding = (self.tuning.step or 0) * ratio / 2
         return self.sieve.fit(
-            total, noise, whitener, rounding, None if earlier is None else earlier.parameters
+            total,
+            noise,
+            whitener,
+            rounding,
+            None if earlier is None else earlier.parameters,
+            self.tuning.gap * ratio,
         )
 
     def calibrate(self, weights: Floats) -> None:
@@ -189,9 +218,10 @@ class Group:
 
     def _density(self, at: Moments, size: float, on_lattice: bool) -> tuple[float, float]:
         step, bandwidth = self.tuning.step, self.tuning.density
+        doses = self.doses - self.tuning.gap
         if on_lattice and step is not None:
-            return lattice_density(self.doses, at.mass / size, step, bandwidth)
-        return pinkse_schurter(self.doses, at.mass / size, bandwidth)
+            return lattice_density(doses, at.mass / size, step, bandwidth)
+        return pinkse_schurter(doses, at.mass / size, bandwidth)
 
     def estimate(self, weights: Floats, on_sample: bool = False) -> Floats:
         """`FIELDS`, and then the regression slopes."""
@@ -203,7 +233,7 @@ class Group:
         )
         if method != "published":
             better = log_density_slope(
-                self.doses, at.mass, self.tuning.step, 6 * self.tuning.density
+                self.doses - self.tuning.gap, at.mass, self.tuning.step, 6 * self.tuning.density
             )
             log_slope = log_slope if better is None else better
         (half,), (half_slope,) = self.inverted(at, np.zeros(1))
@@ -226,6 +256,9 @@ class Group:
                 )
             inverse = np.sqrt(2 * np.pi * at.excess) * np.exp(at.jump**2 / (2 * at.excess))
             bend = -inverse * at.jump / at.excess
+        elif self.why_shapeless(at) == "narrow":
+            t = special.ndtri(at.share)
+            inverse, bend = abs(at.jump) / (mills(t) * (mills(t) + t)), -sign * t / mills(t)
         elif self.why_shapeless(at) is not None:
             inverse, bend = abs(at.jump), sign
         else:

@@ -5,16 +5,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from bunchreg.arrays import Floats, Ints
 from bunchreg.errors import DataError, OptionError
-from bunchreg.estimators.ame.group import DENSITY, FIELDS, SHARE, Group
+from bunchreg.estimators.ame.group import DENSITY, FIELDS, SELECTION, SHARE, Group
+from bunchreg.estimators.ame.recording import Recording
 from bunchreg.estimators.ame.tuning import tune
 from bunchreg.estimators.common import sample_of
 from bunchreg.estimators.grouping import Cells, cells_by_value, make_cells, make_smoother
 from bunchreg.formula.design import Design
 from bunchreg.inference.bootstrap import Sample
-from bunchreg.numerics.lattice import lattice_step
 from bunchreg.numerics.weighted import group_rows, mean_by
 
 LEAST_BUNCHED, LEAST_OTHERS, LEAST_DOSES = 30, 60, 4
@@ -94,6 +95,19 @@ class Pooled:
     def flat(self, weights: Floats) -> Floats:
         return self.table(weights).ravel()
 
+    def with_doubt(self, draws: Floats, seed: int) -> Floats:
+        """Draws of `flat` whose selection slopes also carry the doubt about the shape of S.
+
+        Each draw averages over shapes as the sample does, so alone they would miss that error.
+        """
+        fits = [part.group.calibration and part.group.calibration.fit for part in self.parts]
+        doubts = np.array([fit.doubt if fit else 0.0 for fit in fits])
+        normal = special.ndtri((np.arange(len(draws)) + 0.5) / len(draws))
+        shifts = np.outer(np.random.default_rng(seed).permutation(normal), doubts)
+        tables = draws.reshape(len(draws), len(self.parts), -1).copy()
+        tables[:, :, SELECTION] *= 1 + shifts
+        return tables.reshape(draws.shape)
+
     def regressions(
         self, doses: Floats, reaches: list[Floats], width: float, weights: Floats
     ) -> Floats:
@@ -117,11 +131,14 @@ def cell_shares(table: Floats, cell_weights: str) -> Floats:
 
 
 def build(
-    design: Design, cells: Partition, chosen: Mapping[str, Any], method: str, noise: str | None
+    design: Design,
+    recording: Recording,
+    cells: Partition,
+    chosen: Mapping[str, Any],
+    method: str,
+    noise: str | None,
 ) -> Pooled:
-    everyone, free = np.arange(design.n), design.unbunched
-    step = lattice_step(design.dose[free], design.weights[free])
-    parts = []
+    everyone, parts = np.arange(design.n), []
     for cell in range(len(cells.cells)):
         rows, factor = cells.members(cell, everyone)
         dose, y, weights = design.dose[rows], design.y[rows], design.weights[rows] * factor
@@ -129,7 +146,13 @@ def build(
             weights[dose == 0].sum() >= LEAST_BUNCHED and weights[dose > 0].sum() >= LEAST_OTHERS
         )
         if enough and len(np.unique(dose)) > LEAST_DOSES and np.ptp(y[dose == 0]) > 0:
-            group = Group(dose, y, tune(dose, y, weights, step, chosen), method, noise)
+            group = Group(
+                dose,
+                y,
+                tune(dose, y, weights, recording.step, chosen, recording.gap),
+                method,
+                noise,
+            )
             if method == "one_sided":
                 group.calibrate(weights)
             parts.append(_Part(cell, rows, factor, group))

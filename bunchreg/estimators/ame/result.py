@@ -10,7 +10,7 @@ import pandas as pd
 
 from bunchreg import options
 from bunchreg.arrays import Floats
-from bunchreg.errors import OptionError
+from bunchreg.errors import OptionError, listing
 from bunchreg.estimators.ame import checks
 from bunchreg.estimators.ame.group import (
     CURVATURE,
@@ -29,6 +29,7 @@ from bunchreg.formula.design import Design
 from bunchreg.inference.bootstrap import Draws
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
+from bunchreg.numerics.weighted import quantiles
 from bunchreg.report.check import Check, Diagnosis
 from bunchreg.report.result import Curve, Result
 from bunchreg.report.table import Table, decimals_for, number
@@ -42,6 +43,19 @@ _SLOPE = len(FIELDS)  # the first regression slope
 def _slopes_and_effect(selection: int, tables: Floats) -> Floats:
     slope, removed = tables[..., _SLOPE], tables[..., selection]
     return np.stack([slope, removed, slope - removed], axis=-1)
+
+
+def _far_doses(design: Design, doses: Floats) -> list[str]:
+    """The selection term is known only at the point, so past most doses it is a guess."""
+    free = design.unbunched
+    near = quantiles(design.dose[free], design.weights[free], 0.75)
+    far = listing(f"{value:g}" for value in design.point.value(doses[doses > near]))
+    text = (
+        f"{design.point.variable} = {far} is far from the point: 3 in 4 of the other rows stop by "
+        f"{design.point.value(near):.3g}. The selection term is extrapolated from the point, and "
+        "the intervals do not allow for the error in that. Compare degree=1 with degree=2."
+    )
+    return [text] * bool(far)
 
 
 @dataclass(frozen=True, eq=False)
@@ -238,7 +252,9 @@ class AMEResult(Result):
         )
         text = f"degree {degree}; bandwidth up to {settings[2]:.3g} for the mean at each dose"
         report = self._derived(
-            f"Effect of {name} on the treated, against {design.point}", [("Extrapolation", text)]
+            f"Effect of {name} on the treated, against {design.point}",
+            [("Extrapolation", text)],
+            warnings=_far_doses(design, doses),
         )
         return Curve(
             estimates,

@@ -48,14 +48,18 @@ class Tuning:
     noise: float
     deconvolution: float
     step: float | None  # of a lattice of doses
+    gap: float  # beyond the point, in which no dose is recorded
     curve: tuple[Floats, Floats]  # E[Y|X] at some doses, for residuals
     centre: float  # of the bunched outcomes
     scale: float  # their standard deviation
     noise_sd: float
+    share: float  # of the rows that are bunched
+    mean_dose: float  # of the others
     jump: float
     jump_error: float
     excess_error: float  # of the bunched rows' variance less the noise's
     level_error: float
+    noise_slope: float  # of its variance in the dose, if that is clear; otherwise 0
     frequencies: Floats
 
 
@@ -135,7 +139,12 @@ def _slope_rule(dose: Floats, y: Floats, weights: Floats) -> tuple[float, int]:
 
 
 def tune(
-    dose: Floats, y: Floats, weights: Floats, step: float | None, chosen: Mapping[str, Any]
+    dose: Floats,
+    y: Floats,
+    weights: Floats,
+    step: float | None,
+    chosen: Mapping[str, Any],
+    gap: float = 0.0,
 ) -> Tuning:
     at = dose == 0
     y0, w0, x, y1, w1 = y[at], weights[at], dose[~at], y[~at], weights[~at]
@@ -146,11 +155,11 @@ def tune(
                 f"The {key} bandwidth, {np.min(chosen[key]):g}, spans fewer than two distinct "
                 f"doses. Use one above {distinct[1]:g}, or leave it out."
             )
-    level = chosen.get("level") or undersmoothed_bandwidth(x, y1, w1, 1, KERNEL)
+    level = chosen.get("level") or gap + undersmoothed_bandwidth(x - gap, y1, w1, 1, KERNEL)
     slopes, slope_degree = chosen.get("slope"), 1
     if slopes is None:
-        width, slope_degree = _slope_rule(x, y1, w1)
-        slopes = (width,)
+        width, slope_degree = _slope_rule(x - gap, y1, w1)
+        slopes = (gap + width,)
     curve = _mean_curve(x, y1, w1, level)
     residuals = y1 - np.interp(x, *curve)
     noise = chosen.get("noise") or _noise_bandwidth(x, residuals**2, w1)
@@ -163,6 +172,8 @@ def tune(
         _standard_error(at_noise, residuals**2 - variance, w1),
         _standard_error(w0 / w0.sum(), (y0 - centre) ** 2 - scale**2, w0),
     )
+    tilt = local_weights(x, w1, noise, 1, KERNEL)[1]
+    trend = float(tilt @ residuals**2)
     smoothing = chosen.get("deconvolution", "rule")
     if smoothing == "rule":
         smoothing = rule_of_thumb(np.sqrt(variance), w0.sum())
@@ -174,17 +185,21 @@ def tune(
         slopes=slopes,
         slope_degree=slope_degree,
         level=level,
-        density=chosen.get("density") or density_bandwidth(distinct, counts, step),
+        density=chosen.get("density") or density_bandwidth(distinct - gap, counts, step),
         noise=noise,
         deconvolution=smoothing,
         step=step,
+        gap=gap,
         curve=curve,
         centre=centre,
         scale=scale,
         noise_sd=float(np.sqrt(variance)),
+        share=float(w0.sum() / weights.sum()),
+        mean_dose=float(np.average(x, weights=w1)),
         jump=float(at_level @ y1 - centre),
         jump_error=float(np.hypot(level_error, scale / np.sqrt(w0.sum()))),
         excess_error=float(excess_error),
         level_error=level_error,
+        noise_slope=trend * (abs(trend) > 3 * _standard_error(tilt, residuals**2 - variance, w1)),
         frequencies=_frequencies(residuals[x < noise], w1[x < noise], scale),
     )

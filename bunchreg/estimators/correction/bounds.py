@@ -312,17 +312,14 @@ def _finite_ends(
 
     An infinite ψ leaves the slope off the point, so only a ψ that may be zero leaves β open.
     """
-    known = [True, is_closed]
     positive_delta = design.point.sign * everything.values[2] < 0
-    places: list[int] = []
-    names = []
-    ends: list[int | None] = []
-    for word, place in zip(("lower", "upper"), (1, 0) if positive_delta else (0, 1), strict=True):
-        ends.append(len(places) if known[place] else None)
-        if known[place]:
-            places.append(place)
-            names.append(f"{design.point.variable} ({word} bound)")
-    return everything.take(places, names), (ends[0], ends[1])
+    sides = {1: "lower", 0: "upper"} if positive_delta else {0: "lower", 1: "upper"}
+    places = [place for place in sides if place == 0 or is_closed]
+    if everything.values[0] == everything.values[3]:
+        places.sort(reverse=True)  # the end that the shape gives comes before the slope
+    names = [f"{design.point.variable} ({sides[place]} bound)" for place in places]
+    lower, upper = (places.index(place) if place in places else None for place in sides)
+    return everything.take(places, names), (lower, upper)
 
 
 def _report(

@@ -21,7 +21,7 @@ from bunchreg.inference.estimates import Estimates
 from bunchreg.numerics.lattice import empty_stretch
 from bunchreg.report.summary import Remarks
 
-_MATERIAL = 0.5  # standard errors
+_MATERIAL, _NOTICEABLE = 0.5, 0.35  # standard errors
 _ENOUGH_DRAWS = 20
 
 
@@ -98,7 +98,7 @@ class _Gauge:
 def cautions(model: Model, estimates: Estimates, base: Design) -> Remarks:
     """Every remark that applies. `base` is the design as the formula gave it."""
     gauge, found = _Gauge(model, estimates), list[str]()
-    for check in (_rounding, _coarse_cells, _far_corner, _empty_stretch, _hidden_treatment):
+    for check in (_rounding, _variation_of_psi, _far_corner, _empty_stretch, _hidden_treatment):
         try:
             found += check(gauge, base)
         except (BunchregError, np.linalg.LinAlgError):
@@ -146,18 +146,38 @@ def _rounding(gauge: _Gauge, base: Design) -> Iterator[str]:
     )
 
 
-def _coarse_cells(gauge: _Gauge, base: Design) -> Iterator[str]:
+def _variation_of_psi(gauge: _Gauge, base: Design) -> Iterator[str]:
     setup, spec = gauge.model.setup, gauge.model.setup.spec
-    if spec.cell_effects or gauge.model.needs_cells or setup.cells is None or len(setup.cells) < 2:
+    if spec.cell_effects or gauge.model.needs_cells:
         return
-    if not spec.fits_by_cell(setup.design, setup.cells):
-        return
-    after = gauge.model.with_cell_effects()
+    has_cells = spec.fits_by_cell(setup.design, setup.cells) and len(setup.cells or ()) > 1
+    after = gauge.model.with_cell_effects() if has_cells else None
     if after is not None and (shift := gauge.shift(after)).size > _MATERIAL:
         yield (
             "ψ is fitted by cell, but the outcome equation has no cell effects, so whatever else "
             f"differs between cells lands on the effect. With cell_effects=True, {shift}. Prefer "
             "that, or a first step without cells."
+        )
+    elif np.isfinite(setup.step.doubt):
+        yield from _uneven_psi(gauge)
+
+
+def _uneven_psi(gauge: _Gauge) -> Iterator[str]:
+    """An error in how ψ varies with the controls biases δ, as a mismeasured regressor would."""
+    model = gauge.linear
+    after, variance = model.with_mean_psi()
+    moves = np.abs(after - model.values[model.effect_terms])
+    sizes = (
+        np.where(moves > model.setup.step.doubt * np.sqrt(variance), moves, 0) / gauge.linear_errors
+    )
+    delta = model.values[model.required[-1]]
+    if sizes.max() > _NOTICEABLE and moves.max() > 0.01 * abs(delta):
+        moved = f"the effect moves by {sizes.max():.1f} standard errors"
+        moved = str(gauge.shift(after)) if model is gauge.model else moved
+        yield (
+            "The estimate leans on how ψ varies with the controls, which this first step measures "
+            f"poorly: with the mean ψ alone, {moved}. Compare the default first step, or a "
+            "smoother one."
         )
 
 

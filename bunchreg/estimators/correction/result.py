@@ -147,7 +147,11 @@ class CorrectionResult(Result):
             else:
                 effects = partial(model(self._setup()).effects, rows, doses)
                 estimates = self._plan.infer(
-                    names, effects(design.weights), sample_of(design), effects
+                    names,
+                    effects(design.weights),
+                    sample_of(design),
+                    effects,
+                    percentile=self._estimates.percentile,
                 )
         over = f"{len(rows):,} rows" + (
             f" with {listing(f'{k} = {v}' for k, v in given.items())}" if given else ""

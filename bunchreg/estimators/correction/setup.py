@@ -12,7 +12,7 @@ from bunchreg.errors import EstimationError, OptionError, listing
 from bunchreg.estimators.correction.first_steps.base import Index, Step, Treatment
 from bunchreg.estimators.correction.spec import Spec
 from bunchreg.estimators.grouping import Cells, without_barren, without_barren_cells
-from bunchreg.estimators.rounding import Rounding, find_rounding
+from bunchreg.estimators.rounding import Rounding, find_rounding, marginal_spread
 from bunchreg.formula.build import CELL
 from bunchreg.formula.design import Design
 from bunchreg.formula.encode import Column, check_size
@@ -81,7 +81,8 @@ def prepare(design: Design, spec: Spec, cells: Cells | None = None) -> Setup:
     )
     step, rounding, is_coarse = spec.first_step.build(treatment), find_rounding(design), False
     if rounding is not None:
-        spread = step.spread(design)
+        # The fitted spread of a bounded family says little of the part that can be seen.
+        spread = min(step.spread(design), marginal_spread(design))
         is_coarse = rounding.matters(spread, design)
         if is_coarse and rounding.step > _FINEST * spread:
             step = step.rounded(rounding.step) or step

@@ -1,5 +1,7 @@
 """The control function V = F(C | Z), by distribution regression (section 4.1)."""
 
+import copy
+
 import numpy as np
 from scipy import special
 
@@ -32,13 +34,19 @@ class ControlFunction:
         self.thresholds = distinct[places[:-1]]  # at the largest value, V is 1
         # Between thresholds, V is interpolated in the unconditional distribution function.
         own = np.searchsorted(distinct, design.dose[design.unbunched])
-        self.positions = [
-            np.interp(below[own - back], below[places], np.arange(len(places)))
-            for back in range(1 + midrank)
+        self._ends = [
+            np.interp(below[own - back], below[places], np.arange(len(places))) for back in (0, 1)
         ]
+        self.positions = self._ends[: 1 + midrank]
         self.coefficients = distribution_regression(
             self.matrix, self.dose, design.weights, self.thresholds
         )
+
+    def with_midranks(self) -> "ControlFunction":
+        """The same first stage, with V in the middle of each tie."""
+        other = copy.copy(self)
+        other.positions = self._ends
+        return other
 
     def needed(self, rows: Ints) -> int:
         """How many thresholds these selected rows use."""

@@ -5,22 +5,20 @@ from typing import Unpack
 
 import numpy as np
 
-from bunchreg import options
-from bunchreg.errors import EstimationError, OptionError, listing, rows
+from bunchreg import literals, options
+from bunchreg.errors import EstimationError, OptionError, listing
 from bunchreg.estimators.common import display_order, sample_of
 from bunchreg.estimators.selection.control import ControlFunction
 from bunchreg.estimators.selection.outcome import Stages
 from bunchreg.estimators.selection.requests import Fitted
 from bunchreg.estimators.selection.result import SelectionResult
+from bunchreg.estimators.selection.ties import tie_remarks
 from bunchreg.formula.build import build_design
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
 from bunchreg.keywords import Data, Shared
 from bunchreg.numerics.linear import unidentified
-from bunchreg.numerics.weighted import tabulate
 from bunchreg.report.summary import Report
-
-_HEAP = 0.10
 
 
 @options.entry_point
@@ -31,7 +29,7 @@ def selection(
     degree: int = 2,
     interactions: bool = True,
     trim: float | None = None,
-    ties: str = "inclusive",
+    ties: literals.RankTies = "inclusive",
     thresholds: int | None = None,
     **shared: Unpack[Shared],
 ) -> SelectionResult:
@@ -45,13 +43,15 @@ def selection(
     formula : str
         `outcome ~ terms of interest | select(c, at=0) + controls | instruments`. Instruments
         are optional. Keep the rows that are not selected: their outcome may be missing.
+        Selected rows with no outcome count in the first stage and in averages.
     data : pandas or polars frame, Arrow table, or dict of arrays
     degree : int
         The highest power of V. Zero gives the uncorrected model with the same methods.
     interactions : bool
         Also multiply each regressor by V.
     trim : float, optional
-        Rows whose selection variable lies beyond this value enter the first stage only.
+        Rows whose selection variable lies beyond this value enter the first stage only: they are
+        in neither the outcome equation nor any average over the selected rows.
     ties : {"inclusive", "midrank"}
         V at a heap is P(C ≤ c), or the middle of the heap.
     thresholds : int, optional
@@ -75,7 +75,7 @@ def selection(
     plan = plan.settled("selection()", analytic=False, reps=200, scheme="exponential")
     options.whole("degree", degree, 0, 5)
     options.flag("interactions", interactions)
-    midrank = options.choice("ties", ties, ("inclusive", "midrank")) == "midrank"
+    midrank = options.word("ties", ties, literals.RankTies) == "midrank"
     if thresholds is not None:
         options.whole("thresholds", thresholds, 5)
     design = build_design(formula, data, marker="select", shared=shared)
@@ -126,6 +126,30 @@ def selection(
     )
 
 
+def _rows_used(stages: Stages, trim: float | None) -> list[tuple[str, str]]:
+    """Which rows each step and each average uses."""
+    design, name = stages.design, stages.design.point.variable
+    selected = design.n - design.n_at
+    trimmed, silent = selected - len(stages.used), len(stages.used) - len(stages.reporting)
+    less = [f"{trimmed:,} trimmed with {name} beyond {trim:g}"] if trim is not None else []
+    less += [f"{silent:,} with no {design.formula.outcome.name}"] * bool(silent)
+    if not less:
+        return [("Outcome rows", f"{selected:,}")]
+    return [
+        (
+            "Outcome rows",
+            f"{len(stages.reporting):,}: the {selected:,} selected, less {' and '.join(less)}. "
+            f"The first stage keeps all {design.n:,}",
+        ),
+        (
+            "Averages",
+            f"over {len(stages.used):,} selected rows"
+            + ", without the trimmed ones" * (trim is not None)
+            + ", with or without an outcome" * bool(silent),
+        ),
+    ]
+
+
 def _report(stages: Stages, midrank: bool, trim: float | None) -> Report:
     design, control, point = stages.design, stages.control, stages.design.point
     is_exact = len(control.thresholds) == control.n_distinct
@@ -136,16 +160,7 @@ def _report(stages: Stages, midrank: bool, trim: float | None) -> Report:
             f"distribution regression of {point.variable} at {len(control.thresholds):,} "
             f"thresholds ({where}); {'mid-ranks' if midrank else 'inclusive ties'}",
         ),
-        (
-            "Outcome rows",
-            f"{len(stages.used):,}"
-            + (
-                ""
-                if trim is None
-                else f", after trimming {rows(design.n - design.n_at - len(stages.used))} "
-                f"beyond {trim:g}"
-            ),
-        ),
+        *_rows_used(stages, trim),
         (
             "Terms in V",
             f"degree {stages.degree}, {'with' if stages.interactions else 'without'} interactions",
@@ -170,13 +185,7 @@ def _report(stages: Stages, midrank: bool, trim: float | None) -> Report:
             "Constant or collinear among the selected rows, so used in the first stage only: "
             f"{listing(design.names(dropped))}."
         )
-    doses, mass = tabulate(design.dose[stages.used], design.weights[stages.used])
-    if mass.max() > _HEAP * mass.sum() and stages.degree:
-        advice = "Mid-ranks only approximate V there." if midrank else "Compare ties='midrank'."
-        warnings.append(
-            f"{point.variable} heaps: {mass.max() / mass.sum():.0%} of the selected rows are at "
-            f"{point.value(doses[mass.argmax()]):g}, but the theory needs it continuous. {advice}"
-        )
+    remarks = tie_remarks(stages, midrank)
     return Report.of(
         design,
         "Regression corrected for selection"
@@ -186,7 +195,7 @@ def _report(stages: Stages, midrank: bool, trim: float | None) -> Report:
         f"One unobservable moves {point.variable} steadily upward, and it and the outcome's "
         "unobservables are independent of the regressors and instruments.",
         settings=settings,
-        stats={"n_outcome": len(stages.used)},
-        notes=notes,
-        warnings=warnings,
+        stats={"n_outcome": len(stages.reporting)},
+        notes=[*notes, *remarks.notes],
+        warnings=[*warnings, *remarks.warnings],
     )

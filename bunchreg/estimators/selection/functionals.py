@@ -1,17 +1,19 @@
 """Structural functions and their bounds, from row weights and a first stage (section 4.3)."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
 from bunchreg.arrays import Floats
+from bunchreg.errors import rows
 from bunchreg.estimators.selection.outcome import FirstStage, Stages
 from bunchreg.estimators.selection.scenario import Scenario
 from bunchreg.numerics.linear import blocks
 
 _NODES, _SPACING = np.polynomial.legendre.leggauss(10)
+_LEAST_BEYOND = 15  # rows
 
 
 def average(
@@ -24,13 +26,13 @@ def average(
 ) -> Floats:
     """The sum over rows of `mass` times a local function, or times its derivative in x."""
     total = np.zeros(len(theta))
-    for rows in blocks(len(v), len(theta)):
-        values = scenario.index(theta, v[rows], rows, of_slope and not logistic)
+    for part in blocks(len(v), len(theta)):
+        values = scenario.index(theta, v[part], part, of_slope and not logistic)
         if logistic:
             values = 0.5 + 0.5 * np.tanh(values / 2)
             if of_slope:
-                values *= (1 - values) * scenario.index(theta, v[rows], rows, True)
-        total += mass[rows] @ values
+                values *= (1 - values) * scenario.index(theta, v[part], part, True)
+        total += mass[part] @ values
     return total
 
 
@@ -45,6 +47,48 @@ class SecondStage:
                 stages.grid, y[(y >= stages.y.min()) & (y < stages.y.max())]
             )
         self._start: Floats | None = None
+        self._reached = [np.inf, -np.inf]  # the least and greatest quantile on the sample
+        self._is_sample = False
+
+    def on_sample(self, evaluate: Callable[[], Floats]) -> Floats:
+        """A functional's value, with more thresholds if its quantiles turn out to lie in a tail."""
+        self._is_sample = True
+        values = evaluate()
+        if self._follow_tails():
+            self._reached = [np.inf, -np.inf]
+            values = evaluate()
+        self._is_sample = False
+        return values
+
+    def _follow_tails(self) -> bool:
+        stages, is_wider = self.stages, False
+        if self.kind != "distribution" or self.levels is None or stages.is_discrete:
+            return False
+        for upper, reached in zip((False, True), self._reached, strict=True):
+            start, thresholds = stages.tail(upper)
+            if reached > start if upper else reached < start:
+                self.thresholds, self._start = np.union1d(self.thresholds, thresholds), None
+                is_wider = True
+        return is_wider
+
+    def thin_tail(self) -> list[str]:
+        """A warning if too few rows lie beyond a quantile for its errors to be trusted."""
+        stages = self.stages
+        if self.levels is None:
+            return []
+        weights = stages.design.weights[stages.reporting]
+        level = self.levels[np.argmax(np.abs(self.levels - 0.5))]
+        beyond = min(level, 1 - level) * weights.sum()
+        if self.kind == "distribution" and not stages.is_discrete:
+            low, high = self._reached
+            beyond = min(beyond, weights[stages.y <= low].sum(), weights[stages.y >= high].sum())
+        if beyond >= max(_LEAST_BEYOND, 2 * len(stages.names)) or abs(level - 0.5) < 0.2:
+            return []
+        return [
+            f"Only about {rows(round(beyond))} lie beyond the {level:g} quantile, for "
+            f"{len(stages.names)} terms, so the estimate is unreliable and its errors too small. "
+            "Ask for a less extreme quantile."
+        ]
 
     def fit(self, first: FirstStage, weights: Floats) -> Floats:
         if self.kind == "mean":
@@ -66,7 +110,12 @@ class SecondStage:
         assert self.levels is not None
         if self.stages.is_discrete:
             return grid[np.minimum(np.searchsorted(curve, self.levels), len(grid) - 1)]
-        return np.interp(self.levels, np.append(floor, curve), np.append(y.min(), grid))
+        found = np.interp(self.levels, np.append(floor, curve), np.append(y.min(), grid))
+        if self._is_sample:
+            inside = found[(self.levels > floor) & (self.levels < ceiling)]
+            low, high = self._reached
+            self._reached = [inside.min(initial=low), inside.max(initial=high)]
+        return found
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,8 @@ from bunchreg.numerics.quantile_regression import quantile_regression
 from bunchreg.numerics.weighted import quantiles
 
 _GRID = 100
+_TAIL, _TAIL_RATIO = 0.03, 1.4  # where the tails' own thresholds start, and how they thin out
+_LAST_ROWS = 3  # beyond the furthest threshold
 
 
 @dataclass(frozen=True)
@@ -31,8 +33,16 @@ class Stages:
     ) -> None:
         self.design, self.control, self.used = design, control, used
         self.degree, self.interactions = degree, interactions and degree > 0
-        self.basis = orthonormalise(design.matrix[used], design.weights[used], design.regressors)
-        self.matrix, self.y = self.basis.apply(design.matrix[used]), design.y[used]
+        # Averages run over all the rows `used`, and regressions over those that have an outcome.
+        has_outcome = ~np.isnan(design.y[used])
+        self.seen = slice(None) if has_outcome.all() else np.flatnonzero(has_outcome)
+        self.reporting = reporting = used[self.seen]
+        if not len(reporting):
+            raise DataError("No row within trim= has an outcome. Widen it.")
+        self.basis = orthonormalise(
+            design.matrix[reporting], design.weights[reporting], design.regressors
+        )
+        self.matrix, self.y = self.basis.apply(design.matrix[used]), design.y[reporting]
         self.width, self.count = len(self.basis.kept), control.needed(used)
         self.powers = np.arange(1 + self.interactions, degree + 1)
         self.back = block_diag(
@@ -47,10 +57,10 @@ class Stages:
             *(f"{name}:{self.v_name}" for name in names[1:]),
         ] * self.interactions
         self.names = [*names, *crossed, *(self.v_name + f"^{p}" * bool(p > 1) for p in self.powers)]
-        if len(used) <= len(self.names):
+        if len(reporting) <= len(self.names):
             raise DataError(
                 "There are fewer rows than columns in the outcome equation: "
-                f"{rows(len(used))} selected, "
+                f"{rows(len(reporting))} selected, "
                 f"for {len(self.names)} terms. Use fewer controls, or interactions=False."
             )
         if lost := [p for p in design.with_role("interest") if p not in self.basis.kept]:
@@ -64,11 +74,19 @@ class Stages:
         if not self.is_discrete:
             distinct = np.unique(
                 [
-                    *quantiles(self.y, design.weights[used], (np.arange(_GRID) + 0.5) / _GRID),
+                    *quantiles(self.y, design.weights[reporting], (np.arange(_GRID) + 0.5) / _GRID),
                     distinct[-1],
                 ]
             )
         self.grid = distinct[:-1]  # the outcome's thresholds; at its largest value G is 1
+
+    def tail(self, upper: bool) -> tuple[float, Floats]:
+        """Where a tail of the outcome starts, and thresholds that follow it to its last rows."""
+        weights = self.design.weights[self.reporting]
+        count = max(int(np.log(_TAIL * weights.sum() / _LAST_ROWS) / np.log(_TAIL_RATIO)), 0)
+        shares = _TAIL / _TAIL_RATIO ** np.arange(count + 1)
+        found = quantiles(self.y, weights, 1 - shares if upper else shares)
+        return float(found[0]), found[found < self.y.max()]
 
     def pack(self, coefficients: Floats) -> Floats:
         """A first stage as one vector to keep: its coefficients or V, whichever is shorter."""
@@ -94,19 +112,22 @@ class Stages:
         return np.hstack([self.matrix, *crossed, v[:, None] ** self.powers])
 
     def mean(self, v: Floats, weights: Floats) -> tuple[Floats, Floats | None]:
-        return least_squares(self.regressors(v), self.y, weights[self.used])
+        return least_squares(self.regressors(v)[self.seen], self.y, weights[self.reporting])
 
     def quantile(self, v: Floats, weights: Floats, levels: Floats) -> Floats:
-        matrix = self.regressors(v)
+        matrix = self.regressors(v)[self.seen]
         return np.array(
-            [quantile_regression(matrix, self.y, weights[self.used], level) for level in levels]
+            [
+                quantile_regression(matrix, self.y, weights[self.reporting], level)
+                for level in levels
+            ]
         )
 
     def distribution(
         self, v: Floats, weights: Floats, thresholds: Floats, start: Floats | None
     ) -> Floats:
         return distribution_regression(
-            self.regressors(v), self.y, weights[self.used], thresholds, start
+            self.regressors(v)[self.seen], self.y, weights[self.reporting], thresholds, start
         )
 
     def draw(self, weights: Floats) -> Floats:

@@ -9,13 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bunchreg import options
+from bunchreg import literals, options
 from bunchreg.arrays import Floats, Ints
 from bunchreg.errors import EstimationError, OptionError, listing, nearest
 from bunchreg.estimators.common import sample_of
 from bunchreg.estimators.selection.functionals import Envelope, SecondStage, Structural
 from bunchreg.estimators.selection.outcome import Stages
 from bunchreg.estimators.selection.scenario import Scenario
+from bunchreg.formula.design import Design
+from bunchreg.formula.ready_made import describe, with_functions_of
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
 from bunchreg.numerics.weighted import spread
@@ -38,6 +40,11 @@ class Answer:
 
 def _text(value: Any) -> str:
     return f"{value:g}" if isinstance(value, float | int | np.number) else str(value)
+
+
+def _moving(design: Design) -> list[tuple[str, str]]:
+    """The summary's line on the ready-made columns that move with the variable."""
+    return [("Moved with it", describe(design.recipes))] * bool(design.recipes)
 
 
 def _finite_part(
@@ -68,6 +75,16 @@ class Fitted:
         draws = self.plan.draw(functional, sample, required=slice(0), carried=self.drawn)
         return self.plan.from_draws(found, draws, sample)
 
+    @property
+    def population(self) -> str:
+        """The rows that averages run over, in words."""
+        stages, design = self.stages, self.stages.design
+        text, used = f"the {len(stages.used):,} selected rows", stages.used
+        if len(used) == design.n - design.n_at:
+            return text
+        furthest = design.point.value(design.dose[used].max())
+        return f"{text} that trim leaves ({design.point.variable} as far as {furthest:g})"
+
     def variable(self, name: str | None) -> str:
         design = self.stages.design
         if name is not None and name not in design.control_variables:
@@ -90,9 +107,9 @@ class Fitted:
         """K(x₀) of section 4.3, and who the average is over."""
         stages, design = self.stages, self.stages.design
         if given is None:
-            return 1.0, "the selected rows"
+            return 1.0, self.population
         given = self._start(name, given, "given")[0]
-        values, who = design.variables[name][stages.used], f"the selected rows with {name}"
+        values, who = design.variables[name][stages.used], f"those of {self.population} with {name}"
         chosen, text = np.asarray(values == given, dtype=float), f"{who} = {_text(given)}"
         if not design.is_categorical(name) and (
             bandwidth is not None or len(np.unique(values)) > _MOST_DISCRETE
@@ -164,7 +181,7 @@ class Fitted:
         stages, design, name = self.stages, self.stages.design, self.variable(variable)
         if (
             method is not None
-            and options.choice("method", method, ("quantile", "distribution")) == "quantile"
+            and options.word("method", method, literals.QuantileMethod) == "quantile"
             and v is None
         ):
             raise OptionError(
@@ -181,9 +198,11 @@ class Fitted:
         ranks = None if v is None else pd.unique(options.reals("v", v, -1e-12, 1 + 1e-12))
         xs = [None] if x is None and derivative else self._values(name, "x", x)
         starts = self._start(name, base)
+        design = with_functions_of(design, [name, *held])
         scenarios = [
             Scenario(
                 stages,
+                design,
                 stages.used,
                 held | ({} if value is None else {name: value}),
                 name if derivative else None,
@@ -196,7 +215,8 @@ class Fitted:
         axes = self._axes(name, xs, starts[0] if starts else None, ranks, second)
         points = list(itertools.product(*axes.values()))
         names = [", ".join(label for _, label in point) for point in points]
-        estimates = self.infer(names, functional(design.weights, self.packed), functional)
+        values = second.on_sample(partial(functional, design.weights, self.packed))
+        estimates = self.infer(names, values, functional)
 
         how = {
             "mean": "least squares",
@@ -210,8 +230,9 @@ class Fitted:
                 who + "".join(f"; {k} = {_text(value)}" for k, value in held.items()),
             ),
         ]
-        settings += self._fixed(ranks, second)
+        settings += [*self._fixed(ranks, second), *_moving(design)]
         warnings = self._support_warnings(name, [*starts, *xs], scenarios, ranks, chosen)
+        warnings += second.thin_tail()
         along = max(reversed(range(len(axes))), key=lambda place: len(list(axes.values())[place]))
         lines = [
             ", ".join(label for place, (_, label) in enumerate(p) if place != along) for p in points
@@ -291,8 +312,8 @@ class Fitted:
         variable: str | None,
     ) -> tuple[Answer, dict[str, tuple[int | None, int | None]]]:
         stages, design, name = self.stages, self.stages.design, self.variable(variable)
-        is_whole = options.choice("population", population, ("selected", "all")) == "all"
-        by_propensity = options.choice("control", control, ("V", "propensity")) == "propensity"
+        is_whole = options.word("population", population, literals.Population) == "all"
+        by_propensity = options.word("control", control, literals.Support) == "propensity"
         if not stages.degree:
             raise OptionError("Bounds need the control function. Fit with degree=1 or more.")
         if is_whole and len(stages.basis.kept) < len(design.regressors):
@@ -307,13 +328,14 @@ class Fitted:
             else (self._start(name, x0), self._values(name, "x1", x1))
         )
         rows = np.arange(design.n) if is_whole else stages.used
-        scenarios = [Scenario(stages, rows, {name: value}) for value in [*starts, *xs]]
+        design = with_functions_of(design, [name])
+        scenarios = [Scenario(stages, design, rows, {name: value}) for value in [*starts, *xs]]
         envelope = Envelope(second, scenarios, is_whole, by_propensity, bool(starts))
         axes = self._axes(name, xs, starts[0] if starts else None, None, second)
         labels = [
             ", ".join(label for _, label in point) for point in itertools.product(*axes.values())
         ]
-        values = envelope.ends(design.weights, self.packed)
+        values = second.on_sample(partial(envelope.ends, design.weights, self.packed))
         finite = np.flatnonzero(np.isfinite(values))
         names = [f"{label} ({side} bound)" for side in ("lower", "upper") for label in labels]
         places: list[int | None] = [None] * len(values)
@@ -330,9 +352,10 @@ class Fitted:
         )
         basis = "the propensity score" if by_propensity else "V"
         settings = [
-            ("Population", "all rows" if is_whole else "the selected rows"),
+            ("Population", f"all {design.n:,} rows" if is_whole else self.population),
             ("Support of", basis),
             *self._fixed(None, second),
+            *_moving(design),
         ]
         if is_whole and by_propensity:
             settings[1] = (

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bunchreg import options
+from bunchreg import literals, options
 from bunchreg.arrays import Floats
 from bunchreg.errors import OptionError
 from bunchreg.estimators.selection.functionals import SecondStage
@@ -50,6 +50,13 @@ class SelectionResult(Result):
     """
 
     _fitted: Fitted
+
+    def _is_news(self, warning: str) -> bool:
+        """The columns of one table share their warnings, so each is emitted once for a fit."""
+        heard = vars(self).setdefault("_heard", set(self.warnings))
+        is_new = warning not in heard
+        heard.add(warning)
+        return is_new
 
     @property
     def _stages(self) -> Stages:
@@ -125,7 +132,7 @@ class SelectionResult(Result):
         """The distribution structural function at `y`; by default at the outcome's deciles."""
         stages = self._stages
         if y is None:
-            y = quantiles(stages.y, stages.design.weights[stages.used], np.arange(1, 10) / 10)
+            y = quantiles(stages.y, stages.design.weights[stages.reporting], np.arange(1, 10) / 10)
         return self._curve(
             "Distribution structural function",
             x,
@@ -147,7 +154,7 @@ class SelectionResult(Result):
         *,
         variable: str | None = None,
         controls: Mapping[str, Any] | None = None,
-        method: str | None = None,
+        method: literals.QuantileMethod | None = None,
         bandwidth: float | None = None,
     ) -> Curve:
         """The quantile structural function."""
@@ -175,7 +182,7 @@ class SelectionResult(Result):
         *,
         variable: str | None = None,
         controls: Mapping[str, Any] | None = None,
-        method: str | None = None,
+        method: literals.QuantileMethod | None = None,
         bandwidth: float | None = None,
     ) -> Curve:
         """The effect of moving the variable from `x0` to `x1`: equations (3.4) and (3.7)."""
@@ -204,7 +211,7 @@ class SelectionResult(Result):
         y: Any = None,
         variable: str | None = None,
         controls: Mapping[str, Any] | None = None,
-        method: str | None = None,
+        method: literals.QuantileMethod | None = None,
         bandwidth: float | None = None,
     ) -> Curve:
         """The slope of a structural function at `x`, or averaged over the rows' own values (3.8).
@@ -240,8 +247,8 @@ class SelectionResult(Result):
         quantile: Any = None,
         *,
         y: Any = None,
-        population: str = "selected",
-        control: str = "V",
+        population: literals.Population = "selected",
+        control: literals.Support = "V",
         variable: str | None = None,
     ) -> Bounds:
         """Bounds that do not extrapolate in V (section 3.4).
@@ -289,20 +296,27 @@ class SelectionResult(Result):
         )
         return Result(
             estimates,
-            self._derived("Test for selection: the average derivative in V", settings, [note]),
+            self._derived(
+                "Test for selection: the average derivative in V",
+                settings,
+                [note],
+                second.thin_tail(),
+            ),
         )
 
     @options.entry_point
     def quantile_regression(self, quantile: float = 0.5) -> Result:
         """The coefficients of the second stage as a quantile regression."""
         stages = self._stages
-        functional = partial(
-            _coefficients, self._regression(options.real("quantile", quantile, 0, 1))
-        )
+        second = self._regression(options.real("quantile", quantile, 0, 1))
+        functional = partial(_coefficients, second)
         estimates = self._fitted.infer(
             stages.names, functional(stages.design.weights, self._fitted.packed), functional
         )
-        report = self._derived(f"Quantile regression at {quantile:g}, corrected for selection")
+        report = self._derived(
+            f"Quantile regression at {quantile:g}, corrected for selection",
+            warnings=second.thin_tail(),
+        )
         order = [stages.names.index(name) for name in self._estimates.names]
         return Result(
             estimates.take(order), replace(report, method=f"Selection, quantile {quantile:g}")

@@ -38,9 +38,14 @@ class Scenario:
     """Some rows of the data, with chosen variables set to other values."""
 
     def __init__(
-        self, stages: Stages, rows: Ints, changes: Mapping[str, Any], slope_in: str | None = None
+        self,
+        stages: Stages,
+        design: Design,
+        rows: Ints,
+        changes: Mapping[str, Any],
+        slope_in: str | None = None,
     ) -> None:
-        design = stages.design
+        """`design` is that of `stages`, knowing the ready-made functions of what changes."""
         self.stages, self.rows = stages, rows
         self.matrix = (
             stages.matrix if rows is stages.used else stages.basis.apply(design.matrix[rows])
@@ -58,7 +63,7 @@ class Scenario:
         excluded = [
             name
             for name in design.formula.instruments.variables
-            if name not in design.control_variables
+            if name not in stages.design.control_variables and name not in design.recipes
         ]
         # Instruments that enter only through their own terms move every row's index alike.
         self._free = [p for p in self._instruments if design.columns[p].variables <= set(excluded)]

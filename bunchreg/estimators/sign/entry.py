@@ -1,95 +1,31 @@
-"""`sign_test`: its options, its report and its result."""
+"""`sign_test`: its options and its report."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Unpack
+from dataclasses import replace
+from typing import Unpack
 
-import numpy as np
-import pandas as pd
-
-from bunchreg import options
-from bunchreg.arrays import Floats
-from bunchreg.errors import DataError, OptionError, listing
+from bunchreg import literals, options
+from bunchreg.errors import OptionError, listing
 from bunchreg.estimators.common import sample_of
-from bunchreg.estimators.grouping import cells_by_value
 from bunchreg.estimators.instruments import require_instruments, weak_instruments
-from bunchreg.estimators.sign.indices import KINDS, combine
-from bunchreg.estimators.sign.stages import Stages
+from bunchreg.estimators.sign.base import SignStatistic, Tuning
+from bunchreg.estimators.sign.instrument import InstrumentStatistic
+from bunchreg.estimators.sign.published import PublishedStatistic
+from bunchreg.estimators.sign.result import SignResult
+from bunchreg.estimators.sign.subgroups import Subgroups
 from bunchreg.formula.build import build_design
 from bunchreg.formula.design import Design
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
-from bunchreg.keywords import Data, Shared
-from bunchreg.numerics.weighted import bin_codes, mean_by, spread
-from bunchreg.report import plots
-from bunchreg.report.result import Result
+from bunchreg.keywords import Columns, Data, Shared
 from bunchreg.report.summary import Report
 from bunchreg.report.table import Table
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-_STAGE_NAMES = {
-    "probit": "probit",
-    "tobit": "Tobit",
-    "ols": "least squares",
-    "mrc": "maximum rank correlation",
+_STATISTICS: dict[literals.SignStatistic, type[SignStatistic]] = {
+    "instrument": InstrumentStatistic,
+    "published": PublishedStatistic,
 }
-_MOST_SUBGROUPS = 50
-_MOST_CONTROLS = 60
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class SignResult(Result):
-    """τ for each endogenous regressor. Its sign is the effect's; its size is not the effect's."""
-
-    _design: Design
-    _rows: Mapping[str, Floats]
-    _coefficients: pd.DataFrame
-
-    @property
-    def index_coefficients(self) -> pd.DataFrame:
-        """Each first stage's coefficients, and the outcome's up to scale if it has an index."""
-        return self._coefficients.copy()
-
-    def augment(self) -> pd.DataFrame:
-        """Each regressor's first-stage `index(x)`, and the `control_index` that pairs match on."""
-        return self._design.per_row(
-            {k: v for k, v in self._rows.items() if not k.startswith("rank")}
-        )
-
-    def plot(self, ax: "Axes | None" = None, term: str | None = None) -> "Axes":
-        """The outcome against the first-stage index, among rows with like controls."""
-        design, marked = self._design, self._design.formula.marked
-        name = options.choice("term", term or marked[0], marked)
-        y, index, weights = design.y, self._rows[f"rank({name})"], design.weights
-        held = [
-            v
-            for k, v in self._rows.items()
-            if k.startswith(("control", "index")) and k != f"index({name})"
-        ]
-        for other in held:
-            bins = bin_codes(other, weights, 60)
-            y = y - mean_by(bins, y, weights)[bins] + np.average(y, weights=weights)
-        label = design.formula.outcome.name + ", net of what is matched" * bool(held)
-        ax = plots.axes(
-            ax,
-            f"First-stage index of {name}, net of the matched controls"
-            if design.control_variables
-            else f"First-stage index of {name}",
-            label,
-            f"The slope has the sign of the effect of {name}",
-        )
-        plots.binned_means(ax, index, y, weights, "Means, with 95% intervals", plots.BLUE)
-        ends = np.quantile(index, [0.01, 0.99])
-        line = np.polyfit(index, y, 1, w=np.sqrt(weights))
-        ax.plot(
-            ends,
-            np.polyval(line, ends),
-            color=plots.ORANGE,
-            label=f"Linear fit (τ = {self.params[name]:.3g})",
-        )
-        return plots.finish(ax)
+_FirstStages = literals.IndexModel | Mapping[str, literals.IndexModel] | None
 
 
 @options.entry_point
@@ -97,17 +33,19 @@ def sign_test(
     formula: str,
     data: Data,
     *,
-    first_stage: str | Mapping[str, str] | None = None,
+    statistic: literals.SignStatistic | None = None,
+    first_stage: _FirstStages = None,
     bandwidth: float | Mapping[str, float] | None = None,
     kernel_order: int = 2,
-    alternative: str = "two-sided",
-    by: Any = None,
+    alternative: literals.Alternative = "two-sided",
+    by: Columns | None = None,
     **shared: Unpack[Shared],
 ) -> SignResult:
     """Test for the sign of an endogenous regressor's effect, from ranks alone.
 
-    τ is Kendall's τ-a between the outcome and the first-stage index, among pairs of rows with
-    the same index of controls: equation (5.14) of Abrevaya, Hausman and Khan.
+    The estimate is a rank correlation between the outcome and the instruments' push on the
+    regressor, among rows with like controls: equation (5.14) of Abrevaya, Hausman and Khan, or a
+    form of it that needs no strong instrument.
 
     Parameters
     ----------
@@ -115,16 +53,21 @@ def sign_test(
         `outcome ~ x | endog(x) + controls | instruments`. The outcome and `x` may be binary,
         ordered, censored or continuous, and `endog` may name several regressors.
     data : pandas or polars frame, Arrow table, or dict of arrays
+    statistic : {"instrument", "published"}, optional
+        "published" is the paper's τ, which with several controls needs a strong instrument.
+        "instrument" does not, and has analytic errors. By default it is "published" with at most
+        one control or when one of the next three options is set, and otherwise "instrument".
     first_stage : {"probit", "tobit", "ols", "mrc"} or dict, optional
         By default a probit for a binary regressor, a Tobit for a censored one and least squares
         for others. "mrc" is maximum rank correlation. A dict chooses for each regressor.
     bandwidth : float or dict, optional
         In standard deviations of each matched index. A dict sets the "second" or "third" stage.
+        For "instrument" it is a share of the rows, 0.6·n^(−1/3) by default.
     kernel_order : {2, 4, 6}
         The order of the Epanechnikov kernel.
     alternative : {"two-sided", "greater", "less"}
     by : str or list of str, optional
-        Columns whose subgroups each get a τ too.
+        Columns whose subgroups each get a test too, with a first stage of their own.
     {common}
 
     Returns
@@ -139,70 +82,57 @@ def sign_test(
     >>> print(round(test.params["morekids"], 4))
     -0.0061
     """
-    plan = Plan.checked(shared).settled("sign_test()", analytic=False, reps=200)
-    options.choice("alternative", alternative, ("two-sided", "greater", "less"))
+    plan = Plan.checked(shared)
+    options.word("alternative", alternative, literals.Alternative)
+    if statistic is not None:
+        options.word("statistic", statistic, literals.SignStatistic)
+    design = build_design(formula, data, marker="endog", shared=shared, groups={"by": by})
+    tuning = _tuning(_endogenous(design), first_stage, bandwidth, kernel_order)
+    if statistic is None:
+        is_plain = tuning == Tuning() and len(design.control_variables) > 1
+        statistic = "instrument" if is_plain else "published"
+    kind = _STATISTICS[statistic]
+    if kind.is_analytic and (tuning.first_stages or tuning.kernel_order != 2):
+        raise OptionError(
+            "first_stage= and kernel_order= apply to statistic='published'. Leave them out."
+        )
+    plan = plan.settled("The published τ", analytic=kind.is_analytic, reps=200)
+    groups = Subgroups(kind, design, tuning)
+    estimates = plan.infer(
+        groups.names,
+        groups.values,
+        sample_of(design),
+        groups.estimate,
+        analytic=groups.covariance,
+        required=groups.overall,
+        percentile=False,
+        drawn=kind.drawn,
+    )
+    estimates = replace(estimates, alternative=alternative)
+    return SignResult(estimates, _report(groups, estimates), groups, plan)
+
+
+def _tuning(
+    names: list[str],
+    first_stage: _FirstStages,
+    bandwidth: float | Mapping[str, float] | None,
+    kernel_order: int,
+) -> Tuning:
     if options.whole("kernel_order", kernel_order, 2, 6) % 2:
         raise OptionError(f"kernel_order={kernel_order} cannot be used: pass 2, 4 or 6.")
+    stages = ("second", "third")
     if not isinstance(bandwidth, Mapping):
-        bandwidth = {} if bandwidth is None else dict.fromkeys(("second", "third"), bandwidth)
-    widths = {
-        options.choice("a key of bandwidth", key, ("second", "third")): options.real(
-            "bandwidth", value, 0
-        )
-        for key, value in bandwidth.items()
-    }
-    design = build_design(
-        formula,
-        data,
-        marker="endog",
-        shared=shared,
-        groups={"by": by},
-    )
-    names = _endogenous(design)
+        bandwidth = {} if bandwidth is None else dict.fromkeys(stages, bandwidth)
     if not isinstance(first_stage, Mapping):
         first_stage = {} if first_stage is None else dict.fromkeys(names, first_stage)
-    kinds = {
-        options.choice("a key of first_stage", key, names): options.choice(
-            "first_stage", value, KINDS
-        )
-        for key, value in first_stage.items()
-    }
-    subgroups = None if by is None else cells_by_value(design, design.roles["by"])
-    if subgroups is not None and len(subgroups) > _MOST_SUBGROUPS:
-        raise OptionError(
-            f"by= makes {len(subgroups):,} subgroups; the limit is {_MOST_SUBGROUPS}. "
-            "Coarsen the column."
-        )
-
-    stages = Stages(
-        design, kinds, widths, kernel_order, None if subgroups is None else subgroups.codes
-    )
-    tags = [
-        "",
-        *(
-            []
-            if subgroups is None
-            else (f" | {', '.join(design.roles['by'])} = {label}" for label in subgroups.labels)
-        ),
-    ]
-    terms = [name + tag for name in names for tag in tags]
-    everything = plan.infer(
-        [*terms, *design.names(stages.controls)],
-        np.append(stages.taus(stages.indices, design.weights), stages.indices.second),
-        sample_of(design),
-        stages.estimate,
-        required=slice(0, len(terms), len(tags)),
-        percentile=False,
-    )
-    estimates = replace(everything.take(range(len(terms))), alternative=alternative)
-    coefficients = _coefficients(design, stages)
-    return SignResult(
-        estimates,
-        _report(design, stages, estimates, coefficients),
-        design,
-        _row_indices(design, stages),
-        coefficients,
-    )
+    kinds, widths = {}, {}
+    for key, kind in first_stage.items():
+        options.choice("a key of first_stage", key, names)
+        kinds[key] = options.word("first_stage", kind, literals.IndexModel)
+    for key, width in bandwidth.items():
+        options.choice("a key of bandwidth", key, stages)
+        widths[key] = options.real("bandwidth", width, 0)
+    return Tuning(kinds, widths, kernel_order)
 
 
 def _endogenous(design: Design) -> list[str]:
@@ -217,112 +147,37 @@ def _endogenous(design: Design) -> list[str]:
             "The first stages need an intercept. Remove the - 1 or 0 + from the formula."
         )
     require_instruments(design, names)
-    if len(design.control_variables) > 1 and len(design.exogenous) > _MOST_CONTROLS + 1:
-        raise DataError(
-            f"The controls make {len(design.exogenous) - 1:,} columns, and the limit for the rank "
-            f"search is {_MOST_CONTROLS}. Merge levels, or combine the controls into one "
-            "categorical column."
-        )
     return names
 
 
-def _coefficients(design: Design, stages: Stages) -> pd.DataFrame:
-    columns = {
-        name: stage.coefficients * stage.unit
-        for name, stage in zip(stages.endogenous, stages.first_stages, strict=True)
-    }
-    frame = pd.DataFrame(columns, pd.Index(design.names(stages.columns), name="term"))
-    if stages.has_index:
-        beta = stages.indices.second
-        sizes = [
-            abs(b) * spread(design.matrix[:, p], design.weights)
-            for b, p in zip(beta, stages.controls, strict=True)
-        ]
-        frame[design.formula.outcome.name] = pd.Series(
-            beta / abs(beta[np.argmax(sizes)]), design.names(stages.controls)
-        )
-    return frame
-
-
-def _row_indices(design: Design, stages: Stages) -> dict[str, Floats]:
-    rows, weights = {}, np.bincount(stages.entry, design.weights)
-    for place, (name, stage) in enumerate(zip(stages.endogenous, stages.first_stages, strict=True)):
-        rows[f"index({name})"] = combine(stages.matrix, stage.coefficients) * stage.unit
-        rows[f"rank({name})"] = stages.ranking_index(stages.indices, place, weights) * stage.unit
-    if stages.controls:
-        held = stages.control_index(stages.indices)
-        rows["control_index"] = stages.groups.astype(float) if held is None else held
-    return {key: values[stages.entry] for key, values in rows.items()}
-
-
-def _report(
-    design: Design, stages: Stages, estimates: Estimates, coefficients: pd.DataFrame
-) -> Report:
-    names = stages.endogenous
-    strength, warnings = weak_instruments(
-        design, np.column_stack([design.variables[name] for name in names]), names
-    )
-    settings = [
-        (
-            "First stage",
-            ", ".join(
-                f"{name}: {_STAGE_NAMES[s.kind]}"
-                for name, s in zip(names, stages.first_stages, strict=True)
-            ),
-        ),
-        strength,
-    ]
-    if stages.controls:
-        how = (
-            "on their rank index"
-            if stages.has_index
-            else "exactly"
-            if stages.single is None
-            else "by kernel"
-        )
-        settings.append(("Matching", f"{listing(design.control_variables)}, {how}"))
-    if stages.bandwidths:
-        widths = ", ".join(
-            f"{key} stage {value:.3g}" for key, value in sorted(stages.bandwidths.items())
-        )
-        settings.append(
-            ("Bandwidths", f"{widths} standard deviations; kernel of order {stages.order}")
-        )
+def _report(groups: Subgroups, estimates: Estimates) -> Report:
+    whole, design, names = groups.whole, groups.whole.design, groups.whole.endogenous
+    strength, warnings = weak_instruments(design, names)
+    settings = [whole.settings[0], strength, *whole.settings[1:]]
     if estimates.alternative != "two-sided":
-        settings.append(
-            (
-                "Alternative",
-                f"the effect is {'positive' if estimates.alternative == 'greater' else 'negative'}",
-            )
-        )
+        way = "positive" if estimates.alternative == "greater" else "negative"
+        settings.append(("Alternative", f"the effect is {way}"))
     notes = [
-        "Each estimate is τ, a rank correlation: it has the sign of the effect, but not its size."
+        f"Each estimate is {whole.symbol}, a rank correlation: it has the sign of the effect, but "
+        "not its size."
     ]
     for name in names if estimates.cov is not None else ():
         place = estimates.names.index(name)
-        found = (
-            ("positive" if estimates.values[place] > 0 else "negative")
-            if estimates.pvalues[place] < 0.05
-            else "of no clear sign"
-        )
+        found = "positive" if estimates.values[place] > 0 else "negative"
+        found = found if estimates.pvalues[place] < 0.05 else "of no clear sign"
         notes.append(f"At the 5% level, the effect of {name} is {found}.")
-    if stages.has_index:
-        notes.append(
-            "With several controls, τ also draws on how they move the first stage, so it leans on "
-            "their single index. Compare the test with one control or none."
-        )
-    scale = [
-        f"The index of {design.formula.outcome.name} is known only up to a positive scale."
-    ] * stages.has_index
+    coefficients, outcome = whole.coefficients(), design.formula.outcome.name
+    scale = [f"The index of {outcome} is known only up to a positive scale."]
     return Report.of(
         design,
         "Rank test for the sign of a causal effect",
-        "Sign test (τ)",
-        "The outcome moves one way with each endogenous regressor and with one index of the "
-        "controls, and the instruments are independent of the errors.",
+        whole.label,
+        whole.assumption,
         settings=settings,
-        stats={f"bandwidth_{key}": value for key, value in stages.bandwidths.items()},
+        stats={f"bandwidth_{key}": value for key, value in whole.bandwidths.items()},
         notes=notes,
-        warnings=warnings,
-        tables=[Table.from_frame(coefficients, "Index coefficients", scale)],
+        warnings=[*warnings, *whole.warnings(), *groups.warnings()],
+        tables=[
+            Table.from_frame(coefficients, "Index coefficients", scale * (outcome in coefficients))
+        ],
     )

@@ -6,14 +6,20 @@ import numpy as np
 
 from bunchreg.arrays import Floats
 from bunchreg.errors import OptionError
+from bunchreg.literals import IndexModel
 from bunchreg.numerics.censored import CensoredModel, fit_probit
 from bunchreg.numerics.concordance import MatchedPairs, ranks
 from bunchreg.numerics.families import NORMAL
 from bunchreg.numerics.linear import least_squares, orthonormalise
 from bunchreg.numerics.sphere_search import Peak, Score, search
-from bunchreg.numerics.weighted import tabulate
+from bunchreg.numerics.weighted import midranks, tabulate
 
-KINDS = ("probit", "tobit", "ols", "mrc")
+_LABELS: dict[IndexModel, str] = {
+    "probit": "probit",
+    "tobit": "Tobit",
+    "ols": "least squares",
+    "mrc": "maximum rank correlation",
+}
 MOST_DISCRETE = 12
 _CENSORED = 0.05
 _THOROUGH = 20_000  # distinct rows up to which the whole sphere is scanned closely
@@ -31,12 +37,6 @@ def censored_ends(values: Floats, weights: Floats) -> tuple[bool, bool]:
     distinct, mass = tabulate(values, weights)
     heavy = (mass[[0, -1]] > _CENSORED * mass.sum()) & (len(distinct) > MOST_DISCRETE)
     return bool(heavy[0]), bool(heavy[1])
-
-
-def midranks(values: Floats, weights: Floats) -> Floats:
-    codes = ranks(values)
-    mass = np.bincount(codes, weights)
-    return ((np.cumsum(mass) - mass / 2) / mass.sum())[codes]
 
 
 class RankIndex:
@@ -84,15 +84,18 @@ class FirstStage:
     """Coefficients on the columns of `matrix`, which has no constant."""
 
     def __init__(
-        self, name: str, kind: str | None, matrix: Floats, values: Floats, weights: Floats
+        self, name: str, kind: IndexModel | None, matrix: Floats, values: Floats, weights: Floats
     ) -> None:
         distinct, (low, high) = np.unique(values), censored_ends(values, weights)
-        self.kind = kind or ("probit" if len(distinct) == 2 else "tobit" if low or high else "ols")
+        self.kind: IndexModel = kind or (
+            "probit" if len(distinct) == 2 else "tobit" if low or high else "ols"
+        )
         if self.kind == "probit" and len(distinct) != 2:
             raise OptionError(
                 f"A probit needs {name} to take two values, not {len(distinct):,}. Leave "
                 "first_stage= out."
             )
+        self.label = _LABELS[self.kind]
         self.what, self.codes = f"The first stage of {name}", ranks(values)
         full = np.column_stack([np.ones(len(values)), matrix])
         basis = orthonormalise(full, weights)

@@ -1,12 +1,12 @@
 """The three stages of the sign test on the distinct rows, as a function of row weights."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from bunchreg.arrays import Floats, Ints
+from bunchreg.arrays import Floats
 from bunchreg.errors import EstimationError
+from bunchreg.estimators.sign.base import Tuning
 from bunchreg.estimators.sign.indices import (
     MOST_DISCRETE,
     FirstStage,
@@ -16,7 +16,7 @@ from bunchreg.estimators.sign.indices import (
 )
 from bunchreg.formula.design import Design
 from bunchreg.numerics.concordance import MatchedPairs, ranks
-from bunchreg.numerics.weighted import group_rows, spread
+from bunchreg.numerics.weighted import group_rows, midranks, spread
 
 _MOST_EXACT = 60  # values of a single control that are matched exactly
 
@@ -34,14 +34,10 @@ class Indices:
 
 
 class Stages:
-    def __init__(
-        self,
-        design: Design,
-        kinds: Mapping[str, str],
-        bandwidths: Mapping[str, float],
-        order: int,
-        subgroups: Ints | None,
-    ) -> None:
+    """The first-stage indices, the controls' index, and τ."""
+
+    def __init__(self, design: Design, tuning: Tuning) -> None:
+        kinds, bandwidths, order = tuning.first_stages, tuning.bandwidths, tuning.kernel_order
         self.order, self.endogenous = order, design.formula.marked
         self.controls = design.exogenous[1:]
         self.columns = self.controls + design.with_role("instrument")
@@ -49,10 +45,7 @@ class Stages:
         names = sorted(
             {name for place in self.controls for name in design.columns[place].variables}
         )
-        self.entry, members = group_rows(
-            keys if subgroups is None else [*keys, subgroups], design.n
-        )
-        self.subgroups = None if subgroups is None else subgroups[members]
+        self.entry, members = group_rows(keys, design.n)
         self.matrix = np.asfortranarray(design.matrix[members[:, None], self.columns])
         self.outcome = ranks(design.y[members])
         # Copies of a row in a draw are one observation. Rows that a count stands for are several.
@@ -73,14 +66,16 @@ class Stages:
             if design.is_categorical(names[0]) or codes.max() < _MOST_EXACT:
                 self.groups = codes
             else:
-                self.single = (
-                    self.matrix[:, 0]
-                    if len(self.controls) == 1
-                    else design.variables[names[0]][members]
-                )
+                # Ranks, because a window in a skewed control would hold most of the rows.
+                is_one = len(self.controls) == 1
+                own = self.matrix[:, 0] if is_one else design.variables[names[0]][members]
+                self.single = midranks(own, weights)
         self.has_index = len(names) > 1
         third = len(values) - 1 + (self.has_index or self.single is not None)
         self.bandwidths = {"third": default_bandwidth(weights.sum(), third, order)} if third else {}
+        if self.single is not None and third == 1:
+            # A window of a few ranks holds so few pairs that the bootstrap turns conservative.
+            self.bandwidths["third"] = 2.25 * order / np.sqrt(weights.sum())
 
         self.rank_index, second = None, np.zeros(len(self.controls))
         if self.has_index:
@@ -149,15 +144,10 @@ class Stages:
         return combine(self.matrix, delta)
 
     def taus(self, indices: Indices, row_weights: Floats) -> Floats:
-        """Equation (5.14) for each regressor: overall, and then within each subgroup."""
+        """Equation (5.14) for each regressor."""
         weights = np.bincount(self.entry, row_weights)
         # Equal rows are tied pairs, which count in the denominator unless they are copies.
         tied = (weights**2 - np.bincount(self.entry, row_weights**2 * self.own_scale)) / 2
-        parts = (
-            [1.0]
-            if self.subgroups is None
-            else [1.0, *(self.subgroups == g for g in range(self.subgroups.max() + 1))]
-        )
         held, found = self.control_index(indices), []
         for place in range(len(self.endogenous)):
             others = [
@@ -167,26 +157,19 @@ class Stages:
                 "third", others if held is None else [held, *others], weights
             )
             index = self.ranking_index(indices, place, weights)
-            for part in parts:
-                if not (weights * part).any():
-                    found.append(np.nan)
-                    continue
-                pairs = MatchedPairs(
-                    self.outcome, self.groups, positions, weights * part, self.order
+            pairs = MatchedPairs(self.outcome, self.groups, positions, weights, self.order)
+            total = pairs.total() + np.sum(tied)
+            if not total > 1e-9 * weights.mean() ** 2:
+                raise EstimationError(
+                    "No two rows are close enough to compare. Widen the bandwidth."
                 )
-                total = pairs.total() + np.sum(tied * part)
-                if not total > 1e-9 * weights.mean() ** 2:
-                    raise EstimationError(
-                        "No two rows are close enough to compare. Widen the bandwidth, or use "
-                        "fewer subgroups."
-                    )
-                found.append(pairs.concordance(index) / total)
+            found.append(pairs.concordance(index) / total)
         return np.array(found)
 
     def estimate(self, row_weights: Floats) -> Floats:
-        """All three stages again: the τs, and then the outcome's index coefficients."""
+        """All three stages again."""
         weights = np.bincount(self.entry, row_weights)
         first, second = [stage.refit(weights) for stage in self.first_stages], self.indices.second
         if self.rank_index is not None:
             second = self.rank_index.refit(self._second_pairs(first, weights))
-        return np.append(self.taus(Indices(first, second), row_weights), second)
+        return self.taus(Indices(first, second), row_weights)

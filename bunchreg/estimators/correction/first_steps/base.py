@@ -49,6 +49,10 @@ class Step(ABC):
     analytic = False  # whether analytic errors are the default
     has_influence = False
     remark = "including the first step"
+    # The t statistic past which the way that ψ varies with the controls is in doubt.
+    doubt = np.inf
+    # Noise in a flexible ψ biases each draw once more than the estimate, which spoils percentiles.
+    percentile = True
     step = 0.0  # the rounding that it allows for
     top: float | None = None
 

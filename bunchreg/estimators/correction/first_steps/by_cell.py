@@ -30,6 +30,8 @@ def spread_over_cells(
 class CellStep(ParametricStep):
     """Maximum likelihood in each cell (Models 4.3.1 and 4.3.3 to 4.3.5)."""
 
+    doubt = 2.6
+
     def __init__(
         self, family: Family, design: Design, cells: Ints, top: float | None = None
     ) -> None:

@@ -132,6 +132,8 @@ class IndexStep(ParametricStep):
 class BoundedStep(ParametricStep):
     """The uniform and the exponential with two indices (Models 4.2.4 and 4.2.5)."""
 
+    doubt, percentile = 2.6, False
+
     def __init__(self, family: Family, design: Design, matrix: Floats) -> None:
         super().__init__(family, design)
         self.matrix, self.unit = matrix, float(self.dose[self.n_at :].mean())
@@ -149,6 +151,9 @@ class BoundedStep(ParametricStep):
 
 class KernelStep(ParametricStep):
     """A family matched to kernel estimates of P(X=0|Z) and E[X|X>0,Z] (Model 4.2.2)."""
+
+    doubt = 0.0  # a kernel's noise and its smoothing both bias δ, so any large shift counts
+    percentile = False
 
     def __init__(self, family: Family, design: Design, smoother: Smoother) -> None:
         super().__init__(family, design)

@@ -63,7 +63,7 @@ class SymmetryStep(Step):
     Its influence function needs a density, which rounded doses lack, so it is not the default.
     """
 
-    has_influence = True
+    has_influence, doubt = True, 2.6
 
     def __init__(self, rule: str, design: Design, cells: Cells, label: str, text: str) -> None:
         super().__init__(design)

@@ -94,5 +94,6 @@ class Model(ABC):
             analytic=self.covariance,
             remark=step.remark,
             required=self.required,
+            percentile=step.percentile,
         )
         return estimates.take(self.order), plan

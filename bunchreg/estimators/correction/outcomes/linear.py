@@ -122,6 +122,27 @@ class LinearModel(Model):
         solved = solve_normal(self.products - between[:-1, :-1], moments)
         return estimable(self.back[self.effect_terms], *solved)
 
+    def with_mean_psi(self) -> tuple[Floats, Floats]:
+        """The effects when the bunched rows count only through their means, and the extra variance.
+
+        That estimate does not depend on how ψ varies with the controls.
+        """
+        design, parts = (
+            self.setup.design,
+            [self.matrix, self.corrections, self.regression.y[:, None]],
+        )
+        at, free, weights = design.bunched, design.unbunched, design.weights
+        sums = np.concatenate([weights[at] @ part[at] for part in parts])
+        products = joint_gram([part[free] for part in parts], weights[free])
+        products += np.outer(sums, sums) / weights[at].sum()
+        rows = self.back[self.effect_terms]
+        solved, null = solve_normal(
+            products[:-1, :-1], np.column_stack([products[:-1, -1], rows.T])
+        )
+        extra = np.diag(rows @ solved[:, 1:] - self.bread[self.effect_terms] @ rows.T)
+        noise = np.average(self.residuals**2, weights=weights)
+        return estimable(rows, solved[:, 0], null), noise * np.maximum(extra, 0)
+
     def _pull(self) -> Floats:
         """The derivative of the normal equations in each latent dose that the first step gives."""
         design, width = self.setup.design, self.matrix.shape[1]

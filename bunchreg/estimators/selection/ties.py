@@ -1,0 +1,75 @@
+"""What heaps and a top code in the selection variable do to the estimate."""
+
+import numpy as np
+import pandas as pd
+
+from bunchreg.arrays import Floats
+from bunchreg.errors import BunchregError
+from bunchreg.estimators.common import sample_of
+from bunchreg.estimators.selection.functionals import average
+from bunchreg.estimators.selection.outcome import Stages
+from bunchreg.estimators.selection.scenario import Scenario
+from bunchreg.formula.ready_made import with_functions_of
+from bunchreg.inference.sandwich import outer_sum
+from bunchreg.numerics.linear import gram, solve_normal
+from bunchreg.numerics.weighted import tabulate
+from bunchreg.report.summary import Remarks
+
+_HEAP, _NOTICEABLE = 0.10, 0.02  # shares of the selected rows at one value
+_MATERIAL = 0.25  # standard errors
+
+
+def tie_remarks(stages: Stages, midrank: bool) -> Remarks:
+    """A warning for inclusive ties where they matter, with the estimate under mid-ranks."""
+    design, point = stages.design, stages.design.point
+    doses, mass = tabulate(design.dose[stages.used], design.weights[stages.used])
+    shares, place = mass / mass.sum(), int(np.argmax(mass))
+    is_top_coded = doses[-1] == design.dose.max() and shares[-1] > max(
+        _NOTICEABLE, 2 * shares[-2:][0]
+    )
+    place = -1 if is_top_coded and 2 * shares[-1] > shares[place] else place
+    if shares[place] < _NOTICEABLE or not stages.degree:
+        return Remarks()
+    where = ", its last value, like a top code" * (place == -1)
+    text = (
+        f"{point.variable} heaps: {shares[place]:.0%} of the selected rows are at "
+        f"{point.value(doses[place]):g}{where}, but the theory needs it continuous."
+    )
+    if midrank:
+        return Remarks([f"{text} Mid-ranks approximate V there."] * bool(shares.max() > _HEAP))
+    name = design.formula.interest.variables[0]
+    middle = Stages(
+        design, stages.control.with_midranks(), stages.used, stages.degree, stages.interactions
+    )
+    (own, error), (other, _) = (_average_effect(which, name) for which in (stages, middle))
+    if shares.max() <= _HEAP and not abs(other - own) > _MATERIAL * error:
+        return Remarks()
+    what = "effect of the last level of" if design.is_categorical(name) else "average derivative in"
+    found = f", under which the {what} {name} is {other:.4g} in place of {own:.4g}"
+    return Remarks(warnings=[f"{text} Use ties='midrank'{found * bool(np.isfinite(other))}."])
+
+
+def _average_effect(stages: Stages, name: str) -> tuple[float, float]:
+    """The mean effect of a variable, and its error were V known; NaN if it has none."""
+    design, used = with_functions_of(stages.design, [name]), stages.used
+    v = stages.oriented(stages.control.values(stages.control.coefficients, used))
+    unit, share = np.eye(len(stages.names)), design.weights[used] / design.weights[used].sum()
+
+    def mean(scenario: Scenario, of_slope: bool = False) -> Floats:
+        return average(scenario, unit, v, share, False, of_slope)
+
+    try:
+        if design.is_categorical(name):
+            levels = pd.Categorical(design.variables[name]).categories[[0, -1]]
+            first, last = (mean(Scenario(stages, design, used, {name: x})) for x in levels)
+            contrast = last - first
+        else:
+            contrast = mean(Scenario(stages, design, used, {}, name), of_slope=True)
+    except BunchregError:
+        return np.nan, np.nan
+    matrix, solution = stages.regressors(v)[stages.seen], stages.mean(v, design.weights)[0]
+    loading = solve_normal(gram(matrix, design.weights[stages.reporting]), contrast)[0]
+    influence = np.zeros((design.n, 1))
+    influence[stages.reporting, 0] = (stages.y - matrix @ solution) * (matrix @ loading)
+    variance = outer_sum(lambda rows: influence[rows], 1, sample_of(design))
+    return float(contrast @ solution), float(np.sqrt(variance[0, 0]))

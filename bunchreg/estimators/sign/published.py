@@ -1,0 +1,103 @@
+"""The paper's statistic: Kendall's τ among matched pairs (equation 5.14)."""
+
+import numpy as np
+import pandas as pd
+
+from bunchreg.arrays import Floats
+from bunchreg.errors import DataError, listing
+from bunchreg.estimators.instruments import first_stage_strength
+from bunchreg.estimators.sign.base import SignStatistic, Tuning
+from bunchreg.estimators.sign.indices import combine
+from bunchreg.estimators.sign.stages import Stages
+from bunchreg.formula.design import Design
+from bunchreg.numerics.weighted import spread
+
+_MOST_CONTROLS = 60
+# What the controls' index needs of the instruments: their share of the first-stage index's
+# variance, and their F statistic.
+_LEAST_SHARE, _LEAST_F = 0.4, 100
+
+
+class PublishedStatistic(SignStatistic):
+    """τ between the outcome and each first-stage index."""
+
+    label, symbol = "Sign test (τ)", "τ"
+    assumption = (
+        "The outcome moves one way with each endogenous regressor and with one index of the "
+        "controls, and the instruments are independent of the errors."
+    )
+    is_analytic, drawn = False, "of every step"
+
+    def __init__(self, design: Design, tuning: Tuning) -> None:
+        super().__init__(design, tuning)
+        if len(design.control_variables) > 1 and len(design.exogenous) > _MOST_CONTROLS + 1:
+            raise DataError(
+                f"The controls make {len(design.exogenous) - 1:,} columns, and the limit for the "
+                f"rank search is {_MOST_CONTROLS}. Use statistic='instrument', or merge levels."
+            )
+        self.stages = stages = Stages(design, tuning)
+        self.values, self.bandwidths = (
+            stages.taus(stages.indices, design.weights),
+            stages.bandwidths,
+        )
+        pairs = zip(self.endogenous, stages.first_stages, strict=True)
+        self.settings = [("First stage", ", ".join(f"{n}: {s.label}" for n, s in pairs))]
+        if stages.controls:
+            how = "exactly" if stages.single is None else "by kernel on its ranks"
+            how = "on their rank index" if stages.has_index else how
+            self.settings.append(("Matching", f"{listing(design.control_variables)}, {how}"))
+        if self.bandwidths:
+            widths = ", ".join(f"{k} stage {v:.3g}" for k, v in sorted(self.bandwidths.items()))
+            text = f"{widths} standard deviations; kernel of order {stages.order}"
+            self.settings.append(("Bandwidths", text))
+
+    def estimate(self, weights: Floats) -> Floats:
+        """All three stages again."""
+        return self.stages.estimate(weights)
+
+    def coefficients(self) -> pd.DataFrame:
+        """Those of the first and second stages."""
+        stages = self.stages
+        pairs = zip(self.endogenous, stages.first_stages, strict=True)
+        columns = {name: stage.coefficients * stage.unit for name, stage in pairs}
+        frame = pd.DataFrame(columns, pd.Index(self.design.names(stages.columns), name="term"))
+        return self._with_outcome_index(frame, stages.indices.second) if stages.has_index else frame
+
+    def row_indices(self) -> dict[str, Floats]:
+        """Each first-stage index, its part that orders the pairs, and what they match on."""
+        stages, rows = self.stages, {}
+        weights = np.bincount(stages.entry, self.design.weights)
+        for place, (name, stage) in enumerate(
+            zip(self.endogenous, stages.first_stages, strict=True)
+        ):
+            rows[f"index({name})"] = combine(stages.matrix, stage.coefficients) * stage.unit
+            rows[f"rank({name})"] = (
+                stages.ranking_index(stages.indices, place, weights) * stage.unit
+            )
+        if stages.controls:
+            held = stages.control_index(stages.indices)
+            rows["control_index"] = stages.groups.astype(float) if held is None else held
+        return {key: values[stages.entry] for key, values in rows.items()}
+
+    def warnings(self) -> list[str]:
+        """Only the instruments identify the controls' index, and τ follows that index's error."""
+        stages, design = self.stages, self.design
+        if not stages.has_index:
+            return []
+        weights, count = np.bincount(stages.entry, design.weights), len(stages.controls)
+        found = []
+        strengths = first_stage_strength(design, self.endogenous)
+        for name, delta, f in zip(self.endogenous, stages.indices.first, strengths, strict=True):
+            pushed, held = stages.matrix[:, count:] @ delta[count:], stages.matrix[:, :count]
+            root = np.sqrt(weights)
+            pushed = (
+                pushed - held @ np.linalg.lstsq(held * root[:, None], pushed * root, rcond=None)[0]
+            )
+            share = (spread(pushed, weights) / spread(stages.matrix @ delta, weights)) ** 2
+            if share < _LEAST_SHARE or f < _LEAST_F:
+                found.append(
+                    f"The instruments are too weak for the published τ with several controls: they "
+                    f"give {share:.0%} of the variance of the index of {name}, with F = {f:.0f}. "
+                    "It then rejects true nulls far too often. Use statistic='instrument'."
+                )
+        return found

@@ -1,0 +1,89 @@
+"""A statistic on all rows and in each subgroup, every one with its own first stage."""
+
+import numpy as np
+
+from bunchreg.arrays import Floats, Ints
+from bunchreg.errors import BunchregError, EstimationError, OptionError, listing
+from bunchreg.estimators.common import sample_of
+from bunchreg.estimators.grouping import cells_by_value
+from bunchreg.estimators.instruments import WEAK, first_stage_strength, require_instruments
+from bunchreg.estimators.sign.base import SignStatistic, Tuning
+from bunchreg.formula.design import Design
+from bunchreg.inference.sandwich import outer_sum
+
+_MOST = 50
+
+
+class Subgroups:
+    """Estimates run through the regressors, each on all rows and then in each subgroup."""
+
+    def __init__(self, kind: type[SignStatistic], design: Design, tuning: Tuning) -> None:
+        self.whole = kind(design, tuning)
+        self.parts: dict[str, tuple[Ints, SignStatistic]] = {}
+        if "by" in design.roles:
+            cells = cells_by_value(design, design.roles["by"])
+            if len(cells) > _MOST:
+                raise OptionError(
+                    f"by= makes {len(cells):,} subgroups; the limit is {_MOST}. Coarsen the column."
+                )
+            for code, label in enumerate(cells.labels):
+                title, rows = f"{', '.join(design.roles['by'])} = {label}", cells.codes == code
+                try:
+                    part = design.keeping(rows, "in other subgroups")
+                    require_instruments(part, self.whole.endogenous)
+                    self.parts[title] = np.flatnonzero(rows), kind(part, tuning)
+                except BunchregError as error:
+                    raise EstimationError(
+                        f"The subgroup {title} cannot be tested. {error} Or coarsen by=."
+                    ) from error
+        tags = ["", *(f" | {title}" for title in self.parts)]
+        self.names = [name + tag for name in self.whole.endogenous for tag in tags]
+        self.overall = slice(0, len(self.names), len(tags))
+        found = [self.whole.values, *(part.values for _, part in self.parts.values())]
+        self.values = np.transpose(found).ravel()
+
+    def estimate(self, weights: Floats) -> Floats:
+        """Every estimate on other weights; NaN for a subgroup that these do not identify."""
+        found = [self.whole.estimate(weights)]
+        for rows, part in self.parts.values():
+            found.append(np.full(len(part.values), np.nan))
+            try:
+                if weights[rows].any():
+                    found[-1] = part.estimate(weights[rows])
+            except EstimationError:
+                continue
+        return np.transpose(found).ravel()
+
+    def covariance(self) -> Floats:
+        """The joint covariance, from each row's influence."""
+        design, count = self.whole.design, len(self.whole.values)
+        influence = np.zeros((design.n, count, 1 + len(self.parts)))
+        influence[:, :, 0] = self.whole.influence()
+        for place, (rows, part) in enumerate(self.parts.values(), start=1):
+            influence[rows, :, place] = part.influence()
+        flat = influence.reshape(design.n, -1)
+        return outer_sum(lambda rows: flat[rows], len(self.names), sample_of(design))
+
+    def warnings(self) -> list[str]:
+        """Subgroups whose own first stage is weak, or runs against that of all the rows."""
+        names, weak, against = self.whole.endogenous, [], []
+        for title, (_, part) in self.parts.items():
+            design = part.design
+            places = design.with_role("instrument")
+            slopes = [
+                found.coefficients().loc[design.names(places)] for found in (self.whole, part)
+            ]
+            for name, f in zip(names, first_stage_strength(part.design, names), strict=True):
+                pushes = [design.matrix[:, places] @ slope[name].to_numpy() for slope in slopes]
+                if f < WEAK:
+                    weak.append(f"{name} | {title} (F = {f:.1f})")
+                elif np.cov(np.array(pushes), aweights=design.weights)[0, 1] < 0:
+                    against.append(f"{name} | {title}")
+        found = [
+            f"The first stage is weak for {listing(weak)}, so even the sign there is unreliable. "
+            "Use larger subgroups."
+        ] * bool(weak)
+        return found + [
+            f"The instruments push the other way for {listing(against)}. Each subgroup has its own "
+            "first stage, but the estimate for all rows mixes the two: read the subgroups."
+        ] * bool(against)
