@@ -14,10 +14,10 @@ if TYPE_CHECKING:
     from bunchreg.estimators.exogeneity.entry import exogeneity_test
     from bunchreg.estimators.selection.entry import selection
     from bunchreg.estimators.sign.entry import sign_test
-    from bunchreg.inference.monte_carlo import monte_carlo
     from bunchreg.report.etable import etable
     from bunchreg.report.result import Result
     from bunchreg.report.table import Table
+    from bunchreg.studies import monte_carlo
 
 __version__ = "0.1.0"
 
@@ -48,7 +48,7 @@ _HOMES = {
     "etable": "report.etable",
     "exogeneity_test": "estimators.exogeneity.entry",
     "fit": "api",
-    "monte_carlo": "inference.monte_carlo",
+    "monte_carlo": "studies",
     "selection": "estimators.selection.entry",
     "sign_test": "estimators.sign.entry",
 }

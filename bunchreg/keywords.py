@@ -1,19 +1,22 @@
 """The keywords that every estimator takes, declared and documented once."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Protocol, TypeAlias, TypedDict
+from typing import Protocol, TypeAlias, TypedDict, runtime_checkable
 
 import numpy as np
 
 from bunchreg.literals import Scheme, Vcov, WeightType
 
 
+@runtime_checkable
 class Frame(Protocol):
     """A pandas or polars frame, eager or lazy, or an Arrow table."""
 
     @property
     def columns(self) -> Iterable[object]:
         """The columns, or their names."""
+
+    def __getitem__(self, name: str, /) -> "Array": ...
 
 
 class Array(Protocol):

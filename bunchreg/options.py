@@ -3,18 +3,29 @@
 import functools
 import inspect
 import numbers
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sized
 from typing import ParamSpec, TypeVar, get_args
 
 import numpy as np
 
 from bunchreg import keywords
 from bunchreg.arrays import Floats
-from bunchreg.errors import EstimationError, OptionError, UnknownOptionError, nearest, warn
+from bunchreg.errors import (
+    EstimationError,
+    FormulaError,
+    OptionError,
+    UnknownOptionError,
+    filters_kept,
+    nearest,
+    warn,
+)
+from bunchreg.numerics.threads import SharedState
 
 P = ParamSpec("P")
 R = TypeVar("R")
 Word = TypeVar("Word", bound=str)
+_filters_kept = SharedState(filters_kept)
+_MOST_VALUES = 1_000
 
 # What users of Stata, statsmodels and fixest reach for.
 _HABITS = {
@@ -69,9 +80,16 @@ def entry_point(function: Callable[P, R]) -> Callable[P, R]:
                 f"{function.__name__}(): {error}. Pass {' and '.join(leading)} first, and "
                 "options by name."
             ) from None
+        if (
+            known[0] == "formula"
+            and len(args) > 1
+            and isinstance(args[1], str)
+            and not isinstance(args[0], str)
+        ):
+            raise FormulaError("The formula comes first and the data second. Swap them.")
         try:
             # Overflow in a trial step is routine; what is reported is checked for being finite.
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), _filters_kept():
                 result = function(*args, **kwargs)
         except np.linalg.LinAlgError as error:
             raise EstimationError(
@@ -124,6 +142,8 @@ def flag(name: str, value: object) -> bool:
 
 def reals(name: str, value: object, above: float = -np.inf, below: float = np.inf) -> Floats:
     """One number or several as a vector, each strictly between `above` and `below`."""
+    if isinstance(value, Sized) and getattr(value, "shape", 1) != () and len(value) > _MOST_VALUES:
+        raise OptionError(f"{name} has {len(value):,} values; the limit is {_MOST_VALUES:,}.")
     try:
         values = np.atleast_1d(np.asarray(value, dtype=float))
     except (TypeError, ValueError):

@@ -176,7 +176,9 @@ def simulate(name: str, n: int | None = None, seed: int = 0, **settings: Any) ->
                 f"{', '.join(known)}."
             )
     random = np.random.default_rng(options.whole("seed", seed, 0))
-    columns, truth = draw(random, options.whole("n", size if n is None else n, 1), **settings)
+    columns, truth = draw(
+        random, options.whole("n", size if n is None else n, 1, 100_000_000), **settings
+    )
     frame = pd.DataFrame(columns)
     frame.attrs = {
         "simulated": True,

@@ -155,6 +155,7 @@ def _probit(design: Design, matrix: Floats, back: Floats) -> _Fit:
             gram(matrix, design.weights * bend),
             lambda at: matrix[at] * slope[at, None],
             sample_of(design),
+            fitted=1,  # Stata's n/(n − 1) for maximum likelihood
         ),
         is_linear=False,
     )
@@ -186,7 +187,7 @@ def _bivariate_probit(design: Design, matrix: Floats, back: Floats) -> _Fit:
         theta[:width],
         special.ndtr(matrix @ theta[:width]),
         partial(_bivariate_draw, model, back, theta),
-        lambda: sandwich(information, lambda at: scores[at], sample_of(design))[:width, :width],
+        lambda: sandwich(information, lambda at: scores[at], sample_of(design), 1)[:width, :width],
         is_linear=False,
         report=report,
     )

@@ -10,14 +10,25 @@ import pandas as pd
 
 from bunchreg.arrays import Floats, Ints, Mask
 from bunchreg.errors import DataError, FormulaError, OptionError, listing, rows
-from bunchreg.formula.columns import as_labels, as_numbers, as_variable
+from bunchreg.formula.columns import as_labels, as_numbers, as_variable, holds_codes
 from bunchreg.formula.design import Design
-from bunchreg.formula.encode import Column, check_finite, encode, evaluate_outcome
+from bunchreg.formula.encode import (
+    Column,
+    Variables,
+    check_finite,
+    check_size,
+    count_columns,
+    encode,
+    evaluate_outcome,
+)
 from bunchreg.formula.frames import Source
-from bunchreg.formula.names import Resolver, caller_scope
+from bunchreg.formula.names import Resolver
 from bunchreg.formula.parse import ParsedFormula, parse_formula
 from bunchreg.formula.point import Point, describe_masses, locate, snap
-from bunchreg.formula.ready_made import with_functions_of_treatment
+from bunchreg.formula.precompute import Precomputer
+from bunchreg.formula.ready_made import with_functions_of_treatment, with_precomputed
+from bunchreg.formula.scope import caller_scope
+from bunchreg.formula.slips import find_slips
 from bunchreg.formula.terms import Terms, parse_terms
 from bunchreg.formula.tokens import Token, scan
 from bunchreg.formula.weights import read_weights
@@ -33,24 +44,24 @@ _EXAMPLES = {
 
 def build_design(
     formula: str,
-    data: Data,
+    data: Data | Source,
     *,
     marker: str | None = None,
     shared: Shared | None = None,
     groups: Mapping[str, Any] | None = None,
     side_terms: Mapping[str, Any] | None = None,
     also_controls: str | None = None,
+    crossed: bool = False,
     needs_mass: bool = True,
 ) -> Design:
     """Parse, clean, drop incomplete rows, encode and check the rank, in that order.
 
     `groups` are options that name columns of labels and `side_terms` are options written as
     formula terms. Their missing values drop rows like any other. The terms of the option named
-    by `also_controls` join the controls if the formula lacks their variables.
+    by `also_controls` join the controls if the formula lacks their variables, and are to be
+    `crossed` with the controls or not.
     """
-    if isinstance(data, str) and not isinstance(formula, str):
-        raise FormulaError("The formula comes first and the data second. Swap them.")
-    shared, source = shared or {}, Source(data)
+    shared, source = shared or {}, data if isinstance(data, Source) else Source(data)
     resolver = Resolver(source, caller_scope(shared.get("context")))
     vectors = {"weights": shared.get("weights"), "cluster": shared.get("cluster")}
     roles = _register(source, {**vectors, **(groups or {})})
@@ -66,12 +77,27 @@ def build_design(
         if value is not None
     }
 
+    precomputer = Precomputer(source, resolver.objects, parsed.marked)
+    parsed = precomputer.formula(parsed)
+    side = {option: precomputer.terms(terms) for option, terms in side.items()}
     facts = list(resolver.expanded.items())
+    if own := [name for name in resolver.borrowed if name in source]:
+        facts.append(("Not in the data", f"{listing(own)}, taken from your own variables"))
     if also_controls in side:
         parsed = _with_controls(parsed, side[also_controls], supplied, also_controls, facts)
     variables = _read_variables(source, parsed, side, roles, supplied)
     if source.simulated:
         facts.append(("Data", "simulated"))
+    bare = {
+        term[0].name
+        for term in (*parsed.interest.terms, *parsed.controls.terms)
+        if term[0].is_column
+    }
+    labels = [name for name, values in variables.items() if isinstance(values, pd.Categorical)]
+    if codes := [name for name in labels if name in bare and holds_codes(source.column(name))]:
+        facts.append(
+            ("Codes", f"{listing(codes)}: text that as numbers would lose digits, so levels")
+        )
     has_point = parsed.kind in ("bunch", "select")
     for found in parsed.markers if has_point else ():
         name = found.variables[0]
@@ -89,11 +115,14 @@ def build_design(
     row_weights, weighting = read_weights(
         roles.get("weights", [None])[0], row_weights[order], shared.get("weight_type")
     )
+    read = dict(variables)
     for name in variables:
         values = variables[name][order]
         is_labels = isinstance(values, pd.Categorical)
         variables[name] = values.remove_unused_categories() if is_labels else values
     y = _outcome(parsed, variables, resolver.objects, n_at if parsed.kind == "select" else 0)
+    if also_controls in side and set(side[also_controls].variables) <= set(variables):
+        _check_crossed(parsed, side[also_controls], also_controls, crossed, variables, resolver)
     matrix, columns, encoder = _regressors(parsed, variables, resolver.objects)
     design = Design(
         formula=parsed,
@@ -113,9 +142,31 @@ def build_design(
         weighting=weighting,
         facts=tuple(facts),
     )
+    design = with_precomputed(design, precomputer.sources)
     if parsed.kind in ("bunch", "endog"):
         design = with_functions_of_treatment(design, source)
-    return design.of_full_rank()
+    design = design.of_full_rank()
+    idle = [
+        f"- {name} removes a term that is not there. For a difference write I(a - {name})."
+        for part in (parsed.interest, parsed.controls, parsed.instruments)
+        for name in part.idle
+    ]
+    return design.noting(*resolver.stand_ins(read), *idle, *find_slips(design, source, read))
+
+
+def _check_crossed(
+    parsed: ParsedFormula,
+    terms: Terms,
+    option: str,
+    crossed: bool,
+    variables: Variables,
+    resolver: Resolver,
+) -> None:
+    """Refuse an option that would make the design too wide, before any of it is made."""
+    regressors = (*parsed.interest.terms, *parsed.controls.terms)
+    width, own = (count_columns(t, variables, resolver.objects) for t in (regressors, terms.terms))
+    more = own * (1 + width * crossed)
+    check_size(width + more, len(next(iter(variables.values()))), more, option)
 
 
 def _register(source: Source, options: Mapping[str, Any]) -> dict[str, tuple[str, ...]]:

@@ -15,10 +15,13 @@ from bunchreg.errors import DataError, listing, rows
 _NUMBER = re.compile(r"[-+]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|inf)")
 _FORMATTED = re.compile(r"[-+−(]?[$€£]?\s?[0-9][0-9.,'\s]*[%)€]?")
 _MISSING_CODES = re.compile(r"\.[a-z]?|#?n/?a|nan|null|none|-+|\?|#\w+[/!?]\S*", re.IGNORECASE)
+_STATA_MISSING = re.compile(r"\.[a-z]")
+_TIMES = ("datetime", "datetime64", "date")
 
 
 def as_numbers(name: str, column: pd.Series, role: str) -> Floats:
     """A column that must be numeric, such as the treatment."""
+    column = _without_stata_missing(column)
     if _is_categorical(column):
         labels = column.astype("category").cat.categories
         if labels.dtype.kind in "iufb":
@@ -28,7 +31,7 @@ def as_numbers(name: str, column: pd.Series, role: str) -> Floats:
             "are not its values. Read the file with convert_categoricals=False, "
             "or map the labels to numbers."
         )
-    values = as_variable(name, column)
+    values = _parsed(name, column, in_call=False)
     if isinstance(values, pd.Categorical):
         raise DataError(
             f"The {role} {name!r} must be numeric, but it holds {listing(values.categories, 3)}. "
@@ -39,6 +42,63 @@ def as_numbers(name: str, column: pd.Series, role: str) -> Floats:
 
 def as_variable(name: str, column: pd.Series, in_call: bool = False) -> Floats | pd.Categorical:
     """A regressor: numbers if that is what it holds, and otherwise categories."""
+    column = _without_stata_missing(column)
+    return (
+        as_labels(column) if not in_call and holds_codes(column) else _parsed(name, column, in_call)
+    )
+
+
+def holds_codes(column: pd.Series) -> bool:
+    """Whether it is text that numbers would blur, such as '06', or '3.1' beside '3.10'."""
+    if column.dtype.kind in "iufbcmM" or _is_categorical(column):
+        return False
+    distinct = _distinct(str(column.name), column)[1]
+    return all(_number(value) is not None for value in distinct) and _are_codes(distinct)
+
+
+def _are_codes(distinct: list[Any]) -> bool:
+    texts = {value.strip() for value in distinct if isinstance(value, str)} - {""}
+    return any(map(_is_code, texts)) or len(set(map(_number, texts))) < len(texts)
+
+
+def with_own_dtype(column: pd.Series) -> pd.Series:
+    """The column as pandas would compute with it: but for narrow integers, blanks and spaces."""
+    column = _without_stata_missing(column)
+    if (
+        isinstance(column.dtype, np.dtype)
+        and column.dtype.kind in "iu"
+        and column.dtype.itemsize < 8
+    ):
+        return column.astype("int64")
+    if column.dtype.kind in "iufbcmM" or _is_categorical(column):
+        return column
+    kind = pd.api.types.infer_dtype(column)
+    if kind in ("boolean", "integer", "timedelta"):
+        return column.infer_objects() if column.notna().all() else column.convert_dtypes()
+    if kind in _TIMES:
+        return pd.to_datetime(column)
+    codes, distinct = _distinct(str(column.name), column)
+    tidied = [value.strip() or None if isinstance(value, str) else value for value in distinct]
+    return pd.Series(np.array([*tidied, None], dtype=object)[codes], column.index, dtype=object)
+
+
+def _without_stata_missing(column: pd.Series) -> pd.Series:
+    """Stata's .a to .z as missing. A categorical with only numbers beside them was numeric."""
+    if column.dtype.kind in "iufbcmM":
+        return column
+    if column.dtype == object and pd.api.types.infer_dtype(column).startswith("mixed"):
+        column = column.mask([type(value).__name__ == "StataMissingValue" for value in column])
+    codes, distinct = _distinct(str(column.name), column)
+    marks = [isinstance(v, str) and bool(_STATA_MISSING.fullmatch(v.strip())) for v in distinct]
+    if not any(marks):
+        return column
+    missing = np.array([*marks, False])[codes]
+    if all(mark or _number(v) is not None for mark, v in zip(marks, distinct, strict=True)):
+        column = column.astype(object)
+    return column.mask(missing)
+
+
+def _parsed(name: str, column: pd.Series, in_call: bool) -> Floats | pd.Categorical:
     if _is_categorical(column):
         return as_labels(column)
     if column.dtype.kind in "iufb":
@@ -72,6 +132,7 @@ def as_variable(name: str, column: pd.Series, in_call: bool = False) -> Floats |
 
 def as_labels(column: pd.Series) -> pd.Categorical:
     """Groups, in their natural order. Blank text is missing."""
+    column = _without_stata_missing(column)
     if isinstance(column.dtype, pd.CategoricalDtype):
         labels = pd.Categorical(column)
         blank = [
@@ -90,7 +151,7 @@ def as_labels(column: pd.Series) -> pd.Categorical:
     keys: list[Any]
     if all(isinstance(value, numbers.Integral) for value in distinct):
         keys = [int(value) for value in distinct]  # exact, for identifiers beyond 2**53
-    elif None not in parsed and not any(_is_code(value) for value in distinct):
+    elif None not in parsed and not _are_codes(distinct):
         keys = [int(key) if key % 1 == 0 else key for key in parsed]  # type: ignore[arg-type,operator]
     else:
         keys = [str(value).strip() or None for value in distinct]

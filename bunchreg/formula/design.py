@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bunchreg.arrays import Floats, Ints, Mask, Values
-from bunchreg.errors import DataError, FormulaError, OptionError, listing, nearest, rows
+from bunchreg.errors import DataError, OptionError, listing, nearest, rows
 from bunchreg.formula.encode import INTERCEPT, Column, Encoder, Variables, encode
 from bunchreg.formula.parse import ParsedFormula
 from bunchreg.formula.point import Point
@@ -97,7 +97,9 @@ class Design:
     def control_variables(self) -> list[str]:
         """The user's columns behind the regressors, apart from the marked ones and theirs."""
         used = [*self.formula.interest.variables, *self.formula.controls.variables]
-        used += [name for c, r in self.recipes.items() if c in used for name in r.sources]
+        used += [
+            name for c, r in self.recipes.items() if c in used and r.text for name in r.sources
+        ]
         return [name for name in dict.fromkeys(used) if not self.follows_treatment(name)]
 
     def follows_treatment(self, name: str) -> bool:
@@ -124,7 +126,10 @@ class Design:
         return frame.set_axis(self.index)
 
     def noting(self, *warnings: str) -> "Design":
-        return replace(self, warnings=(*self.warnings, *warnings))
+        """The design with more warnings."""
+        noted = replace(self, warnings=(*self.warnings, *warnings))
+        vars(noted)["_bases"] = self._bases
+        return noted
 
     def side_matrix(self, terms: Terms, supplied: Variables) -> tuple[Floats, list[str]]:
         """The matrix of an option written as formula terms, with an intercept."""
@@ -152,7 +157,6 @@ class Design:
         matrix = self.matrix[subset]
         for position, column in enumerate(self.columns):
             if column.name in places and not column.variables.isdisjoint(changes):
-                self._check_row_wise(position, places[column.name])
                 matrix[:, position] = encoded[:, places[column.name]]
         if not np.isfinite(matrix).all():
             raise OptionError(
@@ -172,20 +176,6 @@ class Design:
         if isinstance(current, pd.Categorical):
             return pd.Categorical([value] * length, dtype=current.dtype)
         return np.broadcast_to(np.asarray(value, dtype=float), length).copy()
-
-    @cached_property
-    def _probe(self) -> tuple[Ints, Floats]:
-        subset = np.unique(np.linspace(0, self.n - 1, 7).astype(int)[1:])
-        return subset, self.encoder.matrix({k: v[subset] for k, v in self.variables.items()})
-
-    def _check_row_wise(self, position: int, place: int) -> None:
-        """A term such as I(x - x.mean()) would move with the counterfactual, unnoticed."""
-        subset, encoded = self._probe
-        if not np.allclose(encoded[:, place], self.matrix[subset, position], rtol=1e-7):
-            raise FormulaError(
-                f"{self.columns[position].name} depends on other rows, so it has no value at a "
-                "counterfactual. Use center() or standardize(), or make the column beforehand."
-            )
 
     def slope_matrix(
         self, subset: Ints, name: str, at: Any = None, held: Mapping[str, Any] | None = None

@@ -1,7 +1,6 @@
 """Terms and clean columns to a float64 matrix, through formulaic."""
 
 import math
-import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -14,11 +13,11 @@ from formulaic.parser import types as formulaic_types
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from bunchreg.arrays import Floats
-from bunchreg.errors import BunchregError, DataError, FormulaError, listing, rows
-from bunchreg.formula.functions import FUNCTIONS
+from bunchreg.errors import BunchregError, DataError, FormulaError, listing, rows, silenced
+from bunchreg.formula.functions import FUNCTIONS, MAX_COLUMNS
 from bunchreg.formula.terms import Factor, Term, alias, readable
+from bunchreg.keywords import Scope
 
-MAX_COLUMNS = 5_000
 MAX_ENTRIES = 1_000_000_000
 INTERCEPT = "Intercept"
 
@@ -124,14 +123,25 @@ def _series(values: Any) -> pd.Series:
     return pd.Series(values, copy=False)
 
 
+def run_code(code: str, names: Scope) -> Any:
+    """The value of a term's Python, with the functions that formulas know."""
+    with silenced():
+        return stateful_eval(code, {**FUNCTIONS, **names}, {}, {}, None)
+
+
+def count_columns(terms: Sequence[Term], variables: Variables, objects: Scope) -> int:
+    """About how many columns these terms give, found without making them."""
+    factors = dict.fromkeys(factor for term in terms for factor in term)
+    widths = {factor: _width(_evaluate(factor, variables, objects)) for factor in factors}
+    return sum(math.prod(widths[f][0] - widths[f][1] for f in term) for term in terms)
+
+
 def _evaluate(factor: Factor, variables: Variables, objects: Mapping[str, Any]) -> Any:
     if factor.is_column:
         return variables[factor.variables[0]]
     columns = {alias(name): _series(variables[name]) for name in factor.variables}
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            value = stateful_eval(factor.code, {**FUNCTIONS, **objects, **columns}, {}, {}, None)
+        value = run_code(factor.code, {**objects, **columns})
         parts = _parts(value)
     except Exception as error:
         reason = readable(str(error)).rstrip(".") or type(error).__name__
@@ -196,8 +206,7 @@ def _materialise(
     factors = dict.fromkeys(factor for term in terms for factor in term)
     columns = {alias(name): variables[name] for factor in factors for name in factor.variables}
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with silenced():
             frame = pd.DataFrame(columns, copy=False)
             return spec.get_model_matrix(frame, context={**FUNCTIONS, **objects})
     except BunchregError:

@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from bunchreg.errors import DataError, OptionError, listing, nearest, rows
+from bunchreg.keywords import Data
 
 
 class Source:
     """Read-only access to the columns of a frame, and to vectors that line up with it."""
 
-    def __init__(self, data: Any) -> None:
+    def __init__(self, data: Data) -> None:
         self._frame = _readable_frame(data)
         labels = list(self._frame.columns)
         self.own = [str(label) for label in labels]
@@ -20,6 +21,10 @@ class Source:
         self._added: dict[str, Any] = {}
         is_pandas = isinstance(self._frame, pd.DataFrame)
         self.index = self._frame.index if is_pandas else pd.RangeIndex(len(self._frame))
+        self._has_index = isinstance(data, pd.DataFrame) or (
+            isinstance(data, Mapping) and any(isinstance(v, pd.Series) for v in data.values())
+        )
+        self._read: dict[str, pd.Series] = {}
         attrs = self._frame.attrs if is_pandas else {}
         # The bundled data sets carry a usual list of controls, and say when they are simulated.
         self.term_lists = {"controls": attrs["controls"]} if "controls" in attrs else {}
@@ -39,8 +44,41 @@ class Source:
             return self._added[name]
         if self.own.count(name) > 1:
             raise DataError(f"The data have several columns named {name!r}. Rename all but one.")
-        column = self._frame[self._labels[name]]
-        return column if isinstance(column, pd.Series) else _from_narwhals(column)
+        if name not in self._read:
+            column = self._frame[self._labels[name]]
+            self._read[name] = column if isinstance(column, pd.Series) else _from_narwhals(column)
+        return self._read[name]
+
+    def holds(self, name: str) -> bool:
+        """Whether a column has its values already, unlike one that is only reserved."""
+        return name in self._labels or self._added.get(name) is not None
+
+    def add(self, name: str, column: pd.Series) -> None:
+        """Treat a Series, whose rows are the data's in order, as a column."""
+        self._added[name] = column
+
+    def misread(self, name: str) -> str:
+        """A sentence on how the file was misread, if that is why it has no such column."""
+        for label in self.own:
+            for mark in ";\t,| ":
+                parts = [part.strip("\"' \ufeff") for part in label.split(mark)]
+                if name in parts and len(parts) > 1 and (len(self.own) == 1 or mark in ";\t|"):
+                    return (
+                        f" It is inside the column {label[:40]!r}: read the file with sep={mark!r}."
+                    )
+        for label in dict.fromkeys(self.own[:200]) if len(set(self.own)) == len(self.own) else ():
+            top = [str(value).strip() for value in self.column(label).head(12)]
+            if name in top:
+                return (
+                    f" It stands in row {top.index(name) + 1} of the data, so the file has lines "
+                    "above its header: read it with skiprows= or header=."
+                )
+        if all(label.isdigit() for label in self.own):
+            return " The columns are numbered: read the file with its header."
+        is_title = len(self.own) == 1 or sum(c.startswith("Unnamed: ") for c in self.own) > 1
+        return (
+            " Was the file read with the wrong sep=, or with a title above its header?" * is_title
+        )
 
     def to_pandas(self) -> pd.DataFrame:
         """A copy that a user's function may do with as it likes."""
@@ -63,7 +101,11 @@ class Source:
         """The column for an option that is given as a name or as a vector."""
         if isinstance(value, str):
             if value not in self:
-                hint = nearest(value, self.own) or f" The columns are {listing(self.own, 12)}."
+                hint = (
+                    self.misread(value)
+                    or nearest(value, self.own)
+                    or f" The columns are {listing(self.own, 12)}."
+                )
                 hint = " Write a number without quotes." if value.isdigit() else hint
                 raise OptionError(f"{option}={value!r} is not a column of the data.{hint}")
             return value
@@ -78,6 +120,11 @@ class Source:
         if isinstance(value, pd.DataFrame) and value.shape[1] == 1:
             value = value.iloc[:, 0]
         if isinstance(value, pd.Series) and not value.index.equals(self.index):
+            if not self._has_index:
+                raise OptionError(
+                    f"{option} is a Series with an index of its own, and the data have none to "
+                    "match it by. Add it to the data, or pass .to_numpy() to match by position."
+                )
             if value.index.is_unique and self.index.isin(value.index).all():
                 return value.reindex(self.index)
             if len(value) == len(self.index):
@@ -122,7 +169,9 @@ def _from_narwhals(column: Any) -> pd.Series:
     """Convert without pyarrow, which users of polars need not have."""
     import narwhals
 
-    if column.dtype.is_numeric() and column.dtype != narwhals.Decimal:
+    # With a null, identifiers would pass through floats, which blur the long ones.
+    is_blurred = column.dtype.is_integer() and column.null_count() and (column.max() or 0) > 2**53
+    if column.dtype.is_numeric() and column.dtype != narwhals.Decimal and not is_blurred:
         return pd.Series(column.to_numpy())
     values = pd.Series(column.to_list(), dtype=object)
     if column.dtype == narwhals.Enum:

@@ -2,21 +2,21 @@
 
 import ast
 import builtins
-import contextlib
+import difflib
 import keyword
+import re
 from collections import ChainMap
-from collections.abc import Iterator, Mapping, Sequence
-from contextvars import ContextVar
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from types import ModuleType
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from bunchreg.errors import OptionError, listing, nearest, user_frame
+from bunchreg.errors import listing, nearest
 from bunchreg.formula.frames import Source
 from bunchreg.formula.functions import FUNCTIONS
+from bunchreg.formula.scope import as_terms
 from bunchreg.formula.tokens import (
     CLOSING,
     MAX_CHARACTERS,
@@ -25,57 +25,10 @@ from bunchreg.formula.tokens import (
     scan,
     symbol_at,
 )
+from bunchreg.keywords import Frame
 
 MARKERS = ("bunch", "select", "endog")
 _MAX_EXPANSIONS = 10
-_lent: ContextVar[Mapping[str, Any]] = ContextVar("lent term lists")
-
-
-def caller_scope(context: Mapping[str, Any] | None) -> Mapping[str, Any]:
-    """`context`, then the variables of the code that called bunchreg."""
-    if context is not None and not isinstance(context, Mapping):
-        raise OptionError("context must be a dict, such as context={'controls': ['age', 'educ']}.")
-    layers: list[Any] = [context or {}]
-    frame = user_frame()[0]
-    if frame is not None:
-        module = frame.f_globals
-        layers.append(frame.f_locals)
-        # A comprehension runs in a frame of its own, which hides the function around it.
-        while frame.f_back and frame.f_code.co_name.endswith(("comp>", "<genexpr>")):
-            frame = frame.f_back
-            layers.append(frame.f_locals)
-        layers.append(module)
-    layers.append(_lent.get({}))
-    return ChainMap(*layers)
-
-
-def caller_term_lists() -> dict[str, Any]:
-    """The caller's variables that a formula could expand."""
-    return {
-        name: value for name, value in caller_scope(None).items() if _as_terms(value) is not None
-    }
-
-
-@contextlib.contextmanager
-def lending(term_lists: Mapping[str, Any]) -> Iterator[None]:
-    """Let formulas see these lists. A worker process has none of the user's own variables."""
-    token = _lent.set(term_lists)
-    try:
-        yield
-    finally:
-        _lent.reset(token)
-
-
-def _as_terms(value: Any) -> list[str] | None:
-    items = [value] if isinstance(value, str) else value
-    if (
-        not isinstance(items, list | tuple | pd.Index | np.ndarray)
-        or getattr(items, "ndim", 1) != 1
-    ):
-        return None
-    if len(items) > MAX_CHARACTERS or not all(isinstance(item, str) for item in items):
-        return None
-    return [str(item) for item in items if item.strip()]
 
 
 class Resolver:
@@ -85,9 +38,11 @@ class Resolver:
     result never holds on to the rest of the caller's scope.
     """
 
-    def __init__(self, source: Source, scope: Mapping[str, Any]) -> None:
+    def __init__(self, source: Source, scope: ChainMap[str, object]) -> None:
         self.source = source
-        self.scope = ChainMap(scope, source.term_lists)  # type: ignore[arg-type]
+        self.scope = ChainMap(scope, source.term_lists)
+        self._explicit = scope.maps[0]
+        self.borrowed: dict[str, None] = {}  # the caller's own values that stand in the formula
         self.objects: dict[str, Any] = {}
         self.expanded: dict[str, str] = {}
         self._budget = MAX_CHARACTERS
@@ -113,13 +68,15 @@ class Resolver:
                 elif token.is_symbol(*CLOSING):
                     python.pop()
                 resolved.append(token)
+            elif length := self._outside_column(tokens, position, resolved):
+                position += length - 1
             elif in_python and symbol_at(tokens, position + 1, "="):
                 resolved.append(token)
             elif symbol_at(tokens, position + 1, "("):
                 resolved += self._function(token)
             elif token.text in self.source:
                 resolved.append(self._column(token))
-            elif in_python:
+            elif in_python or token.text.split(".")[0] in self.source:
                 resolved += self._value(token)
             else:
                 terms = self._terms(token, level)
@@ -134,6 +91,40 @@ class Resolver:
             position += 1
         return resolved
 
+    def _outside_column(self, tokens: Sequence[Token], position: int, out: list[Token]) -> int:
+        """Adopt `frame['b']` or `frame.b` as a column, and say how many tokens spell it."""
+        token = tokens[position]
+        root, _, rest = token.text.partition(".")
+        frame = None if root in self.source or token.text in self.source else self.scope.get(root)
+        if not isinstance(frame, Mapping | Frame):
+            return 0
+        is_item = symbol_at(tokens, position + 1, "[") and symbol_at(tokens, position + 3, "]")
+        key, _, method = rest.partition(".")
+        if not rest and is_item and tokens[position + 2].kind == "string":
+            key = _literal(tokens[position + 2])
+        known = frame if isinstance(frame, Mapping) else map(str, frame.columns)
+        if key not in known or not np.ndim(values := frame[key]):
+            return 0
+        name = f"{root}.{key}" if rest else f"{root}[{key!r}]"
+        self.source.add(name, self.source.vector(name, values))
+        out += _attribute(replace(token, kind="column", text=name), method)
+        return 1 if rest else 4
+
+    def _borrow(self, name: str) -> None:
+        if name not in self._explicit and name in self.scope.maps[0]:
+            self.borrowed[name] = None
+
+    def stand_ins(self, used: Collection[str]) -> Iterator[str]:
+        """Warnings for the caller's variables that look like misspelt columns."""
+        for name in self.borrowed:
+            for column in self.source.own:
+                if column not in used and _looks_like(name, column):
+                    yield (
+                        f"{name!r} is not a column of the data, so your own variable of that name "
+                        f"was used. Did you mean the column {column!r}? If not, pass yours in "
+                        "context=."
+                    )
+
     def _column(self, token: Token) -> Token:
         if token.text not in self.source:
             raise self._unknown(token)
@@ -142,7 +133,9 @@ class Resolver:
     def _unknown(self, token: Token) -> Exception:
         hint = nearest(token.text, self.source.names)
         spaced = [name for name in self.source.names if name.startswith(token.text + " ")]
-        if spaced:
+        if misread := self.source.misread(token.text):
+            hint = misread
+        elif spaced:
             hint = f" Did you mean {spaced[0]!r}? Put a name with spaces in backticks."
         elif token.text in MARKERS:
             hint = f" The marker needs a column: {token.text}(column)."
@@ -150,7 +143,7 @@ class Resolver:
             hint = " For Stata's i.x write C(x), and for c.x write x."
         elif token.text in ("above", "below"):
             hint = f" Put it in quotes: side='{token.text}'."
-        elif token.text in self.scope:
+        elif token.text in self.scope and not isinstance(self.scope[token.text], str):
             kind = type(self.scope[token.text]).__name__
             hint = f" Your variable of that name is a {kind}; make it a list of column names."
         elif not hint:
@@ -183,11 +176,11 @@ class Resolver:
         root = token.text.split(".")[0]
         found = self.scope.get(root, FUNCTIONS.get(root))
         if root in self.source and root != token.text and not isinstance(found, ModuleType):
-            attribute = replace(token, text=token.text[len(root) + 1 :])
-            dot = replace(token, kind="symbol", text=".")
-            return [replace(token, kind="column", text=root), dot, attribute]
-        if root == token.text and self.source.adopt(root, found):
-            return [replace(token, kind="column")]
+            return _attribute(replace(token, kind="column", text=root), token.text[len(root) + 1 :])
+        if not callable(found) and not isinstance(found, ModuleType):
+            self._borrow(root)
+        if self.source.adopt(root, found):
+            return _attribute(replace(token, kind="column", text=root), token.text[len(root) + 1 :])
         if root in self.scope:
             self.objects[root] = found
         elif not (root in FUNCTIONS or keyword.iskeyword(root) or hasattr(builtins, root)):
@@ -197,8 +190,10 @@ class Resolver:
     def _terms(self, token: Token, level: int) -> list[Token]:
         """The terms that a bare name stands for, in brackets."""
         found = self.scope.get(token.text)
-        texts = _as_terms(found)
-        if texts is None:
+        texts = as_terms(found)
+        if texts is None or len(texts) == 1:
+            self._borrow(token.text)
+        if texts is None or texts == [token.text]:
             if self.source.adopt(token.text, found):
                 return [replace(token, kind="column")]
             raise self._unknown(token)
@@ -215,6 +210,27 @@ class Resolver:
                 item = self.resolve(scan(text), level + 1)
             terms += [replace(token, kind="symbol", text="+" if terms else "("), *item]
         return terms and [*terms, replace(token, kind="symbol", text=")")]
+
+
+def _attribute(column: Token, path: str) -> list[Token]:
+    """The tokens of `column.path`, or of the column alone."""
+    dot, attribute = (
+        replace(column, kind="symbol", text="."),
+        replace(column, kind="name", text=path),
+    )
+    return [column, dot, attribute] if path else [column]
+
+
+def _looks_like(name: str, column: str) -> bool:
+    """Whether they differ by case, spacing or one slip of the hand, unlike `age2` and `age`."""
+    first, second = (re.sub(r"[\W_]", "", text).casefold() for text in (name, column))
+    if first == second:
+        return True
+    is_variant = first[:1] != second[:1] or re.sub(r"\D", "", first) != re.sub(r"\D", "", second)
+    matched = sum(
+        block.size for block in difflib.SequenceMatcher(None, first, second).get_matching_blocks()
+    )
+    return not is_variant and max(len(first), len(second)) - matched <= 1 < matched - 1
 
 
 def _is_patsy_quote(tokens: Sequence[Token], position: int) -> bool:

@@ -77,6 +77,9 @@ def parse_formula(text: str, resolver: Resolver, reserved: Collection[str] = ())
                     f"as in y ~ x | {token.text}(x) + controls."
                 )
     left = parse_terms(outcome)
+    for _, token, depth in with_depth(outcome):
+        if token.is_symbol("-") and (left.idle or not depth):
+            raise token.error("In a formula, - removes a term. For a difference write I(y - y0).")
     if len(left.terms) != 1 or len(left.terms[0]) != 1 or not left.intercept:
         raise raw[0][0].error("There must be one outcome. To combine columns write I(a + b).")
 

@@ -35,6 +35,19 @@ def with_functions_of_treatment(design: Design, source: Source) -> Design:
     return _announced(design, design.recipes)
 
 
+def with_precomputed(design: Design, sources: Mapping[str, tuple[str, ...]]) -> Design:
+    """Tie each precomputed column to the variables that it came from, so none moves without it."""
+    found: dict[str, Recipe] = {}
+    for name, used in sources.items():
+        if name in design.variables and (used := tuple(n for n in used if n in design.variables)):
+            problem = (
+                f"{name} depends on other rows or on a dtype, so it has no value at a "
+                "counterfactual. Use center() or standardize(), or make the column beforehand."
+            )
+            found[name] = Unknown("", used, problem)
+    return _with(design, found)
+
+
 def with_functions_of(design: Design, names: Iterable[str]) -> Design:
     """The design in which the ready-made functions of these variables move with them."""
     names = list(names)
@@ -49,11 +62,13 @@ def with_functions_of(design: Design, names: Iterable[str]) -> Design:
 
 def describe(recipes: Mapping[str, Recipe]) -> str:
     """What was recognised, for a summary."""
-    return "; ".join(f"{column} as {recipe.text}" for column, recipe in recipes.items())
+    return "; ".join(
+        f"{column} as {recipe.text}" for column, recipe in recipes.items() if recipe.text
+    )
 
 
 def _announced(design: Design, recipes: Mapping[str, Recipe]) -> Design:
-    if not recipes:
+    if not describe(recipes):
         return design
     text = f"{describe(recipes)}. Such columns count as terms in the treatment, not as controls"
     return replace(design, facts=(*design.facts, ("Recognised", text)))
@@ -90,7 +105,12 @@ def _with_outside_factors(design: Design, suspects: list[str], source: Source) -
     needed = {other: outside[other] for r in found.values() for other in r.sources[1:]}
     for column in suspects:
         if column not in found and _few_ratios(design.variables[column], design.dose):
-            found[column] = Unknown(f"{name} times a factor not in the data", (name,), column)
+            text = f"{name} times a factor not in the data"
+            problem = (
+                f"{column} is {text}, so its value at other doses is unknown. Add that factor to "
+                f"the data, and write the term as {name}:factor."
+            )
+            found[column] = Unknown(text, (name,), problem)
     return _with(replace(design, variables={**design.variables, **needed}), found)
 
 

@@ -47,7 +47,7 @@ def as_codes(values: Values) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Recipe(ABC):
-    """A column as a function of its `sources`; `text` says which, for the summary."""
+    """A column as a function of its `sources`; `text` says which, if it was recognised."""
 
     text: str
     sources: tuple[str, ...]
@@ -100,12 +100,9 @@ class Product(Recipe):
 
 @dataclass(frozen=True, eq=False)
 class Unknown(Recipe):
-    """A product whose other factor is not in the data."""
+    """A column that depends on its sources in a way that cannot be repeated; `problem` says why."""
 
-    column: str
+    problem: str
 
     def __call__(self, variables: Mapping[str, Values]) -> Values:
-        raise FormulaError(
-            f"{self.column} is {self.text}, so its value at other doses is unknown. Add that "
-            f"factor to the data, and write the term as {self.sources[0]}:factor."
-        )
+        raise FormulaError(self.problem)

@@ -246,5 +246,5 @@ def _is_line(x: Floats, y: Floats) -> bool:
 def _agrees(computed: Values, values: Floats) -> bool:
     """Equal but for how the column was stored. A few huge rows must not set the tolerance."""
     distinct = np.unique(values[:: max(1, len(values) // 5_000)])
-    spread = np.ptp(np.quantile(distinct, [0.1, 0.9]))
+    spread = np.ptp(np.quantile(distinct, [0.1, 0.9], method="lower")) + 1e-7 * np.ptp(distinct)
     return bool(np.all(np.abs(computed - values) <= _ROUNDED * spread + _STORED * np.abs(values)))

@@ -6,12 +6,12 @@ part is checked, because formulaic accepts some mistakes and cannot bound its ow
 
 import ast
 import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from formulaic import Formula
 
+from bunchreg.errors import silenced
 from bunchreg.formula.tokens import MAX_DEPTH, Token, after_brackets, symbol_at
 
 INSTRUMENTS = "Instruments are written y ~ x | endog(x) + controls | z."
@@ -23,6 +23,11 @@ _ALIAS = re.compile(r"_column_([0-9a-f]*)_")
 def alias(column: str) -> str:
     """A Python name for any column, which can shadow no function."""
     return f"_column_{column.encode(errors='replace').hex()}_"
+
+
+def column_of(word: str) -> str | None:
+    """The column that a Python name is the alias of, if it is one."""
+    return readable(word) if _ALIAS.fullmatch(word) else None
 
 
 def readable(text: str) -> str:
@@ -60,6 +65,7 @@ Term = tuple[Factor, ...]
 class Terms:
     terms: tuple[Term, ...] = ()
     intercept: bool = True
+    idle: tuple[str, ...] = field(default=(), compare=False)  # subtracted, yet never added
 
     @property
     def variables(self) -> list[str]:
@@ -86,7 +92,11 @@ def parse_terms(tokens: Sequence[Token], dot: Sequence[str] = ()) -> Terms:
     ]
     if len(terms) > MAX_TERMS:
         raise _too_many(tokens[0])
-    return Terms(tuple(term for term in terms if term), intercept=() in terms)
+    return Terms(
+        tuple(term for term in terms if term),
+        () in terms,
+        tuple(f.name for f in factors if f not in reader.added),
+    )
 
 
 def _too_many(token: Token) -> Exception:
@@ -102,6 +112,8 @@ class _Reader:
         self.tokens, self.dot = tokens, dot
         self.position = self.depth = 0
         self.factors: dict[Factor, str] = {}
+        self.added: set[Factor] = set()
+        self.subtracting = 0
 
     def take(self, *symbols: str) -> Token | None:
         if not symbol_at(self.tokens, self.position, *symbols):
@@ -127,15 +139,22 @@ class _Reader:
 
     def sum(self) -> tuple[str, int]:
         sign = self.take("+", "-")
-        text, count = self.product()
+        text, count = self.signed_product(sign)
         pieces = [sign.text if sign else "", text]
         while operator := self.take("+", "-"):
-            text, more = self.product()
+            text, more = self.signed_product(operator)
             pieces += [operator.text, text]
             count += more
             if count > 2 * MAX_TERMS:
                 raise _too_many(operator)
         return " ".join(pieces), count
+
+    def signed_product(self, sign: Token | None) -> tuple[str, int]:
+        minus = sign is not None and sign.text == "-"
+        self.subtracting += minus
+        found = self.product()
+        self.subtracting -= minus
+        return found
 
     def product(self) -> tuple[str, int]:
         text, count = self.power()
@@ -207,6 +226,8 @@ class _Reader:
         return self.placeholder(_factor(self.tokens[start : self.position], token)), 1
 
     def placeholder(self, factor: Factor) -> str:
+        if not self.subtracting:
+            self.added.add(factor)
         return self.factors.setdefault(factor, f"f{len(self.factors)}")
 
 
@@ -217,8 +238,7 @@ def _factor(tokens: Sequence[Token], start: Token) -> Factor:
         for token in tokens
     ]
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with silenced():
             tree = ast.parse(" ".join(words), mode="eval")
         _refuse_huge_numbers(tree)
         code = ast.unparse(tree)

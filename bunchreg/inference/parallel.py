@@ -2,21 +2,32 @@
 
 import contextlib
 import math
+import pickle
 import sys
 import threading
 import time
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from typing import Any
 
 import numpy as np
 
+from bunchreg import options
+from bunchreg.errors import OptionError, silenced
 from bunchreg.numerics.threads import single_threaded
 
 _WORTH_PROCESSES = 4.0  # seconds of work, against about one to start them
 _WORTH_THREADS = 0.3
 _CHUNK_SECONDS = 0.25
+MOST_TASKS, _MOST_JOBS = 1_000_000, 1_024
+_MOST_NUMBERS = 500_000_000
 _state = threading.local()
+
+
+def checked_jobs(n_jobs: int | None) -> int | None:
+    """The user's number of workers."""
+    if n_jobs is not None and options.whole("n_jobs", n_jobs, -1, _MOST_JOBS) == 0:
+        raise OptionError("n_jobs=0 cannot be used: pass a number of workers, or -1 for all.")
+    return n_jobs
 
 
 def task_random(seed: int, number: int) -> np.random.Generator:
@@ -29,9 +40,36 @@ class _Payload:
 
     def __init__(self, task: Callable[[int], Any]) -> None:
         self.task = task
+        self._pickled: bytes | None = None
 
     def __sizeof__(self) -> int:
         return 1 << 20
+
+    def __reduce__(self) -> tuple[Callable[[bytes], "_Payload"], tuple[bytes]]:
+        # Not every backend can send a lambda, or a function defined in a notebook.
+        import cloudpickle
+
+        if self._pickled is None:
+            self._pickled = cloudpickle.dumps(self.task)
+        return _unpickled, (self._pickled,)
+
+
+def _unpickled(state: bytes) -> _Payload:
+    return _Payload(pickle.loads(state))
+
+
+def _on_workers(
+    payload: _Payload, chunks: list[range], n_jobs: int, threads: bool
+) -> Generator[list[Any], None, None]:
+    """Each chunk's results in order, as they finish if the backend can say."""
+    import joblib
+
+    prefer = "threads" if threads else None
+    try:
+        pool = joblib.Parallel(n_jobs, prefer=prefer, return_as="generator")
+    except ValueError:
+        pool = joblib.Parallel(n_jobs, prefer=prefer)
+    yield from pool(joblib.delayed(_run_chunk)(payload, chunk) for chunk in chunks)
 
 
 def _run_chunk(payload: _Payload, numbers: range) -> list[Any]:
@@ -51,8 +89,7 @@ def _progress(total: int, show: bool | None, label: str) -> Iterator[Callable[[i
     if show is False or (show is None and not watched):
         yield lambda done: None
         return
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # without ipywidgets, tqdm warns and prints text
+    with silenced():  # without ipywidgets, tqdm warns and prints text
         from tqdm.auto import tqdm
     with tqdm(total=total, desc=label, delay=0 if show else 2, leave=False) as bar:
         yield bar.update
@@ -76,6 +113,13 @@ def run_tasks(
     with _progress(count, progress, label) as advance, single_threaded():
         # The first task may compile code, so the second is the one that is timed.
         results = _run_chunk(payload, range(1))
+        if (
+            size := count * np.size(results[0] if isinstance(results[0], np.ndarray) else 0)
+        ) > _MOST_NUMBERS:
+            raise OptionError(
+                f"{count:,} draws would hold {size:,} numbers; the limit is {_MOST_NUMBERS:,}. "
+                "Lower reps=."
+            )
         started = time.perf_counter()
         results += _run_chunk(payload, range(1, min(2, count)))
         seconds = max(time.perf_counter() - started, 1e-6)
@@ -89,17 +133,13 @@ def run_tasks(
         if n_jobs == 1:
             finished = (_run_chunk(payload, chunk) for chunk in chunks)
         else:
-            pool = joblib.Parallel(
-                n_jobs, prefer="threads" if threads else None, return_as="generator"
-            )
-            finished = pool(joblib.delayed(_run_chunk)(payload, chunk) for chunk in chunks)
+            finished = _on_workers(payload, chunks, n_jobs, threads)
         try:
             for done in finished:
                 results += done
                 advance(len(done))
         finally:
             # Closing stops the workers if an interrupt arrived between two chunks.
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
+            with silenced():
                 finished.close()
     return results

@@ -10,6 +10,7 @@ from bunchreg.arrays import Floats, Ints
 from bunchreg.errors import OptionError, listing
 from bunchreg.inference.bootstrap import Draws, Sample, Statistic, run_bootstrap
 from bunchreg.inference.estimates import Estimates, draw_covariance
+from bunchreg.inference.parallel import MOST_TASKS, checked_jobs
 from bunchreg.keywords import Shared
 from bunchreg.literals import Scheme, Vcov
 
@@ -37,18 +38,16 @@ class Plan:
                 f"vcov={vcov!r} is not available. Analytic errors are robust already, and "
                 "cluster='column' clusters them. vcov is 'analytic', 'bootstrap' or 'none'."
             )
-        if n_jobs is not None and options.whole("n_jobs", n_jobs, -1) == 0:
-            raise OptionError("n_jobs=0 cannot be used: pass a number of workers, or -1 for all.")
         if bootstrap is not None:
             if isinstance(bootstrap, bool):
                 raise OptionError("To bootstrap, pass vcov='bootstrap'; bootstrap= is its kind.")
             options.word("bootstrap", bootstrap, Scheme)
         return cls(
             None if vcov is None else options.word("vcov", vcov, Vcov),
-            None if reps is None else options.whole("reps", reps, 2),
+            None if reps is None else options.whole("reps", reps, 2, MOST_TASKS),
             0 if seed is None else options.whole("seed", seed, 0),
             bootstrap,
-            n_jobs,
+            checked_jobs(n_jobs),
             None if progress is None else options.flag("progress", progress),
         )
 
@@ -65,7 +64,7 @@ class Plan:
 
     def bootstrapping(self, reps: int | None = None) -> "Plan":
         """The same seed and workers, for a quantity that only the bootstrap can serve."""
-        reps = self.reps if reps is None else options.whole("reps", reps, 2)
+        reps = self.reps if reps is None else options.whole("reps", reps, 2, MOST_TASKS)
         return replace(self, vcov="bootstrap", reps=reps or 500, scheme=self.scheme or "pairs")
 
     def draw(

@@ -31,7 +31,10 @@ def outer_sum(scores: Scores, width: int, sample: Sample, fitted: int = 1) -> Fl
     return total.T @ total * groups / (groups - 1) * (count - 1) / (count - fitted)
 
 
-def sandwich(products: Floats, scores: Scores, sample: Sample) -> Floats:
-    """The variance of the solution of moment conditions whose derivative is -`products`."""
+def sandwich(products: Floats, scores: Scores, sample: Sample, fitted: int | None = None) -> Floats:
+    """The variance of the solution of moment conditions whose derivative is -`products`.
+
+    The small-sample factor allows for every coefficient, as in least squares, or for `fitted`.
+    """
     bread = np.linalg.inv(products)
-    return bread @ outer_sum(scores, len(products), sample, len(products)) @ bread.T
+    return bread @ outer_sum(scores, len(products), sample, fitted or len(products)) @ bread.T

@@ -2,14 +2,17 @@
 
 import ast
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence, Sized
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
+from bunchreg import options
 from bunchreg.arrays import Floats
+from bunchreg.characters import for_console
 from bunchreg.errors import EstimationError, OptionError, listing, nearest
 from bunchreg.inference.estimates import Estimates
 
@@ -28,11 +31,21 @@ class WaldTest:
         law = f"chi2({self.df})"
         if self.df_denominator is not None:
             law = f"F({self.df}, {self.df_denominator})"
-        return f"Wald test of {self.null}\n{law} = {self.statistic:.4g}, p = {self.pvalue:.4g}"
+        text = f"Wald test of {self.null}\n{law} = {self.statistic:.4g}, p = {self.pvalue:.4g}"
+        return for_console(text)
 
 
 def wald_test(estimates: Estimates, restrictions: Any, value: Any = None) -> WaldTest:
     estimates.require_errors("A Wald test")
+    if isinstance(restrictions, Mapping | pd.Series):
+        if value is not None:
+            raise OptionError("A dict of restrictions holds its own values. Leave value= out.")
+        pairs = dict(restrictions).items()
+        restrictions = [f"{key} = {options.real(str(key), number)!r}" for key, number in pairs]
+    if not isinstance(restrictions, Iterable) or (
+        isinstance(restrictions, Sized) and not len(restrictions)
+    ):
+        raise OptionError("Name a restriction, such as 'a = 0' or {'a': 0}.")
     items = [restrictions] if isinstance(restrictions, str) else list(restrictions)
     if items and all(isinstance(item, str) for item in items):
         parsed = np.vstack([_parse(item, estimates.names) for item in items])

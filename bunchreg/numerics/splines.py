@@ -11,6 +11,12 @@ from bunchreg.numerics.weighted import quantiles
 _MOST_FOR_PRODUCTS = 10
 
 
+def spline_width(controls: Floats) -> int:
+    """The most columns that `spline_basis` can make."""
+    many = sum(len(np.unique(column[:5_000])) > 2 for column in controls.T)
+    return 1 + controls.shape[1] + 12 * many + 45
+
+
 def spline_basis(controls: Floats, weights: Floats) -> Floats:
     """Orthonormal columns: a constant, a cubic spline in each control, and pairwise products."""
     from scipy.interpolate import BSpline

@@ -2,15 +2,13 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from bunchreg import options
+from bunchreg import literals, options
 from bunchreg.errors import OptionError, listing, nearest
-from bunchreg.report.result import Bounds, Result
+from bunchreg.report.models import Model, read_models
 from bunchreg.report.table import Table, decimals_for, number
 
 _BENEATH = {
@@ -19,17 +17,6 @@ _BENEATH = {
     "z": "Test statistics",
     "p": "p-values",
 }
-
-
-@dataclass
-class _Model:
-    """One column: estimates (b, se, p, low, high), bounds, and the facts at its foot."""
-
-    outcome: str = ""
-    terms: dict[str, np.ndarray] = field(default_factory=dict)
-    bounds: dict[str, np.ndarray] = field(default_factory=dict)
-    foot: dict[str, str] = field(default_factory=dict)
-    warned: bool = False
 
 
 @options.entry_point
@@ -42,17 +29,18 @@ def etable(
     digits: int | None = None,
     stars: bool | Sequence[float] = True,
     titles: Sequence[str] | None = None,
-    statistic: str = "se",
+    statistic: literals.Beneath = "se",
     caption: str = "",
     notes: str | Sequence[str] = (),
+    warning_note: bool = True,
 ) -> Table:
     """Set results side by side.
 
     Parameters
     ----------
     results : result, list or dict
-        Results of bunchreg, linearmodels or statsmodels. A dict's keys are the column titles.
-        A list in place of a result stacks several in one column.
+        Results of bunchreg, linearmodels, statsmodels or pyfixest. A dict's keys are the column
+        titles. A list in place of a result stacks several in one column.
     keep, drop : str or list of str, optional
         Terms by name. What is no term's name is searched for as a regular expression.
         `keep` also sets the order.
@@ -68,6 +56,8 @@ def etable(
         What goes in brackets beneath each estimate.
     caption, notes : str, optional
         Text above and below the table.
+    warning_note : bool
+        Name the columns whose summaries have warnings. Turn it off for a paper.
 
     Returns
     -------
@@ -81,6 +71,7 @@ def etable(
     >>> br.etable({"OLS": fit}, keep="cigs", digits=1).to_frame().iloc[0, 0]
     '-13.8***'
     """
+    results = getattr(results, "all_fitted_models", results)  # several of pyfixest's
     if isinstance(results, Mapping):
         titles, results = titles or list(results), list(results.values())
     items = [*(results if isinstance(results, list | tuple) else [results]), *more]
@@ -89,7 +80,7 @@ def etable(
     titles = [f"({place + 1})" for place in range(len(items))] if titles is None else titles
     if isinstance(titles, str) or len(titles) != len(items):
         raise OptionError(f"titles needs a list of {len(items)} titles, one for each result.")
-    options.choice("statistic", statistic, _BENEATH)
+    options.word("statistic", statistic, literals.Beneath)
     if digits is not None:
         options.whole("digits", digits, 0, 9)
     if labels is not None and not isinstance(labels, Mapping):
@@ -101,7 +92,7 @@ def etable(
             raise OptionError("stars is True, False or a list of p-values, such as [0.05, 0.01].")
         cutoffs = sorted(options.reals("stars", stars, 0, 1), reverse=True)
 
-    models = [_read(item) for item in items]
+    models = read_models(items)
     body: list[list[str]] = []
     for term in _choose(_all_terms(models), keep, drop):
         lines = _term_rows(term, models, digits, cutoffs, statistic)
@@ -117,64 +108,15 @@ def etable(
         legend += " Bounds in square brackets."
     if cutoffs:
         legend += " " + ", ".join(f"{'*' * (n + 1)} p<{p:g}" for n, p in enumerate(cutoffs)) + "."
-    if warned := [title for title, model in zip(titles, models, strict=True) if model.warned]:
+    warned = [title for title, model in zip(titles, models, strict=True) if model.warned]
+    if options.flag("warning_note", warning_note) and warned:
         legend += f" See the warnings in the summary of {listing(warned)}."
     return Table(
         header, [body, foot], caption, [legend, *([notes] if isinstance(notes, str) else notes)]
     )
 
 
-def _read(item: Any) -> _Model:
-    model = _Model()
-    for result in item if isinstance(item, list | tuple) else [item]:
-        if isinstance(result, Bounds):
-            ends = np.column_stack([result.lower, result.upper])
-            _merge(model.bounds, dict(zip(result._ends, ends, strict=True)))
-        elif hasattr(result, "params") and hasattr(result, "conf_int"):
-            errors = result.std_errors if hasattr(result, "std_errors") else result.bse
-            numbers = np.column_stack([result.params, errors, result.pvalues, result.conf_int()])
-            names = getattr(result.params, "index", None)
-            names = result.model.exog_names if names is None else names
-            terms = ["Intercept" if name == "const" else str(name) for name in names]
-            _merge(model.terms, dict(zip(terms, numbers, strict=True)))
-        else:
-            raise OptionError(
-                f"etable() takes fitted results, not {type(result).__name__}. "
-                "Pass what br.fit() returns, or a statsmodels or linearmodels model's .fit()."
-            )
-        if not model.foot:
-            model.outcome, model.foot = _facts(result)
-        model.warned |= isinstance(result, Result) and bool(result.warnings)
-    return model
-
-
-def _merge(column: dict[str, np.ndarray], more: dict[str, np.ndarray]) -> None:
-    if repeated := [term for term in more if term in column]:
-        raise OptionError(
-            f"Results stacked in one column share {listing(repeated)}. Separate them."
-        )
-    column.update(more)
-
-
-def _facts(result: Any) -> tuple[str, dict[str, str]]:
-    if isinstance(result, Result):
-        report = result._report
-        outcome, method, errors = report.outcome, report.method, result._estimates.method
-        stats = report.stats
-    else:
-        dependent = getattr(result.model, "dependent", None)
-        outcome = result.model.endog_names if dependent is None else dependent.pandas.columns[0]
-        method, errors = type(result.model).__name__, getattr(result, "cov_type", "")
-        stats = {"r_squared": getattr(result, "rsquared", np.nan)}
-    foot = {"Method": method, "Std. errors": str(errors), "Observations": f"{int(result.nobs):,}"}
-    if "n_bunched" in stats:
-        foot["At the point"] = f"{stats['n_bunched']:,}"
-    if pd.notna(stats.get("r_squared", np.nan)):
-        foot["R²"] = number(stats["r_squared"], 3)
-    return str(outcome), foot
-
-
-def _all_terms(models: Sequence[_Model]) -> list[str]:
+def _all_terms(models: Sequence[Model]) -> list[str]:
     """Every term once. A term new to a later column follows its neighbour there."""
     order: list[str] = []
     for model in models:
@@ -213,7 +155,7 @@ def _search(pattern: str, term: str) -> bool:
 
 def _term_rows(
     term: str,
-    models: Sequence[_Model],
+    models: Sequence[Model],
     digits: int | None,
     cutoffs: Sequence[float],
     statistic: str,
@@ -222,6 +164,8 @@ def _term_rows(
     ends = [model.bounds.get(term) for model in models]
     sizes = [*found[:, 0], *(end for pair in ends if pair is not None for end in pair)]
     decimals = decimals_for(sizes, found[:, 1]) if digits is None else digits
+    if digits is None and decimals:  # three, unless the errors run to thousands
+        decimals = max(decimals, 3)
 
     def pair(values: Any) -> str:
         return ", ".join(number(value, decimals) for value in values)

@@ -142,7 +142,7 @@ class Result:
         raise OptionError("A derived quantity has no rows. Call augment() on the fit itself.")
 
     def wald_test(self, restrictions: Any, value: Any = None) -> WaldTest:
-        """Test restrictions such as `"a = 0"` or `["a = b", "c"]`, or a matrix and its `value`."""
+        """Test `"a = 0"`, `{"a": 1}`, a list of restrictions, or a matrix and its `value`."""
         return wald_test(self._estimates, restrictions, value)
 
     def _is_news(self, warning: str) -> bool:

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from bunchreg.characters import for_console
 from bunchreg.formula.design import Design
 from bunchreg.inference.estimates import Estimates
 from bunchreg.report.table import Table, decimals_for, escape_html, number, p_value
@@ -102,9 +103,19 @@ class Summary(str):
     """The text of a summary, which also shows as HTML in a notebook."""
 
     _html: str
+    _parts: tuple[str, Facts, Sequence[Table], Sequence[str], Sequence[str]]
 
-    def __repr__(self) -> str:
-        return str(self)
+    def __str__(self) -> str:
+        title, facts, tables, notes, warnings = self._parts
+        return _as_text(
+            for_console(title),
+            [(for_console(label), for_console(text)) for label, text in facts],
+            [table._for_console() for table in tables],
+            list(map(for_console, notes)),
+            list(map(for_console, warnings)),
+        )
+
+    __repr__ = __str__
 
     def _repr_html_(self) -> str:
         return self._html
@@ -113,6 +124,16 @@ class Summary(str):
 def summarise(
     title: str, facts: Facts, tables: Sequence[Table], notes: Sequence[str], warnings: Sequence[str]
 ) -> Summary:
+    """A title, labelled facts, tables, notes and warnings, in that order."""
+    summary = Summary(_as_text(title, facts, tables, notes, warnings))
+    summary._parts = title, facts, tables, notes, warnings
+    summary._html = _as_html(title, facts, tables, notes, warnings)
+    return summary
+
+
+def _as_text(
+    title: str, facts: Facts, tables: Sequence[Table], notes: Sequence[str], warnings: Sequence[str]
+) -> str:
     indent = max((len(label) for label, _ in facts), default=0) + 2
     lines = [title, "=" * min(len(title), _WIDTH)]
     for label, text in facts:
@@ -120,8 +141,12 @@ def summarise(
     lines += [part for table in tables for part in ("", table.to_text())]
     for text in [*notes, *(f"Warning: {warning}" for warning in warnings)]:
         lines += _wrap(text, "", "  ")
-    summary = Summary("\n".join(lines))
+    return "\n".join(lines)
 
+
+def _as_html(
+    title: str, facts: Facts, tables: Sequence[Table], notes: Sequence[str], warnings: Sequence[str]
+) -> str:
     cell = 'style="text-align:left;vertical-align:top;padding:1px 12px 1px 0"'
     pairs = "".join(
         f'<tr style="background:none"><th {cell}>{escape_html(label).replace(" ", "&nbsp;")}</th>'
@@ -129,7 +154,7 @@ def summarise(
         for label, text in facts
     )
     alert = "border-left:3px solid #e69f00;padding-left:8px;margin:4px 0"
-    summary._html = "\n".join(
+    return "\n".join(
         [
             '<div class="bunchreg tex2jax_ignore mathjax_ignore" style="max-width:56em">',
             f'<div style="font-size:115%"><b>{escape_html(title)}</b></div>',
@@ -140,7 +165,6 @@ def summarise(
             "</div>",
         ]
     )
-    return summary
 
 
 def _wrap(text: str, first: str, later: str) -> list[str]:

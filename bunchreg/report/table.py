@@ -4,7 +4,6 @@ import html
 import math
 import re
 import textwrap
-import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from os import PathLike
@@ -14,35 +13,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bunchreg.characters import Text, escape_latex, for_console, one_line
+from bunchreg.errors import OptionError
+
 Row = Sequence[str]
 Destination = str | PathLike[str] | None
 
 _NUMERIC = re.compile(r"([-(\[]{0,2}(?:[0-9]|inf)[-+0-9.,e%)\]inf ]*)(\**)")
-_LATEX = {
-    **{character: "\\" + character for character in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    # After \\ or a rule, LaTeX would read these as the start of an optional argument.
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-    "²": "$^2$",
-    "→": r"$\rightarrow$",
-    "≤": r"$\le$",
-    "≥": r"$\ge$",
-    "−": "$-$",
-    "×": r"$\times$",
-    "′": "$'$",
-    **{
-        letter: f"$\\{unicodedata.name(letter).split()[-1].lower().replace('lamda', 'lambda')}$"
-        for letter in "αβγδεζηθικλμνξπρστυφχψω"
-    },
-    "Δ": r"$\Delta$",
-}
 
 
 def escape_html(text: str) -> str:
@@ -50,17 +27,9 @@ def escape_html(text: str) -> str:
     return html.escape(text).replace("$", "<span>$</span>")
 
 
-def escape_latex(text: str) -> str:
-    return "".join(_LATEX.get(character, character) for character in _one_line(text))
-
-
 def escape_markdown(text: str) -> str:
-    text = _one_line(text).replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+    text = one_line(text).replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
     return re.sub(r"([\\`*_\[\]|$~])", r"\\\1", text)
-
-
-def _one_line(text: str) -> str:
-    return re.sub(r"[\r\n\t]+", " ", text)
 
 
 def _wrap_note(note: str, width: int) -> list[str]:
@@ -147,7 +116,7 @@ class Table:
         def cells(row: Row) -> list[str]:
             pad = [3 - _stars(cell) - cell.endswith((")", "]")) if ragged else 0 for cell in row]
             return [
-                _one_line(c) + " " * p * (i > 0)
+                one_line(c) + " " * p * (i > 0)
                 for i, (c, p) in enumerate(zip(row, pad, strict=True))
             ]
 
@@ -164,7 +133,15 @@ class Table:
                 lines.append("  ".join([label.ljust(widths[0]), *right]).rstrip())
         lines.append("-" * total)
         lines += [line for note in self.notes for line in _wrap_note(note, max(total, 80))]
-        return _write("\n".join(lines), path)
+        return Text(_write("\n".join(lines), path))
+
+    def _for_console(self) -> "Table":
+        """The table in characters that standard output can encode, so that it still lines up."""
+        header, *sections = (
+            [[for_console(cell) for cell in row] for row in rows]
+            for rows in (self.header, *self.sections)
+        )
+        return Table(header, sections, for_console(self.title), list(map(for_console, self.notes)))
 
     def to_html(self, path: Destination = None) -> str:
         def render(rows: Sequence[Row], tag: str) -> str:
@@ -207,6 +184,8 @@ class Table:
                 return digits + (f"\\rlap{{$^{{{match[2]}}}$}}" if match[2] else "")
             return escape_latex(text)
 
+        if label is not None and not re.fullmatch(r"[A-Za-z0-9:._/+ -]*", label):
+            raise OptionError(f"label={label!r} is no LaTeX key. Use letters, digits and : . _ -")
         width = len(self.header[0])
         lines = [f"\\begin{{tabular}}{{l{'c' * (width - 1)}}}"]
         for place, rows in enumerate([self.header, *filter(None, self.sections)]):
@@ -241,7 +220,7 @@ class Table:
         return _write("\n".join(lines), path)
 
     def __repr__(self) -> str:
-        return self.to_text()
+        return self._for_console().to_text()
 
     def _repr_html_(self) -> str:
         return self.to_html()

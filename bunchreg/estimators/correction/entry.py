@@ -118,9 +118,10 @@ def correct(
     if isinstance(model, Learner):
         learner = model
         model = "partially_linear"
+    source = Source(data)
     function = model if callable(model) else None
     spec = Spec(
-        first_step=_first_step(expectation, data),
+        first_step=_first_step(expectation, source),
         outcome_model=UserModel
         if callable(model)
         else MODELS[options.word("model", model, literals.OutcomeModel)],
@@ -137,12 +138,13 @@ def correct(
     _refuse_idle_options(spec, first_stage is not None, delta_by is not None)
     design = build_design(
         formula,
-        data,
+        source,
         marker="bunch",
         shared=shared,
         groups=cell_columns(cells),
         side_terms={"first_stage": first_stage, "delta_by": delta_by},
         also_controls="delta_by",
+        crossed=spec.delta_controls,
     )
     fitted = spec.outcome_model(prepare(design, spec))
     estimates, plan = fitted.infer(plan)
@@ -160,10 +162,9 @@ def correct(
     )
 
 
-def _first_step(expectation: literals.Expectation | OwnExpectation, data: Data) -> FirstStep:
+def _first_step(expectation: literals.Expectation | OwnExpectation, source: Source) -> FirstStep:
     if isinstance(expectation, str):
         return FIRST_STEPS[options.word("expectation", expectation, literals.Expectation)]
-    source = Source(data)
     if callable(expectation):
         expectation = expectation(source.to_pandas())
     if np.ndim(expectation) == 0:

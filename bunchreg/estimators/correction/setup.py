@@ -15,7 +15,8 @@ from bunchreg.estimators.grouping import Cells, without_barren, without_barren_c
 from bunchreg.estimators.rounding import Rounding, find_rounding, marginal_spread
 from bunchreg.formula.build import CELL
 from bunchreg.formula.design import Design
-from bunchreg.formula.encode import Column, check_size
+from bunchreg.formula.encode import Column, check_size, count_columns
+from bunchreg.formula.ready_made import describe
 from bunchreg.formula.terms import Terms
 from bunchreg.numerics.linear import orthonormalise
 
@@ -107,9 +108,8 @@ def _check_design(design: Design, spec: Spec) -> None:
     for option, terms in design.side_terms.items():
         for name in terms.variables:
             if design.follows_treatment(name) or name == design.formula.outcome.name:
-                why = (
-                    f", and {name} is {design.recipes[name].text}" if name in design.recipes else ""
-                )
+                found = describe({name: design.recipes[name]} if name in design.recipes else {})
+                why = found and f", and it takes {found}"
                 raise OptionError(
                     f"{option} cannot involve the treatment or the outcome{why}. "
                     "Name controls, or 'cell'."
@@ -153,9 +153,11 @@ def _with_modifiers(
     """The columns along which δ varies, and the design with the controls that they imply."""
     if "delta_by" not in design.side_terms:
         return design, None, ()
-    modifiers, names = design.side_matrix(design.side_terms["delta_by"], supplied)
-    more = (len(names) - 1) * (1 + len(design.exogenous) * spec.delta_controls)
+    terms = design.side_terms["delta_by"]
+    more = count_columns(terms.terms, {**design.variables, **supplied}, design.encoder.objects)
+    more *= 1 + len(design.exogenous) * spec.delta_controls
     check_size(len(design.columns) + more, design.n, more, "delta_by")
+    modifiers, names = design.side_matrix(terms, supplied)
     bunched = orthonormalise(modifiers[design.bunched], design.weights[design.bunched]).kept
     if lost := [name for place, name in enumerate(names) if place not in bunched]:
         raise EstimationError(

@@ -14,6 +14,7 @@ from bunchreg.estimators.selection.requests import Fitted
 from bunchreg.estimators.selection.result import SelectionResult
 from bunchreg.estimators.selection.ties import tie_remarks
 from bunchreg.formula.build import build_design
+from bunchreg.formula.encode import check_size
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
 from bunchreg.keywords import Data, Shared
@@ -83,6 +84,8 @@ def selection(
         raise OptionError(
             "The selection model needs an intercept. Remove the - 1 or 0 + from the formula."
         )
+    width = len(design.regressors)
+    check_size(len(design.columns) + width * interactions, design.n, width, "interactions")
     reach = np.inf if trim is None else design.point.dose(np.array(options.real("trim", trim)))
     used = np.flatnonzero((design.dose > 0) & (design.dose <= reach))
     if not len(used):

@@ -1,6 +1,7 @@
 """From the arguments of a selection result's methods to estimates with labels."""
 
 import itertools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -24,6 +25,7 @@ from bunchreg.numerics.weighted import spread
 
 _OFF_SUPPORT = 0.01  # the share of rows beyond the support of V that earns a warning
 _MOST_DISCRETE = 30
+_MOST_POINTS, _MOST_ROWS = 5_000, 200_000_000
 
 Functional = Callable[[Floats, Floats], Floats]  # row weights and a packed first stage
 
@@ -42,9 +44,18 @@ def _text(value: Any) -> str:
     return f"{value:g}" if isinstance(value, float | int | np.number) else str(value)
 
 
+def _check_request(rows: int, values: int, ranks: Floats | None, second: SecondStage) -> None:
+    sizes = [len(part) for part in (ranks, second.levels, second.y) if part is not None]
+    if (points := values * math.prod(sizes)) > _MOST_POINTS or values * rows > _MOST_ROWS:
+        raise OptionError(
+            f"This asks for {points:,} estimates on {rows:,} rows. The limit is {_MOST_POINTS:,}, "
+            f"and {_MOST_ROWS:,} rows over all values of the variable. Use a coarser grid."
+        )
+
+
 def _moving(design: Design) -> list[tuple[str, str]]:
     """The summary's line on the ready-made columns that move with the variable."""
-    return [("Moved with it", describe(design.recipes))] * bool(design.recipes)
+    return [("Moved with it", text) for text in [describe(design.recipes)] if text]
 
 
 def _finite_part(
@@ -199,6 +210,7 @@ class Fitted:
         xs = [None] if x is None and derivative else self._values(name, "x", x)
         starts = self._start(name, base)
         design = with_functions_of(design, [name, *held])
+        _check_request(len(stages.used), len(xs), ranks, second)
         scenarios = [
             Scenario(
                 stages,

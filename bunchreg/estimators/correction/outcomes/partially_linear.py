@@ -12,8 +12,9 @@ from bunchreg.estimators.correction.outcomes.base import Model
 from bunchreg.estimators.correction.outcomes.linear import LinearModel, Regression
 from bunchreg.estimators.correction.spec import Learner
 from bunchreg.formula.design import Design
+from bunchreg.formula.encode import check_size
 from bunchreg.numerics.linear import gram, least_squares, orthonormalise
-from bunchreg.numerics.splines import spline_basis
+from bunchreg.numerics.splines import spline_basis, spline_width
 from bunchreg.numerics.weighted import group_rows
 
 FOLDS = 5
@@ -39,6 +40,7 @@ class PartiallyLinearModel(LinearModel):
     def first_step_index(cls, design: Design, controls: Floats) -> Index:
         """Splines, as h(Z) is unknown too."""
         plain = design.matrix[:, design.exogenous[design.has_intercept : controls.shape[1]]]
+        check_size(width := spline_width(plain), design.n, width, "the splines")
         return Index(spline_basis(plain, design.weights), "splines in the controls")
 
     def with_cell_effects(self) -> Floats | None:
@@ -79,6 +81,7 @@ class PartiallyLinearModel(LinearModel):
     def _by_splines(self, controls: Floats, targets: Floats) -> tuple[Floats, int]:
         """The targets' conditional means, and how many coefficients were fitted on all rows."""
         weights, folds = self.setup.design.weights, self._folds(controls)
+        check_size(width := spline_width(controls), len(weights), width, "the splines")
         features = spline_basis(controls, weights)
         how = f"{features.shape[1]} spline terms"
         if _hides_levels(features, weights, folds):

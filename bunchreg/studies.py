@@ -1,7 +1,6 @@
 """Running estimators on many simulated samples."""
 
 import numbers
-import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -14,15 +13,16 @@ import pandas as pd
 from bunchreg import options
 from bunchreg.datasets.simulated import simulate
 from bunchreg.errors import (
-    BunchregWarning,
     DataError,
     EstimationError,
     OptionError,
+    hushed,
     listing,
     nearest,
 )
-from bunchreg.formula.names import caller_term_lists, lending
-from bunchreg.inference.parallel import run_tasks, task_random
+from bunchreg.formula.scope import lending, names_to_lend
+from bunchreg.inference.parallel import MOST_TASKS, checked_jobs, run_tasks, task_random
+from bunchreg.keywords import Scope
 from bunchreg.report.table import Table
 
 _COLUMNS = ["estimate", "truth", "conf_low", "conf_high", "p_value"]
@@ -71,7 +71,7 @@ def _read(result: Any, term: str | None, level: float) -> list[float]:
 def _one_sample(
     estimators: Mapping[str, Callable[[Any], Any]],
     simulator: Callable[..., Any],
-    term_lists: Mapping[str, Any],
+    names: Scope,
     term: str | None,
     truth: float | str,
     level: float,
@@ -82,8 +82,7 @@ def _one_sample(
     true, found = _true_value(data, truth), []
     for estimator in estimators.values():
         try:
-            with warnings.catch_warnings(), lending(term_lists):
-                warnings.simplefilter("ignore", BunchregWarning)
+            with hushed(), lending(names):
                 estimate, *rest = _read(estimator(data), term, level)
             found.append([estimate, true, *rest])
         except (DataError, EstimationError) as error:
@@ -152,14 +151,18 @@ def monte_carlo(
         _one_sample,
         named,
         draw,
-        caller_term_lists(),
+        names_to_lend(named.values()),
         term,
         truth,
         options.real("level", level, 0, 1),
         options.whole("seed", seed, 0),
     )
     samples = run_tasks(
-        task, options.whole("reps", reps, 2), n_jobs=n_jobs, progress=progress, label="Monte Carlo"
+        task,
+        options.whole("reps", reps, 2, MOST_TASKS),
+        n_jobs=checked_jobs(n_jobs),
+        progress=progress,
+        label="Monte Carlo",
     )
 
     rows, runs, notes = (

@@ -1,0 +1,137 @@
+"""Ordinary slips in preparing data, each of which would otherwise give a confident wrong number."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from typing import SupportsInt
+
+import numpy as np
+import pandas as pd
+
+from bunchreg.arrays import Floats, Values
+from bunchreg.errors import listing, rows
+from bunchreg.formula.design import Design
+from bunchreg.formula.frames import Source
+
+_CODES = (99.0, 99.9, 99.99, 999.0, 999.9, 999.99, 9999.0, 99999.0, 999999.0, 9999999.0, 99999999.0)
+_NEGATIVE_CODES = (-9.0, -99.0, -999.0, -9999.0, -99999.0)
+_MOST_LEVELS = 10_000
+
+
+def find_slips(design: Design, source: Source, read: Mapping[str, Values]) -> list[str]:
+    """Warnings about the rows used. `read` has each column on all the user's rows."""
+    found = [*_total_row(design, read), *_exact_fit(design)]
+    for name, values in read.items():
+        if isinstance(values, pd.Categorical):
+            found += _spellings(name, values, source)
+        elif name not in design.roles.get("weights", ()) and not design.is_categorical(name):
+            found += _missing_codes(design, name)
+    return found
+
+
+def _spellings(name: str, values: pd.Categorical, source: Source) -> Iterator[str]:
+    """Levels that differ only by case or by spaces."""
+    if values.categories.dtype.kind in "iufbM" or len(values.categories) > _MOST_LEVELS:
+        return
+    alike = defaultdict(list)
+    for label in pd.unique(source.column(name).dropna()):
+        if isinstance(label, str) and label.strip():
+            alike[" ".join(label.split()).casefold()].append(label)
+    groups = [labels for labels in alike.values() if len(labels) > 1 and all(map(_is_word, labels))]
+    if groups:
+        kept = any(sum(label in values.categories for label in labels) > 1 for labels in groups)
+        yield (
+            f"Levels of {name!r} differ only by case or by a space: "
+            f"{listing((' and '.join(map(repr, labels)) for labels in groups), 3)}. "
+            + ("They count as different levels. " if kept else "They count as one level. ")
+            + "Make them alike, with .str.strip().str.lower() for instance."
+        )
+
+
+def _is_word(label: str) -> bool:
+    """In a case that a person would type, unlike a generated identifier such as 'aB3x'."""
+    return all(w in (w.lower(), w.upper(), w.title()) for w in re.findall(r"[^\W\d_]+", label))
+
+
+def _total_row(design: Design, read: Mapping[str, Values]) -> Iterator[str]:
+    """A row that is the sum of all the others, as a spreadsheet's last one often is."""
+    candidates = defaultdict(list)
+    for name, values in read.items():
+        if isinstance(values, pd.Categorical) or len(values) < 12:
+            continue
+        total = values.sum()
+        total = np.nansum(values) if np.isnan(total) else total
+        sizes = np.abs(np.nan_to_num(values[:: max(1, len(values) // 500)]))
+        if not abs(total) > 6 * np.quantile(sizes, 0.95) > 0:
+            continue  # one row's worth, which any row might equal
+        for row in np.flatnonzero(np.abs(2 * values - total) <= 1e-4 * abs(total)):
+            candidates[row].append(name)
+    for row, names in candidates.items():
+        if row in design.rows and (len(names) > 1 or row in (0, len(design.index) - 1)):
+            yield (
+                f"The row labelled {design.index[[row]].tolist()[0]!r} is the sum of the other "
+                f"rows in {listing(names)}, like a Total row. Drop it."
+            )
+
+
+def _missing_codes(design: Design, name: str) -> Iterator[str]:
+    """A run of nines that stands apart from the other values, as a code for "unknown" does."""
+    values = design.variables[name]
+    if name in design.formula.outcome.variables:
+        values = values[~np.isnan(values)]
+    declared = [point.at for point in design.points if point.variable == name]
+    largest, least = float(values.max()), float(values.min())
+    suspects: list[tuple[float, SupportsInt]] = []
+    for code in _CODES:
+        # Surveys also use the values just below, such as 97 and 98 for a refusal.
+        if code - 2 * (code % 1 == 0) - 1e-4 <= largest <= code + 1e-4 and largest not in declared:
+            is_code = values >= code - 3 * (code % 1 == 0) - 1e-4
+            if _stands_apart(values, is_code, code, name in design.formula.marked):
+                suspects.append((largest, np.count_nonzero(values == largest)))
+    if least in _NEGATIVE_CODES and least not in declared:
+        others = values[values > least]
+        if len(others) and others.min() >= 0 and len(np.unique(others)) > 1:
+            suspects.append((least, len(values) - len(others)))
+    for code, count in suspects:
+        yield (
+            f"{name} is {code:.10g} in {rows(count)}, far from its other values. If that is a code "
+            "for unknown, set it to missing."
+        )
+
+
+def _stands_apart(values: Floats, is_code: Floats, code: float, is_dose: bool) -> bool:
+    others, count = values[~is_code], np.count_nonzero(is_code)
+    if not (len(others) and np.ptp(others)) or (values[is_code] % 1 != 0).any() != (code % 1 != 0):
+        return False
+    below = np.count_nonzero(others > code / 2)
+    # Other variables may well be top-coded, so they must leave a wide gap.
+    return bool(
+        count > 2 * below + 2 if is_dose and below else below <= count / 50 and others.max() > 0
+    )
+
+
+def _exact_fit(design: Design) -> Iterator[str]:
+    """An outcome that the regressors give exactly leaves standard errors of rounding noise."""
+    seen = ~np.isnan(design.y)
+    if not design.has_intercept or not seen.all():
+        matrix = design.matrix[np.flatnonzero(seen)[: 50 + 5 * len(design.columns)]]
+        y = design.y[seen][: len(matrix)]
+        left = (
+            y
+            - matrix[:, design.regressors]
+            @ np.linalg.lstsq(matrix[:, design.regressors], y, rcond=None)[0]
+        )
+        is_exact = len(y) > 2 * len(design.columns) and left.std() < 1e-6 * y.std()
+    else:
+        basis, share = (
+            design.basis(design.exogenous + design.treated),
+            design.weights / design.weights.sum(),
+        )
+        y = design.y - share @ design.y
+        explained = ((share * y) @ design.matrix)[basis.kept] @ basis.rotation
+        is_exact = abs(1 - explained @ explained / (share @ y**2)) < 1e-10
+    if is_exact:
+        yield (
+            f"The regressors fit {design.formula.outcome.name} exactly, so the standard errors and "
+            "stars mean nothing. Is it among them under another name, or computed from them?"
+        )
