@@ -1,7 +1,7 @@
 """Causal inference when a variable piles up at one value."""
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from bunchreg.errors import BunchregError, BunchregWarning
 
@@ -54,14 +54,16 @@ _HOMES = {
 }
 
 
-def __getattr__(name: str) -> Any:
-    if name == "datasets":
-        return importlib.import_module("bunchreg.datasets")
-    if name not in _HOMES:
-        raise AttributeError(
-            f"module 'bunchreg' has no attribute {name!r}. Start from bunchreg.fit."
-        )
-    return getattr(importlib.import_module(f"bunchreg.{_HOMES[name]}"), name)
+if not TYPE_CHECKING:  # so that type checkers still catch misspelt names
+
+    def __getattr__(name: str) -> object:
+        if name == "datasets":
+            return importlib.import_module("bunchreg.datasets")
+        if name not in _HOMES:
+            raise AttributeError(
+                f"module 'bunchreg' has no attribute {name!r}. Start from bunchreg.fit."
+            )
+        return getattr(importlib.import_module(f"bunchreg.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

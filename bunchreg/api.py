@@ -1,21 +1,32 @@
 """`fit`, which sends a formula to its estimator."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Literal, Unpack, overload
 
+from bunchreg import literals
 from bunchreg.errors import FormulaError, OptionError
 from bunchreg.estimators import baseline
 from bunchreg.estimators.ame.entry import ame
-from bunchreg.estimators.correction.bounds import bounds
-from bunchreg.estimators.correction.entry import correct
+from bunchreg.estimators.ame.result import AMEResult
+from bunchreg.estimators.ame.tuning import Bandwidths
+from bunchreg.estimators.baseline import RegressionResult
+from bunchreg.estimators.correction.bounds import BoundsResult, bounds
+from bunchreg.estimators.correction.entry import OwnExpectation, correct
 from bunchreg.estimators.correction.first_steps import FIRST_STEPS
-from bunchreg.estimators.exogeneity.entry import exogeneity_test
+from bunchreg.estimators.correction.result import CorrectionResult
+from bunchreg.estimators.correction.spec import Learner, ModelFunction
+from bunchreg.estimators.exogeneity.entry import ExogeneityResult, exogeneity_test
+from bunchreg.estimators.grouping import CellsOption, Smoothing
 from bunchreg.estimators.selection.entry import selection
+from bunchreg.estimators.selection.result import SelectionResult
 from bunchreg.estimators.sign.entry import sign_test
+from bunchreg.estimators.sign.result import SignResult
 from bunchreg.formula.parse import marker_kind
-from bunchreg.options import choice
+from bunchreg.keywords import Columns, Data, Numbers, Shared
+from bunchreg.options import word
+from bunchreg.report.result import Result
 
-_METHODS: dict[str, tuple[Callable[..., Any], str | None]] = {
+_METHODS: dict[literals.Method, tuple[Callable[..., Result], str | None]] = {
     "ols": (baseline.ols, None),
     "probit": (baseline.probit, None),
     "correction": (correct, "bunch"),
@@ -27,10 +38,88 @@ _METHODS: dict[str, tuple[Callable[..., Any], str | None]] = {
     "biprobit": (baseline.bivariate_probit, "endog"),
     "2sls": (baseline.two_stage, "endog"),
 }
-_DEFAULTS = {None: "ols", "bunch": "correction", "select": "selection", "endog": "sign"}
+_DEFAULTS: dict[str | None, literals.Method] = {
+    None: "ols",
+    "bunch": "correction",
+    "select": "selection",
+    "endog": "sign",
+}
 
 
-def fit(formula: str, data: Any, method: str | None = None, **options: Any) -> Any:
+class Options(Shared, total=False):
+    """Every estimator's own keywords. Each function's docstring describes those that it takes."""
+
+    expectation: literals.Expectation | OwnExpectation
+    cells: CellsOption
+    smooth: Smoothing
+    first_stage: str | Sequence[str] | Mapping[str, literals.IndexModel] | None
+    cell_effects: bool
+    delta_by: str | Sequence[str] | None
+    delta_controls: bool
+    ties: literals.MirrorTies | literals.RankTies
+    model: literals.OutcomeModel | ModelFunction | Learner
+    start: Mapping[str, float] | None
+    learner: Learner | None
+    bandwidth: Numbers | Bandwidths | Mapping[str, float] | None
+    assume: literals.DensityShape
+    kernel: literals.Kernel
+    degree: int
+    exclude: float | Sequence[float]
+    variant: literals.Variant
+    deconvolution: literals.Deconvolution
+    noise: literals.Noise | None
+    cell_weights: literals.CellWeights
+    interactions: bool
+    trim: float | None
+    thresholds: int | None
+    statistic: literals.SignStatistic | None
+    kernel_order: int
+    alternative: literals.Alternative
+    by: Columns | None
+
+
+if TYPE_CHECKING:
+
+    class Fit(CorrectionResult, SelectionResult, SignResult):  # type: ignore[misc]
+        """For editors, which cannot see a formula's marker: what any default method returns."""
+
+
+@overload
+def fit(formula: str, data: Data, method: None = None, **options: Unpack[Options]) -> "Fit": ...
+@overload
+def fit(
+    formula: str, data: Data, method: Literal["correction"], **options: Unpack[Options]
+) -> CorrectionResult: ...
+@overload
+def fit(
+    formula: str, data: Data, method: Literal["exogeneity"], **options: Unpack[Options]
+) -> ExogeneityResult: ...
+@overload
+def fit(
+    formula: str, data: Data, method: Literal["bounds"], **options: Unpack[Options]
+) -> BoundsResult: ...
+@overload
+def fit(
+    formula: str, data: Data, method: Literal["ame"], **options: Unpack[Options]
+) -> AMEResult: ...
+@overload
+def fit(
+    formula: str, data: Data, method: Literal["selection"], **options: Unpack[Options]
+) -> SelectionResult: ...
+@overload
+def fit(
+    formula: str, data: Data, method: Literal["sign"], **options: Unpack[Options]
+) -> SignResult: ...
+@overload
+def fit(
+    formula: str,
+    data: Data,
+    method: Literal["ols", "probit", "2sls", "biprobit"],
+    **options: Unpack[Options],
+) -> RegressionResult: ...
+def fit(
+    formula: str, data: Data, method: literals.Method | None = None, **options: Unpack[Options]
+) -> Result:
     """Estimate `outcome ~ terms of interest | marker + controls | instruments`.
 
     Parameters
@@ -75,7 +164,7 @@ def fit(formula: str, data: Any, method: str | None = None, **options: Any) -> A
             f"The formula has no marker, so this is least squares, which has no {own.pop()}=. "
             "Add one, as in y ~ x | bunch(x, at=0) + controls."
         )
-    estimator, needed = _METHODS[choice("method", method or _DEFAULTS[marker], _METHODS)]
+    estimator, needed = _METHODS[word("method", method or _DEFAULTS[marker], literals.Method)]
     if needed not in (None, marker):
         usable = [repr(name) for name, (_, kind) in _METHODS.items() if kind in (None, marker)]
         raise OptionError(

@@ -27,6 +27,8 @@ class Array(Protocol):
 
 Vector: TypeAlias = Array | Sequence[float] | Sequence[str]
 Numbers: TypeAlias = float | Sequence[float] | Array
+Level: TypeAlias = float | str  # one value of a variable
+Levels: TypeAlias = Level | Sequence[Level] | Array
 Data: TypeAlias = Frame | Mapping[str, Vector] | np.ndarray
 Columns: TypeAlias = str | Vector  # one name, a list of names, or an entry for each row
 Scope: TypeAlias = Mapping[str, object]  # whatever a formula may mention, by name

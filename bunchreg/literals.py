@@ -31,6 +31,7 @@ Kernel: TypeAlias = Literal["epanechnikov", "triangular", "biweight", "uniform",
 
 Deconvolution: TypeAlias = Literal["one_sided", "kernel", "published", "normal"]
 Noise: TypeAlias = Literal["normal", "empirical"]
+BandwidthRule: TypeAlias = Literal["rule", "mise"]
 CellWeights: TypeAlias = Literal["boundary", "bunched"]
 
 RankTies: TypeAlias = Literal["inclusive", "midrank"]

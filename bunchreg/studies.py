@@ -5,12 +5,12 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from bunchreg import options
+from bunchreg import literals, options
 from bunchreg.datasets.simulated import simulate
 from bunchreg.errors import (
     DataError,
@@ -22,10 +22,13 @@ from bunchreg.errors import (
 )
 from bunchreg.formula.scope import lending, names_to_lend
 from bunchreg.inference.parallel import MOST_TASKS, checked_jobs, run_tasks, task_random
-from bunchreg.keywords import Scope
+from bunchreg.keywords import Data, Scope
+from bunchreg.report.result import Result
 from bunchreg.report.table import Table
 
 _COLUMNS = ["estimate", "truth", "conf_low", "conf_high", "p_value"]
+
+Estimator: TypeAlias = Callable[[pd.DataFrame], Result | float]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -40,7 +43,7 @@ class MonteCarlo(Table):
         return self._runs.copy()
 
 
-def _true_value(data: Any, truth: float | str) -> float:
+def _true_value(data: Data, truth: float | str) -> float:
     if isinstance(truth, numbers.Real):
         return float(truth)
     known = getattr(data, "attrs", {}).get("truth", {})
@@ -52,9 +55,9 @@ def _true_value(data: Any, truth: float | str) -> float:
     return float(known[truth])
 
 
-def _read(result: Any, term: str | None, level: float) -> list[float]:
+def _read(result: Result | float, term: str | None, level: float) -> list[float]:
     """The estimate, its interval and its p-value, from a result or a bare number."""
-    if isinstance(result, numbers.Real):
+    if isinstance(result, float | int | numbers.Real):
         return [float(result), np.nan, np.nan, np.nan]
     if not hasattr(result, "tidy"):
         raise OptionError(
@@ -69,8 +72,8 @@ def _read(result: Any, term: str | None, level: float) -> list[float]:
 
 
 def _one_sample(
-    estimators: Mapping[str, Callable[[Any], Any]],
-    simulator: Callable[..., Any],
+    estimators: Mapping[str, Estimator],
+    simulator: Callable[..., Data],
     names: Scope,
     term: str | None,
     truth: float | str,
@@ -79,20 +82,20 @@ def _one_sample(
     number: int,
 ) -> list[list[float] | str]:
     data = simulator(seed=int(task_random(seed, number).integers(2**32)))
-    true, found = _true_value(data, truth), []
+    true, found = _true_value(data, truth), list[list[float] | str]()
     for estimator in estimators.values():
         try:
             with hushed(), lending(names):
                 estimate, *rest = _read(estimator(data), term, level)
             found.append([estimate, true, *rest])
         except (DataError, EstimationError) as error:
-            found.append(str(error))  # type: ignore[arg-type]
-    return found  # type: ignore[return-value]
+            found.append(str(error))
+    return found
 
 
 def monte_carlo(
-    estimators: Any,
-    simulator: str | Callable[..., Any],
+    estimators: Estimator | Mapping[str, Estimator],
+    simulator: literals.Simulation | Callable[..., Data],
     *,
     reps: int = 500,
     term: str | None = None,

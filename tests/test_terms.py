@@ -78,9 +78,10 @@ def in_pandas(term, data, names):
 def test_generated_terms(parts, operator, seed, holes):
     data = frame(seed, holes)
     names = {"lagged": lagged, "other": frame(seed + 1).sort_index()}
+    aligned = names | {"other": names["other"].loc[data.index]}
     term = f" {operator} ".join(f"({part})" for part in parts)
     found = ENTRIES["tobit"](data, f"age + I({term})", context=names)
-    expected = ENTRIES["tobit"](data.assign(made=in_pandas(term, data, names)), "age + made")
+    expected = ENTRIES["tobit"](data.assign(made=in_pandas(term, data, aligned)), "age + made")
     same(found, expected, rtol=1e-7)
     assert found.augment().isna().equals(expected.augment().isna())
 

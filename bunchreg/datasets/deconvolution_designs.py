@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
 from bunchreg import options
 from bunchreg.arrays import Floats
 
+Drawn: TypeAlias = tuple[dict[str, Floats], dict[str, float]]  # columns and truth
 _Draw = Callable[[np.random.Generator, int], Floats]
 
 
@@ -53,7 +54,7 @@ def draw(
     design: str = "normal",
     sign: int = 1,
     integer: bool = False,
-) -> tuple[dict[str, Any], dict[str, Any]]:
+) -> Drawn:
     chosen = DESIGNS[options.choice("design", design, DESIGNS)]
     latent, scale = chosen.latent(random, n), chosen.per_unit if integer else 1.0
     x = np.maximum(np.round(scale * latent) if integer else latent, 0)

@@ -2,18 +2,18 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from bunchreg import options
+from bunchreg import literals, options
 from bunchreg.arrays import Floats
 from bunchreg.datasets import deconvolution_designs
 from bunchreg.errors import UnknownOptionError, nearest
+from bunchreg.keywords import Level
 
-_Drawn = tuple[dict[str, Any], dict[str, Any]]  # columns and truth
+_Drawn = deconvolution_designs.Drawn
 
 _TV_SD = np.linspace(9.5, 12.5, 10)
 _TV_MEAN = _TV_SD * (1.34 + 0.12 * np.cos(2 * np.arange(10)))
@@ -141,7 +141,9 @@ _DESIGNS: dict[str, tuple[Callable[..., _Drawn], int, str, list[str]]] = {
 }
 
 
-def simulate(name: str, n: int | None = None, seed: int = 0, **settings: Any) -> pd.DataFrame:
+def simulate(
+    name: literals.Simulation, n: int | None = None, seed: int = 0, **settings: Level
+) -> pd.DataFrame:
     """Simulate a paper's design.
 
     Parameters
@@ -167,7 +169,7 @@ def simulate(name: str, n: int | None = None, seed: int = 0, **settings: Any) ->
     >>> br.datasets.simulate("television", n=500, errors="logistic").attrs["truth"]
     {'effect': -3.07, 'beta': -3.07, 'delta': 2.87}
     """
-    draw, size, formula, controls = _DESIGNS[options.choice("name", name, _DESIGNS)]
+    draw, size, formula, controls = _DESIGNS[options.word("name", name, literals.Simulation)]
     known = list(inspect.signature(draw).parameters)[2:]
     for key in settings:
         if key not in known:

@@ -1,9 +1,9 @@
 """Least squares, two-stage least squares and probits, as columns for comparison."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
@@ -40,6 +40,14 @@ class RegressionResult(Result):
 
 
 @dataclass(frozen=True)
+class _Strength:
+    """What a summary says of the instruments."""
+
+    settings: list[tuple[str, str]] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
 class _Fit:
     """A fit on orthonormal columns. `back` maps its coefficients to the design's own."""
 
@@ -51,7 +59,7 @@ class _Fit:
     statistic: Statistic
     covariance: Callable[[], Floats]
     is_linear: bool = True
-    report: Mapping[str, Any] = field(default_factory=dict)
+    report: _Strength = field(default_factory=_Strength)
 
 
 def _ols_draw(matrix: Floats, y: Floats, back: Floats, weights: Floats) -> Floats:
@@ -76,13 +84,13 @@ def _ols(design: Design, matrix: Floats, back: Floats) -> _Fit:
     )
 
 
-def _instruments(design: Design) -> tuple[Floats, dict[str, Any]]:
+def _instruments(design: Design) -> tuple[Floats, _Strength]:
     """The controls and instruments, orthonormal, and what a report says of their strength."""
     names = design.names(design.treated)
     require_instruments(design, names)
     strength, warnings = weak_instruments(design, names)
     basis = design.basis(design.exogenous + design.with_role("instrument"))
-    return basis.apply(design.matrix), {"settings": [strength], "warnings": warnings}
+    return basis.apply(design.matrix), _Strength([strength], warnings)
 
 
 def _iv_draw(
@@ -179,7 +187,7 @@ def _bivariate_probit(design: Design, matrix: Floats, back: Floats) -> _Fit:
     theta = model.fit(weights, np.concatenate([*starts, [0.0]]))
     information, scores = model.information(theta, weights), model.rows(theta)[1]
     require_curvature(information / weights.sum(), "The bivariate probit")
-    report["settings"].append(("Correlation", f"{np.tanh(theta[-1]):.3f} between the two errors"))
+    report.settings.append(("Correlation", f"{np.tanh(theta[-1]):.3f} between the two errors"))
     return _Fit(
         "Bivariate probit",
         "Bivariate probit",
@@ -227,7 +235,13 @@ def _entry(estimator: Callable[[Design, Floats, Floats], _Fit]) -> Callable[...,
             estimates = replace(estimates, df=sample_of(design).size - len(back))
         stats = {"r_squared": r_squared(design, residuals)} if found.is_linear else {}
         report = Report.of(
-            design, found.title, found.method, found.assumption, stats=stats, **found.report
+            design,
+            found.title,
+            found.method,
+            found.assumption,
+            stats=stats,
+            settings=found.report.settings,
+            warnings=found.report.warnings,
         )
         rows = design.per_row({"fitted": found.fitted, "residual": residuals})
         return RegressionResult(estimates.take(display_order(design, basis.kept)), report, rows)

@@ -3,17 +3,17 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bunchreg.arrays import Floats, Ints, Mask
+from bunchreg.arrays import Floats, Ints, Mask, Values
 from bunchreg.errors import DataError, FormulaError, OptionError, listing, rows
 from bunchreg.formula.columns import as_labels, as_numbers, as_variable, holds_codes
 from bunchreg.formula.design import Design
 from bunchreg.formula.encode import (
     Column,
+    Encoder,
     Variables,
     check_finite,
     check_size,
@@ -32,7 +32,7 @@ from bunchreg.formula.slips import find_slips
 from bunchreg.formula.terms import Terms, parse_terms
 from bunchreg.formula.tokens import Token, scan
 from bunchreg.formula.weights import read_weights
-from bunchreg.keywords import Data, Shared
+from bunchreg.keywords import Columns, Data, Scope, Shared
 
 CELL = "cell"
 _EXAMPLES = {
@@ -48,8 +48,8 @@ def build_design(
     *,
     marker: str | None = None,
     shared: Shared | None = None,
-    groups: Mapping[str, Any] | None = None,
-    side_terms: Mapping[str, Any] | None = None,
+    groups: Mapping[str, Columns | None] | None = None,
+    side_terms: Mapping[str, str | Sequence[str] | None] | None = None,
     also_controls: str | None = None,
     crossed: bool = False,
     needs_mass: bool = True,
@@ -118,8 +118,9 @@ def build_design(
     read = dict(variables)
     for name in variables:
         values = variables[name][order]
-        is_labels = isinstance(values, pd.Categorical)
-        variables[name] = values.remove_unused_categories() if is_labels else values
+        variables[name] = (
+            values.remove_unused_categories() if isinstance(values, pd.Categorical) else values
+        )
     y = _outcome(parsed, variables, resolver.objects, n_at if parsed.kind == "select" else 0)
     if also_controls in side and set(side[also_controls].variables) <= set(variables):
         _check_crossed(parsed, side[also_controls], also_controls, crossed, variables, resolver)
@@ -169,7 +170,7 @@ def _check_crossed(
     check_size(width + more, len(next(iter(variables.values()))), more, option)
 
 
-def _register(source: Source, options: Mapping[str, Any]) -> dict[str, tuple[str, ...]]:
+def _register(source: Source, options: Mapping[str, Columns | None]) -> dict[str, tuple[str, ...]]:
     roles = {}
     for option, value in options.items():
         if value is None:
@@ -187,7 +188,7 @@ def _register(source: Source, options: Mapping[str, Any]) -> dict[str, tuple[str
     return roles
 
 
-def _side_terms(option: str, value: Any, resolver: Resolver) -> Terms:
+def _side_terms(option: str, value: str | Sequence[str], resolver: Resolver) -> Terms:
     items = [value] if isinstance(value, str) else value
     if not isinstance(items, list | tuple) or not all(isinstance(item, str) for item in items):
         raise OptionError(f"{option} takes formula terms as text, such as 'age + C(region)'.")
@@ -232,7 +233,7 @@ def _read_variables(
     side: Mapping[str, Terms],
     roles: Mapping[str, tuple[str, ...]],
     supplied: Sequence[str],
-) -> dict[str, Any]:
+) -> dict[str, Values]:
     """Each column in use, as numbers or as labels according to how it is used."""
     parts = [parsed.interest, parsed.controls, parsed.instruments, *side.values()]
     factors = [parsed.outcome, *(f for part in parts for term in part.terms for f in term)]
@@ -247,7 +248,7 @@ def _read_variables(
     numeric |= dict.fromkeys(parsed.marked, "treatment" if parsed.kind != "select" else "column")
     if parsed.outcome.is_column:
         numeric[parsed.outcome.name] = "outcome"
-    variables: dict[str, Any] = {}
+    variables: dict[str, Values] = {}
     for name in dict.fromkeys([*uses, *numeric, *(n for names in roles.values() for n in names)]):
         if name in supplied:
             continue
@@ -272,7 +273,7 @@ def _outcome_only(parsed: ParsedFormula) -> set[str]:
 
 def _complete_rows(
     parsed: ParsedFormula,
-    variables: Mapping[str, Any],
+    variables: Variables,
     roles: Mapping[str, tuple[str, ...]],
     facts: list[tuple[str, str]],
 ) -> Mask:
@@ -305,7 +306,7 @@ def _complete_rows(
 
 def _order_rows(
     parsed: ParsedFormula,
-    variables: Mapping[str, Any],
+    variables: Variables,
     weights: Floats,
     complete: Ints,
     needs_mass: bool,
@@ -345,9 +346,7 @@ def _cluster_codes(
     return codes
 
 
-def _outcome(
-    parsed: ParsedFormula, variables: Mapping[str, Any], objects: Mapping[str, Any], unseen: int
-) -> Floats:
+def _outcome(parsed: ParsedFormula, variables: Variables, objects: Scope, unseen: int) -> Floats:
     names = parsed.outcome.variables
     seen = ~np.any([pd.isna(variables[name]) for name in names], axis=0)
     seen[:unseen] = False
@@ -364,8 +363,8 @@ def _outcome(
 
 
 def _regressors(
-    parsed: ParsedFormula, variables: dict[str, Any], objects: Mapping[str, Any]
-) -> tuple[Floats, tuple[Column, ...], Any]:
+    parsed: ParsedFormula, variables: dict[str, Values], objects: Scope
+) -> tuple[Floats, tuple[Column, ...], Encoder]:
     """All parts in one matrix, so that they share one intercept and one set of baselines."""
     parts = {
         "interest": parsed.interest,

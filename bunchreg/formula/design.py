@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,8 +16,11 @@ from bunchreg.formula.point import Point
 from bunchreg.formula.recipes import Recipe
 from bunchreg.formula.terms import Terms
 from bunchreg.formula.weights import Weighting
+from bunchreg.keywords import Level
 from bunchreg.numerics.linear import Basis, orthonormalise
 from bunchreg.numerics.slopes import slopes
+
+Changes: TypeAlias = Mapping[str, Level | Floats]  # one value for all rows, or one for each
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,10 +120,10 @@ class Design:
         return self._bases[key]
 
     @cached_property
-    def _bases(self) -> dict[Any, Basis]:
+    def _bases(self) -> dict[tuple[tuple[int, ...], int, int], Basis]:
         return {}
 
-    def per_row(self, columns: Mapping[str, Any]) -> pd.DataFrame:
+    def per_row(self, columns: Mapping[str, Values]) -> pd.DataFrame:
         """Values for the rows used, on the user's whole index and missing elsewhere."""
         frame = pd.DataFrame(dict(columns), index=self.rows).reindex(range(len(self.index)))
         return frame.set_axis(self.index)
@@ -137,7 +140,7 @@ class Design:
         matrix, encoder = encode(terms.terms, True, variables, self.encoder.objects)
         return matrix, list(encoder.names)
 
-    def variables_at(self, subset: Ints, changes: Mapping[str, Any]) -> dict[str, Values]:
+    def variables_at(self, subset: Ints, changes: Changes) -> dict[str, Values]:
         """The variables of these rows with some changed, and their ready-made functions too."""
         variables = {name: values[subset] for name, values in self.variables.items()}
         for name, value in changes.items():
@@ -149,7 +152,7 @@ class Design:
                 moved.add(name)
         return variables
 
-    def matrix_at(self, subset: Ints, changes: Mapping[str, Any]) -> Floats:
+    def matrix_at(self, subset: Ints, changes: Changes) -> Floats:
         """The matrix of these rows, had some variables taken other values."""
         variables = self.variables_at(subset, changes)
         encoded = self.encoder.matrix(variables)
@@ -164,7 +167,7 @@ class Design:
             )
         return matrix
 
-    def _counterfactual(self, name: str, value: Any, length: int) -> Any:
+    def _counterfactual(self, name: str, value: Level | Floats, length: int) -> Values:
         current = self.variables[name]
         if self.is_categorical(name):
             levels = pd.Categorical(current).categories
@@ -178,7 +181,7 @@ class Design:
         return np.broadcast_to(np.asarray(value, dtype=float), length).copy()
 
     def slope_matrix(
-        self, subset: Ints, name: str, at: Any = None, held: Mapping[str, Any] | None = None
+        self, subset: Ints, name: str, at: Level | Floats | None = None, held: Changes | None = None
     ) -> Floats:
         """The derivative of each column in a numeric variable. A step has none, and counts 0."""
         if self.is_categorical(name):

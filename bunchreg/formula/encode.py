@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from formulaic import ModelSpec, SimpleFormula
 from formulaic.parser import types as formulaic_types
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from bunchreg.arrays import Floats
+from bunchreg.arrays import Floats, Values
 from bunchreg.errors import BunchregError, DataError, FormulaError, listing, rows, silenced
 from bunchreg.formula.functions import FUNCTIONS, MAX_COLUMNS
 from bunchreg.formula.terms import Factor, Term, alias, readable
@@ -21,7 +21,7 @@ from bunchreg.keywords import Scope
 MAX_ENTRIES = 1_000_000_000
 INTERCEPT = "Intercept"
 
-Variables = Mapping[str, Any]  # each a float64 vector or a pandas Categorical
+Variables: TypeAlias = Mapping[str, Values]
 
 
 @dataclass(frozen=True)
@@ -38,10 +38,10 @@ class Encoder:
     """Remembers levels, knots and centres, so that other values are encoded the same way."""
 
     terms: tuple[Term, ...]
-    spec: Any
+    spec: ModelSpec
     layout: tuple[tuple[Term, int | None], ...]  # each column's term and place in formulaic's
     names: tuple[str, ...]
-    objects: Mapping[str, Any]
+    objects: Scope
     categorical: frozenset[str]
 
     def matrix(self, variables: Variables) -> Floats:
@@ -50,7 +50,7 @@ class Encoder:
 
 
 def encode(
-    terms: Sequence[Term], intercept: bool, variables: Variables, objects: Mapping[str, Any]
+    terms: Sequence[Term], intercept: bool, variables: Variables, objects: Scope
 ) -> tuple[Floats, Encoder]:
     """The matrix of `terms`, in their order and after the intercept, and its encoder."""
     length = len(next(iter(variables.values())))
@@ -99,7 +99,7 @@ def encode(
     )
 
 
-def evaluate_outcome(factor: Factor, variables: Variables, objects: Mapping[str, Any]) -> Floats:
+def evaluate_outcome(factor: Factor, variables: Variables, objects: Scope) -> Floats:
     value = _evaluate(factor, variables, objects)
     if _width(value) != (1, False) or isinstance(value, dict):
         raise factor.token.error(
@@ -119,7 +119,7 @@ def check_finite(name: str, values: Floats) -> None:
         )
 
 
-def _series(values: Any) -> pd.Series:
+def _series(values: Values) -> pd.Series:
     return pd.Series(values, copy=False)
 
 
@@ -136,7 +136,7 @@ def count_columns(terms: Sequence[Term], variables: Variables, objects: Scope) -
     return sum(math.prod(widths[f][0] - widths[f][1] for f in term) for term in terms)
 
 
-def _evaluate(factor: Factor, variables: Variables, objects: Mapping[str, Any]) -> Any:
+def _evaluate(factor: Factor, variables: Variables, objects: Scope) -> Any:
     if factor.is_column:
         return variables[factor.variables[0]]
     columns = {alias(name): _series(variables[name]) for name in factor.variables}
@@ -190,7 +190,7 @@ def check_size(total: int, length: int, part: int, cause: str) -> None:
         )
 
 
-def _formulaic_term(term: Term) -> Any:
+def _formulaic_term(term: Term) -> formulaic_types.Term:
     factors = [
         formulaic_types.Factor(factor.code, eval_method="lookup" if factor.is_column else "python")
         for factor in term
@@ -199,7 +199,7 @@ def _formulaic_term(term: Term) -> Any:
 
 
 def _materialise(
-    spec: Any, terms: Sequence[Term], variables: Variables, objects: Mapping[str, Any]
+    spec: ModelSpec, terms: Sequence[Term], variables: Variables, objects: Scope
 ) -> Any:
     if not terms:
         return None

@@ -1,13 +1,16 @@
 """The user's data, whatever library holds it, as pandas columns read on demand."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from bunchreg.errors import DataError, OptionError, listing, nearest, rows
-from bunchreg.keywords import Data
+from bunchreg.keywords import Columns, Data
+
+if TYPE_CHECKING:
+    import narwhals
 
 
 class Source:
@@ -18,7 +21,7 @@ class Source:
         labels = list(self._frame.columns)
         self.own = [str(label) for label in labels]
         self._labels = dict(zip(self.own, labels, strict=True))
-        self._added: dict[str, Any] = {}
+        self._added: dict[str, pd.Series | None] = {}
         is_pandas = isinstance(self._frame, pd.DataFrame)
         self.index = self._frame.index if is_pandas else pd.RangeIndex(len(self._frame))
         self._has_index = isinstance(data, pd.DataFrame) or (
@@ -97,7 +100,7 @@ class Source:
         """Let formulas mention a column that the estimator supplies later."""
         self._added[name] = None
 
-    def register(self, option: str, value: Any) -> str:
+    def register(self, option: str, value: Columns) -> str:
         """The column for an option that is given as a name or as a vector."""
         if isinstance(value, str):
             if value not in self:
@@ -165,7 +168,7 @@ def _readable_frame(data: Any) -> Any:
     return frame.collect() if isinstance(frame, narwhals.LazyFrame) else frame
 
 
-def _from_narwhals(column: Any) -> pd.Series:
+def _from_narwhals(column: "narwhals.Series[Any]") -> pd.Series:
     """Convert without pyarrow, which users of polars need not have."""
     import narwhals
 
@@ -174,6 +177,6 @@ def _from_narwhals(column: Any) -> pd.Series:
     if column.dtype.is_numeric() and column.dtype != narwhals.Decimal and not is_blurred:
         return pd.Series(column.to_numpy())
     values = pd.Series(column.to_list(), dtype=object)
-    if column.dtype == narwhals.Enum:
+    if isinstance(column.dtype, narwhals.Enum):
         return values.astype(pd.CategoricalDtype(list(column.dtype.categories)))
     return values.astype("category") if column.dtype == narwhals.Categorical else values

@@ -44,7 +44,7 @@ class ParsedFormula:
         return list(dict.fromkeys(name for marker in self.markers for name in marker.variables))
 
 
-def _scan_formula(text: Any) -> list[Token]:
+def _scan_formula(text: str) -> list[Token]:
     if not isinstance(text, str):
         raise FormulaError(
             f"The formula must be text, not {type(text).__name__}. "

@@ -7,7 +7,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Generator, Iterator
-from typing import Any
+from typing import Generic, TypeVar
 
 import numpy as np
 
@@ -20,6 +20,7 @@ _WORTH_THREADS = 0.3
 _CHUNK_SECONDS = 0.25
 MOST_TASKS, _MOST_JOBS = 1_000_000, 1_024
 _MOST_NUMBERS = 500_000_000
+T = TypeVar("T")
 _state = threading.local()
 
 
@@ -35,10 +36,10 @@ def task_random(seed: int, number: int) -> np.random.Generator:
     return np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=(number,))))
 
 
-class _Payload:
+class _Payload(Generic[T]):
     """Dask sends an argument to its workers once if it looks large, and with each task if not."""
 
-    def __init__(self, task: Callable[[int], Any]) -> None:
+    def __init__(self, task: Callable[[int], T]) -> None:
         self.task = task
         self._pickled: bytes | None = None
 
@@ -59,8 +60,8 @@ def _unpickled(state: bytes) -> _Payload:
 
 
 def _on_workers(
-    payload: _Payload, chunks: list[range], n_jobs: int, threads: bool
-) -> Generator[list[Any], None, None]:
+    payload: _Payload[T], chunks: list[range], n_jobs: int, threads: bool
+) -> Generator[list[T], None, None]:
     """Each chunk's results in order, as they finish if the backend can say."""
     import joblib
 
@@ -72,7 +73,7 @@ def _on_workers(
     yield from pool(joblib.delayed(_run_chunk)(payload, chunk) for chunk in chunks)
 
 
-def _run_chunk(payload: _Payload, numbers: range) -> list[Any]:
+def _run_chunk(payload: _Payload[T], numbers: range) -> list[T]:
     outer = getattr(_state, "busy", False)
     _state.busy = True
     try:
@@ -84,7 +85,7 @@ def _run_chunk(payload: _Payload, numbers: range) -> list[Any]:
 
 
 @contextlib.contextmanager
-def _progress(total: int, show: bool | None, label: str) -> Iterator[Callable[[int], Any]]:
+def _progress(total: int, show: bool | None, label: str) -> Iterator[Callable[[int], bool | None]]:
     watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
     if show is False or (show is None and not watched):
         yield lambda done: None
@@ -96,14 +97,14 @@ def _progress(total: int, show: bool | None, label: str) -> Iterator[Callable[[i
 
 
 def run_tasks(
-    task: Callable[[int], Any],
+    task: Callable[[int], T],
     count: int,
     *,
     n_jobs: int | None,
     progress: bool | None,
     label: str,
     threads: bool = False,
-) -> list[Any]:
+) -> list[T]:
     """`task(0)` to `task(count - 1)`. Use `threads` for tasks spent on large arrays."""
     import joblib
 

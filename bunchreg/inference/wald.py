@@ -4,7 +4,7 @@ import ast
 import re
 from collections.abc import Iterable, Mapping, Sequence, Sized
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,9 @@ from bunchreg.arrays import Floats
 from bunchreg.characters import for_console
 from bunchreg.errors import EstimationError, OptionError, listing, nearest
 from bunchreg.inference.estimates import Estimates
+from bunchreg.keywords import Numbers
+
+Restrictions: TypeAlias = str | Sequence[str] | Mapping[str, float] | Sequence[Numbers] | Floats
 
 
 @dataclass(frozen=True, repr=False)
@@ -35,7 +38,10 @@ class WaldTest:
         return for_console(text)
 
 
-def wald_test(estimates: Estimates, restrictions: Any, value: Any = None) -> WaldTest:
+def wald_test(
+    estimates: Estimates, restrictions: Restrictions, value: Numbers | None = None
+) -> WaldTest:
+    """Test restrictions given as text, as a dict of values, or as a matrix and its `value`."""
     estimates.require_errors("A Wald test")
     if isinstance(restrictions, Mapping | pd.Series):
         if value is not None:
@@ -47,11 +53,12 @@ def wald_test(estimates: Estimates, restrictions: Any, value: Any = None) -> Wal
     ):
         raise OptionError("Name a restriction, such as 'a = 0' or {'a': 0}.")
     items = [restrictions] if isinstance(restrictions, str) else list(restrictions)
-    if items and all(isinstance(item, str) for item in items):
-        parsed = np.vstack([_parse(item, estimates.names) for item in items])
+    texts = [item for item in items if isinstance(item, str)]
+    if len(texts) == len(items):
+        parsed = np.vstack([_parse(item, estimates.names) for item in texts])
         rows, target = parsed[:, :-1], -parsed[:, -1]
         null = ", ".join(
-            item if "=" in item or value is not None else f"{item} = 0" for item in items
+            item if "=" in item or value is not None else f"{item} = 0" for item in texts
         )
     else:
         rows = np.atleast_2d(np.asarray(items, dtype=float))

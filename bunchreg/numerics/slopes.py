@@ -7,10 +7,10 @@ import numpy as np
 from bunchreg.arrays import Floats, Ints
 
 # From positions among the rows, and a value of the variable for each, to some columns.
-Columns = Callable[[Ints, Floats], Floats]
+Evaluate = Callable[[Ints, Floats], Floats]
 
 
-def slopes(columns: Columns, values: Floats, observed: Floats, scale: Floats) -> Floats:
+def slopes(columns: Evaluate, values: Floats, observed: Floats, scale: Floats) -> Floats:
     """Each column's derivative at `values`, exact for quadratics.
 
     At a jump it is the slope on either side, and where a column rises vertically from the end of
@@ -31,7 +31,7 @@ def slopes(columns: Columns, values: Floats, observed: Floats, scale: Floats) ->
 
 
 def _beside(
-    columns: Columns,
+    columns: Evaluate,
     rows: Ints,
     values: Floats,
     ends: tuple[float, float],

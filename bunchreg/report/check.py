@@ -2,12 +2,16 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from bunchreg.report.plots import Panels
 from bunchreg.report.summary import Summary, summarise
 from bunchreg.report.table import Table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -17,7 +21,7 @@ class Check:
     title: str
     finding: str
     _frame: pd.DataFrame
-    _draw: Callable[[Any], Any]
+    _draw: Callable[..., "Axes | list[Axes]"]
     passed: bool | None = None
     pvalue: float | None = None
     _notes: Sequence[str] = ()
@@ -31,7 +35,7 @@ class Check:
         """The table's numbers."""
         return self._frame.reset_index()
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Panels = None) -> "Axes | list[Axes]":
         """Draw the check. One with a panel for each cell takes and returns a list of axes."""
         return self._draw(ax)
 
@@ -69,7 +73,7 @@ class Diagnosis(Mapping[str, Check]):
         rows = [(name, check.passed, check.pvalue, check.finding) for name, check in self.items()]
         return pd.DataFrame(rows, columns=["check", "passed", "p_value", "finding"])
 
-    def plot(self) -> list[Any]:
+    def plot(self) -> "list[Axes | list[Axes]]":
         """Draw every check, each in a figure of its own."""
         return [check.plot() for check in self.values()]
 

@@ -1,14 +1,13 @@
 """Results side by side."""
 
 import re
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
 from bunchreg import literals, options
 from bunchreg.errors import OptionError, listing, nearest
-from bunchreg.report.models import Model, read_models
+from bunchreg.report.models import Entry, Model, read_models
 from bunchreg.report.table import Table, decimals_for, number
 
 _BENEATH = {
@@ -21,8 +20,8 @@ _BENEATH = {
 
 @options.entry_point
 def etable(
-    results: Any,
-    *more: Any,
+    results: Entry | Sequence[Entry] | Mapping[str, Entry],
+    *more: Entry,
     keep: str | Sequence[str] | None = None,
     drop: str | Sequence[str] | None = None,
     labels: Mapping[str, str] | None = None,
@@ -129,8 +128,10 @@ def _all_terms(models: Sequence[Model]) -> list[str]:
     return sorted(order, key=lambda term: term == "Intercept")
 
 
-def _choose(terms: list[str], keep: Any, drop: Any) -> list[str]:
-    def matching(option: str, patterns: Any) -> list[str]:
+def _choose(
+    terms: list[str], keep: str | Sequence[str] | None, drop: str | Sequence[str] | None
+) -> list[str]:
+    def matching(option: str, patterns: str | Sequence[str]) -> list[str]:
         found: list[str] = []
         for pattern in [patterns] if isinstance(patterns, str) else patterns:
             hits = [pattern] if pattern in terms else [t for t in terms if _search(pattern, t)]
@@ -167,7 +168,7 @@ def _term_rows(
     if digits is None and decimals:  # three, unless the errors run to thousands
         decimals = max(decimals, 3)
 
-    def pair(values: Any) -> str:
+    def pair(values: Iterable[float]) -> str:
         return ", ".join(number(value, decimals) for value in values)
 
     def beneath(b: float, se: float, p: float, low: float, high: float) -> str:

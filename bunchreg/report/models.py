@@ -1,8 +1,10 @@
 """A table's column, read from a result of bunchreg, statsmodels, linearmodels or pyfixest."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from operator import attrgetter
+from typing import Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,8 +12,28 @@ import pandas as pd
 from bunchreg.arrays import Floats
 from bunchreg.errors import OptionError, listing
 from bunchreg.formula.encode import INTERCEPT
+from bunchreg.keywords import Numbers
 from bunchreg.report.result import Bounds, Result
 from bunchreg.report.table import number
+
+
+class HasParams(Protocol):
+    """A fit of statsmodels or linearmodels."""
+
+    @property
+    def params(self) -> Numbers:
+        """The estimates."""
+
+
+class HasCoef(Protocol):
+    """A fit of pyfixest."""
+
+    def coef(self) -> pd.Series:
+        """The estimates."""
+
+
+Fit: TypeAlias = Result | HasParams | HasCoef
+Entry: TypeAlias = Fit | Sequence[Fit]  # several are stacked in one column
 
 
 @dataclass
@@ -25,7 +47,7 @@ class Model:
     warned: bool = False
 
 
-def read_models(items: list[object]) -> list[Model]:
+def read_models(items: Sequence[Entry]) -> list[Model]:
     """A column for each item, with terms that mean the same under the name first seen."""
     models: list[Model] = []
     names: dict[tuple[str, ...], str] = {}

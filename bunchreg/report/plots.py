@@ -1,7 +1,8 @@
 """The marks that plots share. matplotlib is imported when the first plot is drawn."""
 
 import textwrap
-from typing import TYPE_CHECKING, Any
+from collections.abc import Collection, Sequence
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
 BLUE, ORANGE, PURPLE, SKY = "#0072b2", "#d55e00", "#cc79a7", "#56b4e9"
 COLOURS = (BLUE, ORANGE, "#009e73", PURPLE, SKY, "#e69f00")
 _THIN = 30  # rows
+
+Panels: TypeAlias = "Axes | Sequence[Axes] | np.ndarray | None"
 
 
 def literal(text: str) -> str:
@@ -50,13 +53,18 @@ def panels(count: int, columns: int = 3, size: tuple[float, float] = (3.6, 2.8))
     return [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
 
 
+def panels_or(ax: Panels, count: int) -> list["Axes"]:
+    """The axes that were passed, or `count` new ones."""
+    return panels(count) if ax is None else list(np.ravel(np.array(ax, dtype=object)))
+
+
 def finish(ax: "Axes") -> "Axes":
     if ax.get_legend_handles_labels()[0]:
         ax.legend(frameon=False, fontsize=9)
     return ax
 
 
-def _term_axis(ax: "Axes", names: Any) -> None:
+def _term_axis(ax: "Axes", names: Collection[str]) -> None:
     ax.axvline(0, color="grey", lw=0.8)
     ax.set_yticks(range(len(names)), [literal(name) for name in names])
     ax.set_ylim(len(names) - 0.5, -0.5)

@@ -2,9 +2,9 @@
 
 import numbers
 import pickle
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,8 @@ from bunchreg import options
 from bunchreg.arrays import Floats
 from bunchreg.errors import OptionError
 from bunchreg.inference.estimates import Estimates
-from bunchreg.inference.wald import WaldTest, wald_test
+from bunchreg.inference.wald import Restrictions, WaldTest, wald_test
+from bunchreg.keywords import Level, Numbers
 from bunchreg.report import plots
 from bunchreg.report.summary import Facts, Report, Summary, coefficient_table, summarise
 from bunchreg.report.table import Table, decimals_for, number
@@ -35,7 +36,7 @@ _ELSEWHERE = {
 }
 
 
-def _restore(kind: type, state: bytes) -> Any:
+def _restore(kind: "type[Result]", state: bytes) -> "Result":
     return kind(**pickle.loads(state))
 
 
@@ -141,7 +142,7 @@ class Result:
         """Per-row quantities on the index of the data; missing for rows that were not used."""
         raise OptionError("A derived quantity has no rows. Call augment() on the fit itself.")
 
-    def wald_test(self, restrictions: Any, value: Any = None) -> WaldTest:
+    def wald_test(self, restrictions: Restrictions, value: Numbers | None = None) -> WaldTest:
         """Test `"a = 0"`, `{"a": 1}`, a list of restrictions, or a matrix and its `value`."""
         return wald_test(self._estimates, restrictions, value)
 
@@ -190,7 +191,7 @@ class Result:
 
     if not TYPE_CHECKING:  # so that type checkers still catch misspelt attributes
 
-        def __getattr__(self, name: str) -> Any:
+        def __getattr__(self, name: str) -> NoReturn:
             hint = _ELSEWHERE.get(name, "")
             raise AttributeError(f"{type(self).__name__} has no attribute {name!r}. {hint}".strip())
 
@@ -200,7 +201,7 @@ class Result:
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[Callable[..., "Result"], tuple[type, bytes]]:
         # A formula may mention a module or a lambda, which pickle alone refuses.
         import cloudpickle
 
@@ -213,8 +214,12 @@ class Result:
         columns = {"b": self.params, "se": self.std_errors, "t": self.tstats, "p": self.pvalues}
         return pd.DataFrame(columns).assign(ci95l=limits[:, 0], ci95u=limits[:, 1])
 
-    def __maketables_stat__(self, key: str) -> Any:
-        known = {"N": self.nobs, "se_type": self._estimates.method, **self._report.stats}
+    def __maketables_stat__(self, key: str) -> float | str | None:
+        known: dict[str, float | str] = {
+            "N": self.nobs,
+            "se_type": self._estimates.method,
+            **self._report.stats,
+        }
         return known.get({"r2": "r_squared"}.get(key, key))
 
     @property
@@ -226,7 +231,7 @@ class Result:
 class Curve(Result):
     """A quantity on a grid, such as an effect at each dose or quantile."""
 
-    _grid: Sequence[Any] = ()
+    _grid: Sequence[Level | None] = ()
     _axis: str = ""
     _series_names: Sequence[str] = ()  # which line each point belongs to, if there are several
     _reference: tuple[float, str] | None = None
@@ -254,7 +259,7 @@ class Bounds(Result):
     # For each quantity, the places of its lower and upper end in the estimates; None if open.
     _ends: Mapping[str, tuple[int | None, int | None]] = field(default_factory=dict)
 
-    def _side(self, side: int) -> Any:
+    def _side(self, side: int) -> float | pd.Series:
         values = [
             (-np.inf, np.inf)[side]
             if ends[side] is None
@@ -264,12 +269,12 @@ class Bounds(Result):
         return values[0] if len(values) == 1 else pd.Series(values, list(self._ends))
 
     @property
-    def lower(self) -> Any:
+    def lower(self) -> float | pd.Series:
         """The lower bound, or a Series of them; minus infinity where it is open."""
         return self._side(0)
 
     @property
-    def upper(self) -> Any:
+    def upper(self) -> float | pd.Series:
         """The upper bound, or a Series of them; infinity where it is open."""
         return self._side(1)
 

@@ -3,7 +3,6 @@
 import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 from bunchreg.characters import for_console
 from bunchreg.formula.design import Design
@@ -31,7 +30,7 @@ class Report:
     nobs: int
     sample: Facts
     settings: Facts = ()
-    stats: Mapping[str, Any] = field(default_factory=dict)
+    stats: Mapping[str, float] = field(default_factory=dict)
     notes: Sequence[str] = ()
     warnings: Sequence[str] = ()
     tables: Sequence[Table] = ()
@@ -45,14 +44,14 @@ class Report:
         assumption: str,
         *,
         settings: Facts = (),
-        stats: Mapping[str, Any] | None = None,
+        stats: Mapping[str, float] | None = None,
         notes: Sequence[str] = (),
         warnings: Sequence[str] = (),
         tables: Sequence[Table] = (),
     ) -> "Report":
         """A report that starts from what the design step found."""
         used = f"{design.n:,} used"
-        counts: dict[str, Any] = {"n_dropped": len(design.index) - design.n}
+        counts: dict[str, float] = {"n_dropped": len(design.index) - design.n}
         if design.n_at and design.point.has_mass:
             word = "bunched" if design.formula.kind == "bunch" else "not selected,"
             used += (

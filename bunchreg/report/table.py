@@ -8,13 +8,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bunchreg.characters import Text, escape_latex, for_console, one_line
 from bunchreg.errors import OptionError
+from bunchreg.keywords import Numbers
 
 Row = Sequence[str]
 Destination = str | PathLike[str] | None
@@ -38,7 +38,7 @@ def _wrap_note(note: str, width: int) -> list[str]:
     return [line.replace("*\0p<", "* p<") for line in lines]
 
 
-def decimals_for(values: Any, errors: Any = np.nan) -> int:
+def decimals_for(values: Numbers, errors: Numbers = np.nan) -> int:
     """Enough decimals to show the smallest error, or failing that value, to two or three digits."""
     for candidates in (errors, values):
         sizes = np.abs(np.atleast_1d(np.asarray(candidates, dtype=float)))

@@ -163,8 +163,8 @@ def qq(design: Design) -> Check:
     )
 
 
-def _plot_qq(ax: Any, design: Design, groups: _Groups) -> list["Axes"]:
-    every = plots.panels(len(groups)) if ax is None else list(np.ravel(ax))
+def _plot_qq(ax: plots.Panels, design: Design, groups: _Groups) -> list["Axes"]:
+    every = plots.panels_or(ax, len(groups))
     for own, (label, (y, weights)) in zip(every, groups.items(), strict=False):
         levels = (np.arange(min(len(y), 200)) + 0.5) / min(len(y), 200)
         normal = np.average(y, weights=weights) + spread(y, weights) * special.ndtri(levels)

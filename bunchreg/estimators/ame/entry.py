@@ -1,45 +1,29 @@
 """`ame`: its options, its checks of the data, and its report."""
 
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 
 from bunchreg import literals, options
 from bunchreg.errors import DataError, OptionError, listing
 from bunchreg.estimators.ame import pooled
+from bunchreg.estimators.ame.deconvolution import METHODS, Deconvolution
 from bunchreg.estimators.ame.group import FIELDS, PUBLISHED, SELECTION
 from bunchreg.estimators.ame.recording import Recording, as_recorded, heap_warnings
 from bunchreg.estimators.ame.result import AMEResult, Fitted
-from bunchreg.estimators.ame.tuning import read_bandwidths
+from bunchreg.estimators.ame.tuning import Bandwidths, read_bandwidths, slope_bandwidths
 from bunchreg.estimators.grouping import CellsOption, Smoothing, cell_columns, checked_smooth
 from bunchreg.formula.build import build_design
 from bunchreg.formula.design import Design
 from bunchreg.inference.plan import Plan
-from bunchreg.keywords import Data, Shared
+from bunchreg.keywords import Data, Numbers, Shared
 from bunchreg.numerics.one_sided import SHAPES
 from bunchreg.numerics.weighted import quantiles, tabulate
 from bunchreg.report.summary import Report
 
 _LEAST_OUTCOMES = 20
 _NOISE_DRIFT = 0.25
-_DESCRIPTIONS = {
-    "one_sided": "a density on the half line",
-    "kernel": "Fourier inversion, doubled for the jump at zero",
-    "published": "Fourier inversion, as published",
-    "normal": "a normal density (Remark 5.2)",
-}
-_SHAPELESS = {
-    "jump": "There is no evidence of a jump at {point}{where}, so the sign of the "
-    "selection slope is noise, and its size is that of the jump.",
-    "noise": "The outcome's noise hides the shape of the selection term{where}. The "
-    "selection slope "
-    "is then the jump times f/F, the smallest correction that a log-concave term allows.",
-    "spread": "The outcome varies far more at {point} than a one-sided selection term explains"
-    "{where}, so its noise may differ there. The selection slope is then the jump times f/F.",
-    "narrow": "The outcome varies less at {point} than its jump implies{where}, so its noise may "
-    "shrink beyond the point. The selection slope is then that of a normal latent treatment.",
-}
 
 
 @options.entry_point
@@ -49,7 +33,7 @@ def ame(
     *,
     deconvolution: literals.Deconvolution = "one_sided",
     noise: literals.Noise | None = None,
-    bandwidth: Any = None,
+    bandwidth: Numbers | Bandwidths | None = None,
     cells: CellsOption = None,
     smooth: Smoothing = None,
     cell_weights: literals.CellWeights = "boundary",
@@ -98,12 +82,10 @@ def ame(
     1 1.0
     """
     plan = Plan.checked(shared).settled("ame()", analytic=False, reps=500)
-    options.word("deconvolution", deconvolution, literals.Deconvolution)
+    method = METHODS[options.word("deconvolution", deconvolution, literals.Deconvolution)]
     options.word("cell_weights", cell_weights, literals.CellWeights)
-    if (
-        noise is not None
-        and options.word("noise", noise, literals.Noise) != "normal" == deconvolution
-    ):
+    is_empirical = options.word("noise", noise or "normal", literals.Noise) == "empirical"
+    if is_empirical and method.needs_normal_noise:
         raise OptionError("deconvolution='normal' assumes normal noise. Leave noise= out.")
     chosen = read_bandwidths(bandwidth)
     design = build_design(
@@ -115,7 +97,7 @@ def ame(
     )
     design, recording = _checked(design)
     groups = pooled.partition(design, cells, checked_smooth(smooth))
-    exact = pooled.build(design, recording, groups, chosen, deconvolution, noise)
+    exact = pooled.build(design, recording, groups, chosen, method, noise)
     table = exact.table(design.weights, on_sample=True)
     coarse, draws = exact, None
     if plan.vcov == "bootstrap":
@@ -125,12 +107,12 @@ def ame(
         draws = replace(draws, values=exact.with_doubt(draws.values, plan.seed))
     fitted = Fitted(design, groups.cells, exact, coarse, plan, cell_weights, table, draws)
 
-    name, widths = design.point.variable, chosen.get("slope", ())
+    name, widths = design.point.variable, slope_bandwidths(chosen)
     names = [f"{name} (h={width:g})" for width in widths] if len(widths) > 1 else [name]
     estimates = fitted.averaged(
         names, lambda t: t[..., len(FIELDS) :] - t[..., [SELECTION]], signed=True
     )
-    return AMEResult(estimates, _report(fitted, recording, deconvolution), fitted)
+    return AMEResult(estimates, _report(fitted, recording, method), fitted)
 
 
 def _checked(design: Design) -> tuple[Design, Recording]:
@@ -171,7 +153,7 @@ def _range(values: list[float]) -> str:
     return " to ".join(dict.fromkeys(f"{value:.3g}" for value in (min(values), max(values))))
 
 
-def _report(fitted: Fitted, recording: Recording, method: str) -> Report:
+def _report(fitted: Fitted, recording: Recording, method: Deconvolution) -> Report:
     design, cells, parts = fitted.design, fitted.cells, fitted.exact.parts
     tunings, first = [part.group.tuning for part in parts], parts[0].group
     widths = {"slope": [h for tuning in tunings for h in tuning.slopes]}
@@ -179,7 +161,7 @@ def _report(fitted: Fitted, recording: Recording, method: str) -> Report:
         key: [getattr(tuning, key) for tuning in tunings]
         for key in ("level", "density", "noise", "deconvolution")
     }
-    how = f"{_DESCRIPTIONS[method]}, with {'empirical' if first.empirical else 'normal'} noise"
+    how = f"{method.description}, with {'empirical' if first.empirical else 'normal'} noise"
     fits = [part.group.calibration.fit for part in parts if part.group.calibration is not None]
     if shares := [fit.shares for fit in fits if fit is not None]:
         mean = np.mean(shares, axis=0)
@@ -187,7 +169,7 @@ def _report(fitted: Fitted, recording: Recording, method: str) -> Report:
             f"{mean[p]:.0%} {SHAPES[p].name}" for p in np.argsort(-mean)[:3] if mean[p] >= 0.05
         )
         how += "; the errors allow for doubt between shapes"
-    on_lattice = first.tuning.step is not None and method != "published"
+    on_lattice = first.tuning.step is not None and not method.is_published
     settings = [
         ("Selection term", how),
         (
@@ -202,7 +184,7 @@ def _report(fitted: Fitted, recording: Recording, method: str) -> Report:
         some = f" in {bent} of {len(tunings)} cells" * (bent < len(tunings))
         settings.append(("Slope", f"local quadratic{some}, as the doses are too coarse for a line"))
     if len(cells) > 1 or design.control_variables:
-        where = "just off" if fitted.cell_weights == "boundary" else "at"
+        where = pooled.CELL_WEIGHTS[fitted.cell_weights].where
         settings.append(
             ("Cells", f"{cells.description}; averaged by their share {where} the point")
         )
@@ -228,17 +210,11 @@ def _report(fitted: Fitted, recording: Recording, method: str) -> Report:
         reasons[part.cell] = part.group.why_shapeless(
             part.group.moments(design.weights[part.rows] * part.factor)
         )
-    for reason, text in _SHAPELESS.items():
-        found = np.array([value == reason for value in reasons.values()])
-        if found.any():
-            message = text.format(
-                point=design.point, where=f" in {cells.named(found)}" * (len(cells) > 1)
-            )
-            warnings.append(
-                message
-                if method == "one_sided" or reason == "jump"
-                else message.split(". The")[0] + "."
-            )
+    for problem in dict.fromkeys(filter(None, reasons.values())):
+        found = np.array([value == problem for value in reasons.values()])
+        where = f" in {cells.named(found)}" * (len(cells) > 1)
+        cause = problem.cause.format(point=design.point, where=where)
+        warnings.append(cause + problem.consequence * method.fits_shapes)
     if any(fit is not None and fit.misfit > 60 for fit in fits):
         warnings.append(
             "No one-sided density fits the bunched outcomes well. The noise may differ between the "
@@ -252,7 +228,7 @@ def _report(fitted: Fitted, recording: Recording, method: str) -> Report:
             "it. Compare br.correct, which does not need the noise to be steady."
         )
     notes = []
-    if method in ("published", "normal"):
+    if method.overstates:
         notes.append(
             "In simulations this method overstates the selection slope two- to four-fold. "
             "Compare deconvolution='one_sided'."
@@ -261,7 +237,7 @@ def _report(fitted: Fitted, recording: Recording, method: str) -> Report:
         design,
         f"Average marginal effect of {design.point.variable} just {design.point.side} "
         f"{design.point.at:g}",
-        "AME" + ("" if method == "one_sided" else f", {method}"),
+        f"AME{method.suffix}",
         "Selection is smooth and keeps one sign beyond the point, and the outcome's noise is the "
         "same at the point as beside it.",
         settings=settings,

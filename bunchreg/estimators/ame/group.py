@@ -6,8 +6,17 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from bunchreg import literals
 from bunchreg.arrays import Floats
-from bunchreg.errors import EstimationError
+from bunchreg.estimators.ame.deconvolution import (
+    HIDDEN,
+    NO_JUMP,
+    TOO_NARROW,
+    TOO_WIDE,
+    Deconvolution,
+    Evidence,
+    Problem,
+)
 from bunchreg.estimators.ame.tuning import KERNEL, Tuning
 from bunchreg.numerics.deconvolution import Characteristic, inversion_frequencies, invert
 from bunchreg.numerics.density import lattice_density, log_density_slope, pinkse_schurter
@@ -15,7 +24,6 @@ from bunchreg.numerics.families import mills
 from bunchreg.numerics.local import local_fit, local_weights, spanning
 from bunchreg.numerics.one_sided import OneSidedFit, Sieve
 
-METHODS = ("one_sided", "kernel", "published", "normal")
 # What a group's estimate holds, before one regression slope for each bandwidth.
 FIELDS = ("selection", "curvature", "published", "jump", "density", "share", "limit", "size")
 SELECTION, CURVATURE, PUBLISHED, JUMP, DENSITY, SHARE, LIMIT, SIZE = range(len(FIELDS))
@@ -49,11 +57,16 @@ class Calibration:
 
 class Group:
     def __init__(
-        self, dose: Floats, y: Floats, tuning: Tuning, method: str, noise: str | None
+        self,
+        dose: Floats,
+        y: Floats,
+        tuning: Tuning,
+        method: Deconvolution,
+        noise: literals.Noise | None,
     ) -> None:
         """`dose` has its zeros first."""
         self.tuning, self.method = tuning, method
-        self.empirical = noise == "empirical" or (noise is None and method == "one_sided")
+        self.empirical = noise == "empirical" or (noise is None and method.fits_shapes)
         self.published_empirical = noise == "empirical"
         self.n_at = n_at = int(np.count_nonzero(dose == 0))
         self.y0, self.y1 = y[:n_at] - tuning.centre, y[n_at:] - tuning.centre
@@ -135,15 +148,15 @@ class Group:
         total, noise = self._observed(self._inversion, at)
         return invert(total / noise, self.tuning.deconvolution, values)
 
-    def why_shapeless(self, at: Moments) -> str | None:
+    def why_shapeless(self, at: Moments) -> Problem | None:
         """Why the data cannot tell the shape of S, or None if they can."""
         if abs(at.jump) < 2 * self.tuning.jump_error:
-            return "jump"
+            return NO_JUMP
         if at.excess < 2 * self.tuning.excess_error:
-            return "noise"
+            return HIDDEN
         if self._is_narrow(at):
-            return "narrow"
-        return "spread" if at.excess > (_MOST_DISPERSION * at.jump) ** 2 else None
+            return TOO_NARROW
+        return TOO_WIDE if at.excess > (_MOST_DISPERSION * at.jump) ** 2 else None
 
     def _is_narrow(self, at: Moments) -> bool:
         """Whether S varies less than any likely shape would, which makes g(0) collapse.
@@ -164,8 +177,11 @@ class Group:
         excess = max(tuning.scale**2 - tuning.noise_sd**2, (_LEAST_DISPERSION * tuning.jump) ** 2)
         return float(abs(tuning.noise_slope) * depth / excess)
 
-    def _one_sided(self, at: Moments, ratio: float) -> OneSidedFit:
+    def one_sided(self, at: Moments, ratio: float, on_sample: bool = False) -> OneSidedFit:
+        """The sieve's fit, given f/F. That of the sample is kept from `calibrate`."""
         assert self.calibration is not None
+        if on_sample and self.calibration.fit is not None:
+            return self.calibration.fit
         total, noise = self._observed(self._matching, at)
         whitener, earlier = self.calibration.whitener, self.calibration.fit
         if at.jump > 0:  # S is negative, and conjugating turns it into |S|
@@ -213,7 +229,7 @@ class Group:
         covariance += np.outer(shift, shift) + 1e-3 / w0.sum() * np.eye(len(shift))
         self.calibration = Calibration(np.linalg.inv(np.linalg.cholesky(covariance)))
         if self.why_shapeless(at) is None:
-            fit = self._one_sided(at, self._density(at, weights.sum(), True)[0] / at.share)
+            fit = self.one_sided(at, self._density(at, weights.sum(), True)[0] / at.share)
             self.calibration = Calibration(self.calibration.whitener, fit)
 
     def _density(self, at: Moments, size: float, on_lattice: bool) -> tuple[float, float]:
@@ -228,10 +244,8 @@ class Group:
         at, size, method = self.moments(weights), weights.sum(), self.method
         sign = np.sign(at.jump)
         paper_density = self._density(at, size, on_lattice=False)
-        density, log_slope = (
-            paper_density if method == "published" else self._density(at, size, True)
-        )
-        if method != "published":
+        density, log_slope = paper_density if method.is_published else self._density(at, size, True)
+        if not method.is_published:
             better = log_density_slope(
                 self.doses - self.tuning.gap, at.mass, self.tuning.step, 6 * self.tuning.density
             )
@@ -239,35 +253,10 @@ class Group:
         (half,), (half_slope,) = self.inverted(at, np.zeros(1))
         published = sign * paper_density[0] / at.share / half if half > 0 else np.nan
 
-        # `inverse` is 1/g(0) for the density g of S, and `bend` is g′(0)/g(0)².
-        if method in ("published", "kernel"):
-            if not half > 0:
-                raise EstimationError(
-                    "The deconvolved density is not positive at zero. Use the default "
-                    "deconvolution='one_sided', or a wider deconvolution bandwidth."
-                )
-            inverse = 1 / half if method == "published" else 0.5 / half
-            bend = inverse * half_slope / half
-        elif method == "normal":
-            if not at.excess > 0:
-                raise EstimationError(
-                    "The outcome varies no more at the point than beside it, so Remark 5.2 has no "
-                    "variance for the selection term. Use the default deconvolution='one_sided'."
-                )
-            inverse = np.sqrt(2 * np.pi * at.excess) * np.exp(at.jump**2 / (2 * at.excess))
-            bend = -inverse * at.jump / at.excess
-        elif self.why_shapeless(at) == "narrow":
-            t = special.ndtri(at.share)
-            inverse, bend = abs(at.jump) / (mills(t) * (mills(t) + t)), -sign * t / mills(t)
-        elif self.why_shapeless(at) is not None:
-            inverse, bend = abs(at.jump), sign
-        else:
-            assert self.calibration is not None
-            fit = self.calibration.fit if on_sample else None
-            fit = fit or self._one_sided(at, density / at.share)
-            inverse, bend = self.unit / fit.at_zero, -sign * fit.log_slope / fit.at_zero
-        selection = sign * density / at.share * inverse
-        curvature = selection * (log_slope - sign * density / at.share * bend)
+        ratio = density / at.share
+        found = method.at_zero(Evidence(self, at, ratio, (half, half_slope), on_sample))
+        selection = sign * ratio * found.inverse
+        curvature = selection * (log_slope - sign * ratio * found.bend)
         slopes = [
             local_fit(self.doses, at.means, at.mass, 0.0, h, self.tuning.slope_degree, KERNEL)[1]
             for h in self.tuning.slopes

@@ -1,19 +1,27 @@
 """Groups of rows defined by the controls, and the average of their effects (S.1.1 to S.1.3)."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
+from bunchreg import literals
 from bunchreg.arrays import Floats, Ints
 from bunchreg.errors import DataError, OptionError
+from bunchreg.estimators.ame.deconvolution import Deconvolution
 from bunchreg.estimators.ame.group import DENSITY, FIELDS, SELECTION, SHARE, Group
 from bunchreg.estimators.ame.recording import Recording
-from bunchreg.estimators.ame.tuning import tune
+from bunchreg.estimators.ame.tuning import Bandwidths, tune
 from bunchreg.estimators.common import sample_of
-from bunchreg.estimators.grouping import Cells, cells_by_value, make_cells, make_smoother
+from bunchreg.estimators.grouping import (
+    Cells,
+    CellsOption,
+    Smoothing,
+    cells_by_value,
+    make_cells,
+    make_smoother,
+)
 from bunchreg.formula.design import Design
 from bunchreg.inference.bootstrap import Sample
 from bunchreg.numerics.weighted import group_rows, mean_by
@@ -22,6 +30,17 @@ LEAST_BUNCHED, LEAST_OTHERS, LEAST_DOSES = 30, 60, 4
 _ROWS_PER_CELL = 2_000
 _MOST_DISCRETE = 24
 _TARGETS = 12
+
+
+class _Weighting(NamedTuple):
+    field: int  # what a cell's size is multiplied by
+    where: str
+
+
+CELL_WEIGHTS: dict[literals.CellWeights, _Weighting] = {
+    "boundary": _Weighting(DENSITY, "just off"),
+    "bunched": _Weighting(SHARE, "at"),
+}
 
 
 @dataclass(frozen=True)
@@ -41,7 +60,7 @@ class Partition:
         return chosen, factor[chosen] / factor.max()
 
 
-def partition(design: Design, cells: Any, smooth: Any) -> Partition:
+def partition(design: Design, cells: CellsOption, smooth: Smoothing) -> Partition:
     if smooth:
         if cells is not None:
             raise OptionError("cells= and smooth= are alternatives. Leave one out.")
@@ -121,12 +140,9 @@ class Pooled:
         return np.ravel(found)
 
 
-def cell_shares(table: Floats, cell_weights: str) -> Floats:
+def cell_shares(table: Floats, cell_weights: literals.CellWeights) -> Floats:
     """Each cell's share of the rows just off the point, or at it. Draws may be a leading axis."""
-    mass = (
-        table[..., FIELDS.index("size")]
-        * table[..., DENSITY if cell_weights == "boundary" else SHARE]
-    )
+    mass = table[..., FIELDS.index("size")] * table[..., CELL_WEIGHTS[cell_weights].field]
     return mass / mass.sum(axis=-1, keepdims=True)
 
 
@@ -134,9 +150,9 @@ def build(
     design: Design,
     recording: Recording,
     cells: Partition,
-    chosen: Mapping[str, Any],
-    method: str,
-    noise: str | None,
+    chosen: Bandwidths,
+    method: Deconvolution,
+    noise: literals.Noise | None,
 ) -> Pooled:
     everyone, parts = np.arange(design.n), []
     for cell in range(len(cells.cells)):
@@ -153,7 +169,7 @@ def build(
                 method,
                 noise,
             )
-            if method == "one_sided":
+            if method.fits_shapes:
                 group.calibrate(weights)
             parts.append(_Part(cell, rows, factor, group))
     if not parts:
@@ -165,7 +181,9 @@ def build(
     return Pooled(parts, cells.cells.codes, sample_of(design))
 
 
-def coarsened(design: Design, cells: Partition, exact: Pooled, noise: str | None) -> Pooled:
+def coarsened(
+    design: Design, cells: Partition, exact: Pooled, noise: literals.Noise | None
+) -> Pooled:
     """The same estimators for the draws, on rows merged within 1/50 of the noise's deviation.
 
     That moves a draw by about a hundredth of a standard error, and with whole-number doses

@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bunchreg import options
+from bunchreg import literals, options
 from bunchreg.arrays import Floats
 from bunchreg.errors import OptionError, listing
 from bunchreg.estimators.ame import checks
+from bunchreg.estimators.ame.deconvolution import Deconvolution
 from bunchreg.estimators.ame.group import (
     CURVATURE,
     DENSITY,
@@ -67,7 +68,7 @@ class Fitted:
     exact: Pooled
     coarse: Pooled
     plan: Plan
-    cell_weights: str
+    cell_weights: literals.CellWeights
     table: Floats
     draws: Draws | None
 
@@ -95,9 +96,9 @@ class Fitted:
         values = (cell_shares(tables, self.cell_weights)[..., None] * pick(tables)).sum(axis=1)
         return self.estimates(names, values * (self.design.point.sign if signed else 1))
 
-    def comparison(self, method: str) -> Table:
+    def comparison(self, method: Deconvolution) -> Table:
         """The two slopes and the effect, beside the published estimator's."""
-        columns = {method.replace("_", "-").capitalize(): SELECTION, "Published": PUBLISHED}
+        columns = {method.label: SELECTION, "Published": PUBLISHED}
         labels = ["Regression slope", "less selection slope", "= effect"]
         found = [
             self.averaged(labels, partial(_slopes_and_effect, place), signed=True)
@@ -122,7 +123,7 @@ class Fitted:
             "The published estimator inverts a Fourier transform at a jump, which inflates its "
             "selection slope."
         )
-        return Table([["", *columns]], [body], notes=[note] * (method != "published"))
+        return Table([["", *columns]], [body], notes=[note] * (not method.is_published))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -267,7 +268,8 @@ class AMEResult(Result):
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Outcome means by dose, with the jump, the regression slope and the effect."""
-        return self.dose_means().plot(ax)
+        drawn = self.dose_means().plot(ax)
+        return drawn[0] if isinstance(drawn, list) else drawn
 
     def dose_means(self) -> Check:
         """The outcome's mean at each dose near the point (Figure 6)."""

@@ -1,14 +1,16 @@
 """The bandwidths of one group of rows, and everything else that draws hold fixed."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
+import pandas as pd
 
-from bunchreg import options
+from bunchreg import literals, options
 from bunchreg.arrays import Floats
 from bunchreg.errors import OptionError
+from bunchreg.keywords import Numbers
 from bunchreg.numerics.deconvolution import mise_bandwidth, rule_of_thumb
 from bunchreg.numerics.density import density_bandwidth
 from bunchreg.numerics.local import local_fit, local_weights, spanning, undersmoothed_bandwidth
@@ -20,23 +22,41 @@ _DOSES_FOR_A_QUADRATIC = 6
 _CLEAR = 2.5  # standard errors, beyond which a curvature is taken as real
 
 
-def read_bandwidths(bandwidth: Any) -> dict[str, Any]:
-    """The user's bandwidths by name. Bare numbers follow the paper's Table 1."""
+class Bandwidths(TypedDict, total=False):
+    """Those that the user set, by name."""
+
+    slope: Numbers
+    level: float
+    density: float
+    noise: float
+    deconvolution: float | literals.BandwidthRule
+
+
+def read_bandwidths(bandwidth: Numbers | Bandwidths | None) -> Bandwidths:
+    """The user's bandwidths, checked. Bare numbers follow the paper's Table 1."""
     if bandwidth is None:
         return {}
     if not isinstance(bandwidth, Mapping):
         slopes = options.reals("bandwidth", bandwidth, 0)
-        bandwidth = {"slope": slopes, "level": slopes.min(), "density": slopes.min()}
-    chosen: dict[str, Any] = {}
+        return {"slope": pd.unique(slopes), "level": slopes.min(), "density": slopes.min()}
     for key, value in bandwidth.items():
         name = f"bandwidth[{options.choice('a key of bandwidth', key, BANDWIDTHS)!r}]"
-        if key == "slope":
-            chosen[key] = tuple(dict.fromkeys(options.reals(name, value, 0).tolist()))
-        elif key == "deconvolution" and isinstance(value, str):
-            chosen[key] = options.choice(name, value, ("rule", "mise"))
+        if key == "deconvolution" and isinstance(value, str):
+            options.word(name, value, literals.BandwidthRule)
         else:
-            chosen[key] = options.real(name, value, 0)
-    return chosen
+            (options.reals if key == "slope" else options.real)(name, value, 0)
+    return bandwidth
+
+
+def slope_bandwidths(chosen: Bandwidths) -> tuple[float, ...]:
+    """The distinct slope bandwidths that the user set."""
+    return tuple(dict.fromkeys(np.ravel(np.asarray(chosen.get("slope", ()), dtype=float)).tolist()))
+
+
+_RULES: dict[literals.BandwidthRule, Callable[[float, float, float], float]] = {
+    "rule": lambda noise, signal, count: rule_of_thumb(noise, count),
+    "mise": mise_bandwidth,
+}
 
 
 @dataclass(frozen=True)
@@ -143,21 +163,21 @@ def tune(
     y: Floats,
     weights: Floats,
     step: float | None,
-    chosen: Mapping[str, Any],
+    chosen: Bandwidths,
     gap: float = 0.0,
 ) -> Tuning:
     at = dose == 0
     y0, w0, x, y1, w1 = y[at], weights[at], dose[~at], y[~at], weights[~at]
     distinct, counts = tabulate(x, w1)
-    for key in ("slope", "level", "density", "noise"):
-        if key in chosen and np.min(chosen[key]) <= distinct[1]:
+    for key, value in chosen.items():
+        if key != "deconvolution" and (least := np.min(np.asarray(value))) <= distinct[1]:
             raise OptionError(
-                f"The {key} bandwidth, {np.min(chosen[key]):g}, spans fewer than two distinct "
+                f"The {key} bandwidth, {least:g}, spans fewer than two distinct "
                 f"doses. Use one above {distinct[1]:g}, or leave it out."
             )
     level = chosen.get("level") or gap + undersmoothed_bandwidth(x - gap, y1, w1, 1, KERNEL)
-    slopes, slope_degree = chosen.get("slope"), 1
-    if slopes is None:
+    slopes, slope_degree = slope_bandwidths(chosen), 1
+    if not slopes:
         width, slope_degree = _slope_rule(x - gap, y1, w1)
         slopes = (gap + width,)
     curve = _mean_curve(x, y1, w1, level)
@@ -175,12 +195,9 @@ def tune(
     tilt = local_weights(x, w1, noise, 1, KERNEL)[1]
     trend = float(tilt @ residuals**2)
     smoothing = chosen.get("deconvolution", "rule")
-    if smoothing == "rule":
-        smoothing = rule_of_thumb(np.sqrt(variance), w0.sum())
-    elif smoothing == "mise":
-        smoothing = mise_bandwidth(
-            np.sqrt(variance), np.sqrt(max(scale**2 - variance, excess_error)), w0.sum()
-        )
+    if isinstance(smoothing, str):
+        signal = np.sqrt(max(scale**2 - variance, excess_error))
+        smoothing = _RULES[smoothing](np.sqrt(variance), signal, w0.sum())
     return Tuning(
         slopes=slopes,
         slope_degree=slope_degree,

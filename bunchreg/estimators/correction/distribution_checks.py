@@ -127,7 +127,9 @@ def distribution_fit(setup: Setup, cells: Cells) -> Check:
             f"at most {frame['largest_gap'].max():.3f}{where}."
         )
     panels = [
-        (cells.labels[cell], observed.knots(cell, observed.mass), (grids[cell], curve))
+        figures.Distributions(
+            cells.labels[cell], observed.knots(cell, observed.mass), (grids[cell], curve)
+        )
         for cell, curve in zip(grids, curves, strict=True)
     ]
     draw = partial(figures.plot_distributions, point=design.point, panels=panels)
@@ -214,10 +216,12 @@ def _test(
         )
         records.append([statistics[0, 0], *np.mean(statistics >= statistics[:, :1], axis=1)])
         panels.append(
-            (cells.labels[cell], grid, gap, errors * np.quantile(statistics[1, 1:], 0.95))
+            figures.Gaps(
+                cells.labels[cell], grid, gap, errors * np.quantile(statistics[1, 1:], 0.95)
+            )
         )
     frame = pd.DataFrame(
-        records, pd.Index([panel[0] for panel in panels], name="cell"), ["largest_gap", *_TESTS]
+        records, pd.Index([panel.label for panel in panels], name="cell"), ["largest_gap", *_TESTS]
     )
     overall = np.minimum(frame[list(_TESTS)].min() * len(grids), 1)
     frame.loc["all (Bonferroni)"] = [frame["largest_gap"].max(), *overall]

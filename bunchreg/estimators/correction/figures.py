@@ -1,7 +1,8 @@
 """Plots of the corrected regression and of its checks."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,8 @@ from bunchreg.report import plots
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_MOST_PANELS = 12
 
 
 def _coefficients(design: Design, subset: slice) -> Floats:
@@ -98,39 +101,52 @@ def plot_path(
     return ax
 
 
-def _cell_axes(ax: Any, panels: Sequence[Any]) -> list[tuple["Axes", Any]]:
-    """Up to twelve panels, or as many as the axes that were passed."""
-    every = plots.panels(min(len(panels), 12)) if ax is None else list(np.ravel(ax))
-    return list(zip(every, panels, strict=False))
+@dataclass(frozen=True)
+class Distributions:
+    """One cell's observed and fitted distribution functions, each as doses and shares."""
+
+    label: str
+    observed: tuple[Floats, Floats]
+    fitted: tuple[Floats, Floats]
 
 
-def plot_distributions(ax: Any, point: Point, panels: Sequence[Any]) -> list["Axes"]:
-    pairs = _cell_axes(ax, panels)
-    for own, (label, (doses, cumulative), (grid, fitted)) in pairs:
-        plots.axes(own, point.variable, "Cumulative share", f"Cell {label}")
+@dataclass(frozen=True)
+class Gaps:
+    """One cell's observed less assumed distribution function, and its band under the null."""
+
+    label: str
+    grid: Floats
+    gap: Floats
+    margin: Floats
+
+
+def plot_distributions(
+    ax: plots.Panels, point: Point, panels: Sequence[Distributions]
+) -> list["Axes"]:
+    """Up to twelve cells, or as many as the axes that were passed."""
+    every = plots.panels_or(ax, min(len(panels), _MOST_PANELS))[: len(panels)]
+    for own, panel in zip(every, panels, strict=False):
+        (doses, cumulative), (grid, fitted) = panel.observed, panel.fitted
+        plots.axes(own, point.variable, "Cumulative share", f"Cell {panel.label}")
         shown = (doses >= 0) & (doses <= grid[-1])
         own.plot(
             point.value(doses[shown]), cumulative[shown], color=plots.ORANGE, lw=2, label="Observed"
         )
         own.plot(point.value(grid), fitted, "--", color=plots.BLUE, label="Fitted")
         own.axvline(point.at, color="grey", lw=0.8)
-    plots.finish(pairs[0][0])
-    return [own for own, _ in pairs]
+    plots.finish(every[0])
+    return every
 
 
-def plot_gaps(ax: Any, point: Point, panels: Sequence[Any]) -> list["Axes"]:
-    pairs = _cell_axes(ax, panels)
-    for own, (label, grid, gap, margin) in pairs:
-        plots.axes(own, point.variable, "Observed less assumed", f"Cell {label}")
+def plot_gaps(ax: plots.Panels, point: Point, panels: Sequence[Gaps]) -> list["Axes"]:
+    """Up to twelve cells, or as many as the axes that were passed."""
+    every = plots.panels_or(ax, min(len(panels), _MOST_PANELS))[: len(panels)]
+    for own, panel in zip(every, panels, strict=False):
+        plots.axes(own, point.variable, "Observed less assumed", f"Cell {panel.label}")
+        grid, label = point.value(panel.grid), "95% band under the null"
         own.fill_between(
-            point.value(grid),
-            -margin,
-            margin,
-            color="grey",
-            alpha=0.25,
-            lw=0,
-            label="95% band under the null",
+            grid, -panel.margin, panel.margin, color="grey", alpha=0.25, lw=0, label=label
         )
-        own.plot(point.value(grid), gap, ".-", color=plots.BLUE)
-    plots.finish(pairs[0][0])
-    return [own for own, _ in pairs]
+        own.plot(grid, panel.gap, ".-", color=plots.BLUE)
+    plots.finish(every[0])
+    return every

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -26,6 +26,7 @@ from bunchreg.estimators.grouping import Cells, make_cells
 from bunchreg.formula.design import Design
 from bunchreg.inference.plan import Plan
 from bunchreg.inference.wald import WaldTest
+from bunchreg.keywords import Level
 from bunchreg.report.check import Check, Diagnosis
 from bunchreg.report.result import Curve, Result
 from bunchreg.report.table import Table, p_phrase
@@ -82,7 +83,7 @@ class CorrectionResult(Result):
             return self.marginal_effects(at=self._design.point.value(doses)).plot(ax)
         return plot_correction(ax, self._design, self.params)
 
-    def _chosen_rows(self, given: Mapping[str, Any] | None, unbunched: bool) -> Ints:
+    def _chosen_rows(self, given: Mapping[str, Level] | None, unbunched: bool) -> Ints:
         design = self._design
         chosen = np.arange(design.n) >= design.n_at * unbunched
         if given is not None and not isinstance(given, Mapping):
@@ -118,7 +119,7 @@ class CorrectionResult(Result):
     def marginal_effects(
         self,
         at: float | Sequence[float] | Floats | None = None,
-        given: Mapping[str, Any] | None = None,
+        given: Mapping[str, Level] | None = None,
         unbunched: bool = False,
     ) -> Curve:
         """The average marginal effect of the treatment; for a probit, the average partial effect.

@@ -1,121 +1,17 @@
 """Structural functions and their bounds, from row weights and a first stage (section 4.3)."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
 from bunchreg.arrays import Floats
-from bunchreg.errors import rows
-from bunchreg.estimators.selection.outcome import FirstStage, Stages
+from bunchreg.estimators.selection.outcome import FirstStage
 from bunchreg.estimators.selection.scenario import Scenario
-from bunchreg.numerics.linear import blocks
+from bunchreg.estimators.selection.second_stages import Distribution, SecondStage, average
 
 _NODES, _SPACING = np.polynomial.legendre.leggauss(10)
-_LEAST_BEYOND = 15  # rows
-
-
-def average(
-    scenario: Scenario,
-    theta: Floats,
-    v: Floats,
-    mass: Floats,
-    logistic: bool,
-    of_slope: bool = False,
-) -> Floats:
-    """The sum over rows of `mass` times a local function, or times its derivative in x."""
-    total = np.zeros(len(theta))
-    for part in blocks(len(v), len(theta)):
-        values = scenario.index(theta, v[part], part, of_slope and not logistic)
-        if logistic:
-            values = 0.5 + 0.5 * np.tanh(values / 2)
-            if of_slope:
-                values *= (1 - values) * scenario.index(theta, v[part], part, True)
-        total += mass[part] @ values
-    return total
-
-
-class SecondStage:
-    """One kind of second stage. Distribution regressions start from the sample's own."""
-
-    def __init__(self, stages: Stages, kind: str, levels: Floats | None, y: Floats | None) -> None:
-        self.stages, self.kind, self.levels, self.y = stages, kind, levels, y
-        self.thresholds = stages.grid
-        if y is not None:
-            self.thresholds = np.union1d(
-                stages.grid, y[(y >= stages.y.min()) & (y < stages.y.max())]
-            )
-        self._start: Floats | None = None
-        self._reached = [np.inf, -np.inf]  # the least and greatest quantile on the sample
-        self._is_sample = False
-
-    def on_sample(self, evaluate: Callable[[], Floats]) -> Floats:
-        """A functional's value, with more thresholds if its quantiles turn out to lie in a tail."""
-        self._is_sample = True
-        values = evaluate()
-        if self._follow_tails():
-            self._reached = [np.inf, -np.inf]
-            values = evaluate()
-        self._is_sample = False
-        return values
-
-    def _follow_tails(self) -> bool:
-        stages, is_wider = self.stages, False
-        if self.kind != "distribution" or self.levels is None or stages.is_discrete:
-            return False
-        for upper, reached in zip((False, True), self._reached, strict=True):
-            start, thresholds = stages.tail(upper)
-            if reached > start if upper else reached < start:
-                self.thresholds, self._start = np.union1d(self.thresholds, thresholds), None
-                is_wider = True
-        return is_wider
-
-    def thin_tail(self) -> list[str]:
-        """A warning if too few rows lie beyond a quantile for its errors to be trusted."""
-        stages = self.stages
-        if self.levels is None:
-            return []
-        weights = stages.design.weights[stages.reporting]
-        level = self.levels[np.argmax(np.abs(self.levels - 0.5))]
-        beyond = min(level, 1 - level) * weights.sum()
-        if self.kind == "distribution" and not stages.is_discrete:
-            low, high = self._reached
-            beyond = min(beyond, weights[stages.y <= low].sum(), weights[stages.y >= high].sum())
-        if beyond >= max(_LEAST_BEYOND, 2 * len(stages.names)) or abs(level - 0.5) < 0.2:
-            return []
-        return [
-            f"Only about {rows(round(beyond))} lie beyond the {level:g} quantile, for "
-            f"{len(stages.names)} terms, so the estimate is unreliable and its errors too small. "
-            "Ask for a less extreme quantile."
-        ]
-
-    def fit(self, first: FirstStage, weights: Floats) -> Floats:
-        if self.kind == "mean":
-            return self.stages.mean(first.v, weights)[0][None]
-        if self.kind == "quantile":
-            assert self.levels is not None
-            return self.stages.quantile(first.v, weights, self.levels)
-        theta = self.stages.distribution(first.v, weights, self.thresholds, self._start)
-        if self._start is None:  # the sample's own fit comes before any draw
-            self._start = theta
-        return theta
-
-    def read(self, curve: Floats, floor: float = 0.0, ceiling: float = 1.0) -> Floats:
-        """A distribution function, rearranged, at each y; or its inverse at each level."""
-        y = self.stages.y
-        grid, curve = np.append(self.thresholds, y.max()), np.append(np.sort(curve), ceiling)
-        if self.y is not None:
-            return np.append(floor, curve)[np.searchsorted(grid, self.y, side="right")]
-        assert self.levels is not None
-        if self.stages.is_discrete:
-            return grid[np.minimum(np.searchsorted(curve, self.levels), len(grid) - 1)]
-        found = np.interp(self.levels, np.append(floor, curve), np.append(y.min(), grid))
-        if self._is_sample:
-            inside = found[(self.levels > floor) & (self.levels < ceiling)]
-            low, high = self._reached
-            self._reached = [inside.min(initial=low), inside.max(initial=high)]
-        return found
 
 
 @dataclass(frozen=True)
@@ -136,36 +32,21 @@ class Structural:
         ranks = [first.v] if self.v is None else [np.full(len(mass), v) for v in self.v]
         values = np.array(
             [
-                [self._one(scenario, theta, v, mass / mass.sum()) for v in ranks]
+                [
+                    self.second.structural(scenario, theta, v, mass / mass.sum(), self.step)
+                    for v in ranks
+                ]
                 for scenario in self.scenarios
             ]
         )
         return (values[1:] - values[0] if self.is_contrast else values).ravel()
-
-    def _one(self, scenario: Scenario, theta: Floats, v: Floats, mass: Floats) -> Floats:
-        second = self.second
-        if second.kind != "distribution":
-            values = average(scenario, theta, v, mass, False, self.step is not None)
-            if second.levels is not None and self.step is None:
-                values[np.argsort(second.levels)] = np.sort(values)  # quantiles may not cross
-            return values
-        curve = average(scenario, theta, v, mass, True)
-        if self.step is None:
-            return second.read(curve)
-        slope = average(scenario, theta, v, mass, True, True)
-        if second.y is not None:
-            return np.interp(second.y, second.thresholds, slope, left=0, right=0)
-        ahead, behind = (
-            second.read(np.clip(curve + way * self.step * slope, 0, 1)) for way in (1, -1)
-        )
-        return (ahead - behind) / (2 * self.step)
 
 
 @dataclass(frozen=True)
 class Envelope:
     """Sections 3.4 and 4.4. Beyond the support of V, a local distribution may be 0 or 1."""
 
-    second: SecondStage
+    second: Distribution
     scenarios: Sequence[Scenario]
     whole_population: bool
     by_propensity: bool

@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,13 +13,15 @@ from bunchreg import literals, options
 from bunchreg.arrays import Floats, Ints
 from bunchreg.errors import EstimationError, OptionError, listing, nearest
 from bunchreg.estimators.common import sample_of
-from bunchreg.estimators.selection.functionals import Envelope, SecondStage, Structural
+from bunchreg.estimators.selection.functionals import Envelope, Structural
 from bunchreg.estimators.selection.outcome import Stages
 from bunchreg.estimators.selection.scenario import Scenario
+from bunchreg.estimators.selection.second_stages import Distribution, SecondStage, second_stage
 from bunchreg.formula.design import Design
 from bunchreg.formula.ready_made import describe, with_functions_of
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
+from bunchreg.keywords import Level, Levels, Numbers
 from bunchreg.numerics.weighted import spread
 
 _OFF_SUPPORT = 0.01  # the share of rows beyond the support of V that earns a warning
@@ -30,17 +31,36 @@ _MOST_POINTS, _MOST_ROWS = 5_000, 200_000_000
 Functional = Callable[[Floats, Floats], Floats]  # row weights and a packed first stage
 
 
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """The arguments of a result's methods, which `SelectionResult` describes."""
+
+    x: Levels | None
+    v: Numbers | None
+    given: Level | None
+    variable: str | None
+    controls: Mapping[str, Level] | None
+    bandwidth: float | None
+    base: Level | None = None
+    quantile: Numbers | None = None
+    y: Numbers | None = None
+    derivative: bool = False
+    method: literals.QuantileMethod | None = None
+
+
 @dataclass(frozen=True)
 class Answer:
+    """Estimates, what the summary says of them, and where they lie on a plot."""
+
     estimates: Estimates
     settings: list[tuple[str, str]]
     warnings: list[str]
-    grid: tuple[Any, ...] = ()
+    grid: tuple[Level | None, ...] = ()
     axis: str = ""
     lines: tuple[str, ...] = ()
 
 
-def _text(value: Any) -> str:
+def _text(value: Level | None) -> str:
     return f"{value:g}" if isinstance(value, float | int | np.number) else str(value)
 
 
@@ -106,15 +126,17 @@ class Fitted:
             )
         return name or design.formula.interest.variables[0]
 
-    def _values(self, name: str, option: str, values: Any) -> list[Any]:
+    def _values(self, name: str, option: str, values: Levels | None) -> list[Level]:
         design = self.stages.design
         if isinstance(design.variables[name], pd.Categorical):
-            return list(dict.fromkeys([values] if np.ndim(values) == 0 else values))
+            return list(dict.fromkeys(np.ravel(np.array(values, dtype=object))))
         return pd.unique(
             options.reals(option, float(values) if isinstance(values, bool) else values)
         ).tolist()
 
-    def _chosen(self, name: str, given: Any, bandwidth: float | None) -> tuple[Floats | float, str]:
+    def _chosen(
+        self, name: str, given: Level | None, bandwidth: float | None
+    ) -> tuple[Floats | float, str]:
         """K(x₀) of section 4.3, and who the average is over."""
         stages, design = self.stages, self.stages.design
         if given is None:
@@ -141,22 +163,23 @@ class Fitted:
             )
         return chosen, text
 
-    def _second_stage(self, quantile: Any, y: Any, by_quantile_regression: bool) -> SecondStage:
+    def _second_stage(
+        self, quantile: Numbers | None, y: Numbers | None, by_quantile_regression: bool
+    ) -> SecondStage:
         if quantile is not None and y is not None:
             raise OptionError("quantile= and y= are alternatives. Leave one out.")
         levels = None if quantile is None else pd.unique(options.reals("quantile", quantile, 0, 1))
         values = None if y is None else pd.unique(options.reals("y", y))
-        kind = "mean" if levels is None and values is None else "distribution"
-        return SecondStage(
-            self.stages,
-            "quantile" if levels is not None and by_quantile_regression else kind,
-            levels,
-            values,
-        )
+        return second_stage(self.stages, levels, values, by_quantile_regression)
 
     def _axes(
-        self, name: str, xs: list[Any], base: Any, v: Floats | None, second: SecondStage
-    ) -> dict[str, list[tuple[Any, str]]]:
+        self,
+        name: str,
+        xs: Sequence[Level | None],
+        base: Level | None,
+        v: Floats | None,
+        second: SecondStage,
+    ) -> dict[str, list[tuple[Level | None, str]]]:
         """Each dimension of a request, as values with their labels."""
         start = f"{name} = " if base is None else f"{name}: {_text(base)} → "
         outcome = self.stages.design.formula.outcome.name
@@ -174,21 +197,11 @@ class Fitted:
                 ]
         return axes
 
-    def structural(
-        self,
-        x: Any,
-        *,
-        base: Any = None,
-        quantile: Any = None,
-        y: Any = None,
-        v: Any = None,
-        given: Any = None,
-        derivative: bool = False,
-        variable: str | None = None,
-        controls: Mapping[str, Any] | None = None,
-        method: str | None = None,
-        bandwidth: float | None = None,
-    ) -> Answer:
+    def structural(self, request: Request) -> Answer:
+        """A structural function, its derivative, or its change from a base."""
+        x, base, v, given = request.x, request.base, request.v, request.given
+        derivative, controls, method = request.derivative, request.controls, request.method
+        quantile, y, variable = request.quantile, request.y, request.variable
         stages, design, name = self.stages, self.stages.design, self.variable(variable)
         if (
             method is not None
@@ -221,7 +234,7 @@ class Fitted:
             )
             for value in [*starts, *xs]
         ]
-        chosen, who = self._chosen(name, given, bandwidth)
+        chosen, who = self._chosen(name, given, request.bandwidth)
         step = 0.25 * spread(design.variables[name], design.weights) if derivative else None
         functional = Structural(second, scenarios, ranks, chosen, step, bool(starts))
         axes = self._axes(name, xs, starts[0] if starts else None, ranks, second)
@@ -230,13 +243,8 @@ class Fitted:
         values = second.on_sample(partial(functional, design.weights, self.packed))
         estimates = self.infer(names, values, functional)
 
-        how = {
-            "mean": "least squares",
-            "quantile": "quantile regression",
-            "distribution": f"distribution regression at {len(second.thresholds)} thresholds",
-        }
         settings = [
-            ("Second stage", how[second.kind]),
+            ("Second stage", second.description),
             (
                 "Averaged over",
                 who + "".join(f"; {k} = {_text(value)}" for k, value in held.items()),
@@ -259,7 +267,7 @@ class Fitted:
             tuple(lines) if len(set(lines)) > 1 else (),
         )
 
-    def _start(self, name: str, base: Any, option: str = "x0") -> list[Any]:
+    def _start(self, name: str, base: Levels | None, option: str = "x0") -> list[Level]:
         starts = [] if base is None else self._values(name, option, base)
         if len(starts) > 1:
             raise OptionError(f"{option} takes one value. Make one call for each.")
@@ -276,7 +284,7 @@ class Fitted:
     def _support_warnings(
         self,
         name: str,
-        xs: list[Any],
+        xs: Sequence[Level | None],
         scenarios: Sequence[Scenario],
         ranks: Floats | None,
         chosen: Floats | float,
@@ -315,12 +323,12 @@ class Fitted:
 
     def bounds(
         self,
-        x0: Any,
-        x1: Any,
-        quantile: Any,
-        y: Any,
-        population: str,
-        control: str,
+        x0: Levels,
+        x1: Levels | None,
+        quantile: Numbers | None,
+        y: Numbers | None,
+        population: literals.Population,
+        control: literals.Support,
         variable: str | None,
     ) -> tuple[Answer, dict[str, tuple[int | None, int | None]]]:
         stages, design, name = self.stages, self.stages.design, self.variable(variable)
@@ -334,6 +342,7 @@ class Fitted:
                 "no bounds. Merge their levels."
             )
         second = self._second_stage(0.5 if quantile is None and y is None else quantile, y, False)
+        assert isinstance(second, Distribution)
         starts, xs = (
             ([], self._values(name, "x0", x0))
             if x1 is None

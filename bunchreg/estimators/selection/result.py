@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,9 +12,10 @@ from scipy import special
 from bunchreg import literals, options
 from bunchreg.arrays import Floats
 from bunchreg.errors import OptionError
-from bunchreg.estimators.selection.functionals import SecondStage
 from bunchreg.estimators.selection.outcome import Stages
-from bunchreg.estimators.selection.requests import Fitted
+from bunchreg.estimators.selection.requests import Fitted, Request
+from bunchreg.estimators.selection.second_stages import SecondStage, second_stage
+from bunchreg.keywords import Level, Levels, Numbers
 from bunchreg.numerics.weighted import bin_codes, quantiles
 from bunchreg.report import plots
 from bunchreg.report.result import Bounds, Curve, Result
@@ -86,11 +87,11 @@ class SelectionResult(Result):
         }
         return design.per_row(columns)
 
-    def _curve(self, title: str, x: Any, v: Any, **request: Any) -> Curve:
-        answer = self._fitted.structural(x, v=v, **request)
-        title = title if v is None else f"Local {title[0].lower()}{title[1:]}"
+    def _curve(self, title: str, request: Request) -> Curve:
+        answer = self._fitted.structural(request)
+        title = title if request.v is None else f"Local {title[0].lower()}{title[1:]}"
         report = self._derived(title, answer.settings, warnings=answer.warnings)
-        label = f"P({report.outcome} ≤ y)" if request.get("y") is not None else ""
+        label = f"P({report.outcome} ≤ y)" if request.y is not None else ""
         return Curve(
             answer.estimates, report, answer.grid, answer.axis, answer.lines, _ylabel=label
         )
@@ -98,71 +99,70 @@ class SelectionResult(Result):
     @options.entry_point
     def asf(
         self,
-        x: Any,
-        v: Any = None,
-        given: Any = None,
+        x: Levels,
+        v: Numbers | None = None,
+        given: Level | None = None,
         *,
         variable: str | None = None,
-        controls: Mapping[str, Any] | None = None,
+        controls: Mapping[str, Level] | None = None,
         bandwidth: float | None = None,
     ) -> Curve:
         """The average structural function: the mean outcome were the variable set to `x` (3.3)."""
-        return self._curve(
-            "Average structural function",
-            x,
-            v,
+        request = Request(
+            x=x,
+            v=v,
             given=given,
             variable=variable,
             controls=controls,
             bandwidth=bandwidth,
         )
+        return self._curve("Average structural function", request)
 
     @options.entry_point
     def dsf(
         self,
-        x: Any,
-        y: Any = None,
-        v: Any = None,
-        given: Any = None,
+        x: Levels,
+        y: Numbers | None = None,
+        v: Numbers | None = None,
+        given: Level | None = None,
         *,
         variable: str | None = None,
-        controls: Mapping[str, Any] | None = None,
+        controls: Mapping[str, Level] | None = None,
         bandwidth: float | None = None,
     ) -> Curve:
         """The distribution structural function at `y`; by default at the outcome's deciles."""
         stages = self._stages
         if y is None:
             y = quantiles(stages.y, stages.design.weights[stages.reporting], np.arange(1, 10) / 10)
-        return self._curve(
-            "Distribution structural function",
-            x,
-            v,
+        request = Request(
+            x=x,
+            v=v,
             y=y,
             given=given,
             variable=variable,
             controls=controls,
             bandwidth=bandwidth,
         )
+        return self._curve("Distribution structural function", request)
 
     @options.entry_point
     def qsf(
         self,
-        x: Any,
-        quantile: Any = 0.5,
-        v: Any = None,
-        given: Any = None,
+        x: Levels,
+        quantile: Numbers = 0.5,
+        v: Numbers | None = None,
+        given: Level | None = None,
         *,
         variable: str | None = None,
-        controls: Mapping[str, Any] | None = None,
+        controls: Mapping[str, Level] | None = None,
         method: literals.QuantileMethod | None = None,
         bandwidth: float | None = None,
     ) -> Curve:
         """The quantile structural function."""
         options.reals("quantile", quantile, 0, 1)
-        return self._curve(
-            "Quantile structural function",
-            x,
-            v,
+        request = Request(
+            x=x,
+            v=v,
             quantile=quantile,
             given=given,
             variable=variable,
@@ -170,27 +170,27 @@ class SelectionResult(Result):
             method=method,
             bandwidth=bandwidth,
         )
+        return self._curve("Quantile structural function", request)
 
     @options.entry_point
     def effect(
         self,
-        x0: Any,
-        x1: Any,
-        quantile: Any = None,
-        v: Any = None,
-        given: Any = None,
+        x0: Level,
+        x1: Levels,
+        quantile: Numbers | None = None,
+        v: Numbers | None = None,
+        given: Level | None = None,
         *,
         variable: str | None = None,
-        controls: Mapping[str, Any] | None = None,
+        controls: Mapping[str, Level] | None = None,
         method: literals.QuantileMethod | None = None,
         bandwidth: float | None = None,
     ) -> Curve:
         """The effect of moving the variable from `x0` to `x1`: equations (3.4) and (3.7)."""
         title = "Average effect" if quantile is None else "Quantile effect"
-        return self._curve(
-            title,
-            x1,
-            v,
+        request = Request(
+            x=x1,
+            v=v,
             base=x0,
             quantile=quantile,
             given=given,
@@ -199,18 +199,19 @@ class SelectionResult(Result):
             method=method,
             bandwidth=bandwidth,
         )
+        return self._curve(title, request)
 
     @options.entry_point
     def derivative(
         self,
-        x: Any = None,
-        quantile: Any = None,
-        v: Any = None,
-        given: Any = None,
+        x: Levels | None = None,
+        quantile: Numbers | None = None,
+        v: Numbers | None = None,
+        given: Level | None = None,
         *,
-        y: Any = None,
+        y: Numbers | None = None,
         variable: str | None = None,
-        controls: Mapping[str, Any] | None = None,
+        controls: Mapping[str, Level] | None = None,
         method: literals.QuantileMethod | None = None,
         bandwidth: float | None = None,
     ) -> Curve:
@@ -225,10 +226,9 @@ class SelectionResult(Result):
             if quantile is None
             else "Quantile derivative"
         )
-        return self._curve(
-            title,
-            x,
-            v,
+        request = Request(
+            x=x,
+            v=v,
             derivative=True,
             quantile=quantile,
             y=y,
@@ -238,15 +238,16 @@ class SelectionResult(Result):
             method=method,
             bandwidth=bandwidth,
         )
+        return self._curve(title, request)
 
     @options.entry_point
     def bounds(
         self,
-        x0: Any,
-        x1: Any = None,
-        quantile: Any = None,
+        x0: Levels,
+        x1: Levels | None = None,
+        quantile: Numbers | None = None,
         *,
-        y: Any = None,
+        y: Numbers | None = None,
         population: literals.Population = "selected",
         control: literals.Support = "V",
         variable: str | None = None,
@@ -265,12 +266,12 @@ class SelectionResult(Result):
             answer.estimates, self._derived(f"Bounds on the {what}", answer.settings), ends
         )
 
-    def _regression(self, quantile: Any) -> SecondStage:
+    def _regression(self, quantile: Numbers | None) -> SecondStage:
         levels = None if quantile is None else pd.unique(options.reals("quantile", quantile, 0, 1))
-        return SecondStage(self._stages, "mean" if levels is None else "quantile", levels, None)
+        return second_stage(self._stages, levels, None, by_quantile_regression=True)
 
     @options.entry_point
-    def selection_test(self, quantile: Any = None) -> Result:
+    def selection_test(self, quantile: Numbers | None = None) -> Result:
         """The average derivative of the outcome in V, which is zero without selection (Table 3)."""
         if not self._stages.degree:
             raise OptionError("This fit has no control function. Fit with degree=1 or more.")

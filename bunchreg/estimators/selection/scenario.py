@@ -1,15 +1,14 @@
 """Counterfactual regressors, and where the data support V for them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import special
 
 from bunchreg.arrays import Floats, Ints
 from bunchreg.estimators.selection.outcome import FirstStage, Stages
-from bunchreg.formula.design import Design
+from bunchreg.formula.design import Changes, Design
 from bunchreg.numerics.weighted import group_rows
 
 _CANDIDATES = 16
@@ -23,14 +22,14 @@ class Shift:
     change: Floats
 
     @classmethod
-    def of(cls, design: Design, names: Any, change: Floats) -> "Shift":
+    def of(cls, design: Design, names: Iterable[str], change: Floats) -> "Shift":
         columns = np.flatnonzero(
             [not column.variables.isdisjoint(names) for column in design.columns]
         )
         return cls(columns, change[:, columns])
 
     @classmethod
-    def to(cls, design: Design, rows: Ints, changes: Mapping[str, Any]) -> "Shift":
+    def to(cls, design: Design, rows: Ints, changes: Changes) -> "Shift":
         return cls.of(design, changes, design.matrix_at(rows, changes) - design.matrix[rows])
 
 
@@ -42,7 +41,7 @@ class Scenario:
         stages: Stages,
         design: Design,
         rows: Ints,
-        changes: Mapping[str, Any],
+        changes: Changes,
         slope_in: str | None = None,
     ) -> None:
         """`design` is that of `stages`, knowing the ready-made functions of what changes."""

@@ -1,0 +1,153 @@
+"""The four ways to find g(0), the density at zero of the selection term S among the bunched."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import special
+
+from bunchreg.errors import EstimationError
+from bunchreg.literals import Deconvolution as Name
+from bunchreg.numerics.families import mills
+
+if TYPE_CHECKING:
+    from bunchreg.estimators.ame.group import Group, Moments
+
+
+@dataclass(frozen=True)
+class AtZero:
+    """1/g(0), and g′(0)/g(0)²."""
+
+    inverse: float
+    bend: float
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What a group's weights say, for a method to read g(0) from."""
+
+    group: "Group"
+    at: "Moments"
+    ratio: float  # f/F
+    inverted: tuple[float, float]  # Fourier inversion's density at zero, and its slope
+    on_sample: bool
+
+
+class Deconvolution(ABC):
+    """One choice of `deconvolution=`."""
+
+    label: str  # of its column in the summary
+    suffix: str  # of the method's name in a table
+    description: str
+    fits_shapes = False  # whether it calibrates the one-sided sieve, with empirical noise
+    needs_normal_noise = False
+    is_published = False  # whether it also takes the paper's density of the dose
+    overstates = False
+
+    @abstractmethod
+    def at_zero(self, evidence: Evidence) -> AtZero:
+        """The density of S at zero."""
+
+
+class OneSided(Deconvolution):
+    """A density on the half line, or a plain shape where the data cannot tell it."""
+
+    label, suffix, description = "One-sided", "", "a density on the half line"
+    fits_shapes = True
+
+    def at_zero(self, evidence: Evidence) -> AtZero:
+        """From the sieve's average; otherwise as for a normal latent dose, or an exponential S."""
+        group, at = evidence.group, evidence.at
+        sign, problem = np.sign(at.jump), group.why_shapeless(at)
+        if problem is None:
+            fit = group.one_sided(at, evidence.ratio, evidence.on_sample)
+            return AtZero(group.unit / fit.at_zero, -sign * fit.log_slope / fit.at_zero)
+        if not problem.suggests_normal:
+            return AtZero(abs(at.jump), sign)
+        t = special.ndtri(at.share)
+        return AtZero(abs(at.jump) / (mills(t) * (mills(t) + t)), -sign * t / mills(t))
+
+
+class Published(Deconvolution):
+    """Section 5, which finds the middle of the jump in g."""
+
+    label, suffix, description = "Published", ", published", "Fourier inversion, as published"
+    is_published = overstates = True
+    part = 1.0  # of g(0) that inversion is taken to find
+
+    def at_zero(self, evidence: Evidence) -> AtZero:
+        """By Fourier inversion (Lemma 2)."""
+        density, slope = evidence.inverted
+        if not density > 0:
+            raise EstimationError(
+                "The deconvolved density is not positive at zero. Use the default "
+                "deconvolution='one_sided', or a wider deconvolution bandwidth."
+            )
+        return AtZero(self.part / density, self.part / density * slope / density)
+
+
+class Kernel(Published):
+    """The same, doubled."""
+
+    label, suffix = "Kernel", ", kernel"
+    description = "Fourier inversion, doubled for the jump at zero"
+    is_published = overstates = False
+    part = 0.5
+
+
+class Normal(Deconvolution):
+    """Remark 5.2."""
+
+    label, suffix, description = "Normal", ", normal", "a normal density (Remark 5.2)"
+    needs_normal_noise = overstates = True
+
+    def at_zero(self, evidence: Evidence) -> AtZero:
+        """From the mean and the variance of S."""
+        at = evidence.at
+        if not at.excess > 0:
+            raise EstimationError(
+                "The outcome varies no more at the point than beside it, so Remark 5.2 has no "
+                "variance for the selection term. Use the default deconvolution='one_sided'."
+            )
+        inverse = np.sqrt(2 * np.pi * at.excess) * np.exp(at.jump**2 / (2 * at.excess))
+        return AtZero(inverse, -inverse * at.jump / at.excess)
+
+
+METHODS: dict[Name, Deconvolution] = {
+    "one_sided": OneSided(),
+    "kernel": Kernel(),
+    "published": Published(),
+    "normal": Normal(),
+}
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Why the data cannot tell the shape of S, and what the default method then does."""
+
+    cause: str
+    consequence: str = ""
+    suggests_normal: bool = False
+
+
+NO_JUMP = Problem(
+    "There is no evidence of a jump at {point}{where}, so the sign of the selection slope is "
+    "noise, and its size is that of the jump."
+)
+HIDDEN = Problem(
+    "The outcome's noise hides the shape of the selection term{where}.",
+    " The selection slope is then the jump times f/F, the smallest correction that a log-concave "
+    "term allows.",
+)
+TOO_WIDE = Problem(
+    "The outcome varies far more at {point} than a one-sided selection term explains{where}, so "
+    "its noise may differ there.",
+    " The selection slope is then the jump times f/F.",
+)
+TOO_NARROW = Problem(
+    "The outcome varies less at {point} than its jump implies{where}, so its noise may shrink "
+    "beyond the point.",
+    " The selection slope is then that of a normal latent treatment.",
+    suggests_normal=True,
+)
