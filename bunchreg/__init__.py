@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from bunchreg.estimators.sign.entry import sign_test
     from bunchreg.report.etable import etable
     from bunchreg.report.result import Result
+    from bunchreg.report.results import Results
     from bunchreg.report.table import Table
     from bunchreg.studies import monte_carlo
 
@@ -25,6 +26,7 @@ __all__ = [
     "BunchregError",
     "BunchregWarning",
     "Result",
+    "Results",
     "Table",
     "ame",
     "bounds",
@@ -41,6 +43,7 @@ __all__ = [
 # Each name is imported on first use, so a worker process loads only the estimator it runs.
 _HOMES = {
     "Result": "report.result",
+    "Results": "report.results",
     "Table": "report.table",
     "ame": "estimators.ame.entry",
     "bounds": "estimators.correction.bounds",

@@ -22,9 +22,10 @@ from bunchreg.estimators.selection.result import SelectionResult
 from bunchreg.estimators.sign.entry import sign_test
 from bunchreg.estimators.sign.result import SignResult
 from bunchreg.formula.parse import marker_kind
-from bunchreg.keywords import Columns, Data, Numbers, Shared
+from bunchreg.keywords import Columns, Data, Inference, Numbers
 from bunchreg.options import word
 from bunchreg.report.result import Result
+from bunchreg.report.results import Results
 
 _METHODS: dict[literals.Method, tuple[Callable[..., Result], str | None]] = {
     "ols": (baseline.ols, None),
@@ -46,7 +47,7 @@ _DEFAULTS: dict[str | None, literals.Method] = {
 }
 
 
-class Options(Shared, total=False):
+class Options(Inference, total=False):
     """Every estimator's own keywords. Each function's docstring describes those that it takes."""
 
     expectation: literals.Expectation | OwnExpectation
@@ -85,6 +86,15 @@ if TYPE_CHECKING:
 
 
 @overload
+def fit(
+    formula: str,
+    data: Data,
+    method: literals.Method | None = None,
+    *,
+    split: Columns,
+    **options: Unpack[Options],
+) -> Results: ...
+@overload
 def fit(formula: str, data: Data, method: None = None, **options: Unpack[Options]) -> "Fit": ...
 @overload
 def fit(
@@ -118,8 +128,13 @@ def fit(
     **options: Unpack[Options],
 ) -> RegressionResult: ...
 def fit(
-    formula: str, data: Data, method: literals.Method | None = None, **options: Unpack[Options]
-) -> Result:
+    formula: str,
+    data: Data,
+    method: literals.Method | None = None,
+    *,
+    split: Columns | None = None,
+    **options: Unpack[Options],
+) -> Result | Results:
     """Estimate `outcome ~ terms of interest | marker + controls | instruments`.
 
     Parameters
@@ -171,4 +186,4 @@ def fit(
             f"method={method!r} needs {needed}() in the formula, after the first |. "
             f"Add it, or choose from {', '.join(usable)}."
         )
-    return estimator(formula, data, **options)
+    return estimator(formula, data, split=split, **options)

@@ -34,7 +34,7 @@ Columns: TypeAlias = str | Vector  # one name, a list of names, or an entry for 
 Scope: TypeAlias = Mapping[str, object]  # whatever a formula may mention, by name
 
 
-class Shared(TypedDict, total=False):
+class Inference(TypedDict, total=False):
     """The options for errors, weights and names. `DOCUMENTATION` describes each."""
 
     vcov: Vcov | None
@@ -49,10 +49,17 @@ class Shared(TypedDict, total=False):
     context: Scope | None
 
 
-DOCUMENTATION = """vcov : {"analytic", "bootstrap", "none"}, optional
-        By default analytic where a formula exists, and otherwise the bootstrap.
-    cluster : str or vector, optional
-        Groups for clustered standard errors.
+class Shared(Inference, total=False):
+    """Those, and the one that changes what is returned."""
+
+    split: Columns | None
+
+
+DOCUMENTATION = """vcov : {"analytic", "bootstrap", "jackknife", "none"}, optional
+        By default analytic where a formula exists, and otherwise the bootstrap. The jackknife
+        leaves out each cluster in turn, and suits few or uneven clusters.
+    cluster : str, list of two str, or vector, optional
+        Groups for clustered standard errors, one way or two.
     weights : str or vector, optional
         A weight for each row.
     weight_type : {"sampling", "frequency"}, optional
@@ -68,4 +75,6 @@ DOCUMENTATION = """vcov : {"analytic", "bootstrap", "none"}, optional
     progress : bool, optional
         Show a progress bar. By default long runs do, in a terminal or a notebook.
     context : mapping, optional
-        Names for the formula, looked up before the caller's own variables."""
+        Names for the formula, looked up before the caller's own variables.
+    split : str, list of str or vector, optional
+        Fit each subgroup apart. This, or several outcomes as in `y1 + y2 ~`, returns `Results`."""

@@ -15,7 +15,7 @@ Method: TypeAlias = Literal[
     "2sls",
 ]
 
-Vcov: TypeAlias = Literal["analytic", "bootstrap", "none"]
+Vcov: TypeAlias = Literal["analytic", "bootstrap", "jackknife", "none"]
 Scheme: TypeAlias = Literal["pairs", "exponential"]
 WeightType: TypeAlias = Literal["sampling", "frequency"]
 
@@ -26,7 +26,7 @@ OutcomeModel: TypeAlias = Literal["linear", "partially_linear", "nonparametric",
 MirrorTies: TypeAlias = Literal["inclusive", "exact"]
 DensityShape: TypeAlias = Literal["bounded_density", "concave", "convex"]
 
-Variant: TypeAlias = Literal["local", "linear"]
+Variant: TypeAlias = Literal["local", "linear", "dummy"]
 Kernel: TypeAlias = Literal["epanechnikov", "triangular", "biweight", "uniform", "rectangular"]
 
 Deconvolution: TypeAlias = Literal["one_sided", "kernel", "published", "normal"]

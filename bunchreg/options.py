@@ -4,7 +4,8 @@ import functools
 import inspect
 import numbers
 from collections.abc import Callable, Collection, Sized
-from typing import ParamSpec, TypeVar, get_args
+from functools import partial
+from typing import Any, ParamSpec, TypeVar, get_args
 
 import numpy as np
 
@@ -54,10 +55,23 @@ def _spelt_out(signature: inspect.Signature) -> inspect.Signature:
     return signature.replace(parameters=[*own, *shared])
 
 
+def _once(function: Callable[..., R], bound: inspect.BoundArguments) -> R:
+    return function(*bound.args, **bound.kwargs)
+
+
+def _each(function: Callable[..., Any], bound: inspect.BoundArguments) -> Any:
+    """An estimator's result, or `Results` for several outcomes or subgroups."""
+    from bunchreg.several import fit_each
+
+    (formula, data), rest = bound.args, dict(bound.kwargs)
+    split = rest.pop("split", None)
+    return fit_each(partial(function, **rest), formula, data, split, rest.get("context"))
+
+
 def entry_point(function: Callable[P, R]) -> Callable[P, R]:
     """Reject unknown options by name, and emit the warnings that the result carries."""
     signature = _spelt_out(inspect.signature(function))
-    known = list(signature.parameters)
+    known, is_estimator = list(signature.parameters), "split" in signature.parameters
 
     @functools.wraps(function)
     def checked(*args: P.args, **kwargs: P.kwargs) -> R:
@@ -69,7 +83,7 @@ def entry_point(function: Callable[P, R]) -> Callable[P, R]:
                     f"{function.__name__}() has no option {name!r}.{hint} Its options: {options}."
                 )
         try:
-            signature.bind(*args, **kwargs)
+            bound = signature.bind(*args, **kwargs)
         except TypeError as error:
             leading = [
                 p.name
@@ -90,7 +104,7 @@ def entry_point(function: Callable[P, R]) -> Callable[P, R]:
         try:
             # Overflow in a trial step is routine; what is reported is checked for being finite.
             with np.errstate(all="ignore"), _filters_kept():
-                result = function(*args, **kwargs)
+                result = (_each if is_estimator else _once)(function, bound)
         except np.linalg.LinAlgError as error:
             raise EstimationError(
                 "The data do not identify this model: a matrix is singular. "

@@ -31,6 +31,7 @@ def clean(n=1200, seed=0):
         "z": z,
         "w": rng.integers(1, 4, n),
         "id": np.arange(n) // 6,
+        "team": np.arange(n) % 7,
     }
     return pd.DataFrame(columns).astype(float).assign(region=region.astype(object))
 
@@ -40,6 +41,7 @@ class Entry:
     method: str
     marker: str = "bunch"
     options: dict = field(default_factory=dict)
+    effects: str = ""
 
     @property
     def has_point(self):
@@ -50,7 +52,7 @@ class Entry:
             return f"{y} ~ z | select({x}, {point}) + {controls}"
         if self.marker == "endog":
             return f"{y} ~ {x} | endog({x}) + {controls} | z"
-        return f"{y} ~ {x} | bunch({x}, {point}) + {controls}"
+        return f"{y} ~ {x} | bunch({x}, {point}) + {controls}{self.effects}"
 
     def __call__(self, data, controls="age + female", y="y", x="x", point="at=0", **options):
         options = {"reps": 8, "n_jobs": 1, **self.options, **options}
@@ -64,6 +66,8 @@ ENTRIES = {
     "tails": Entry("correction", options={"expectation": "tail_symmetry", "cells": 3}),
     "bounds": Entry("bounds", options={"cells": 2}),
     "exogeneity": Entry("exogeneity"),
+    "dummy": Entry("exogeneity", options={"variant": "dummy"}),
+    "absorbed": Entry("correction", effects=" + fe(team)"),
     "ame": Entry("ame"),
     "selection": Entry("selection", "select", {"interactions": False}),
     "sign": Entry("sign", "endog"),

@@ -113,7 +113,7 @@ def test_interior_point_sets_the_other_side_aside():
     ("formula", "fault", "words"),
     [
         ("y ~ x |", "|", "Nothing follows"),
-        ("y + z ~ x", "y", "one outcome"),
+        ("y:z ~ x", "y", "one outcome"),
         ("y ~ x | bunch(x):z", "bunch", "term of its own"),
         ("y ~ x + bunch(x)", "bunch", "after the first"),
         ("y ~ x | bunch(x, att=0)", "att", "Did you mean 'at'"),

@@ -56,7 +56,7 @@ def test_flipping_the_side(fit, seed, top):
     seed=seeds,
     names=st.lists(
         st.from_regex(r"[A-Za-yøß][a-y0-9 ._]{0,6}", fullmatch=True).filter(
-            lambda name: name not in ("w", "id", "region")
+            lambda name: name not in ("w", "id", "region", "team")
         ),
         min_size=4,
         max_size=4,

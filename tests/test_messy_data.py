@@ -529,7 +529,7 @@ def test_oversized_designs_are_refused_before_memory_is_taken(fit, controls, big
 def big():
     key = np.arange(200_000)
     return (
-        DATA[NUMERIC]
+        DATA[[*NUMERIC, "team"]]
         .sample(200_000, replace=True, random_state=0)
         .assign(
             key=key,

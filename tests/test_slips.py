@@ -56,7 +56,7 @@ def test_spaces_are_merged_aloud_and_identifiers_are_left_alone():
     [
         (DATA.to_csv(sep=";"), "sep=';'"),
         (DATA.to_csv(sep="\t"), r"sep='\\t'"),
-        ("Survey of 2020" + "," * 8 + "\n" + DATA.to_csv(), "lines above its header"),
+        ("Survey of 2020" + "," * 9 + "\n" + DATA.to_csv(), "lines above its header"),
         ("Survey of 2020\n" + DATA.to_csv(), "title above its header"),
     ],
     ids=["semicolons", "tabs", "a title in a spreadsheet", "a title"],

@@ -1,7 +1,7 @@
 """Least squares, two-stage least squares and probits, as columns for comparison."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Unpack
 
@@ -12,14 +12,16 @@ from scipy import special
 from bunchreg import options
 from bunchreg.arrays import Floats
 from bunchreg.errors import DataError, EstimationError
-from bunchreg.estimators.common import display_order, r_squared, sample_of
+from bunchreg.estimators.common import display_order, sample_of
 from bunchreg.estimators.instruments import require_instruments, weak_instruments
-from bunchreg.formula.build import build_design
+from bunchreg.estimators.least_squares import LeastSquares, fit_statistics, with_residual_df
+from bunchreg.formula.build import Needs, build_design
 from bunchreg.formula.design import Design
 from bunchreg.inference.bootstrap import Statistic
 from bunchreg.inference.plan import Plan
 from bunchreg.inference.sandwich import sandwich
 from bunchreg.keywords import Data, Shared
+from bunchreg.numerics.absorb import Effects, within
 from bunchreg.numerics.bivariate_probit import BivariateProbit
 from bunchreg.numerics.censored import fit_probit, probit_scores
 from bunchreg.numerics.linear import cross, estimable, gram, least_squares, solve_normal
@@ -62,26 +64,23 @@ class _Fit:
     report: _Strength = field(default_factory=_Strength)
 
 
-def _ols_draw(matrix: Floats, y: Floats, back: Floats, weights: Floats) -> Floats:
-    return estimable(back, *least_squares(matrix, y, weights))
-
-
-def _ols(design: Design, matrix: Floats, back: Floats) -> _Fit:
-    solution = least_squares(matrix, design.y, design.weights)[0]
-    residuals = design.y - matrix @ solution
+def _ols(design: Design) -> _Fit:
+    model = LeastSquares(design)
     return _Fit(
         "Least squares, uncorrected",
         "OLS",
         "No unobserved cause of the outcome is related to the regressors.",
-        solution,
-        design.y - residuals,
-        partial(_ols_draw, matrix, design.y, back),
-        lambda: sandwich(
-            gram(matrix, design.weights),
-            lambda at: matrix[at] * residuals[at, None],
-            sample_of(design),
-        ),
+        model.solution,
+        design.y - model.residuals,
+        model.estimate,
+        model.covariance,
     )
+
+
+def _orthonormal(design: Design) -> tuple[Floats, Floats]:
+    """The regressors as orthonormal columns, and the map back to their own coefficients."""
+    basis = design.basis(design.exogenous + design.treated)
+    return basis.apply(design.working()), basis.back
 
 
 def _instruments(design: Design) -> tuple[Floats, _Strength]:
@@ -90,12 +89,13 @@ def _instruments(design: Design) -> tuple[Floats, _Strength]:
     require_instruments(design, names)
     strength, warnings = weak_instruments(design, names)
     basis = design.basis(design.exogenous + design.with_role("instrument"))
-    return basis.apply(design.matrix), _Strength([strength], warnings)
+    return basis.apply(design.working()), _Strength([strength], warnings)
 
 
 def _iv_draw(
-    matrix: Floats, instruments: Floats, y: Floats, back: Floats, weights: Floats
+    effects: Effects | None, parts: tuple[Floats, Floats, Floats], back: Floats, weights: Floats
 ) -> Floats:
+    matrix, instruments, y = within(effects, weights, *parts)
     projection = solve_normal(
         gram(instruments, weights), moments := cross(instruments, matrix, weights)
     )[0]
@@ -104,7 +104,8 @@ def _iv_draw(
     )
 
 
-def _two_stage(design: Design, matrix: Floats, back: Floats) -> _Fit:
+def _two_stage(design: Design) -> _Fit:
+    (matrix, back), y = _orthonormal(design), design.working_y
     (instruments, report), split = _instruments(design), len(design.exogenous)
     share = design.weights / design.weights.sum()
     projection = cross(instruments, matrix, share)
@@ -116,18 +117,18 @@ def _two_stage(design: Design, matrix: Floats, back: Floats) -> _Fit:
 
     # The bases are triangular, so their last columns have the controls partialled out already.
     # linearmodels copies its inputs many times, and this way it is given only those columns.
-    controls = (share * design.y) @ matrix[:, :split]
-    rest = design.y - matrix[:, :split] @ controls
+    controls = (share * y) @ matrix[:, :split]
+    rest = y - matrix[:, :split] @ controls
     model = IV2SLS(rest, None, matrix[:, split:], instruments[:, split:], weights=design.weights)
     solution = np.append(controls, model.fit(cov_type="unadjusted").params)
-    residuals = design.y - matrix @ solution
+    residuals = y - matrix @ solution
     return _Fit(
         "Two-stage least squares",
         "2SLS",
         "The instruments move the outcome only through the endogenous regressors, linearly.",
         solution,
         design.y - residuals,
-        partial(_iv_draw, matrix, instruments, design.y, back),
+        partial(_iv_draw, design.absorber, (matrix, instruments, y), back),
         lambda: sandwich(
             design.weights.sum() * projection.T @ projection,
             lambda at: instruments[at] @ projection * residuals[at, None],
@@ -148,7 +149,8 @@ def _probit_draw(matrix: Floats, y: Floats, back: Floats, start: Floats, weights
     return estimable(back, fit_probit(matrix, y, weights, "The probit", start), null)
 
 
-def _probit(design: Design, matrix: Floats, back: Floats) -> _Fit:
+def _probit(design: Design) -> _Fit:
+    matrix, back = _orthonormal(design)
     y = _binary(design.formula.outcome.name, design.y)
     solution = fit_probit(matrix, y, design.weights, "The probit", strict=True)
     fitted, slope, bend = probit_scores(matrix @ solution, y)
@@ -173,7 +175,8 @@ def _bivariate_draw(model: BivariateProbit, back: Floats, start: Floats, weights
     return back @ model.fit(weights, start)[: len(back)]
 
 
-def _bivariate_probit(design: Design, matrix: Floats, back: Floats) -> _Fit:
+def _bivariate_probit(design: Design) -> _Fit:
+    matrix, back = _orthonormal(design)
     name, *others = design.formula.marked
     if others:
         raise DataError("The bivariate probit takes one endogenous regressor. Use method='2sls'.")
@@ -201,7 +204,7 @@ def _bivariate_probit(design: Design, matrix: Floats, back: Floats) -> _Fit:
     )
 
 
-def _entry(estimator: Callable[[Design, Floats, Floats], _Fit]) -> Callable[..., RegressionResult]:
+def _entry(estimator: Callable[[Design], _Fit], absorbs: bool) -> Callable[..., RegressionResult]:
     @options.entry_point
     def fit(
         formula: str,
@@ -210,7 +213,9 @@ def _entry(estimator: Callable[[Design, Floats, Floats], _Fit]) -> Callable[...,
     ) -> RegressionResult:
         """A comparison column, on the rows that the formula's own method would use."""
         plan = Plan.checked(shared).settled("", analytic=True)
-        design = build_design(formula, data, shared=shared)
+        design = build_design(
+            formula, data, shared, Needs(several_treatments=True, absorbs=absorbs)
+        )
         if design.formula.kind == "select":
             design = design.keeping(design.dose > 0, f"not selected ({design.point})")
             if np.isnan(design.y).any():
@@ -219,7 +224,7 @@ def _entry(estimator: Callable[[Design, Floats, Floats], _Fit]) -> Callable[...,
                 )
         basis = design.basis(design.exogenous + design.treated)
         back = basis.back
-        found = estimator(design, basis.apply(design.matrix), back)
+        found = estimator(design)
         estimates = plan.infer(
             design.names(basis.kept),
             back @ found.solution,
@@ -231,9 +236,8 @@ def _entry(estimator: Callable[[Design, Floats, Floats], _Fit]) -> Callable[...,
             ),
         )
         residuals = design.y - found.fitted
-        if found.is_linear and plan.vcov == "analytic" and estimates.df is None:
-            estimates = replace(estimates, df=sample_of(design).size - len(back))
-        stats = {"r_squared": r_squared(design, residuals)} if found.is_linear else {}
+        stats = fit_statistics(design, residuals) if found.is_linear else {}
+        estimates = with_residual_df(estimates, design, len(back)) if found.is_linear else estimates
         report = Report.of(
             design,
             found.title,
@@ -249,6 +253,5 @@ def _entry(estimator: Callable[[Design, Floats, Floats], _Fit]) -> Callable[...,
     return fit
 
 
-ols, two_stage, probit, bivariate_probit = map(
-    _entry, (_ols, _two_stage, _probit, _bivariate_probit)
-)
+ols, two_stage = (_entry(estimator, absorbs=True) for estimator in (_ols, _two_stage))
+probit, bivariate_probit = (_entry(model, absorbs=False) for model in (_probit, _bivariate_probit))

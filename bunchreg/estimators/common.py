@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bunchreg.arrays import Floats
 from bunchreg.formula.design import Design
 from bunchreg.inference.bootstrap import Sample
 
@@ -12,7 +11,9 @@ from bunchreg.inference.bootstrap import Sample
 def sample_of(design: Design) -> Sample:
     """The design's rows as the bootstrap and the sandwich see them."""
     copies = design.weights.astype(np.int64) if design.weighting.are_frequencies else None
-    return Sample(design.weights, design.clusters, copies)
+    return Sample(
+        design.weights, design.clusters, copies, design.second_clusters, design.n_absorbed
+    )
 
 
 def display_order(design: Design, positions: Sequence[int], extra: int = 0) -> list[int]:
@@ -26,9 +27,5 @@ def display_order(design: Design, positions: Sequence[int], extra: int = 0) -> l
             return 3, 0
         return (0 if design.columns[position].role == "interest" else 2), position
 
-    return sorted(range(len(positions) + extra), key=rank)
-
-
-def r_squared(design: Design, residuals: Floats) -> float:
-    centre = np.average(design.y, weights=design.weights) if design.has_intercept else 0.0
-    return float(1 - design.weights @ residuals**2 / (design.weights @ (design.y - centre) ** 2))
+    shown = [design.columns[position].is_shown for position in positions] + [True] * extra
+    return sorted(np.flatnonzero(shown).tolist(), key=rank)

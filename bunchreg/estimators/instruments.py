@@ -32,9 +32,9 @@ def first_stage_strength(design: Design, names: Sequence[str]) -> list[float]:
     With several, each F is Sanderson and Windmeijer's (2016), given the others.
     """
     places = dict(zip(design.names(design.treated), design.treated, strict=True))
-    endogenous = design.matrix[:, [places[name] for name in names]]
+    endogenous = design.working()[:, [places[name] for name in names]]
     split, weights = len(design.exogenous), design.weights
-    basis = design.basis(design.exogenous + design.with_role("instrument")).apply(design.matrix)
+    basis = design.basis(design.exogenous + design.with_role("instrument")).apply(design.working())
     excluded = basis[:, split:]
     coefficients = least_squares(basis, endogenous, weights)[0]
     residuals, moved = endogenous - basis @ coefficients, coefficients[split:]
@@ -49,7 +49,7 @@ def first_stage_strength(design: Design, names: Sequence[str]) -> list[float]:
             lambda at, errors=errors: excluded[at] * errors[at, None],  # type: ignore[misc]
             excluded.shape[1],
             sample_of(design),
-            basis.shape[1],
+            basis.shape[1] + design.n_absorbed,
         )
         wald = moved @ mix @ solve_normal(variance, moved @ mix)[0] if variance.any() else np.inf
         statistics.append(wald / (excluded.shape[1] - len(others)))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bunchreg.arrays import Floats
+from bunchreg.arrays import Floats, Mask
 from bunchreg.estimators.common import sample_of
 from bunchreg.formula.design import Design
 from bunchreg.inference.leverage import (
@@ -14,6 +14,7 @@ from bunchreg.inference.leverage import (
     effective_clusters,
 )
 from bunchreg.inference.sandwich import outer_sum
+from bunchreg.numerics.absorb import within
 from bunchreg.numerics.linear import estimable, gram, least_squares, solve_normal
 
 
@@ -68,6 +69,29 @@ class Jump(ABC):
             return matrix @ solve_normal(gram(matrix, weights), contrast)[0]
         return adjusted_loadings(matrix, weights, contrast, design.clusters[rows])
 
+    def _of_prediction(self, rows: slice, matrix: Floats, shares: Floats) -> Floats:
+        """The loadings of `rows` on the average, by `shares`, of the fit to them in other rows."""
+        design, contrast = self.design, shares @ matrix
+        if design.absorber is None:
+            return self._loadings(rows, matrix[rows], contrast)
+        contrast[0] = 0  # the effects hold the constant
+        effects = design.absorber.weighted(design.weights_in(rows)).fit(shares)
+        return self._loadings(rows, matrix[rows], contrast) + effects[rows]
+
+    def _absorbed_in(self, rows: slice) -> int:
+        """The coefficients that absorbed effects cost a regression on these rows."""
+        return sum(len(np.unique(codes[rows])) - 1 for codes in self.design.effects.values())
+
+
+def predictable(design: Design, rows: slice, weights: Floats) -> Mask:
+    """The rows whose absorbed effects can be told from `rows`, under these weights."""
+    if design.absorber is None:
+        return np.ones(design.n, dtype=bool)
+    random, inside = np.random.default_rng(0), np.zeros(design.n)
+    inside[rows] = weights[rows]
+    trial = np.sum([random.uniform(1, 2, c.max() + 1)[c] for c in design.effects.values()], axis=0)
+    return np.abs(design.absorber.weighted(inside).residuals(trial)) < 1e-6
+
 
 @dataclass(frozen=True)
 class LinearJump(Jump):
@@ -83,30 +107,40 @@ class LinearJump(Jump):
         """The estimator on a design, whose regressors must vary off the point."""
         where = f"{design.point.side} {design.point}"
         basis = design.require_variation(design.exogenous + design.treated, design.unbunched, where)
-        return cls(design, basis.apply(design.matrix), basis.back, basis.kept)
+        return cls(design, basis.apply(design.working(design.unbunched)), basis.back, basis.kept)
+
+    def fit(self, weights: Floats) -> tuple[Floats, Floats, Floats, Floats | None]:
+        """The columns and the outcome net of any effects, the coefficients and their null space."""
+        design, free = self.design, self.design.unbunched
+        matrix, y = within(design.absorber, weights * (design.dose > 0), self.matrix, design.y)
+        return matrix, y, *least_squares(matrix[free], y[free], weights[free])
 
     def solve(self, weights: Floats) -> tuple[float, Floats]:
         """The jump, and the coefficients on `matrix`."""
-        at, free, y = self.design.bunched, self.design.unbunched, self.design.y
-        solution, null = least_squares(self.matrix[free], y[free], weights[free])
-        share = weights[at] / weights[at].sum()
-        predicted = estimable((share @ self.matrix[at])[None], solution, null)[0]
-        return share @ y[at] - predicted, solution
+        design, at = self.design, self.design.bunched
+        matrix, y, solution, null = self.fit(weights)
+        share = (weights * predictable(design, design.unbunched, weights))[at]
+        share /= share.sum()
+        return share @ y[at] - estimable((share @ matrix[at])[None], solution, null)[0], solution
 
     def estimate(self, weights: Floats) -> Floats:
         """The jump, on these weights."""
         return np.array([self.solve(weights)[0]])
 
+    def residuals(self) -> Floats:
+        """The outcome less the regression, in every row."""
+        matrix, y, solution, _ = self.fit(self.design.weights)
+        return y - matrix @ solution
+
     def influence(self) -> Influence:
         """That of the bunched rows' mean, and that of the regression which predicts it."""
-        design, matrix = self.design, self.matrix
-        at, free, weights = design.bunched, design.unbunched, design.weights
-        jump, solution = self.solve(weights)
-        errors = design.y - matrix @ solution - jump * (design.dose == 0)
-        centre = np.average(matrix[at], axis=0, weights=weights[at])
+        design, at, free = self.design, self.design.bunched, self.design.unbunched
+        shares = design.weights_in(at) / design.weights[at].sum()
+        errors = self.residuals()
+        errors[at] -= shares @ errors
         loadings = np.append(
             self._loadings(at, np.ones((design.n_at, 1)), np.ones(1)),
-            -self._loadings(free, matrix[free], centre),
+            -self._of_prediction(free, self.matrix, shares),
         )
-        fitted = len(solution) + 1 if design.clusters is None else 1
+        fitted = len(self.kept) + 1 + self._absorbed_in(free) if design.clusters is None else 1
         return Influence(loadings[:, None], errors[:, None], fitted)

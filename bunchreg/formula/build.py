@@ -2,15 +2,16 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
-from bunchreg.arrays import Floats, Ints, Mask, Values
+from bunchreg.arrays import Floats, Ints, Values
 from bunchreg.errors import DataError, FormulaError, OptionError, listing, rows
-from bunchreg.formula.columns import as_labels, as_numbers, as_variable, holds_codes
+from bunchreg.formula.columns import as_labels, as_numbers, as_variable, codes_of, holds_codes
 from bunchreg.formula.design import Design
+from bunchreg.formula.effects import as_dummies, read_effects
 from bunchreg.formula.encode import (
     Column,
     Encoder,
@@ -21,12 +22,20 @@ from bunchreg.formula.encode import (
     encode,
     evaluate_outcome,
 )
-from bunchreg.formula.frames import Source
+from bunchreg.formula.frames import Source, as_source
 from bunchreg.formula.names import Resolver
 from bunchreg.formula.parse import ParsedFormula, parse_formula
-from bunchreg.formula.point import Point, describe_masses, locate, snap
+from bunchreg.formula.point import Point, snap
 from bunchreg.formula.precompute import Precomputer
 from bunchreg.formula.ready_made import with_functions_of_treatment, with_precomputed
+from bunchreg.formula.rows import (
+    cluster_codes,
+    complete_rows,
+    corner_rows,
+    order_rows,
+    other_treatments,
+    without_lone_rows,
+)
 from bunchreg.formula.scope import caller_scope
 from bunchreg.formula.slips import find_slips
 from bunchreg.formula.terms import Terms, parse_terms
@@ -42,106 +51,69 @@ _EXAMPLES = {
 }
 
 
-def build_design(
-    formula: str,
-    data: Data | Source,
-    *,
-    marker: str | None = None,
-    shared: Shared | None = None,
-    groups: Mapping[str, Columns | None] | None = None,
-    side_terms: Mapping[str, str | Sequence[str] | None] | None = None,
-    also_controls: str | None = None,
-    crossed: bool = False,
-    needs_mass: bool = True,
-) -> Design:
-    """Parse, clean, drop incomplete rows, encode and check the rank, in that order.
+@dataclass(frozen=True)
+class Needs:
+    """What an estimator asks of the design step, beyond the formula.
 
-    `groups` are options that name columns of labels and `side_terms` are options written as
-    formula terms. Their missing values drop rows like any other. The terms of the option named
-    by `also_controls` join the controls if the formula lacks their variables, and are to be
-    `crossed` with the controls or not.
+    `groups` are options that name columns of labels, and `side_terms` are options written as
+    formula terms. Their missing values drop rows like any other. The terms of the option named by
+    `also_controls` join the controls if the formula lacks their variables, and may be `crossed`
+    with them.
     """
-    shared, source = shared or {}, data if isinstance(data, Source) else Source(data)
+
+    marker: str | None = None
+    groups: Mapping[str, Columns | None] = field(default_factory=dict)
+    side_terms: Mapping[str, str | Sequence[str] | None] = field(default_factory=dict)
+    also_controls: str | None = None
+    crossed: bool = False
+    mass: bool = True  # at the point
+    several_treatments: bool = False
+    absorbs: bool = False  # fixed effects, which otherwise become dummies
+    drops_corners: bool = False  # levels of the effects that lie wholly at a corner
+
+
+def build_design(formula: str, data: Data | Source, shared: Shared, needs: Needs) -> Design:
+    """Parse, clean, drop incomplete rows, encode and check the rank, in that order."""
+    source = as_source(data)
     resolver = Resolver(source, caller_scope(shared.get("context")))
     vectors = {"weights": shared.get("weights"), "cluster": shared.get("cluster")}
-    roles = _register(source, {**vectors, **(groups or {})})
+    roles = _register(source, {**vectors, **needs.groups})
     parsed = parse_formula(formula, resolver, [name for names in roles.values() for name in names])
-    if marker is not None and parsed.kind != marker:
-        raise FormulaError(f"This method needs {marker}() in the formula: {_EXAMPLES[marker]}")
+    _check_markers(parsed, needs)
     supplied = [] if CELL in source else [CELL]
     for name in supplied:
         source.reserve(name)
     side = {
         option: _side_terms(option, value, resolver)
-        for option, value in (side_terms or {}).items()
+        for option, value in needs.side_terms.items()
         if value is not None
     }
-
     precomputer = Precomputer(source, resolver.objects, parsed.marked)
     parsed = precomputer.formula(parsed)
     side = {option: precomputer.terms(terms) for option, terms in side.items()}
     facts = list(resolver.expanded.items())
-    if own := [name for name in resolver.borrowed if name in source]:
-        facts.append(("Not in the data", f"{listing(own)}, taken from your own variables"))
-    if also_controls in side:
-        parsed = _with_controls(parsed, side[also_controls], supplied, also_controls, facts)
-    variables = _read_variables(source, parsed, side, roles, supplied)
-    if source.simulated:
-        facts.append(("Data", "simulated"))
-    bare = {
-        term[0].name
-        for term in (*parsed.interest.terms, *parsed.controls.terms)
-        if term[0].is_column
-    }
-    labels = [name for name, values in variables.items() if isinstance(values, pd.Categorical)]
-    if codes := [name for name in labels if name in bare and holds_codes(source.column(name))]:
-        facts.append(
-            ("Codes", f"{listing(codes)}: text that as numbers would lose digits, so levels")
-        )
-    has_point = parsed.kind in ("bunch", "select")
-    for found in parsed.markers if has_point else ():
-        name = found.variables[0]
-        check_finite(name, variables[name][~np.isnan(variables[name])])
-        variables[name], moved = snap(variables[name], found.at)
-        if moved:
-            facts.append(("Rounding", f"{rows(moved)} within rounding error of {found.at:g}"))
-    keep = _complete_rows(parsed, variables, roles, facts)
-    row_weights = variables[roles["weights"][0]] if "weights" in roles else np.ones(len(keep))
-    order, points, n_at = np.flatnonzero(keep), (), 0
-    if has_point:
-        order, points, n_at = _order_rows(parsed, variables, row_weights, order, needs_mass, facts)  # type: ignore[assignment]
+    if (option := needs.also_controls) in side:
+        parsed = _with_controls(parsed, side[option], supplied, option, facts)
+    read = _read_variables(source, parsed, side, roles, supplied) | read_effects(parsed, source)
+    facts += _origins(parsed, source, resolver, read)
+    design = _on_complete_rows(parsed, source, read, roles, shared, needs, facts)
 
-    clusters = _cluster_codes(source, roles, order)
-    row_weights, weighting = read_weights(
-        roles.get("weights", [None])[0], row_weights[order], shared.get("weight_type")
-    )
-    read = dict(variables)
-    for name in variables:
-        values = variables[name][order]
-        variables[name] = (
-            values.remove_unused_categories() if isinstance(values, pd.Categorical) else values
-        )
-    y = _outcome(parsed, variables, resolver.objects, n_at if parsed.kind == "select" else 0)
-    if also_controls in side and set(side[also_controls].variables) <= set(variables):
-        _check_crossed(parsed, side[also_controls], also_controls, crossed, variables, resolver)
+    variables = dict(design.variables)
+    if parsed.effects and not needs.absorbs:
+        parsed = as_dummies(parsed, {e.name: variables[e.name] for e in parsed.effects})
+    if option in side and set(side[option].variables) <= set(variables):
+        _check_crossed(parsed, side[option], option, needs.crossed, variables, resolver)
+    y = _outcome(parsed, variables, resolver.objects, design.n_at * (parsed.kind == "select"))
     matrix, columns, encoder = _regressors(parsed, variables, resolver.objects)
-    design = Design(
+    design = replace(
+        design,
         formula=parsed,
         y=y,
         matrix=matrix,
         columns=columns,
-        weights=row_weights,
-        clusters=clusters,
-        rows=order,
-        index=source.index,
-        variables=variables,
         encoder=encoder,
-        points=points,
-        n_at=n_at,
-        roles=roles,
+        variables=variables,
         side_terms=side,
-        weighting=weighting,
-        facts=tuple(facts),
     )
     design = with_precomputed(design, precomputer.sources)
     if parsed.kind in ("bunch", "endog"):
@@ -153,6 +125,109 @@ def build_design(
         for name in part.idle
     ]
     return design.noting(*resolver.stand_ins(read), *idle, *find_slips(design, source, read))
+
+
+def _check_markers(parsed: ParsedFormula, needs: Needs) -> None:
+    if needs.marker is not None and parsed.kind != needs.marker:
+        example = _EXAMPLES[needs.marker]
+        raise FormulaError(f"This method needs {needs.marker}() in the formula: {example}")
+    if parsed.kind == "bunch" and len(parsed.marked) > 1 and not needs.several_treatments:
+        raise parsed.markers[-1].token.error(
+            "Every bunch() must name the same column. Only exogeneity_test(variant='dummy') takes "
+            "several bunched treatments."
+        )
+    for effect in parsed.effects:
+        if not set(effect.variables).isdisjoint([*parsed.marked, *parsed.outcome.variables]):
+            raise effect.token.error("fe() cannot involve the treatment or the outcome. Remove it.")
+
+
+def _origins(
+    parsed: ParsedFormula, source: Source, resolver: Resolver, read: Variables
+) -> list[tuple[str, str]]:
+    """The summary's lines on where the rows and the values came from."""
+    own = [name for name in resolver.borrowed if name in source]
+    bare = [term[0].name for term in (*parsed.interest.terms, *parsed.controls.terms)]
+    labels = [name for name in bare if isinstance(read.get(name), pd.Categorical)]
+    codes = [name for name in labels if holds_codes(source.column(name))]
+    lines = {
+        "Subgroup": source.subgroup,
+        "Data": "simulated" * source.simulated,
+        "Not in the data": f"{listing(own)}, taken from your own variables" * bool(own),
+        "Codes": f"{listing(codes)}: text that numbers would blur, so levels" * bool(codes),
+    }
+    return [(label, text) for label, text in lines.items() if text]
+
+
+def _on_complete_rows(
+    parsed: ParsedFormula,
+    source: Source,
+    read: Variables,
+    roles: Mapping[str, tuple[str, ...]],
+    shared: Shared,
+    needs: Needs,
+    facts: list[tuple[str, str]],
+) -> Design:
+    """A design that has its rows, weights, clusters and variables, but no columns yet."""
+    variables, has_point = dict(read), parsed.kind in ("bunch", "select")
+    for marker in parsed.markers if has_point else ():
+        name = marker.variables[0]
+        check_finite(name, variables[name][~np.isnan(variables[name])])
+        variables[name], moved = snap(variables[name], marker.at)
+        if moved:
+            facts.append(("Rounding", f"{rows(moved)} within rounding error of {marker.at:g}"))
+    keep = complete_rows(parsed, variables, roles, source, facts)
+    weights = variables[roles["weights"][0]] if "weights" in roles else np.ones(len(keep))
+    others = other_treatments(parsed, variables, weights, keep, facts)
+    sets = {effect.name: codes_of(variables[effect.name]) for effect in parsed.effects}
+    if sets and needs.absorbs:
+        counts = weights if shared.get("weight_type") == "frequency" else np.ones(len(keep))
+        corners = corner_rows(parsed, variables, keep) if needs.drops_corners else []
+        without_lone_rows(list(sets.values()), counts, corners, keep, facts)
+    order, n_at = np.flatnonzero(keep), 0
+    points: tuple[Point, ...] = ()
+    if has_point:
+        order, points, n_at = order_rows(parsed, variables, weights, order, needs.mass, facts)
+    labels = {
+        name: values
+        if isinstance(values := variables[name], pd.Categorical)
+        else as_labels(source.column(name))
+        for name in roles.get("cluster", ())
+    }
+    clusters = cluster_codes(labels, order)
+    column, declared = roles.get("weights", [""])[0] or None, shared.get("weight_type")
+    weights, weighting = read_weights(column, weights[order], declared)
+    variables = {name: _used_values(values, order) for name, values in variables.items()}
+    return Design(
+        formula=parsed,
+        y=np.empty(len(order)),
+        matrix=np.empty((len(order), 0)),
+        columns=(),
+        weights=weights,
+        clusters=clusters[0] if clusters else None,
+        rows=order,
+        index=source.index,
+        variables=variables,
+        encoder=Encoder.empty(),
+        points=points,
+        n_at=n_at,
+        roles=roles,
+        weighting=weighting,
+        facts=tuple(facts),
+        second_clusters=clusters[1] if len(clusters) > 1 else None,
+        effects={n: codes_of(variables[n]) for n in sets} if needs.absorbs else {},
+        other_treatments=others,
+        n_offered=len(keep) if source.chosen is None else int(source.chosen.sum()),
+    )
+
+
+def _used_values(values: Values, order: Ints) -> Values:
+    """The values in the design's rows, without the levels that none of them has."""
+    if not isinstance(values, pd.Categorical):
+        return values[order]
+    codes = values.codes[order]
+    used = np.bincount(codes.astype(np.int64) + 1, minlength=len(values.categories) + 1)[1:] > 0
+    codes = np.append(np.cumsum(used) - 1, -1)[codes]
+    return pd.Categorical.from_codes(codes, values.categories[used], values.ordered)
 
 
 def _check_crossed(
@@ -175,16 +250,12 @@ def _register(source: Source, options: Mapping[str, Columns | None]) -> dict[str
     for option, value in options.items():
         if value is None:
             continue
-        is_names = (
-            isinstance(value, list | tuple)
-            and 0 < len(value) != len(source.index)
-            and all(isinstance(item, str) for item in value)
-        )
-        if is_names and len(value) > 1 and option in ("weights", "cluster"):
+        roles[option] = source.register_all(option, value)
+        if len(roles[option]) > (most := {"weights": 1, "cluster": 2}.get(option, np.inf)):
+            takes = "one column" if most == 1 else "one column or two"
             raise OptionError(
-                f"{option} takes one column, not {len(value)}. Choose or combine them."
+                f"{option} takes {takes}, not {len(roles[option])}. Choose or combine them."
             )
-        roles[option] = tuple(source.register(option, v) for v in (value if is_names else [value]))
     return roles
 
 
@@ -262,90 +333,6 @@ def _read_variables(
     return variables
 
 
-def _outcome_only(parsed: ParsedFormula) -> set[str]:
-    """In a selection model, the variables that nothing but the outcome uses."""
-    if parsed.kind != "select":
-        return set()
-    parts = (parsed.interest, parsed.controls, parsed.instruments)
-    elsewhere = {*parsed.marked, *(name for part in parts for name in part.variables)}
-    return set(parsed.outcome.variables) - elsewhere
-
-
-def _complete_rows(
-    parsed: ParsedFormula,
-    variables: Variables,
-    roles: Mapping[str, tuple[str, ...]],
-    facts: list[tuple[str, str]],
-) -> Mask:
-    missing = {name: np.asarray(pd.isna(values)) for name, values in variables.items()}
-    # The first stage needs the rows with no outcome, whether or not they are selected.
-    for name in _outcome_only(parsed):
-        del missing[name]
-    keep = np.ones(len(next(iter(missing.values()))), dtype=bool)
-    for mask in missing.values():
-        keep &= ~mask
-    counts = listing((f"{name}: {m.sum():,}" for name, m in missing.items() if m.any()), 20)
-    if not keep.any():
-        raise DataError(f"No row is complete. Missing values: {counts}. Drop the emptiest column.")
-    if counts:
-        facts.append(("Dropped", f"{rows(np.count_nonzero(~keep))} with missing values ({counts})"))
-    for name in roles.get("weights", ()):
-        weights = variables[name]
-        check_finite(f"The weights column {name!r}", weights[keep])
-        if negative := np.count_nonzero(weights[keep] < 0):
-            raise DataError(
-                f"{name!r} has negative weights in {rows(negative)}. Correct or drop them."
-            )
-        if zero := np.count_nonzero(weights[keep] == 0):
-            facts.append(("Set aside", f"{rows(zero)} with zero weight"))
-            keep &= weights != 0
-        if not keep.any():
-            raise DataError(f"All weights in {name!r} are zero. Check the column.")
-    return keep
-
-
-def _order_rows(
-    parsed: ParsedFormula,
-    variables: Variables,
-    weights: Floats,
-    complete: Ints,
-    needs_mass: bool,
-    facts: list[tuple[str, str]],
-) -> tuple[Ints, tuple[Point, ...], int]:
-    """The rows at the point and then those beyond it. With no mass, the far side leads."""
-    first, *further = parsed.markers
-    values = variables[first.variables[0]][complete]
-    point = locate(first, values, weights[complete], needs_mass)
-    dose = point.dose(values)
-    leading = dose == 0 if point.has_mass else dose <= 0
-    if point.has_mass and (dose < 0).any():
-        facts.append(("Set aside", f"{rows((dose < 0).sum())} on the other side of {point}"))
-    for marker in further:
-        if np.count_nonzero((values == marker.at) & (dose > 0)) < 2:
-            raise DataError(
-                f"There is no mass at the second point, {marker.at:g}, {point.side} {point}. "
-                f"{describe_masses(point.variable, values)} Change its at=, or remove it."
-            )
-    step = next((marker.step for marker in parsed.markers if marker.step is not None), None)
-    points = (
-        replace(point, step=step),
-        *(Point(point.variable, marker.at, -point.sign) for marker in further),
-    )
-    return np.concatenate([complete[leading], complete[dose > 0]]), points, int(leading.sum())
-
-
-def _cluster_codes(
-    source: Source, roles: Mapping[str, tuple[str, ...]], order: Ints
-) -> Ints | None:
-    if "cluster" not in roles:
-        return None
-    name = roles["cluster"][0]
-    codes = np.unique(as_labels(source.column(name)).codes[order], return_inverse=True)[1]
-    if codes.max() == 0:
-        raise DataError(f"{name!r} has only one cluster. Cluster on a column with many groups.")
-    return codes
-
-
 def _outcome(parsed: ParsedFormula, variables: Variables, objects: Scope, unseen: int) -> Floats:
     names = parsed.outcome.variables
     seen = ~np.any([pd.isna(variables[name]) for name in names], axis=0)
@@ -377,12 +364,14 @@ def _regressors(
             if frozenset(term) not in roles:
                 roles[frozenset(term)] = role
                 terms.append(term)
-    intercept = parsed.interest.intercept and parsed.controls.intercept
+    intercept = (parsed.interest.intercept and parsed.controls.intercept) or bool(parsed.effects)
+    effects = {effect.name for effect in parsed.effects}
     matrix, encoder = encode(terms, intercept, variables, objects)
     columns = []
     for place, (name, (term, coded)) in enumerate(zip(encoder.names, encoder.layout, strict=True)):
         used = frozenset(variable for factor in term for variable in factor.variables)
-        columns.append(Column(name, used, roles.get(frozenset(term), "control")))
+        is_shown = not (effects and (not term or used <= effects))
+        columns.append(Column(name, used, roles.get(frozenset(term), "control"), is_shown))
         if term and coded is None:
             variables[name] = matrix[:, place]  # a view, so that the column is held once
     name, count = Counter(encoder.names).most_common(1)[0] if columns else ("", 0)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bunchreg.arrays import Floats
+from bunchreg.arrays import Floats, Ints, Values
 from bunchreg.errors import DataError, listing, rows
 
 _NUMBER = re.compile(r"[-+]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|inf)")
@@ -157,6 +157,11 @@ def as_labels(column: pd.Series) -> pd.Categorical:
         keys = [str(value).strip() or None for value in distinct]
     labels = pd.Categorical(keys)
     return pd.Categorical.from_codes(np.append(labels.codes, -1)[codes], labels.categories)
+
+
+def codes_of(labels: Values) -> Ints:
+    """The codes of some labels."""
+    return np.asarray(pd.Categorical(labels).codes, dtype=np.int64)
 
 
 def _is_categorical(column: pd.Series) -> bool:

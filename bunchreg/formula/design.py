@@ -10,6 +10,7 @@ import pandas as pd
 
 from bunchreg.arrays import Floats, Ints, Mask, Values
 from bunchreg.errors import DataError, OptionError, listing, nearest, rows
+from bunchreg.formula.effects import absorbed_count
 from bunchreg.formula.encode import INTERCEPT, Column, Encoder, Variables, encode
 from bunchreg.formula.parse import ParsedFormula
 from bunchreg.formula.point import Point
@@ -17,8 +18,10 @@ from bunchreg.formula.recipes import Recipe
 from bunchreg.formula.terms import Terms
 from bunchreg.formula.weights import Weighting
 from bunchreg.keywords import Level
+from bunchreg.numerics.absorb import Effects, within
 from bunchreg.numerics.linear import Basis, orthonormalise
 from bunchreg.numerics.slopes import slopes
+from bunchreg.numerics.weighted import renumbered
 
 Changes: TypeAlias = Mapping[str, Level | Floats]  # one value for all rows, or one for each
 
@@ -45,6 +48,10 @@ class Design:
     recipes: Mapping[str, Recipe] = field(default_factory=dict)  # of ready-made columns
     facts: tuple[tuple[str, str], ...] = ()
     warnings: tuple[str, ...] = ()
+    second_clusters: Ints | None = None  # for two-way clustering; never fewer than `clusters`
+    effects: Mapping[str, Ints] = field(default_factory=dict)  # the sets that are absorbed
+    other_treatments: tuple[Point, ...] = ()
+    n_offered: int = 0  # the rows of the data, or of the subgroup
 
     @property
     def n(self) -> int:
@@ -94,7 +101,7 @@ class Design:
 
     @property
     def has_intercept(self) -> bool:
-        return self.columns[0] == Column(INTERCEPT)
+        return self.columns[0].name == INTERCEPT and not self.columns[0].variables
 
     @property
     def control_variables(self) -> list[str]:
@@ -114,10 +121,62 @@ class Design:
         return name in self.encoder.categorical or isinstance(self.variables[name], pd.Categorical)
 
     def basis(self, positions: Sequence[int], subset: slice = slice(None)) -> Basis:
+        """An orthonormal basis, on some rows, for these columns of `working(subset)`."""
         key = (tuple(positions), subset.start, subset.stop)
         if key not in self._bases:
-            self._bases[key] = orthonormalise(self.matrix[subset], self.weights[subset], positions)
+            matrix = self.working(subset)[subset]
+            self._bases[key] = orthonormalise(matrix, self.weights[subset], positions)
         return self._bases[key]
+
+    @cached_property
+    def absorber(self) -> Effects | None:
+        """The absorbed effects, if there are any."""
+        return Effects(list(self.effects.values())) if self.effects else None
+
+    @cached_property
+    def n_absorbed(self) -> int:
+        """The coefficients that the absorbed effects cost, for small-sample factors."""
+        clusters = [c for c in (self.clusters, self.second_clusters) if c is not None]
+        return absorbed_count(list(self.effects.values()), clusters)
+
+    def weights_in(self, subset: slice) -> Floats:
+        """The weights, with zeros outside some rows."""
+        weights = np.zeros(self.n)
+        weights[subset] = self.weights[subset]
+        return weights
+
+    def working(self, subset: slice = slice(None)) -> Floats:
+        """The matrix, less the absorbed effects as some rows estimate them."""
+        return self._within(subset)[0]
+
+    @property
+    def working_y(self) -> Floats:
+        """The outcome, less the absorbed effects."""
+        return self._within(slice(None))[1]
+
+    def _within(self, subset: slice) -> list[Floats]:
+        key = (subset.start, subset.stop)
+        if self.effects and key not in self._demeaned:
+            matrix, y = within(self.absorber, self.weights_in(subset), self.matrix, self.y)
+            probe = slice(None, None, max(1, self.n // 2_000))
+            # What is left of a column that the effects explain is rounding error, not variation.
+            for place in np.flatnonzero(
+                matrix[subset][probe].std(0)
+                <= 1e-7 * self.matrix[probe].std(0) + 1e-12 * np.abs(self.matrix[0])
+            ):
+                raw = self.matrix[:, place]
+                if place and matrix[subset, place].std() <= 1e-7 * raw.std() + 1e-12 * abs(raw[0]):
+                    matrix[:, place] = 0
+            self._demeaned[key] = [matrix, y]
+        return self._demeaned.get(key, [self.matrix, self.y])
+
+    @cached_property
+    def _demeaned(self) -> dict[tuple[int, int], list[Floats]]:
+        return {}
+
+    def __getstate__(self) -> dict[str, object]:
+        """Without the demeaned copies, which are large and quick to make again."""
+        return {key: value for key, value in vars(self).items() if key != "_demeaned"}
 
     @cached_property
     def _bases(self) -> dict[tuple[tuple[int, ...], int, int], Basis]:
@@ -131,7 +190,7 @@ class Design:
     def noting(self, *warnings: str) -> "Design":
         """The design with more warnings."""
         noted = replace(self, warnings=(*self.warnings, *warnings))
-        vars(noted)["_bases"] = self._bases
+        vars(noted).update(_bases=self._bases, _demeaned=self._demeaned)
         return noted
 
     def side_matrix(self, terms: Terms, supplied: Variables) -> tuple[Floats, list[str]]:
@@ -234,15 +293,18 @@ class Design:
         return moved._taking(np.argsort(dose > 0, kind="stable"), int(np.sum(dose == 0)), fact)
 
     def _taking(self, keep: Mask | Ints, n_at: int, fact: tuple[str, str]) -> "Design":
-        clusters = self.clusters
-        if clusters is not None:
-            clusters = np.unique(clusters[keep], return_inverse=True)[1]
+        clusters, second = (
+            None if codes is None else renumbered(codes[keep])
+            for codes in (self.clusters, self.second_clusters)
+        )
         return replace(
             self,
             y=self.y[keep],
             matrix=self.matrix[keep],
             weights=self.weights[keep],
             clusters=clusters,
+            second_clusters=second,
+            effects={name: renumbered(codes[keep]) for name, codes in self.effects.items()},
             rows=self.rows[keep],
             variables={name: values[keep] for name, values in self.variables.items()},
             n_at=n_at,
@@ -266,11 +328,12 @@ class Design:
 
     def of_full_rank(self) -> "Design":
         """Drop collinear controls and instruments; refuse a collinear term of interest."""
-        if self.n <= len(self.columns):
+        if self.n <= (width := len(self.columns) + absorbed_count(list(self.effects.values()), [])):
             raise DataError(
                 f"There are fewer rows than columns to estimate: {rows(self.n)} for "
-                f"{len(self.columns):,} columns. Use fewer terms or more data."
+                f"{width:,} columns. Use fewer terms or more data."
             )
+        beside = " or the fixed effects" * bool(self.formula.effects)
         treated, interest = self.treated, self.with_role("interest")
         last = [place for place in interest if place not in treated] + treated
         first = [place for place in self.regressors if place not in last]
@@ -282,19 +345,21 @@ class Design:
                 if place in treated or place in alone or not kept.intersection(interest):
                     raise DataError(
                         f"{self.columns[place].name} is constant or collinear with the other "
-                        "terms, so its effect is not identified. Remove the term that repeats it."
+                        f"terms{beside}, so its effect is not identified. Remove the term that "
+                        "repeats it."
                     )
         if instruments:
             exogenous = [place for place in self.exogenous if place in kept]
             kept.update(self.basis(exogenous + instruments).kept)
         if len(kept) == len(self.columns):
             return self
-        dropped = self.names([place for place in range(len(self.columns)) if place not in kept])
+        dropped = [c.name for p, c in enumerate(self.columns) if p not in kept and c.is_shown]
+        text = f"Dropped as constant or collinear with other terms{beside}: {listing(dropped, 12)}."
         return replace(
             self,
             matrix=self.matrix[:, sorted(kept)],
             columns=tuple(self.columns[place] for place in sorted(kept)),
-        ).noting(f"Dropped as constant or collinear with other terms: {listing(dropped, 12)}.")
+        ).noting(*[text] * bool(dropped))
 
     def levels_absent(self, subset: slice) -> tuple[list[str], Mask]:
         """The categorical or binary levels that `subset` never takes, and their rows."""

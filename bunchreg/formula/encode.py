@@ -31,6 +31,7 @@ class Column:
     name: str
     variables: frozenset[str] = frozenset()
     role: str = "control"
+    is_shown: bool = True  # false for fixed effects and the intercept beside them
 
 
 @dataclass(frozen=True)
@@ -38,11 +39,16 @@ class Encoder:
     """Remembers levels, knots and centres, so that other values are encoded the same way."""
 
     terms: tuple[Term, ...]
-    spec: ModelSpec
+    spec: ModelSpec | None
     layout: tuple[tuple[Term, int | None], ...]  # each column's term and place in formulaic's
     names: tuple[str, ...]
     objects: Scope
     categorical: frozenset[str]
+
+    @classmethod
+    def empty(cls) -> "Encoder":
+        """The encoder of no terms."""
+        return cls((), None, (), (), {}, frozenset())
 
     def matrix(self, variables: Variables) -> Floats:
         encoded = _materialise(self.spec, self.terms, variables, self.objects)
@@ -199,9 +205,9 @@ def _formulaic_term(term: Term) -> formulaic_types.Term:
 
 
 def _materialise(
-    spec: ModelSpec, terms: Sequence[Term], variables: Variables, objects: Scope
+    spec: ModelSpec | None, terms: Sequence[Term], variables: Variables, objects: Scope
 ) -> Any:
-    if not terms:
+    if spec is None or not terms:
         return None
     factors = dict.fromkeys(factor for term in terms for factor in term)
     columns = {alias(name): variables[name] for factor in factors for name in factor.variables}

@@ -1,13 +1,18 @@
 """The user's data, whatever library holds it, as pandas columns read on demand."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+import copy
+import hashlib
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from bunchreg.arrays import Ints, Mask
 from bunchreg.errors import DataError, OptionError, listing, nearest, rows
 from bunchreg.keywords import Columns, Data
+
+T = TypeVar("T")
 
 if TYPE_CHECKING:
     import narwhals
@@ -28,12 +33,22 @@ class Source:
             isinstance(data, Mapping) and any(isinstance(v, pd.Series) for v in data.values())
         )
         self._read: dict[str, pd.Series] = {}
+        self.chosen: Mask | None = None
+        self.subgroup = ""
+        self.spoken_for: set[str] = set()  # the other outcomes, and the columns to split by
+        self.shared: dict[bytes, Any] = {}  # first steps, by their rows, for several outcomes
         attrs = self._frame.attrs if is_pandas else {}
         # The bundled data sets carry a usual list of controls, and say when they are simulated.
         self.term_lists = {"controls": attrs["controls"]} if "controls" in attrs else {}
         self.simulated = bool(attrs.get("simulated", False))
         if len(self.index) == 0 or not labels:
             raise DataError("The data are empty: no rows. Check the filter that produced them.")
+
+    def fresh(self, chosen: Mask | None = None, subgroup: str = "") -> "Source":
+        """The same columns for another fit, which may use only the `chosen` rows."""
+        other = copy.copy(self)
+        other._added, other.chosen, other.subgroup = dict(self._added), chosen, subgroup
+        return other
 
     @property
     def names(self) -> list[str]:
@@ -100,6 +115,27 @@ class Source:
         """Let formulas mention a column that the estimator supplies later."""
         self._added[name] = None
 
+    def register_all(self, option: str, value: Columns) -> tuple[str, ...]:
+        """The columns for an option that may also be a list of names."""
+        is_list = isinstance(value, list | tuple) and 0 < len(value) != len(self.index)
+        names = (
+            [item for item in value if isinstance(item, str)]
+            if isinstance(value, list | tuple) and is_list
+            else []
+        )
+        if names and len(names) == np.size(value):
+            return tuple(dict.fromkeys(self.register(option, name) for name in names))
+        return (self.register(option, value),)
+
+    def once(self, what: str, rows: Ints, make: Callable[[], T]) -> T:
+        """`make()`, or what it gave for an earlier outcome on the same rows."""
+        if not self.spoken_for:
+            return make()
+        key = hashlib.blake2b(what.encode() + rows.tobytes()).digest()
+        if key not in self.shared:
+            self.shared[key] = make()
+        return self.shared[key]
+
     def register(self, option: str, value: Columns) -> str:
         """The column for an option that is given as a name or as a vector."""
         if isinstance(value, str):
@@ -143,6 +179,11 @@ class Source:
                 "Pass one column's name, or a vector with one entry for each row."
             )
         return pd.Series(value)
+
+
+def as_source(data: "Data | Source") -> Source:
+    """The data as a `Source`, which an entry point has made of them already."""
+    return data if isinstance(data, Source) else Source(data)
 
 
 def _readable_frame(data: Any) -> Any:

@@ -156,6 +156,8 @@ class Resolver:
     def _function(self, token: Token) -> list[Token]:
         if token.text in MARKERS:
             return [token]
+        if token.text == "fe" and not callable(self.scope.get("fe")):
+            return [replace(token, kind="effect")]
         if token.text in ("factor", "as.factor"):
             return [replace(token, text="C")]
         root = token.text.split(".")[0]
@@ -167,7 +169,7 @@ class Resolver:
         if root == token.text and not (
             root in self.scope or keyword.iskeyword(root) or hasattr(builtins, root)
         ):
-            hint = nearest(root, [*MARKERS, *FUNCTIONS])
+            hint = nearest(root, [*MARKERS, "fe", *FUNCTIONS])
             raise token.error(f"There is no function {root!r}.{hint}")
         return self._value(token)
 

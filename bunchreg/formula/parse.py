@@ -3,12 +3,12 @@
 import ast
 import numbers
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from bunchreg.errors import FormulaError, nearest
 from bunchreg.formula.names import MARKERS, Resolver
-from bunchreg.formula.terms import INSTRUMENTS, Factor, Term, Terms, parse_terms
+from bunchreg.formula.terms import INSTRUMENTS, Factor, Term, Terms, parse_terms, quoted
 from bunchreg.formula.tokens import Token, after_brackets, scan, split, symbol_at, with_depth
 
 SHAPE = "outcome ~ terms of interest | marker + controls | instruments"
@@ -32,6 +32,7 @@ class ParsedFormula:
     controls: Terms
     instruments: Terms
     markers: tuple[Marker, ...]
+    effects: tuple[Factor, ...] = ()
     added: tuple[Term, ...] = ()  # the controls that an option brought in
 
     @property
@@ -81,10 +82,25 @@ def parse_formula(text: str, resolver: Resolver, reserved: Collection[str] = ())
         if token.is_symbol("-") and (left.idle or not depth):
             raise token.error("In a formula, - removes a term. For a difference write I(y - y0).")
     if len(left.terms) != 1 or len(left.terms[0]) != 1 or not left.intercept:
-        raise raw[0][0].error("There must be one outcome. To combine columns write I(a + b).")
+        raise raw[0][0].error(
+            "There must be one outcome, or several joined by +. To combine columns write I(a * b)."
+        )
 
     parts = [interest, controls, instruments]
-    taken = {*reserved, *left.variables, *(name for m in markers for name in m.variables)}
+    in_effects = {
+        token.text
+        for part in parts
+        for position, opener in enumerate(part)
+        if opener.kind == "effect"
+        for token in part[position : after_brackets(part, position + 1)]
+    }
+    taken = {
+        *reserved,
+        *resolver.source.spoken_for,
+        *in_effects,
+        *left.variables,
+        *(name for m in markers for name in m.variables),
+    }
     parsed: list[Terms] = []
     for part in parts:
         others = {
@@ -96,9 +112,56 @@ def parse_formula(text: str, resolver: Resolver, reserved: Collection[str] = ())
         others.update(name for earlier in parsed for name in earlier.variables)
         free = [name for name in resolver.source.own if name not in taken and name not in others]
         parsed.append(parse_terms(part, dot=free))
-    formula = ParsedFormula(text, left.terms[0][0], parsed[0], parsed[1], parsed[2], markers)
+    effects = _effects(left, parsed)
+    parsed = [replace(p, terms=tuple(t for t in p.terms if not t[0].is_effect)) for p in parsed]
+    formula = ParsedFormula(
+        text, left.terms[0][0], parsed[0], parsed[1], parsed[2], markers, effects
+    )
     _check_roles(formula, raw)
     return formula
+
+
+def _effects(left: Terms, parts: list[Terms]) -> tuple[Factor, ...]:
+    """The sets of fixed effects, which stand alone among the regressors."""
+    found: dict[frozenset[str], Factor] = {}
+    for part, is_allowed in zip([left, *parts], (False, True, True, False), strict=True):
+        for term in part.terms:
+            for factor in (factor for factor in term if factor.is_effect):
+                if len(term) > 1 or not is_allowed:
+                    raise factor.token.error(
+                        "fe() must be a term of its own, among the controls. For a slope in each "
+                        "level write x:C(g)."
+                    )
+                found.setdefault(frozenset(factor.variables), factor)
+    return tuple(found.values())
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The formula for one of several outcomes, and the columns that its outcome uses."""
+
+    formula: str
+    variables: tuple[str, ...]
+
+
+def one_for_each_outcome(text: str, resolver: Resolver) -> dict[str, Outcome]:
+    """A formula for each term that is added on the left, by its name."""
+    raw = _split_parts(text)[0]
+    if len(raw) == 1 and raw[0].text in resolver.source:
+        return {raw[0].text: Outcome(text, (raw[0].text,))}
+    tokens = resolver.resolve(raw)
+    left = parse_terms(tokens)
+    is_sum = not any(token.is_symbol("-") and not depth for _, token, depth in with_depth(tokens))
+    if not is_sum or len(left.terms) < 2 or any(len(term) > 1 for term in left.terms):
+        return {"": Outcome(text, ())}
+    rest = text[raw[-1].end :]
+
+    def spelt(factor: Factor) -> str:
+        is_own = all(name in resolver.source.own for name in factor.variables)
+        is_word = factor.is_column and factor.name.isidentifier()
+        return quoted(factor.code) if is_own and not is_word else factor.name
+
+    return {f.name: Outcome(spelt(f) + rest, f.variables) for (f,) in left.terms}
 
 
 def _split_parts(text: str) -> list[list[Token]]:
@@ -136,9 +199,7 @@ def _take_markers(
         first = markers[0]
         if marker.kind != first.kind or marker.kind == "select":
             raise marker.token.error(f"The formula has {first.kind}() already. Keep one of them.")
-        if marker.kind == "bunch" and marker.variables != first.variables:
-            raise marker.token.error("Every bunch() must name the same column.")
-        if len({m.step for m in markers} - {None}) > 1:
+        if len({m.step for m in markers if m.variables == marker.variables} - {None}) > 1:
             raise marker.token.error("The markers give different steps. Give step= once.")
         if marker in markers[:number]:
             raise marker.token.error("This marker is repeated. Remove it.")

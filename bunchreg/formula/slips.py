@@ -31,7 +31,11 @@ def find_slips(design: Design, source: Source, read: Mapping[str, Values]) -> li
 
 def _spellings(name: str, values: pd.Categorical, source: Source) -> Iterator[str]:
     """Levels that differ only by case or by spaces."""
-    if values.categories.dtype.kind in "iufbM" or len(values.categories) > _MOST_LEVELS:
+    if (
+        name not in source
+        or values.categories.dtype.kind in "iufbM"
+        or len(values.categories) > _MOST_LEVELS
+    ):
         return
     alike = defaultdict(list)
     for label in pd.unique(source.column(name).dropna()):
@@ -127,9 +131,9 @@ def _exact_fit(design: Design) -> Iterator[str]:
             design.basis(design.exogenous + design.treated),
             design.weights / design.weights.sum(),
         )
-        y = design.y - share @ design.y
-        explained = ((share * y) @ design.matrix)[basis.kept] @ basis.rotation
-        is_exact = abs(1 - explained @ explained / (share @ y**2)) < 1e-10
+        y = design.working_y - share @ design.working_y
+        explained = ((share * y) @ design.working())[basis.kept] @ basis.rotation
+        is_exact = abs(share @ y**2 - explained @ explained) < 1e-10 * design.y.var()
     if is_exact:
         yield (
             f"The regressors fit {design.formula.outcome.name} exactly, so the standard errors and "

@@ -30,6 +30,11 @@ def column_of(word: str) -> str | None:
     return readable(word) if _ALIAS.fullmatch(word) else None
 
 
+def quoted(code: str) -> str:
+    """`code` as formula text, with the columns' own names in backticks."""
+    return _ALIAS.sub(lambda match: f"`{readable(match[0])}`", code)
+
+
 def readable(text: str) -> str:
     """`text` with the columns' own names in place of their aliases."""
     return _ALIAS.sub(lambda match: bytes.fromhex(match[1]).decode(), text)
@@ -50,6 +55,11 @@ class Factor:
     @property
     def is_column(self) -> bool:
         return _ALIAS.fullmatch(self.code) is not None
+
+    @property
+    def is_effect(self) -> bool:
+        """Whether it is a set of fixed effects, `fe(...)`."""
+        return self.token.kind == "effect" and self.code.startswith("fe(")
 
     @property
     def is_column_in_c(self) -> bool:
@@ -217,6 +227,9 @@ class _Reader:
             return self.placeholder(_factor(self.tokens[start + 1 : self.position - 1], token)), 1
         if token.kind == "symbol":
             raise self.unexpected()
+        if token.kind == "effect":
+            self.position = after_brackets(self.tokens, start + 1)
+            return self.placeholder(_effect(self.tokens[start + 2 : self.position - 1], token)), 1
         self.position += 1
         while symbol_at(self.tokens, self.position, "(", "[", "."):
             if self.take("."):
@@ -231,7 +244,22 @@ class _Reader:
         return self.factors.setdefault(factor, f"f{len(self.factors)}")
 
 
+def _effect(tokens: Sequence[Token], start: Token) -> Factor:
+    names, marks = tokens[::2], tokens[1::2]
+    are_names = all(token.kind == "column" for token in names) and len(names) > len(marks)
+    if not are_names or not all(mark.is_symbol(":", "^") for mark in marks):
+        raise start.error(
+            "fe() takes a column, or several joined by colons: fe(state) + fe(state:year). "
+            "For an expression, add it to the data as a column first."
+        )
+    variables = tuple(dict.fromkeys(token.text for token in names))
+    return Factor(f"fe({':'.join(map(alias, variables))})", variables, start)
+
+
 def _factor(tokens: Sequence[Token], start: Token) -> Factor:
+    for token in tokens:
+        if token.kind == "effect":
+            raise token.error("fe() must be a term of its own, among the controls.")
     # `^` is swapped before parsing: Python's XOR binds more loosely than + and *.
     words = [
         alias(token.text) if token.kind == "column" else "**" if token.text == "^" else token.text

@@ -13,6 +13,7 @@ from bunchreg.inference.parallel import run_tasks, task_random
 from bunchreg.numerics.weighted import group_rows
 
 MOST_FAILED = 0.10
+JACKKNIFE = "jackknife"  # the scheme whose draw number is the cluster to leave out
 
 Statistic = Callable[..., Floats]  # from row weights, and anything carried, to estimates
 
@@ -27,6 +28,8 @@ class Sample:
     weights: Floats
     clusters: Ints | None = None
     copies: Ints | None = None
+    second_clusters: Ints | None = None  # for two-way clustering
+    absorbed: int = 0  # the coefficients that fixed effects cost
 
     @property
     def n_clusters(self) -> int | None:
@@ -43,7 +46,8 @@ class Sample:
         groups, members = group_rows(keys, len(self.weights))
         weights = np.bincount(groups, self.weights)
         if self.clusters is not None:
-            return groups, members, Sample(weights, self.clusters[members])
+            second = None if self.second_clusters is None else self.second_clusters[members]
+            return groups, members, Sample(weights, self.clusters[members], None, second)
         return groups, members, Sample(weights, None, np.bincount(groups, self.copies).astype(int))
 
     def _multinomial(self, random: np.random.Generator) -> Floats:
@@ -96,7 +100,10 @@ def _one_draw(
     if earlier and np.isnan(earlier[0]).all():
         return "An earlier stage of this draw had failed."
     try:
-        values = statistic(sample.draw(scheme, task_random(seed, number)), *earlier)
+        if scheme == JACKKNIFE:
+            values = statistic(sample.weights * (sample.clusters != number), *earlier)
+        else:
+            values = statistic(sample.draw(scheme, task_random(seed, number)), *earlier)
     except EstimationError as error:
         return str(error)
     except np.linalg.LinAlgError:
@@ -127,14 +134,15 @@ def run_bootstrap(
         reps,
         n_jobs=n_jobs,
         progress=progress,
-        label="Bootstrap",
+        label="Jackknife" if scheme == JACKKNIFE else "Bootstrap",
         threads=len(sample.weights) >= 20_000,
     )
     failures = Counter(result for result in results if isinstance(result, str))
     if failures.total() > MOST_FAILED * reps:
+        kind = JACKKNIFE if scheme == JACKKNIFE else "bootstrap"
         remedy = " Or pass bootstrap='exponential', which keeps every row." * (scheme == "pairs")
         raise EstimationError(
-            f"{failures.total()} of {reps} bootstrap draws failed, more than {MOST_FAILED:.0%}. "
+            f"{failures.total()} of {reps} {kind} draws failed, more than {MOST_FAILED:.0%}. "
             f"Most often: {failures.most_common(1)[0][0]} Merge rare levels or thin cells.{remedy}"
         )
     width = next(len(result) for result in results if not isinstance(result, str))

@@ -8,13 +8,18 @@ import numpy as np
 from bunchreg import options
 from bunchreg.arrays import Floats, Ints
 from bunchreg.errors import OptionError, listing
-from bunchreg.inference.bootstrap import Draws, Sample, Statistic, run_bootstrap
+from bunchreg.inference.bootstrap import JACKKNIFE, Draws, Sample, Statistic, run_bootstrap
 from bunchreg.inference.estimates import Estimates, draw_covariance
 from bunchreg.inference.parallel import MOST_TASKS, checked_jobs
+from bunchreg.inference.sandwich import repaired
 from bunchreg.keywords import Shared
 from bunchreg.literals import Scheme, Vcov
 
 FEW_CLUSTERS = 20
+_REPAIR = (
+    ". The covariance was not positive semi-definite: its negative eigenvalues are set to zero, "
+    "keeping each positive variance"
+)
 _OTHER_WORDS = ("robust", "hetero", "hc", "cluster", "crv")
 
 
@@ -36,7 +41,8 @@ class Plan:
         if str(vcov).lower().lstrip("{'").startswith(_OTHER_WORDS):
             raise OptionError(
                 f"vcov={vcov!r} is not available. Analytic errors are robust already, and "
-                "cluster='column' clusters them. vcov is 'analytic', 'bootstrap' or 'none'."
+                "cluster='column' clusters them. vcov is 'analytic', 'bootstrap', "
+                "'jackknife' or 'none'."
             )
         if bootstrap is not None:
             if isinstance(bootstrap, bool):
@@ -58,9 +64,16 @@ class Plan:
         if self.vcov == "analytic" and not analytic:
             raise OptionError(f"{what} has no analytic standard errors. Use vcov='bootstrap'.")
         vcov = self.vcov or ("analytic" if analytic and self.scheme is None else "bootstrap")
-        if vcov == "analytic":
+        if vcov == "jackknife" and self.scheme is not None:
+            raise OptionError("bootstrap= does not apply to vcov='jackknife'. Leave one out.")
+        if vcov in ("analytic", "jackknife"):
             return replace(self, vcov=vcov)
         return replace(self, vcov=vcov, reps=self.reps or reps, scheme=self.scheme or scheme)
+
+    @property
+    def resamples(self) -> bool:
+        """Whether the errors come from fits on other weights."""
+        return self.vcov in ("bootstrap", "jackknife")
 
     def bootstrapping(self, reps: int | None = None) -> "Plan":
         """The same seed and workers, for a quantity that only the bootstrap can serve."""
@@ -74,12 +87,24 @@ class Plan:
         required: Ints | slice = slice(None),
         carried: Floats | None = None,
     ) -> Draws:
-        assert self.reps is not None and self.scheme is not None
+        """The statistic on each draw's weights, or without each cluster."""
+        if sample.second_clusters is not None:
+            raise OptionError(
+                "Two-way clustering needs analytic errors: no bootstrap or jackknife here can "
+                "resample in two ways at once. Cluster one way, or use a method that has them."
+            )
+        scheme, reps = str(self.scheme), self.reps
+        if self.vcov == "jackknife":
+            scheme, reps = JACKKNIFE, sample.n_clusters
+        if reps is None:
+            raise OptionError(
+                "vcov='jackknife' leaves out each cluster in turn. Pass cluster= too."
+            )
         return run_bootstrap(
             statistic,
             sample,
-            scheme=self.scheme,
-            reps=self.reps,
+            scheme=scheme,
+            reps=reps,
             seed=self.seed,
             n_jobs=self.n_jobs,
             progress=self.progress,
@@ -104,23 +129,38 @@ class Plan:
         estimates = Estimates(tuple(names), values, percentile=percentile)
         if self.vcov == "none":
             return estimates
-        if self.vcov == "bootstrap":
+        if self.resamples:
             return self.from_draws(estimates, self.draw(statistic, sample, required), sample, drawn)
         assert analytic is not None
-        groups = sample.n_clusters
+        groups, cov, estimates = sample.n_clusters, analytic(), _clustered(estimates, sample)
         kind = "robust" if groups is None else f"{groups:,} clusters"
-        unused = ". reps= is unused without vcov='bootstrap'" * (self.reps is not None)
+        after = ". reps= is unused without vcov='bootstrap'" * (self.reps is not None)
+        if sample.second_clusters is not None:
+            kind = f"two-way, {groups:,} by {sample.second_clusters.max() + 1:,} clusters"
+            if (mended := repaired(cov)) is not None:
+                after += _REPAIR
+                if negative := [n for n, v in zip(names, cov.diagonal(), strict=True) if v <= 0]:
+                    text = (
+                        f"Two-way clustering gives {listing(negative)} a negative variance, so its "
+                        "error comes from the repair and is unreliable. Cluster one way."
+                    )
+                    estimates = replace(estimates, warnings=(*estimates.warnings, text))
+                cov = mended
+        elif groups is not None and FEW_CLUSTERS <= groups < 2 * FEW_CLUSTERS:
+            after += ". With this few, compare vcov='jackknife'"
         return replace(
-            _clustered(estimates, sample),
-            cov=analytic(),
+            estimates,
+            cov=cov,
             method="robust" if groups is None else "clustered",
-            description=f"analytic, {kind}{remark and ', ' + remark}{unused}",
+            description=f"analytic, {kind}{remark and ', ' + remark}{after}",
         )
 
     def from_draws(
         self, estimates: Estimates, draws: Draws, sample: Sample, drawn: str = "of every step"
     ) -> Estimates:
         """`estimates` with the uncertainty of these draws; `drawn` says what each repeated."""
+        if self.vcov == "jackknife":
+            return _jackknifed(estimates, draws, drawn)
         estimates = _clustered(estimates, sample)
         groups, reps = sample.n_clusters, len(draws.values)
         kind = f"{self.scheme} bootstrap" if groups is None else f"bootstrap of {groups:,} clusters"
@@ -154,9 +194,31 @@ class Plan:
         )
 
 
+def _jackknifed(estimates: Estimates, draws: Draws, drawn: str) -> Estimates:
+    """(G − 1)/G times the sum of squares about the estimate, with t on G − 1 degrees of freedom."""
+    moves, groups = draws.values - estimates.values, len(draws.values)
+    lacking = [
+        name for name, gap in zip(estimates.names, np.isnan(moves).any(axis=0), strict=True) if gap
+    ]
+    text = (
+        f"Without one of the clusters, {listing(lacking)} cannot be estimated. The jackknife "
+        "counts no change there, so its error is too small."
+    )
+    moves = np.nan_to_num(moves)
+    return replace(
+        estimates,
+        cov=moves.T @ moves * (groups - 1) / groups,
+        df=groups - 1,
+        method="jackknife",
+        description=f"jackknife {drawn}, leaving out each of {groups:,} clusters",
+        warnings=(text,) * bool(lacking),
+    )
+
+
 def _clustered(estimates: Estimates, sample: Sample) -> Estimates:
     groups = sample.n_clusters
     if groups is None:
         return estimates
     few = f"There are only {groups} clusters, so the standard errors may be too small."
+    few += " Use vcov='jackknife'." * (sample.second_clusters is None)
     return replace(estimates, df=groups - 1, warnings=(few,) * (groups < FEW_CLUSTERS))

@@ -3,32 +3,57 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from bunchreg.arrays import Floats
 from bunchreg.inference.bootstrap import Sample
 from bunchreg.numerics.linear import blocks
+from bunchreg.numerics.weighted import renumbered
 
 Scores = Callable[[slice], Floats]  # each row's contribution, before its weight
 
 
 def outer_sum(scores: Scores, width: int, sample: Sample, fitted: int = 1) -> Floats:
-    """The variance of the weighted sum of scores, with Stata's small-sample factors."""
+    """The variance of the weighted sum of scores, with Stata's small-sample factors.
+
+    With two ways of clustering it is that of Cameron, Gelbach and Miller (2011), and as in fixest
+    every part takes the factor of the way with fewer clusters.
+    """
     count, groups = sample.size, sample.n_clusters
-    total = np.zeros((groups or width, width))
-    for block in blocks(len(sample.weights), width):
-        part = scores(block) * sample.weights[block, None]
-        if sample.clusters is None:
-            if sample.copies is not None:
-                part /= np.sqrt(sample.copies[block, None])
+    if sample.clusters is None or groups is None:
+        total = np.zeros((width, width))
+        for block in blocks(len(sample.weights), width):
+            weights = sample.weights[block]
+            weights = weights if sample.copies is None else weights / np.sqrt(sample.copies[block])
+            part = scores(block) * weights[:, None]
             total += part.T @ part
-        else:
-            present, codes = np.unique(sample.clusters[block], return_inverse=True)
-            members = csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
-            total[present] += members @ part
-    if groups is None:
         return total * count / (count - fitted)
-    return total.T @ total * groups / (groups - 1) * (count - 1) / (count - fitted)
+    ways = [sample.clusters]
+    if (second := sample.second_clusters) is not None:
+        ways += [second, renumbered(sample.clusters * (second.max() + 1) + second)]
+    sums = [np.zeros((width, codes.max() + 1)) for codes in ways]
+    for block in blocks(len(sample.weights), width):
+        part = scores(block).T * sample.weights[block]
+        for by_cluster, codes in zip(sums, ways, strict=True):
+            for own, column in zip(by_cluster, part, strict=True):
+                np.add.at(own, codes[block], column)
+    total = np.sum([sign * s @ s.T for sign, s in zip((1, 1, -1), sums, strict=False)], axis=0)
+    return total * groups / (groups - 1) * (count - 1) / (count - fitted)
+
+
+def repaired(cov: Floats) -> Floats | None:
+    """A positive semi-definite matrix near `cov`, or None if it is one already.
+
+    Negative eigenvalues are set to zero, and then each variance that was positive is put back.
+    """
+    scale = np.sqrt(np.abs(cov.diagonal())) + 1e-300
+    values, vectors = np.linalg.eigh(cov / np.outer(scale, scale))
+    if values[0] > -1e-9:
+        return None
+    near = (vectors * np.maximum(values, 0)) @ vectors.T
+    scale = np.where(
+        cov.diagonal() > 0, scale / np.sqrt(np.maximum(near.diagonal(), 1e-300)), scale
+    )
+    return near * np.outer(scale, scale)
 
 
 def sandwich(products: Floats, scores: Scores, sample: Sample, fitted: int | None = None) -> Floats:
@@ -37,4 +62,8 @@ def sandwich(products: Floats, scores: Scores, sample: Sample, fitted: int | Non
     The small-sample factor allows for every coefficient, as in least squares, or for `fitted`.
     """
     bread = np.linalg.inv(products)
-    return bread @ outer_sum(scores, len(products), sample, fitted or len(products)) @ bread.T
+    return (
+        bread
+        @ outer_sum(scores, len(products), sample, fitted or len(products) + sample.absorbed)
+        @ bread.T
+    )

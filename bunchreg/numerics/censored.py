@@ -13,7 +13,7 @@ from scipy import special
 
 from bunchreg.arrays import Floats, Ints, Mask
 from bunchreg.numerics.families import NORMAL, Family
-from bunchreg.numerics.intervals import Intervals, index_objective
+from bunchreg.numerics.intervals import Intervals, RowTerms, index_objective
 from bunchreg.numerics.linear import gram, joint_gram, least_squares
 from bunchreg.numerics.newton import Objective, maximise, require_curvature
 from bunchreg.numerics.weighted import spread
@@ -21,6 +21,11 @@ from bunchreg.numerics.weighted import spread
 
 def _bordered(matrix: Floats, dose: Floats, weights: Floats) -> Floats:
     return joint_gram([matrix, -dose[:, None]], weights)
+
+
+def _of(precision: float | Floats, rows: Ints | slice) -> float | Floats:
+    """One precision for all rows, or those of some."""
+    return precision[rows] if isinstance(precision, np.ndarray) else precision
 
 
 @dataclass(frozen=True)
@@ -54,24 +59,56 @@ class CensoredModel:
             high[self.top[rows]] = np.inf
         return rows, low, high
 
-    def _intervals(self, index: Floats, precision: float) -> Intervals:
+    def _intervals(self, index: Floats, precision: float | Floats) -> Intervals:
         rows, low, high = self._hidden
-        return Intervals(self.family, index[rows], precision, low, high)
+        return Intervals(self.family, index[rows], _of(precision, rows), low, high)
 
     def latent(self, theta: Floats) -> Floats:
         """E[X* | X, Z] in every row."""
-        index, latent = self.matrix[: self.n_hidden] @ theta[:-1], self.dose.copy()
+        return self.latent_at(self.matrix[: self.n_hidden] @ theta[:-1], theta[-1])
+
+    def latent_at(self, index: Floats, precision: float | Floats) -> Floats:
+        """The same, from the index z'b/σ of at least the first `n_hidden` rows."""
+        latent = self.dose.copy()
         if self.n_hidden == self.n_at and not self.step:
-            latent[: self.n_at] = self.family.psi(index, np.ones(1)) / theta[-1]
+            latent[: self.n_at] = self.family.psi(index[: self.n_at], np.ones(1)) / _of(
+                precision, slice(self.n_at)
+            )
         else:
-            latent[self._hidden[0]] = self._intervals(index, theta[-1]).mean
+            latent[self._hidden[0]] = self._intervals(index, precision).mean
         return latent
 
     def latent_factors(self, theta: Floats) -> Floats:
         """Row i's `latent` has the gradient (first[i] * z_i, second[i]), in `n_hidden` rows."""
-        index, factors = self.matrix[: self.n_hidden] @ theta[:-1], np.zeros((2, self.n_hidden))
-        factors[:, self._hidden[0]] = self._intervals(index, theta[-1]).mean_slopes()
+        return self.latent_factors_at(self.matrix[: self.n_hidden] @ theta[:-1], theta[-1])
+
+    def latent_factors_at(self, index: Floats, precision: float | Floats) -> Floats:
+        """The same, from the index."""
+        factors = np.zeros((2, self.n_hidden))
+        if self.n_hidden == self.n_at and not self.step:
+            t, own = -index[: self.n_at], _of(precision, slice(self.n_at))
+            below = self.family.mean_below(t)
+            factors[:] = (1 - self._tail(t)[1] * (t - below)) / own, (t - below) / own**2
+        else:
+            factors[:, self._hidden[0]] = self._intervals(index, precision).mean_slopes()
         return factors
+
+    def terms(self, index: Floats, precision: float | Floats) -> RowTerms:
+        """Each row's log-likelihood and its derivatives."""
+        if self.step:
+            return self._intervals(index, precision).terms()
+        u, seen, dose = index - precision * self.dose, self._observed(), self.dose
+        log_cdf, ratio, curve = self._tail(-u[: self.n_at])
+        parts = zip((log_cdf, -ratio, curve), self._free_rows(u[self.n_at :]), strict=True)
+        value, slope, bend = map(np.concatenate, parts)
+        return RowTerms(
+            value + seen * np.log(precision),
+            slope,
+            seen / precision - slope * dose,
+            bend,
+            -bend * dose,
+            bend * dose**2 + seen / precision**2,
+        )
 
     def _free_rows(self, u: Floats) -> tuple[Floats, Floats, Floats]:
         """The log-likelihood of uncensored rows in u = (z'b - x)/σ, its slope, and -curvature."""
@@ -97,7 +134,7 @@ class CensoredModel:
     def objective(self, weights: Floats) -> Objective:
         """The mean log-likelihood."""
         if self.step:
-            return index_objective(self.matrix, weights, lambda *at: self._intervals(*at).terms())
+            return index_objective(self.matrix, weights, self.terms)
         share = weights / weights.sum()
         at, free = slice(self.n_at), slice(self.n_at, None)
         z0, z1, x1, w1 = self.matrix[at], self.matrix[free], self.dose[free], share[free]
@@ -144,18 +181,12 @@ class CensoredModel:
 
     def information(self, theta: Floats, weights: Floats) -> Floats:
         """Minus the Hessian of the mean log-likelihood."""
-        return self.objective(weights)(theta)[2]()
+        return np.asarray(self.objective(weights)(theta)[2]())
 
     def score_factors(self, theta: Floats) -> tuple[Floats, Floats]:
         """Row i's score is (first[i] * z_i, second[i])."""
-        if self.step:
-            rows = self._intervals(self.matrix @ theta[:-1], theta[-1]).terms()
-            return rows.by_index, rows.by_precision
-        u = self.matrix @ theta[:-1] - theta[-1] * self.dose
-        slope = np.concatenate(
-            [-self._tail(-u[: self.n_at])[1], self._free_rows(u[self.n_at :])[1]]
-        )
-        return slope, self._observed() / theta[-1] - slope * self.dose
+        rows = self.terms(self.matrix @ theta[:-1], theta[-1])
+        return rows.by_index, rows.by_precision
 
 
 def probit_scores(index: Floats, outcome: Floats) -> tuple[Floats, Floats, Floats]:

@@ -9,7 +9,9 @@ from bunchreg.arrays import Floats
 from bunchreg.errors import EstimationError
 
 # Given parameters: the mean log-likelihood, its gradient, and a function for minus its Hessian.
-Objective = Callable[[Floats], tuple[float, Floats, Callable[[], Floats]]]
+# That function may instead give the map from a gradient to its Newton step.
+Curvature = Floats | Callable[[Floats], Floats]
+Objective = Callable[[Floats], tuple[float, Floats, Callable[[], Curvature]]]
 
 
 def ascent_step(information: Floats, gradient: Floats) -> Floats:
@@ -29,7 +31,7 @@ def maximise(
     start: Floats,
     what: str,
     *,
-    information: Floats | None = None,
+    information: Curvature | None = None,
     tolerance: float = 1e-15,
     most: int = 200,
 ) -> Floats:
@@ -42,7 +44,9 @@ def maximise(
             break
         if not reuse or information is None:
             information = curvature()
-        step = ascent_step(information, gradient)
+        step = (
+            information(gradient) if callable(information) else ascent_step(information, gradient)
+        )
         decrement = float(step @ gradient)
         if decrement < tolerance:
             return point + step

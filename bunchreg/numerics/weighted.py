@@ -43,6 +43,13 @@ def group_rows(columns: Iterable[np.ndarray], length: int) -> tuple[Ints, Ints]:
     return groups, members
 
 
+def renumbered(codes: Ints) -> Ints:
+    """Codes that are not negative, as 0, 1, 2, ... in the same order."""
+    if not len(codes) or codes.max() > 4 * len(codes):
+        return np.unique(codes, return_inverse=True)[1]
+    return (np.cumsum(np.bincount(codes) > 0) - 1)[codes]
+
+
 def mean_by(groups: Ints, values: Floats, weights: Floats, count: int = 0) -> Floats:
     """The weighted mean in each group; NaN where a group has no weight."""
     total = np.bincount(groups, weights, count)

@@ -4,7 +4,11 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
+import pandas as pd
+
 from bunchreg.characters import for_console
+from bunchreg.formula.columns import codes_of
 from bunchreg.formula.design import Design
 from bunchreg.inference.estimates import Estimates
 from bunchreg.report.table import Table, decimals_for, escape_html, number, p_value
@@ -34,6 +38,9 @@ class Report:
     notes: Sequence[str] = ()
     warnings: Sequence[str] = ()
     tables: Sequence[Table] = ()
+    effects: Sequence[str] = ()
+    clusters: Sequence[str] = ()
+    rows: str = ""  # equal for two fits only if they use the same rows
 
     @classmethod
     def of(
@@ -51,7 +58,7 @@ class Report:
     ) -> "Report":
         """A report that starts from what the design step found."""
         used = f"{design.n:,} used"
-        counts: dict[str, float] = {"n_dropped": len(design.index) - design.n}
+        counts: dict[str, float] = {"n_dropped": design.n_offered - design.n}
         if design.n_at and design.point.has_mass:
             word = "bunched" if design.formula.kind == "bunch" else "not selected,"
             used += (
@@ -60,11 +67,22 @@ class Report:
             )
             counts["n_bunched"] = design.n_at
         sample = [("Formula", " ".join(design.formula.text.split())), *design.facts, ("Rows", used)]
+        effects = {
+            effect.name: np.count_nonzero(np.bincount(codes_of(design.variables[effect.name])))
+            for effect in design.formula.effects
+        }
+        if effects:
+            levels = ", ".join(
+                f"{name[3:-1]} ({count:,} levels)" for name, count in effects.items()
+            )
+            sample.append(
+                ("Fixed effects", f"{levels}; {'absorbed' if design.effects else 'as dummies'}")
+            )
         if "weights" in design.roles:
             reading = design.weighting.describe(design.weights)
             sample.append(("Weights", f"{design.roles['weights'][0]}: {reading}"))
         if design.n_clusters:
-            sample.append(("Clustered by", design.roles["cluster"][0]))
+            sample.append(("Clustered by", " and ".join(design.roles["cluster"])))
             counts["n_clusters"] = design.n_clusters
         return cls(
             title,
@@ -78,7 +96,17 @@ class Report:
             tuple(notes),
             (*design.warnings, *warnings),
             tuple(tables),
+            tuple(name[3:-1] for name in effects),
+            design.roles.get("cluster", ()),
+            _fingerprint(design),
         )
+
+
+def _fingerprint(design: Design) -> str:
+    """A digest of which rows were used. It is too short to tell anything else about them."""
+    index = design.index
+    labels = index.to_numpy()[design.rows] if index.dtype.kind in "iu" else design.rows
+    return f"{design.n}:{int(pd.util.hash_array(labels.astype(np.int64)).sum()) % 2**32:08x}"
 
 
 def coefficient_table(estimates: Estimates, level: float = 0.95) -> Table:

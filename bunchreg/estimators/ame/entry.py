@@ -14,7 +14,7 @@ from bunchreg.estimators.ame.recording import Recording, as_recorded, heap_warni
 from bunchreg.estimators.ame.result import AMEResult, Fitted
 from bunchreg.estimators.ame.tuning import Bandwidths, read_bandwidths, slope_bandwidths
 from bunchreg.estimators.grouping import CellsOption, Smoothing, cell_columns, checked_smooth
-from bunchreg.formula.build import build_design
+from bunchreg.formula.build import Needs, build_design
 from bunchreg.formula.design import Design
 from bunchreg.inference.plan import Plan
 from bunchreg.keywords import Data, Numbers, Shared
@@ -88,23 +88,20 @@ def ame(
     if is_empirical and method.needs_normal_noise:
         raise OptionError("deconvolution='normal' assumes normal noise. Leave noise= out.")
     chosen = read_bandwidths(bandwidth)
-    design = build_design(
-        formula,
-        data,
-        marker="bunch",
-        shared=shared,
-        groups=cell_columns(cells),
-    )
+    design = build_design(formula, data, shared, Needs("bunch", groups=cell_columns(cells)))
     design, recording = _checked(design)
     groups = pooled.partition(design, cells, checked_smooth(smooth))
     exact = pooled.build(design, recording, groups, chosen, method, noise)
     table = exact.table(design.weights, on_sample=True)
     coarse, draws = exact, None
-    if plan.vcov == "bootstrap":
-        coarse = pooled.coarsened(design, groups, exact, noise)
+    if plan.resamples:
+        coarse = (
+            exact if plan.vcov == "jackknife" else pooled.coarsened(design, groups, exact, noise)
+        )
         needed = np.flatnonzero(np.arange(table.size) % table.shape[1] != PUBLISHED)
         draws = plan.draw(coarse.flat, coarse.sample, needed)
-        draws = replace(draws, values=exact.with_doubt(draws.values, plan.seed))
+        scale = (len(draws.values) - 1) ** -0.5 if plan.vcov == "jackknife" else 1.0
+        draws = replace(draws, values=exact.with_doubt(draws.values, plan.seed, scale))
     fitted = Fitted(design, groups.cells, exact, coarse, plan, cell_weights, table, draws)
 
     name, widths = design.point.variable, slope_bandwidths(chosen)

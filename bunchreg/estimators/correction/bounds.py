@@ -26,7 +26,7 @@ from bunchreg.estimators.grouping import (
 )
 from bunchreg.estimators.jump import LinearJump
 from bunchreg.estimators.rounding import find_rounding, marginal_spread
-from bunchreg.formula.build import build_design
+from bunchreg.formula.build import Needs, build_design
 from bunchreg.formula.design import Design
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
@@ -227,13 +227,7 @@ def bounds(
     plan = Plan.checked(shared).settled("bounds()", analytic=False, reps=500)
     options.word("assume", assume, literals.DensityShape)
     bandwidth = None if bandwidth is None else options.real("bandwidth", bandwidth, 0)
-    design = build_design(
-        formula,
-        data,
-        marker="bunch",
-        shared=shared,
-        groups=cell_columns(cells),
-    )
+    design = build_design(formula, data, shared, Needs("bunch", groups=cell_columns(cells)))
     name = design.point.variable
     if design.names(design.treated) != [name] or len(design.points) > 1:
         raise OptionError(

@@ -25,10 +25,10 @@ from bunchreg.estimators.grouping import (
     checked_smooth,
     unbunched_cells_note,
 )
-from bunchreg.formula.build import build_design
+from bunchreg.formula.build import Needs, build_design
 from bunchreg.formula.columns import as_numbers
 from bunchreg.formula.design import Design
-from bunchreg.formula.frames import Source
+from bunchreg.formula.frames import Source, as_source
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
 from bunchreg.inference.wald import wald_test
@@ -118,7 +118,7 @@ def correct(
     if isinstance(model, Learner):
         learner = model
         model = "partially_linear"
-    source = Source(data)
+    source = as_source(data)
     function = model if callable(model) else None
     spec = Spec(
         first_step=_first_step(expectation, source),
@@ -136,17 +136,18 @@ def correct(
         bandwidth=None if bandwidth is None else options.real("bandwidth", bandwidth, 0),
     )
     _refuse_idle_options(spec, first_stage is not None, delta_by is not None)
-    design = build_design(
-        formula,
-        source,
-        marker="bunch",
-        shared=shared,
-        groups=cell_columns(cells),
-        side_terms={"first_stage": first_stage, "delta_by": delta_by},
+    needs = Needs(
+        "bunch",
+        cell_columns(cells),
+        {"first_stage": first_stage, "delta_by": delta_by},
         also_controls="delta_by",
         crossed=spec.delta_controls,
+        # δ's terms are crossed with every control, so effects must then be columns too.
+        absorbs=spec.absorbs and (delta_by is None or not spec.delta_controls),
+        drops_corners=spec.first_step.uses_rows,
     )
-    fitted = spec.outcome_model(prepare(design, spec))
+    design = build_design(formula, source, shared, needs)
+    fitted = spec.outcome_model(prepare(design, spec, once=source.once))
     estimates, plan = fitted.infer(plan)
     setup = fitted.setup
     return CorrectionResult(

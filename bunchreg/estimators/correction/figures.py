@@ -1,7 +1,7 @@
 """Plots of the corrected regression and of its checks."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,7 +10,8 @@ import pandas as pd
 from bunchreg.arrays import Floats
 from bunchreg.formula.design import Design
 from bunchreg.formula.point import Point
-from bunchreg.numerics.linear import least_squares
+from bunchreg.numerics.absorb import within
+from bunchreg.numerics.linear import least_squares, orthonormalise
 from bunchreg.numerics.weighted import quantiles
 from bunchreg.report import plots
 
@@ -29,13 +30,29 @@ def _coefficients(design: Design, subset: slice) -> Floats:
     return full
 
 
+def _without_effects(design: Design) -> Design:
+    assert design.absorber is not None
+    matrix = np.column_stack([design.matrix, design.dose == 0])
+    inner, y = within(design.absorber, design.weights, matrix, design.y)
+    basis = orthonormalise(inner, design.weights)
+    slopes = basis.back @ least_squares(basis.apply(inner), y, design.weights)[0]
+    rest = design.y - matrix[:, basis.kept] @ slopes
+    fitted = design.absorber.weighted(design.weights).fit(design.weights * rest)
+    return replace(
+        design, y=design.y - fitted + np.average(fitted, weights=design.weights), effects={}
+    )
+
+
 def plot_correction(ax: "Axes | None", design: Design, params: pd.Series) -> "Axes":
+    """Means by dose, the jump, and the uncorrected and corrected lines."""
+    if design.effects:
+        design = _without_effects(design)
     point, weights, exogenous = design.point, design.weights, design.exogenous
     uncorrected, off_point = (
         _coefficients(design, slice(None)),
         _coefficients(design, design.unbunched),
     )
-    corrected = params[design.names(range(len(design.columns)))].to_numpy()
+    corrected = params.reindex(design.names(range(len(design.columns))), fill_value=0).to_numpy()
     centre = np.average(design.matrix, axis=0, weights=weights)
     adjusted = design.y - (design.matrix[:, exogenous] - centre[exogenous]) @ off_point[exogenous]
 

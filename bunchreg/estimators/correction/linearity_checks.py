@@ -16,6 +16,7 @@ from bunchreg.estimators.correction.setup import Setup
 from bunchreg.formula.design import Design
 from bunchreg.inference.plan import Plan
 from bunchreg.inference.wald import largest_t_pvalue
+from bunchreg.numerics.absorb import within
 from bunchreg.numerics.linear import blocks, least_squares
 from bunchreg.numerics.weighted import bin_codes, mean_by, quantiles
 from bunchreg.report.check import Check
@@ -55,7 +56,8 @@ def interval_frame(index: pd.Index, values: Floats, errors: Floats, limits: Floa
     return pd.DataFrame(columns, index)
 
 
-def _residual_means(matrix: Floats, y: Floats, bins: Ints, weights: Floats) -> Floats:
+def _residual_means(design: Design, matrix: Floats, bins: Ints, weights: Floats) -> Floats:
+    matrix, y = within(design.absorber, weights * (bins > 0), matrix, design.y)
     coefficients = least_squares(matrix, y, weights * (bins > 0))[0]
     return mean_by(bins, y - matrix @ coefficients, weights)
 
@@ -68,7 +70,7 @@ def residual_check(setup: Setup, plan: Plan) -> Check:
     bins = np.zeros(design.n, dtype=int)
     count = int(np.clip(design.weights[free].sum() // 30, 2, 12))
     bins[free] = 1 + bin_codes(design.dose[free], design.weights[free], count)
-    statistic = partial(_residual_means, setup.controls, design.y, bins)
+    statistic = partial(_residual_means, design, setup.controls, bins)
     centres = design.point.value(mean_by(bins, design.dose, design.weights))
     names = [f"{centre:.4g}" for centre in centres]
     estimates = plan.infer(

@@ -1,13 +1,14 @@
 """From the user's options to the design and the first step of a corrected regression."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from bunchreg.arrays import Floats, Values
+from bunchreg.arrays import Floats, Ints, Values
 from bunchreg.errors import EstimationError, OptionError, listing
 from bunchreg.estimators.correction.first_steps.base import Index, Step, Treatment
 from bunchreg.estimators.correction.spec import Spec
@@ -20,7 +21,14 @@ from bunchreg.formula.ready_made import describe
 from bunchreg.formula.terms import Terms
 from bunchreg.numerics.linear import orthonormalise
 
+T = TypeVar("T")
 _FINEST = 1e-4  # of the latent deviation; a finer step changes nothing, and costs digits
+
+
+class Once(Protocol):
+    """Calls `make`, unless it was called for the same thing and `rows` before."""
+
+    def __call__(self, what: str, rows: Ints, make: Callable[[], T]) -> T: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,10 +68,19 @@ def second_point_names(design: Design) -> list[str]:
     return [f"bunch({point.variable}, at={point.at:g})" for point in design.points[1:]]
 
 
-def prepare(design: Design, spec: Spec, cells: Cells | None = None) -> Setup:
-    """Settle the cells and the rows, widen the design, and fit the first step."""
+def prepare(
+    design: Design, spec: Spec, cells: Cells | None = None, once: Once | None = None
+) -> Setup:
+    """Settle the cells and the rows, widen the design, and fit the first step.
+
+    `once` lets outcomes with the same rows share that fit.
+    """
     _check_design(design, spec)
-    cells = spec.cells_for(design) if cells is None else cells
+    once = once or (lambda what, rows, make: make())
+    if cells is None:
+        cells = once("cells", design.rows, partial(spec.cells_for, design))
+    elif design.effects:
+        raise EstimationError("A first step by cell cannot absorb fixed effects.")
     design, cells = _without_unidentified_rows(design, cells, spec)
     supplied = {} if cells is None or CELL in design.variables else {CELL: cells.column}
     own_controls = len(design.exogenous)
@@ -80,14 +97,22 @@ def prepare(design: Design, spec: Spec, cells: Cells | None = None) -> Setup:
         spec.ties,
         _top(design, spec),
     )
-    step, rounding, is_coarse = spec.first_step.build(treatment), find_rounding(design), False
-    if rounding is not None:
-        # The fitted spread of a bounded family says little of the part that can be seen.
-        spread = min(step.spread(design), marginal_spread(design))
-        is_coarse = rounding.matters(spread, design)
-        if is_coarse and rounding.step > _FINEST * spread:
-            step = step.rounded(rounding.step) or step
+    step, rounding, is_coarse = once("step", design.rows, partial(_first_step, spec, treatment))
     return Setup(design, spec, cells, step, basis, rounding, is_coarse, modifiers, modifier_names)
+
+
+def _first_step(spec: Spec, treatment: Treatment) -> tuple[Step, Rounding | None, bool]:
+    """The fitted step, the treatment's rounding, and whether that is too coarse to ignore."""
+    design, step = treatment.design, spec.first_step.build(treatment)
+    rounding = find_rounding(design)
+    if rounding is None:
+        return step, None, False
+    # The fitted spread of a bounded family says little of the part that can be seen.
+    spread = min(step.spread(design), marginal_spread(design))
+    is_coarse = rounding.matters(spread, design)
+    if is_coarse and rounding.step > _FINEST * spread:
+        step = step.rounded(rounding.step) or step
+    return step, rounding, is_coarse
 
 
 def with_cell_effects(setup: Setup) -> Setup:
@@ -97,7 +122,7 @@ def with_cell_effects(setup: Setup) -> Setup:
 
 
 def _regressors(design: Design) -> Floats:
-    return design.basis(design.exogenous + design.treated).apply(design.matrix)
+    return design.basis(design.exogenous + design.treated).apply(design.working())
 
 
 def _check_design(design: Design, spec: Spec) -> None:
@@ -128,9 +153,11 @@ def _without_unidentified_rows(
         return without_barren_cells(design, cells)
     if spec.smooth or "first_stage" in design.side_terms:
         return design, cells
-    if len(design.basis(design.exogenous, design.unbunched).kept) == len(design.exogenous):
+    free = design.unbunched
+    raw = orthonormalise(design.matrix[free], design.weights[free], design.exogenous)
+    if len(raw.kept) == len(design.exogenous):
         return design, cells
-    names, barren = design.levels_absent(design.unbunched)
+    names, barren = design.levels_absent(free)
     return without_barren(design, barren, names), cells
 
 
@@ -170,7 +197,10 @@ def _with_modifiers(
         pairs = [(m + 1, z) for m in range(len(names)) for z in design.exogenous]
         products = np.column_stack([modifiers[:, m] * design.matrix[:, z] for m, z in pairs])
         titles = [f"{names[m - 1]}:{design.columns[z].name}" for m, z in pairs]
-        columns = [Column(title.removesuffix(":Intercept")) for title in titles]
+        columns = [
+            Column(title.removesuffix(":Intercept"), is_shown=design.columns[z].is_shown or z == 0)
+            for title, (_, z) in zip(titles, pairs, strict=True)
+        ]
         design = design.adding(products, columns, quietly=True)
     return design, modifiers, tuple(names)
 

@@ -46,6 +46,12 @@ class Spec:
     learner: Learner | None = None
     bandwidth: float | None = None
 
+    @property
+    def absorbs(self) -> bool:
+        """Whether both steps can absorb fixed effects."""
+        is_plain = self.outcome_model.is_plain and self.cells is None and not self.smooth
+        return is_plain and self.first_step.absorbs
+
     def cells_for(self, design: Design) -> Cells | None:
         """The cells that the options, the first step or the outcome equation call for."""
         if self.cells is not None or self.first_step.needs_cells or self.outcome_model.needs_cells:

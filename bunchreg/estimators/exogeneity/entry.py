@@ -1,7 +1,7 @@
 """Caetano's (2015) test of exogeneity: does the outcome jump at the bunching point?"""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
@@ -9,27 +9,29 @@ import pandas as pd
 
 from bunchreg import literals, options
 from bunchreg.arrays import Floats
-from bunchreg.errors import DataError, OptionError, listing, rows
-from bunchreg.estimators.common import sample_of
+from bunchreg.errors import DataError, EstimationError, OptionError, listing, rows
+from bunchreg.estimators.common import display_order, sample_of
 from bunchreg.estimators.exogeneity.curvature import curvature_needed
+from bunchreg.estimators.exogeneity.dummy import TERM, dummy_names, with_dummies
 from bunchreg.estimators.exogeneity.local import LocalTest
-from bunchreg.estimators.jump import LinearJump
+from bunchreg.estimators.jump import Jump, LinearJump, predictable
+from bunchreg.estimators.least_squares import LeastSquares, fit_statistics, with_residual_df
 from bunchreg.estimators.rounding import find_rounding
-from bunchreg.formula.build import build_design
+from bunchreg.formula.build import Needs, build_design
 from bunchreg.formula.design import Design
 from bunchreg.formula.point import describe_masses, snap
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
+from bunchreg.inference.wald import WaldTest, wald_test
 from bunchreg.keywords import Data, Shared
 from bunchreg.numerics.weighted import quantiles
 from bunchreg.report import plots
 from bunchreg.report.result import Result
-from bunchreg.report.summary import Report
+from bunchreg.report.summary import Facts, Report
+from bunchreg.report.table import p_phrase
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-TERM = "discontinuity"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -45,6 +47,10 @@ class ExogeneityResult(Result):
         design = self._design
         bunched = pd.array(design.dose == 0, dtype="boolean")
         return design.per_row({"residual": self._residuals, "bunched": bunched})
+
+    def joint_test(self) -> WaldTest:
+        """The test that no discontinuity differs from zero."""
+        return self.wald_test([name for name in self._estimates.names if name.startswith(TERM)])
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Mean residuals by dose, with the fit near the point and the jump."""
@@ -96,9 +102,11 @@ def exogeneity_test(
         Of the local polynomial.
     exclude : list of float
         Heaped values of the treatment to leave out (Remark S1.2).
-    variant : {"local", "linear"}
+    variant : {"local", "linear", "dummy"}
         "linear" fits the formula to all unbunched rows and averages the bunched rows'
-        residuals, which signs δ (Remark 2.2 of the correction paper).
+        residuals, which signs δ (Remark 2.2 of the correction paper). "dummy" adds a dummy for
+        the point to the formula's own regression. It has no first step, so it allows any fixed
+        effects and several bunched treatments, and it tests the functional form too.
     {common}
 
     Returns
@@ -114,55 +122,54 @@ def exogeneity_test(
     ['discontinuity (h=8)', 'discontinuity (h=15)']
     """
     plan = Plan.checked(shared).settled("", analytic=True)
-    is_local = options.word("variant", variant, literals.Variant) == "local"
+    run = _VARIANTS[options.word("variant", variant, literals.Variant)]
     options.word("kernel", kernel, literals.Kernel)
     options.whole("degree", degree, 0, 4)
-    if not is_local and (bandwidth is not None or kernel != "epanechnikov" or degree != 1):
+    if run is not _local and (bandwidth is not None or kernel != "epanechnikov" or degree != 1):
         raise OptionError(
-            "variant='linear' uses every row, so bandwidth, kernel and degree do not apply. "
+            f"variant={variant!r} uses every row, so bandwidth, kernel and degree do not apply. "
             "Leave them out."
         )
     bandwidths = None if bandwidth is None else pd.unique(options.reals("bandwidth", bandwidth, 0))
-    design = build_design(
-        formula,
-        data,
-        marker="bunch",
-        shared=shared,
-        needs_mass=not is_local,
-    )
+    needs = Needs("bunch", mass=run is not _local, several_treatments=run is _dummy, absorbs=True)
+    design = build_design(formula, data, shared, needs)
     if not design.has_intercept:
         raise OptionError("The test needs an intercept. Remove the - 1 or 0 + from the formula.")
-    design = _without_heaps(design, exclude)
-    test: LocalTest | LinearJump
-    if is_local:
-        design = _comparable(design, design.bunched)
-        test = LocalTest(design, bandwidths, degree, kernel)
-        names = (
-            [TERM] if len(test.bandwidths) == 1 else [f"{TERM} (h={h:g})" for h in test.bandwidths]
-        )
-        residuals, line = test.residuals, test.line()
-        net = residuals
-        inside = listing(f"{np.count_nonzero(test.doses < h):,}" for h in test.bandwidths)
-        chosen = "automatic, undersmoothed; " * (bandwidth is None)
-        settings = [
-            ("Local fit", f"degree {degree}, {kernel} kernel"),
-            (
-                "Bandwidth",
-                f"{listing((f'{h:.4g}' for h in test.bandwidths), 20)} ({chosen}rows "
-                f"inside: {inside})",
-            ),
-        ]
-        stats = {"bandwidth": float(test.bandwidths[0])} if len(names) == 1 else {}
-    else:
-        design = _comparable(design, design.unbunched)
-        test, names, settings, stats = LinearJump.of(design), [TERM], [], {}
-        solution = test.solve(design.weights)[1]
-        residuals, width = design.y - test.matrix @ solution, len(design.exogenous)
-        net = design.y - design.matrix[:, test.kept[:width]] @ (test.back @ solution)[:width]
-        line = (
-            np.array([0, quantiles(design.dose, design.weights * (design.dose > 0), 0.95)]),
-            np.zeros(2),
-        )
+    heaps = [*(options.reals("exclude", exclude) if np.size(exclude) else ())]
+    heaps += [point.at for point in design.points[1:] if run is not _dummy]
+    found = run(_without_heaps(design, heaps), plan, _Window(bandwidths, degree, kernel))
+    return ExogeneityResult(
+        found.estimates, _report(found), found.design, found.residuals, found.line
+    )
+
+
+@dataclass(frozen=True)
+class _Window:
+    """The options of the local fit."""
+
+    bandwidths: Floats | None
+    degree: int
+    kernel: literals.Kernel
+
+
+@dataclass(frozen=True)
+class _Found:
+    """What a variant finds. The first `count` estimates are discontinuities."""
+
+    design: Design
+    estimates: Estimates
+    count: int
+    residuals: Floats
+    net: Floats  # the outcome less the controls' part
+    line: tuple[Floats, Floats]
+    suffix: str = ""
+    shape: str = "as the formula says"
+    settings: Facts = ()
+    stats: Mapping[str, float] = field(default_factory=dict)
+
+
+def _inferred(test: Jump, names: list[str], plan: Plan) -> Estimates:
+    design = test.design
     estimates = plan.infer(
         names,
         test.estimate(design.weights),
@@ -173,46 +180,132 @@ def exogeneity_test(
     )
     if estimates.df is not None and (df := test.degrees_of_freedom() or 0) < estimates.df:
         note = f"; t with {df} degrees of freedom, for the clusters that it rests on"
-        estimates = replace(estimates, df=df, description=estimates.description + note)
-    notes, warnings = _verdict(design, estimates), list[str]()
+        return replace(estimates, df=df, description=estimates.description + note)
+    return estimates
+
+
+def _local(design: Design, plan: Plan, window: _Window) -> _Found:
+    design = _comparable(design, at_point=True)
+    test = LocalTest(design, window.bandwidths, window.degree, window.kernel)
+    widths = test.bandwidths
+    names = [TERM] if len(widths) == 1 else [f"{TERM} (h={h:g})" for h in widths]
+    inside = listing(f"{np.count_nonzero(test.doses < h):,}" for h in widths)
+    chosen = "automatic, undersmoothed; " * (window.bandwidths is None)
+    settings = [
+        ("Local fit", f"degree {window.degree}, {window.kernel} kernel"),
+        (
+            "Bandwidth",
+            f"{listing((f'{h:.4g}' for h in widths), 20)} ({chosen}rows inside: {inside})",
+        ),
+    ]
+    if not design.point.has_mass:
+        text = (
+            f"the {rows(design.n_at)} on the other side are extrapolated linearly to {design.point}"
+        )
+        settings.append(("No mass", text))
+    stats = {"bandwidth": float(widths[0])} if len(names) == 1 else {}
+    estimates, residuals = _inferred(test, names, plan), test.residuals
+    return _Found(
+        design,
+        estimates,
+        len(names),
+        residuals,
+        residuals,
+        test.line(),
+        "",
+        "continuous",
+        settings,
+        stats,
+    )
+
+
+def _flat_line(design: Design) -> tuple[Floats, Floats]:
+    reach = quantiles(design.dose, design.weights * (design.dose > 0), 0.95)
+    return np.array([0, reach]), np.zeros(2)
+
+
+def _linear(design: Design, plan: Plan, window: _Window) -> _Found:
+    design = _comparable(design, at_point=False)
+    test, width = LinearJump.of(design), len(design.exogenous)
+    residuals, slopes = test.residuals(), test.back @ test.solve(design.weights)[1]
+    net = residuals + design.matrix[:, test.kept[width:]] @ slopes[width:]
+    estimates = _inferred(test, [TERM], plan)
+    return _Found(design, estimates, 1, residuals, net, _flat_line(design), ", linear")
+
+
+def _dummy(design: Design, plan: Plan, window: _Window) -> _Found:
+    terms, design = dummy_names(design), with_dummies(design)
+    model = LeastSquares(design)
+    kept, back = model.basis.kept, model.basis.back
+    names, values = design.names(kept), back @ model.solution
+    places = [names.index(term) for term in terms]
+    estimates = plan.infer(
+        names,
+        values,
+        sample_of(design),
+        model.estimate,
+        analytic=lambda: back @ model.covariance() @ back.T,
+        required=np.array(places),
+    )
+    order = [*places, *(place for place in display_order(design, kept) if place not in places)]
+    estimates = with_residual_df(estimates, design, len(kept)).take(order)
+    own = [
+        p
+        for p, place in enumerate(kept)
+        if design.point.variable in design.columns[place].variables
+    ]
+    net = model.residuals + design.matrix[:, [kept[p] for p in own]] @ values[own]
+    residuals = model.residuals + values[places[0]] * (design.dose == 0)
+    stats = fit_statistics(design, model.residuals)
+    if len(terms) > 1 and estimates.cov is not None:
+        stats["joint_p_value"] = wald_test(estimates, terms).pvalue
+    return _Found(
+        design, estimates, len(terms), residuals, net, _flat_line(design), ", dummy", stats=stats
+    )
+
+
+_VARIANTS: dict[literals.Variant, Callable[[Design, Plan, _Window], _Found]] = {
+    "local": _local,
+    "linear": _linear,
+    "dummy": _dummy,
+}
+
+
+def _report(found: _Found) -> Report:
+    design, jumps = found.design, found.estimates.take(range(found.count))
+    names, settings = listing(design.formula.marked), list(found.settings)
+    notes, warnings = _verdict(design, jumps), list[str]()
+    if "joint_p_value" in found.stats:
+        p, rejected = found.stats["joint_p_value"], np.array(jumps.names)[jumps.pvalues < 0.05]
+        notes = [
+            f"Jointly, exogeneity is {'' if p < 0.05 else 'not '}rejected at the 5% level "
+            f"({p_phrase(p)}). Alone, it is rejected for {listing(rejected) or 'none of them'}."
+        ]
     rounding = find_rounding(design) if design.point.has_mass else None
     if rounding is not None:
         settings.append(("Step", f"{rounding.step:g} ({rounding.origin})"))
         warnings += rounding.doubts
-        for place in np.flatnonzero(estimates.pvalues < 0.05)[:1]:
-            jump, error = estimates.values[place], estimates.errors[place]
-            found = curvature_needed(design, net, rounding.step, jump, error)
-            (warnings if found.is_open else notes).append(found.text)
-    if not design.point.has_mass:
-        settings.append(
-            (
-                "No mass",
-                f"the {rows(design.n_at)} on the other side are extrapolated linearly to "
-                f"{design.point}",
-            )
-        )
-    shape = "continuous" if is_local else "as the formula says"
-    report = Report.of(
+        own = jumps.pvalues[: 1 if "joint_p_value" in found.stats else None]
+        for place in np.flatnonzero(own < 0.05)[:1]:
+            jump, error = jumps.values[place], jumps.errors[place]
+            needed = curvature_needed(design, found.net, rounding.step, jump, error)
+            (warnings if needed.is_open else notes).append(needed.text)
+    return Report.of(
         design,
-        f"Test of the exogeneity of {design.point.variable}",
-        "Exogeneity test" + ", linear" * (not is_local),
-        f"The causal effect of {design.point.variable} is {shape} at the point, and the controls "
-        "enter linearly.",
+        f"Test of the exogeneity of {names}",
+        f"Exogeneity test{found.suffix}",
+        f"The causal effect of {names} is {found.shape} at the point, and the controls enter "
+        "linearly.",
         settings=settings,
-        stats=stats,
+        stats=found.stats,
         notes=notes,
         warnings=warnings,
     )
-    return ExogeneityResult(estimates, report, design, residuals, line)
 
 
-def _without_heaps(design: Design, exclude: float | Sequence[float]) -> Design:
-    """Leave out the listed values, and any further bunching point."""
+def _without_heaps(design: Design, heaps: list[float]) -> Design:
+    """Leave out these values of the treatment."""
     point = design.point
-    heaps = [
-        *(options.reals("exclude", exclude) if np.size(exclude) else ()),
-        *(p.at for p in design.points[1:]),
-    ]
     if not heaps:
         return design
     values, keep = design.variables[point.variable], np.ones(design.n, dtype=bool)
@@ -231,8 +324,17 @@ def _without_heaps(design: Design, exclude: float | Sequence[float]) -> Design:
     )
 
 
-def _comparable(design: Design, fitted: slice) -> Design:
+def _comparable(design: Design, at_point: bool) -> Design:
     """Set aside levels that the first regression never sees, as it cannot predict them."""
+    known = predictable(design, design.bunched if at_point else design.unbunched, design.weights)
+    if not (known[design.bunched].any() and known[design.unbunched].any()):
+        raise EstimationError(
+            f"No level of the fixed effects has rows both at {design.point} and off it. "
+            "Use variant='dummy', or coarser groups."
+        )
+    if not known.all():
+        design = design.keeping(known, "in levels that lie on one side of the comparison")
+    fitted = design.bunched if at_point else design.unbunched
     if len(design.basis(design.exogenous, fitted).kept) == len(design.exogenous):
         return design
     levels, holders = design.levels_absent(fitted)

@@ -8,6 +8,7 @@ from bunchreg.estimators.common import sample_of
 from bunchreg.estimators.jump import Influence, Jump
 from bunchreg.formula.design import Design
 from bunchreg.inference.leverage import MOST_LEVERAGE, adjusted_loadings, cluster_correlation
+from bunchreg.numerics.absorb import within
 from bunchreg.numerics.linear import least_squares, orthonormalise
 from bunchreg.numerics.local import KERNELS, local_weights, spanning, undersmoothed_bandwidth
 from bunchreg.numerics.weighted import mean_by, spread
@@ -38,8 +39,12 @@ class LocalTest(Jump):
         at, free, point = design.bunched, design.unbunched, design.point
         where = f"at {point}" if point.has_mass else f"on the other side of {point}"
         basis = design.require_variation(design.exogenous, at, where)
-        self.matrix = basis.apply(design.matrix)
+        self.matrix = basis.apply(design.working(at))
         if not point.has_mass:
+            if design.effects:
+                raise EstimationError(
+                    f"Absorbed effects need rows at {point}. Write C(...) for fe(...)."
+                )
             # Remark S1.1: that side is linear in the dose, and is extrapolated to the point.
             self.matrix = np.column_stack(
                 [self.matrix, np.minimum(design.dose, 0) / design.dose.std()]
@@ -48,9 +53,9 @@ class LocalTest(Jump):
                 raise EstimationError(
                     f"{point.variable} does not vary {where}. Set at= to that value."
                 )
+        (y,) = within(design.absorber, design.weights_in(at), design.y)
         self.residuals = (
-            design.y
-            - self.matrix @ least_squares(self.matrix[at], design.y[at], design.weights[at])[0]
+            y - self.matrix @ least_squares(self.matrix[at], y[at], design.weights[at])[0]
         )
         doses = design.dose[free]
         distinct = np.unique(doses)
@@ -69,7 +74,7 @@ class LocalTest(Jump):
             )
         self.bandwidths = bandwidths
         self.window = design.n_at + np.flatnonzero(doses < bandwidths.max())
-        self.doses, self.near = design.dose[self.window], self.matrix[self.window]
+        self.doses = design.dose[self.window]
 
     def _local(self, weights: Floats) -> list[Floats]:
         return [
@@ -79,10 +84,13 @@ class LocalTest(Jump):
 
     def estimate(self, weights: Floats) -> Floats:
         """The discontinuity at each bandwidth."""
-        at = self.design.bunched
+        design, at = self.design, self.design.bunched
+        matrix, residuals = within(
+            design.absorber, weights * (design.dose <= 0), self.matrix, self.residuals
+        )
         # A level missing from a draw's bunched rows keeps the sample's coefficient.
-        shift = least_squares(self.matrix[at], self.residuals[at], weights[at])[0]
-        gaps = self.near @ shift - self.residuals[self.window]
+        shift = least_squares(matrix[at], residuals[at], weights[at])[0]
+        gaps = matrix[self.window] @ shift - residuals[self.window]
         return np.array([local[0] @ gaps for local in self._local(weights)])
 
     def influence(self) -> Influence:
@@ -94,7 +102,9 @@ class LocalTest(Jump):
         powers = np.vander(self.doses, self.degree + 1, increasing=True)
         for place, local in enumerate(self._local(weights)):
             errors[window, place] -= powers @ (local @ self.residuals[window])
-            loadings[at, place] = self._loadings(at, self.matrix[at], local[0] @ self.near)
+            shares = np.zeros(design.n)
+            shares[window] = local[0]
+            loadings[at, place] = self._of_prediction(at, self.matrix, shares)
             if design.clusters is None:
                 # Rows nearest the point pull the fit to themselves, so their residuals run small.
                 leverage = np.einsum("ij,ji->i", powers, local)
@@ -113,7 +123,9 @@ class LocalTest(Jump):
         if design.clusters is not None:
             return Influence(loadings, errors, 1)
         count = design.n_at if copies is None else copies[at].sum()
-        loadings[at] *= np.sqrt(count / (count - self.matrix.shape[1]))
+        loadings[at] *= np.sqrt(
+            count / max(count - self.matrix.shape[1] - self._absorbed_in(at), 1)
+        )
         return Influence(loadings, errors, 0)
 
     def line(self) -> tuple[Floats, Floats]:

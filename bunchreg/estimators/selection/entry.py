@@ -1,6 +1,7 @@
 """`selection`: its options and its report."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Unpack
 
 import numpy as np
@@ -13,8 +14,9 @@ from bunchreg.estimators.selection.outcome import Stages
 from bunchreg.estimators.selection.requests import Fitted
 from bunchreg.estimators.selection.result import SelectionResult
 from bunchreg.estimators.selection.ties import tie_remarks
-from bunchreg.formula.build import build_design
+from bunchreg.formula.build import Needs, build_design
 from bunchreg.formula.encode import check_size
+from bunchreg.formula.frames import as_source
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
 from bunchreg.keywords import Data, Shared
@@ -79,7 +81,8 @@ def selection(
     midrank = options.word("ties", ties, literals.RankTies) == "midrank"
     if thresholds is not None:
         options.whole("thresholds", thresholds, 5)
-    design = build_design(formula, data, marker="select", shared=shared)
+    source = as_source(data)
+    design = build_design(formula, source, shared, Needs("select"))
     if not design.has_intercept:
         raise OptionError(
             "The selection model needs an intercept. Remove the - 1 or 0 + from the formula."
@@ -94,7 +97,7 @@ def selection(
             "not a share."
         )
 
-    control = ControlFunction(design, thresholds, midrank)
+    control = source.once("V", design.rows, partial(ControlFunction, design, thresholds, midrank))
     stages = Stages(design, control, used, degree, interactions)
     packed = stages.pack(control.coefficients[: stages.count])
     solution, null = stages.mean(stages.unpack(packed).v, design.weights)
@@ -113,7 +116,7 @@ def selection(
         None,
         len(stages.names),
     )
-    if plan.vcov == "bootstrap":
+    if plan.resamples:
         required = np.flatnonzero(np.isin(stages.basis.kept, design.with_role("interest")))
         draws = plan.draw(stages.draw, sample_of(design), required)
         estimates = plan.from_draws(
@@ -124,6 +127,8 @@ def selection(
     # The powers of V come first among its terms, then its interactions.
     extras = sorted((p for p in order if p >= stages.width), key=lambda p: ":" in stages.names[p])
     order = [extras.pop(0) if place >= stages.width else place for place in order]
+    hidden = {f"{c.name}:{stages.v_name}" for c in design.columns if not c.is_shown}
+    order = [place for place in order if stages.names[place] not in hidden]
     return SelectionResult(
         estimates.take(order), _report(stages, midrank, trim), Fitted(stages, plan, packed, drawn)
     )

@@ -38,10 +38,20 @@ class SignStatistic(ABC):
 
     def __init__(self, design: Design, tuning: Tuning) -> None:
         self.design, self.endogenous = design, design.formula.marked
+        self.tuning = tuning
 
     @abstractmethod
     def estimate(self, weights: Floats) -> Floats:
         """The correlations on other weights."""
+
+    def refit(self, weights: Floats) -> Floats:
+        """The correlations without the rows that have no weight."""
+        return self.estimate(weights)
+
+    def shown_coefficients(self) -> pd.DataFrame:
+        """`coefficients`, without those of fixed effects."""
+        hidden = [column.name for column in self.design.columns if not column.is_shown]
+        return self.coefficients().drop(hidden, errors="ignore")
 
     def influence(self) -> Floats:
         """Each row's effect on each correlation, per unit of weight."""

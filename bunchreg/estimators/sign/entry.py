@@ -13,7 +13,7 @@ from bunchreg.estimators.sign.instrument import InstrumentStatistic
 from bunchreg.estimators.sign.published import PublishedStatistic
 from bunchreg.estimators.sign.result import SignResult
 from bunchreg.estimators.sign.subgroups import Subgroups
-from bunchreg.formula.build import build_design
+from bunchreg.formula.build import Needs, build_design
 from bunchreg.formula.design import Design
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
@@ -86,7 +86,7 @@ def sign_test(
     options.word("alternative", alternative, literals.Alternative)
     if statistic is not None:
         options.word("statistic", statistic, literals.SignStatistic)
-    design = build_design(formula, data, marker="endog", shared=shared, groups={"by": by})
+    design = build_design(formula, data, shared, Needs("endog", groups={"by": by}))
     tuning = _tuning(_endogenous(design), first_stage, bandwidth, kernel_order)
     if statistic is None:
         is_plain = tuning == Tuning() and len(design.control_variables) > 1
@@ -102,11 +102,11 @@ def sign_test(
         groups.names,
         groups.values,
         sample_of(design),
-        groups.estimate,
+        groups.refit if plan.vcov == "jackknife" else groups.estimate,
         analytic=groups.covariance,
         required=groups.overall,
         percentile=False,
-        drawn=kind.drawn,
+        drawn="of every step" if plan.vcov == "jackknife" else kind.drawn,
     )
     estimates = replace(estimates, alternative=alternative)
     return SignResult(estimates, _report(groups, estimates), groups, plan)
@@ -166,7 +166,7 @@ def _report(groups: Subgroups, estimates: Estimates) -> Report:
         found = "positive" if estimates.values[place] > 0 else "negative"
         found = found if estimates.pvalues[place] < 0.05 else "of no clear sign"
         notes.append(f"At the 5% level, the effect of {name} is {found}.")
-    coefficients, outcome = whole.coefficients(), design.formula.outcome.name
+    coefficients, outcome = whole.shown_coefficients(), design.formula.outcome.name
     scale = [f"The index of {outcome} is known only up to a positive scale."]
     return Report.of(
         design,

@@ -138,6 +138,10 @@ class InstrumentStatistic(SignStatistic):
         """
         return self.values + (weights - self.design.weights) @ self._influence
 
+    def refit(self, weights: Floats) -> Floats:
+        """Every step again on the rows that are left."""
+        return type(self)(self.design.keeping(weights > 0, "left out"), self.tuning).values
+
     def _linear_fits(self) -> tuple[list[int], Floats]:
         design = self.design
         basis = design.basis(design.exogenous + design.with_role("instrument"))

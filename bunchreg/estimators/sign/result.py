@@ -37,7 +37,7 @@ class SignResult(Result):
     @property
     def index_coefficients(self) -> pd.DataFrame:
         """Each first stage's coefficients, and the outcome's up to scale if it has an index."""
-        return self._groups.whole.coefficients()
+        return self._groups.whole.shown_coefficients()
 
     def augment(self) -> pd.DataFrame:
         """Each regressor's first-stage `index(x)`, and the `control_index` that rows match on."""

@@ -1,5 +1,7 @@
 """A statistic on all rows and in each subgroup, every one with its own first stage."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from bunchreg.arrays import Floats, Ints
@@ -42,14 +44,22 @@ class Subgroups:
         found = [self.whole.values, *(part.values for _, part in self.parts.values())]
         self.values = np.transpose(found).ravel()
 
+    def refit(self, weights: Floats) -> Floats:
+        """Every estimate without the rows that have no weight."""
+        return self._each(weights, lambda part, own: part.refit(own))
+
     def estimate(self, weights: Floats) -> Floats:
-        """Every estimate on other weights; NaN for a subgroup that these do not identify."""
-        found = [self.whole.estimate(weights)]
+        """Every estimate on a draw's weights."""
+        return self._each(weights, lambda part, own: part.estimate(own))
+
+    def _each(self, weights: Floats, run: Callable[[SignStatistic, Floats], Floats]) -> Floats:
+        """NaN for a subgroup that these weights do not identify."""
+        found = [run(self.whole, weights)]
         for rows, part in self.parts.values():
             found.append(np.full(len(part.values), np.nan))
             try:
                 if weights[rows].any():
-                    found[-1] = part.estimate(weights[rows])
+                    found[-1] = run(part, weights[rows])
             except EstimationError:
                 continue
         return np.transpose(found).ravel()

@@ -110,6 +110,11 @@ class FirstStep(ABC):
         """Whether it can be censored at a second corner."""
         return False
 
+    @property
+    def absorbs(self) -> bool:
+        """Whether its index can absorb fixed effects, or it has no need to."""
+        return not self.uses_rows
+
     @abstractmethod
     def build(self, treatment: Treatment) -> Step:
         """The step on this sample."""

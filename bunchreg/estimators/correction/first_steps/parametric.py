@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bunchreg.arrays import Floats
-from bunchreg.errors import EstimationError
+from bunchreg.errors import EstimationError, listing
+from bunchreg.estimators.correction.first_steps.absorbed import AbsorbedStep
 from bunchreg.estimators.correction.first_steps.base import FirstStep, Step, Treatment
 from bunchreg.estimators.correction.first_steps.by_cell import CellStep
 from bunchreg.estimators.correction.first_steps.laws import ParametricStep
@@ -38,12 +39,17 @@ class Parametric(FirstStep):
         """The unbounded families have a likelihood for censoring at both ends."""
         return self.law.tail is not None
 
+    @property
+    def absorbs(self) -> bool:
+        """Their likelihoods are concave too, so effects can be concentrated out."""
+        return self.law.tail is not None
+
     def build(self, treatment: Treatment) -> Step:
         """By cell if there are cells, by kernel if asked, and otherwise by an index."""
         design = treatment.design
         latent = f"{self.law.name} latent {design.point.variable}"
         if treatment.cells is not None:
-            step = CellStep(self.law, design, treatment.cells.codes, treatment.top)
+            step: Step = CellStep(self.law, design, treatment.cells.codes, treatment.top)
             return _named(step, f"{self.title} by cell", f"{latent} in each cell")
         if treatment.smooth:
             smoother = make_smoother(design, treatment.smooth, _KERNEL_POINTS)
@@ -52,6 +58,9 @@ class Parametric(FirstStep):
         index = treatment.index()
         _require_variation(design, index.matrix)
         text = f"{latent} on {index.description}"
+        if design.effects:
+            step = AbsorbedStep(self.law, design, index.matrix, treatment.top)
+            return _named(step, self.title, f"{text} and {listing(design.effects)}")
         if self.law.tail is None:
             return _named(BoundedStep(self.law, design, index.matrix), self.title, text)
         return _named(IndexStep(self.law, design, index.matrix, treatment.top), self.title, text)

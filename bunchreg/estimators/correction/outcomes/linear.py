@@ -7,10 +7,12 @@ from scipy.linalg import block_diag
 
 from bunchreg.arrays import Floats
 from bunchreg.errors import EstimationError
-from bunchreg.estimators.common import display_order, r_squared, sample_of
+from bunchreg.estimators.common import display_order, sample_of
 from bunchreg.estimators.correction.outcomes.base import Model
 from bunchreg.estimators.correction.setup import Setup
+from bunchreg.estimators.least_squares import fit_statistics
 from bunchreg.inference.sandwich import Scores, outer_sum
+from bunchreg.numerics.absorb import within
 from bunchreg.numerics.linear import estimable, joint_gram, orthonormalise, solve_normal
 
 
@@ -24,6 +26,13 @@ class Regression:
     back: Floats
     offset: Floats | None = None  # what was taken out of the corrections
     absorbed: int = 0  # coefficients that were fitted and taken out
+
+
+def _normal_equations(
+    matrix: Floats, corrections: Floats, y: Floats, weights: Floats
+) -> tuple[Floats, Floats]:
+    products = joint_gram([matrix, corrections, y[:, None]], weights)
+    return products[:-1, :-1], products[:-1, -1]
 
 
 class LinearModel(Model):
@@ -55,8 +64,9 @@ class LinearModel(Model):
         self.effect_terms = [
             p for p in treated.tolist() if self.names[p] not in setup.second_points
         ]
-        self.corrections = self._corrections(latent)
-        self.products, moments = self._normal_equations(self.corrections, design.weights)
+        (self.corrections,) = within(design.absorber, design.weights, self._corrections(latent))
+        parts = self.matrix, self.corrections, self.regression.y
+        self.products, moments = _normal_equations(*parts, design.weights)
         self.solution, null = solve_normal(self.products, moments)
         if null is not None:
             raise EstimationError(
@@ -74,7 +84,7 @@ class LinearModel(Model):
     def _regression(self, corrections: Floats) -> Regression:
         design = self.setup.design
         basis = design.basis(design.exogenous + design.treated)
-        return Regression(basis.kept, self.setup.controls, design.y, basis.back)
+        return Regression(basis.kept, self.setup.controls, design.working_y, basis.back)
 
     def _warn_if_jump_is_absorbed(self) -> None:
         design, width = self.setup.design, self.matrix.shape[1]
@@ -93,15 +103,14 @@ class LinearModel(Model):
         corrections, offset = latent[:, None] * self.modifiers, self.regression.offset
         return corrections if offset is None else corrections - offset
 
-    def _normal_equations(self, corrections: Floats, weights: Floats) -> tuple[Floats, Floats]:
-        products = joint_gram([self.matrix, corrections, self.regression.y[:, None]], weights)
-        return products[:-1, :-1], products[:-1, -1]
-
     def second_step(self, latent: Floats, weights: Floats) -> Floats:
         """The coefficients, given E[X* | X, Z] as doses."""
         latent, weights = self.setup.signed(latent, weights)
-        solved = solve_normal(*self._normal_equations(self._corrections(latent), weights))
-        return estimable(self.back, *solved)
+        parts = self.matrix, self._corrections(latent), self.regression.y
+        matrix, corrections, y = within(self.setup.design.absorber, weights, *parts)
+        return estimable(
+            self.back, *solve_normal(*_normal_equations(matrix, corrections, y, weights))
+        )
 
     def estimate(self, weights: Floats) -> Floats:
         """Both steps, on other weights."""
@@ -109,7 +118,7 @@ class LinearModel(Model):
 
     def stats(self) -> dict[str, float]:
         """R²."""
-        return {"r_squared": r_squared(self.setup.design, self.residuals)}
+        return fit_statistics(self.setup.design, self.residuals)
 
     def with_cell_effects(self) -> Floats | None:
         """The same normal equations within cells, which needs no dummies."""
@@ -179,5 +188,10 @@ class LinearModel(Model):
     def covariance(self, first_step: bool = True) -> Floats:
         """The sandwich of `scores`."""
         width, sample = len(self.products), sample_of(self.setup.design)
-        meat = outer_sum(self.scores(first_step), width, sample, width + self.regression.absorbed)
+        meat = outer_sum(
+            self.scores(first_step),
+            width,
+            sample,
+            width + self.regression.absorbed + sample.absorbed,
+        )
         return self.bread @ meat @ self.bread.T

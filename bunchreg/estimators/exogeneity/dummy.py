@@ -1,0 +1,33 @@
+"""The dummy test of Caetano, Caetano, Fe and Nielsen (2021): 1(X = 0) in the user's regression."""
+
+import numpy as np
+
+from bunchreg.errors import DataError
+from bunchreg.formula.design import Design
+from bunchreg.formula.encode import Column
+
+TERM = "discontinuity"
+
+
+def dummy_names(design: Design) -> list[str]:
+    """A term for each point of each bunched treatment."""
+    points = [*design.points, *design.other_treatments]
+    if len(points) == 1:
+        return [TERM]
+    names = [point.variable for point in points]
+    return [
+        f"{TERM}({p.variable}{f', at={p.at:g}' * (names.count(p.variable) > 1)})" for p in points
+    ]
+
+
+def with_dummies(design: Design) -> Design:
+    """The design with those terms, as the last of its terms in the treatments."""
+    points, names = [*design.points, *design.other_treatments], dummy_names(design)
+    if taken := set(names) & set(design.names(range(len(design.columns)))):
+        raise DataError(f"The formula has a term named {taken.pop()!r} already. Rename the column.")
+    dummies = np.column_stack([design.variables[point.variable] == point.at for point in points])
+    columns = [
+        Column(name, frozenset([point.variable]), "interest")
+        for name, point in zip(names, points, strict=True)
+    ]
+    return design.adding(dummies, columns)

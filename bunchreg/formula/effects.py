@@ -1,0 +1,80 @@
+"""Fixed effects: absorbed where the estimator can, and otherwise dummies when these are few."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from bunchreg.arrays import Floats, Ints, Mask
+from bunchreg.errors import FormulaError, listing
+from bunchreg.formula.columns import as_labels
+from bunchreg.formula.frames import Source
+from bunchreg.formula.parse import ParsedFormula
+from bunchreg.formula.terms import Factor, alias
+from bunchreg.numerics.weighted import renumbered
+
+MOST_DUMMIES = 200
+
+
+def read_effects(parsed: ParsedFormula, source: Source) -> dict[str, pd.Categorical]:
+    """Each set's levels on all the user's rows, by its name in the formula."""
+    found = {}
+    for effect in parsed.effects:
+        labels, *others = (as_labels(source.column(name)) for name in effect.variables)
+        for other in others:
+            codes = labels.codes.astype(np.int64) * len(other.categories) + other.codes
+            known = (labels.codes >= 0) & (other.codes >= 0)
+            codes[known], codes[~known] = renumbered(codes[known]), -1
+            labels = pd.Categorical.from_codes(codes, range(codes.max() + 1))
+        found[effect.name] = labels
+    return found
+
+
+def as_dummies(parsed: ParsedFormula, levels: dict[str, pd.Categorical]) -> ParsedFormula:
+    """The formula with each set as a categorical control."""
+    if (count := sum(len(labels.categories) for labels in levels.values())) > MOST_DUMMIES:
+        raise FormulaError(
+            f"This method cannot absorb {listing(levels)}, and {count:,} levels are too many for "
+            f"dummies; the limit is {MOST_DUMMIES}. Use coarser groups, or a method that absorbs "
+            "them: the default correction (with delta_by=, pass delta_controls=False), an "
+            "exogeneity test, least squares or 2SLS."
+        )
+    terms = [(Factor(alias(e.name), (e.name,), e.token),) for e in parsed.effects]
+    return replace(
+        parsed, controls=replace(parsed.controls, terms=(*terms, *parsed.controls.terms))
+    )
+
+
+def lone_rows(sets: Sequence[Ints], counts: Floats, corners: Sequence[Mask]) -> tuple[Mask, Mask]:
+    """Singletons, and the rows of levels that lie wholly at one of the `corners`.
+
+    Setting some aside can make more, so this runs until none is left.
+    """
+    single, stuck = np.zeros((2, len(counts)), dtype=bool)
+    while True:
+        before = np.count_nonzero(single | stuck)
+        for codes in sets:
+            for corner in corners:
+                live = ~(single | stuck)
+                stuck |= live & (np.bincount(codes, live & ~corner) == 0)[codes]
+            live = ~(single | stuck)
+            is_single = np.bincount(codes, counts * live) == 1
+            if is_single.any():
+                single |= live & is_single[codes]
+        if np.count_nonzero(single | stuck) == before:
+            return single, stuck
+
+
+def absorbed_count(sets: Sequence[Ints], clusters: Sequence[Ints]) -> int:
+    """The coefficients that the effects cost beyond the intercept, as fixest counts them.
+
+    A set that is nested within clusters costs none, since the clustered errors allow for it.
+    """
+    return sum(int(codes.max()) for codes in sets if not any(_nested(codes, c) for c in clusters))
+
+
+def _nested(codes: Ints, clusters: Ints) -> bool:
+    home = np.empty(codes.max() + 1, dtype=clusters.dtype)
+    home[codes] = clusters
+    return bool((home[codes] == clusters).all())

@@ -1,0 +1,125 @@
+"""Least squares on any number of sets of dummies, without making them.
+
+The set with most levels is eliminated exactly. What is left is a system with one unknown for each
+other level, solved directly when small and otherwise by conjugate gradients.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from bunchreg.arrays import Floats, Ints
+from bunchreg.errors import EstimationError
+
+_DIRECT = 600  # unknowns
+_TOLERANCE = 1e-13
+
+
+class Effects:
+    """Each set as the rows' level codes, numbered from zero."""
+
+    def __init__(self, codes: Sequence[Ints]) -> None:
+        self.codes = sorted(codes, key=lambda levels: -levels.max())
+        self.sizes = [int(levels.max()) + 1 for levels in self.codes]
+        starts = np.cumsum([0, *self.sizes[1:]])
+        self.rest = [c + start for c, start in zip(self.codes[1:], starts, strict=False)]
+        self.width = int(starts[-1])
+
+    def weighted(self, weights: Floats) -> "Projection":
+        """The projection on the dummies under these weights."""
+        return Projection(self, weights)
+
+
+def _table(rows: Ints, columns: Ints, weights: Floats, shape: tuple[int, int]) -> csr_array:
+    """The weight on each pair of levels."""
+    if shape[0] * shape[1] > 4 * len(weights):
+        return csr_array((weights, (rows, columns)), shape=shape)
+    cells = np.bincount(rows * shape[1] + columns, weights, shape[0] * shape[1])
+    return csr_array(cells.reshape(shape))
+
+
+class Projection:
+    """Fitted values of least squares on the dummies. A row with no weight still gets one."""
+
+    def __init__(self, effects: Effects, weights: Floats) -> None:
+        self.effects, self.weights = effects, weights
+        first, rest, width = effects.codes[0], effects.rest, effects.width
+        mass = np.bincount(first, weights, effects.sizes[0])
+        self.inverse = np.divide(1, mass, out=np.zeros(len(mass)), where=mass > 0)[:, None]
+        if not rest:
+            return
+        tables = [_table(first, codes, weights, (len(mass), width)) for codes in rest]
+        self.crossed = sum(tables[1:], tables[0])
+        self.scaled = csr_array(self.crossed.multiply(self.inverse))
+        self.mass = np.sum([np.bincount(codes, weights, width) for codes in rest], axis=0)
+        self.own = csr_array((self.mass, (np.arange(width),) * 2))
+        for place, codes in enumerate(rest):
+            for other in rest[:place]:
+                table = _table(codes, other, weights, (width, width))
+                self.own = self.own + table + table.T
+        self.solver = None
+        if width <= _DIRECT:
+            unit = 1 / np.sqrt(np.where(self.mass > 0, self.mass, np.inf))
+            system = (self.own - self.crossed.T @ self.scaled).toarray() * np.outer(unit, unit)
+            values, vectors = np.linalg.eigh(system)
+            root = unit[:, None] * vectors[:, values > 1e-11] / np.sqrt(values[values > 1e-11])
+            self.solver = root @ root.T
+
+    def fit(self, weighted: Floats) -> Floats:
+        """The fits of some columns, which are given times their weights."""
+        effects, columns = self.effects, weighted.T if weighted.ndim > 1 else weighted[None]
+        first = np.transpose([np.bincount(effects.codes[0], c, effects.sizes[0]) for c in columns])
+        first, others = first * self.inverse, np.zeros((effects.width, len(columns)))
+        if effects.rest:
+            for codes in effects.rest:
+                others += np.transpose([np.bincount(codes, c, effects.width) for c in columns])
+            others = self._solve(others - self.crossed.T @ first, others)
+            first -= self.scaled @ others
+        found = np.empty(columns.shape)
+        for row, own, other in zip(found, first.T.copy(), others.T.copy(), strict=True):
+            np.take(own, effects.codes[0], out=row, mode="clip")
+            for codes in effects.rest:
+                row += other.take(codes, mode="clip")
+        return found.T.reshape(weighted.shape)
+
+    def residuals(self, columns: Floats) -> Floats:
+        """The columns less their fits."""
+        found = self.fit((columns.T * self.weights).T)
+        return np.subtract(columns, found, out=found)
+
+    def _solve(self, target: Floats, sums: Floats) -> Floats:
+        if self.solver is not None:
+            return self.solver @ target
+        diagonal = self.mass - self.crossed.multiply(self.scaled).sum(axis=0)
+        scale = 1 / np.where(diagonal > 1e-10 * self.mass, diagonal, np.inf)[:, None]
+        solution, direction = np.zeros(target.shape), scale * target
+        left, transposed = (target * direction).sum(axis=0), csr_array(self.crossed.T)
+        # Judged against the sums too, as a column that the first set explains leaves only noise.
+        enough = _TOLERANCE**2 * (left + (scale * sums**2).sum(axis=0))
+        for _ in range(1_000 + 5 * len(target)):
+            is_open = left > enough
+            if not is_open.any():
+                return solution
+            moved = self.own @ direction - transposed @ (self.scaled @ direction)
+            length = is_open * left / np.where(is_open, (direction * moved).sum(axis=0), 1)
+            solution += length * direction
+            target = target - length * moved
+            before, left = left, (scale * target**2).sum(axis=0)
+            direction = scale * target + is_open * left / np.where(is_open, before, 1) * direction
+        raise EstimationError(
+            "The fixed effects did not converge: their levels are barely linked by shared rows. "
+            "Drop one set, or merge its rare levels."
+        )
+
+
+def within(effects: Effects | None, weights: Floats, *parts: Floats) -> list[Floats]:
+    """Each part less its fit on the effects, if there are any. A leading constant is kept."""
+    if effects is None:
+        return list(parts)
+    projection, found = effects.weighted(weights), []
+    for part in parts:
+        found.append(projection.residuals(part))
+        if part.ndim > 1 and part[0, 0] == part[-1, 0] and not np.ptp(part[:, 0]):
+            found[-1][:, 0] = part[0, 0]
+    return found

@@ -1,0 +1,94 @@
+"""Several results from one call."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import pandas as pd
+
+from bunchreg.errors import listing, nearest
+from bunchreg.report.result import Result
+from bunchreg.report.summary import Summary, summarise
+
+
+class Results(Mapping[str, Result]):
+    """Results by title, in order, which print as one table.
+
+    Several outcomes, as in `y1 + y2 ~ x`, or `split=` give this. A position works as a key too.
+
+    Examples
+    --------
+    >>> import bunchreg as br
+    >>> fits = br.fit("bwt ~ cigs | bunch(cigs)", br.datasets.load("births"), split="male")
+    >>> list(fits), fits["male = 1"].nobs
+    (['male = 0', 'male = 1'], 723)
+    """
+
+    def __init__(
+        self,
+        results: Mapping[str, Result],
+        failures: Mapping[str, str] | None = None,
+        notes: Sequence[str] = (),
+    ) -> None:
+        self._results, self._failures, self._notes = dict(results), dict(failures or {}), notes
+
+    def __getitem__(self, title: str | int) -> Result:
+        if isinstance(title, int):
+            return list(self._results.values())[title]
+        if title in self._failures:
+            raise KeyError(f"{title} could not be fitted. {self._failures[title]}")
+        if title not in self._results:
+            raise KeyError(f"{title!r} is not among {listing(self)}.{nearest(title, self)}")
+        return self._results[title]
+
+    def __contains__(self, title: object) -> bool:
+        return title in self._results
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._results)
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    @property
+    def failures(self) -> dict[str, str]:
+        """Why each outcome or subgroup that is missing could not be fitted."""
+        return dict(self._failures)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The failures, and each fit's warnings with the titles that they apply to."""
+        owners: dict[str, list[str]] = {}
+        for title, result in self.items():
+            for text in result.warnings:
+                owners.setdefault(text, []).append(title)
+        return (
+            *(f"{title} could not be fitted. {why}" for title, why in self._failures.items()),
+            *(
+                text if len(titles) == len(self) else f"{listing(titles)}: {text}"
+                for text, titles in owners.items()
+            ),
+        )
+
+    def _stacked(self, frames: list[pd.DataFrame]) -> pd.DataFrame:
+        stacked = pd.concat(frames, keys=list(self), names=["model"])
+        return stacked.reset_index("model").reset_index(drop=True)
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """One row for each term of each result, whose title is in the column `model`."""
+        return self._stacked([result.tidy(level) for result in self.values()])
+
+    def glance(self) -> pd.DataFrame:
+        """One row for each result."""
+        return self._stacked([result.glance() for result in self.values()])
+
+    def summary(self) -> Summary:
+        """The results side by side, with every warning."""
+        from bunchreg.report.etable import etable
+
+        table, title = etable(self._results, warning_note=False), self[0]._report.title
+        return summarise(title, (), [table], self._notes, self.warnings)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
