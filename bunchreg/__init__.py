@@ -8,15 +8,19 @@ from bunchreg.errors import BunchregError, BunchregWarning
 if TYPE_CHECKING:
     from bunchreg import datasets
     from bunchreg.api import fit
+    from bunchreg.characters import Latex
     from bunchreg.estimators.ame.entry import ame
     from bunchreg.estimators.correction.bounds import bounds
     from bunchreg.estimators.correction.entry import correct
+    from bunchreg.estimators.exogeneity.describe import describe
     from bunchreg.estimators.exogeneity.entry import exogeneity_test
     from bunchreg.estimators.selection.entry import selection
     from bunchreg.estimators.sign.entry import sign_test
+    from bunchreg.report.coefplot import coefplot
     from bunchreg.report.etable import etable
     from bunchreg.report.result import Result
     from bunchreg.report.results import Results
+    from bunchreg.report.storage import load
     from bunchreg.report.table import Table
     from bunchreg.studies import monte_carlo
 
@@ -25,16 +29,20 @@ __version__ = "0.1.0"
 __all__ = [
     "BunchregError",
     "BunchregWarning",
+    "Latex",
     "Result",
     "Results",
     "Table",
     "ame",
     "bounds",
+    "coefplot",
     "correct",
     "datasets",
+    "describe",
     "etable",
     "exogeneity_test",
     "fit",
+    "load",
     "monte_carlo",
     "selection",
     "sign_test",
@@ -42,15 +50,19 @@ __all__ = [
 
 # Each name is imported on first use, so a worker process loads only the estimator it runs.
 _HOMES = {
+    "Latex": "characters",
     "Result": "report.result",
     "Results": "report.results",
     "Table": "report.table",
     "ame": "estimators.ame.entry",
     "bounds": "estimators.correction.bounds",
+    "coefplot": "report.coefplot",
     "correct": "estimators.correction.entry",
+    "describe": "estimators.exogeneity.describe",
     "etable": "report.etable",
     "exogeneity_test": "estimators.exogeneity.entry",
     "fit": "api",
+    "load": "report.storage",
     "monte_carlo": "studies",
     "selection": "estimators.selection.entry",
     "sign_test": "estimators.sign.entry",

@@ -146,6 +146,8 @@ def _greek_name(character: str) -> str | None:
 
 def escape_latex(text: str) -> str:
     """ASCII that prints `text` with no package. A character with no LaTeX shows its code point."""
+    if isinstance(text, Latex):
+        return text.source
     return "".join(map(_in_latex, unicodedata.normalize("NFC", one_line(text))))
 
 
@@ -198,3 +200,34 @@ class Text(str):
 
     def __str__(self) -> str:
         return for_console(self[:])
+
+
+class Latex(str):
+    r"""A label with mathematics. LaTeX gets it unescaped, and every other format gets `text`.
+
+    Parameters
+    ----------
+    source : str
+        LaTeX, used as it is.
+    text : str, optional
+        What to show elsewhere; by default the source.
+
+    Examples
+    --------
+    >>> import bunchreg as br
+    >>> beta = br.Latex(r"$\beta$", text="β")
+    >>> print(beta, beta.source)
+    β $\beta$
+    """
+
+    source: str
+
+    def __new__(cls, source: str, text: str | None = None) -> "Latex":
+        label = super().__new__(cls, source if text is None else text)
+        label.source = source
+        return label
+
+
+def as_label(value: object) -> str:
+    """Anything as text, except that `Latex` stays what it is."""
+    return value if isinstance(value, Latex) else str(value)

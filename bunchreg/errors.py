@@ -36,6 +36,10 @@ class UnknownOptionError(OptionError, TypeError):
     """A call does not fit the function. Python itself would raise a TypeError, so this is one."""
 
 
+class NotSavedError(OptionError, AttributeError):
+    """A loaded result was asked for something that needs the data."""
+
+
 class EstimationError(BunchregError):
     """The data do not identify the model, or a fit did not converge."""
 

@@ -20,7 +20,7 @@ Scheme: TypeAlias = Literal["pairs", "exponential"]
 WeightType: TypeAlias = Literal["sampling", "frequency"]
 
 Expectation: TypeAlias = Literal[
-    "tobit", "logistic", "uniform", "exponential", "tail_symmetry", "symmetry"
+    "tobit", "logistic", "uniform", "exponential", "tail_symmetry", "symmetry", "location_scale"
 ]
 OutcomeModel: TypeAlias = Literal["linear", "partially_linear", "nonparametric", "probit"]
 MirrorTies: TypeAlias = Literal["inclusive", "exact"]

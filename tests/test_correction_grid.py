@@ -18,6 +18,7 @@ LAWS = {  # each with a standard deviation of one
     "exponential": stats.expon(-1),
     "tail_symmetry": stats.laplace(scale=np.sqrt(0.5)),
     "symmetry": stats.laplace(scale=np.sqrt(0.5)),
+    "location_scale": stats.laplace(scale=np.sqrt(0.5)),
     "own": stats.norm(),
 }
 FAMILIES = ["tobit", "logistic", "uniform", "exponential"]
@@ -27,6 +28,7 @@ FIRST_STEPS = [
     ("symmetry", "cells"),
     ("own", "index"),
     ("tobit", "coarse cells"),
+    ("location_scale", "spread cells"),
 ]
 MODELS = ["linear", "partially_linear", "nonparametric", "probit", "nonlinear"]
 STEPS, SHARES = [0, 0.1, 0.5], [0.1, 0.5, 0.85]
@@ -42,7 +44,7 @@ def cells():
     for (row, (expectation, by)), (column, model) in itertools.product(
         enumerate(FIRST_STEPS), enumerate(MODELS)
     ):
-        if (expectation, model) == ("own", "probit"):
+        if model == "probit" and expectation in ("own", "location_scale"):
             continue  # refused, as a probit needs the whole distribution
         for (i, step), (j, share) in itertools.product(enumerate(STEPS), enumerate(SHARES)):
             if model == "linear" or (i + j + row + column) % 3 == 0:
@@ -77,8 +79,9 @@ def simulate(cell, seed, n=ROWS):
         rng.integers(-20, 21, n) / 20,
         rng.integers(0, 3, n),
     )
-    slope = {"cells": 0, "kernel": 0.2, "index": 0.2, "coarse cells": 0.8}[cell["by"]]
+    slope = {"kernel": 0.2, "index": 0.2, "coarse cells": 0.8}.get(cell["by"], 0)
     mean = slope * z + 0.05 * (g - 1) * (cell["by"] != "kernel")
+    mean += 0.6 * (g - 1) * (cell["by"] == "spread cells")  # some over half bunched, some under
     spaced = law.ppf(np.arange(0.005, 1, 0.01)) + slope * np.linspace(-1, 1, 9)[:, None]
     mean += step / 2 - np.quantile(spaced, cell["share"])
     x = np.maximum(step * np.round((mean + eta) / step) if step else mean + eta, 0)
@@ -96,6 +99,7 @@ def fit(cell, data, **options):
     by, model = cell["by"], cell["model"]
     options["expectation"] = data.psi if cell["expectation"] == "own" else cell["expectation"]
     options |= {"cells": {"cells": "g"}, "kernel": {"smooth": True}}.get(by, {})
+    options |= {"cells": "g"} if by == "spread cells" else {}
     options |= {"cells": 6} if by == "coarse cells" else {}
     if model == "nonparametric" and "cells" not in options:
         options["cells"] = 1

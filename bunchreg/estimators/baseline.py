@@ -1,6 +1,6 @@
 """Least squares, two-stage least squares and probits, as columns for comparison."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Unpack
@@ -14,13 +14,16 @@ from bunchreg.arrays import Floats
 from bunchreg.errors import DataError, EstimationError
 from bunchreg.estimators.common import display_order, sample_of
 from bunchreg.estimators.instruments import require_instruments, weak_instruments
+from bunchreg.estimators.jump import predictable
 from bunchreg.estimators.least_squares import LeastSquares, fit_statistics, with_residual_df
 from bunchreg.formula.build import Needs, build_design
 from bunchreg.formula.design import Design
+from bunchreg.formula.new_rows import checked_changes, join, unjoined
+from bunchreg.formula.ready_made import with_functions_of
 from bunchreg.inference.bootstrap import Statistic
 from bunchreg.inference.plan import Plan
 from bunchreg.inference.sandwich import sandwich
-from bunchreg.keywords import Data, Shared
+from bunchreg.keywords import Data, Level, Shared
 from bunchreg.numerics.absorb import Effects, within
 from bunchreg.numerics.bivariate_probit import BivariateProbit
 from bunchreg.numerics.censored import fit_probit, probit_scores
@@ -34,11 +37,34 @@ from bunchreg.report.summary import Report
 class RegressionResult(Result):
     """A comparison regression."""
 
-    _rows: pd.DataFrame
+    _design: Design
+    _fitted: Floats
+    _coefficients: Floats  # one for each column of the design
+    _is_linear: bool
 
     def augment(self) -> pd.DataFrame:
         """`fitted` and `residual`, on the index of the data."""
-        return self._rows.copy()
+        residuals = self._design.y - self._fitted
+        return self._design.per_row({"fitted": self._fitted, "residual": residuals})
+
+    @options.entry_point
+    def predict(self, data: Data | None = None, at: Mapping[str, Level] | None = None) -> pd.Series:
+        """Fitted values on the index of `data`, with the variables in `at` set to its values."""
+        design = self._design
+        formula = design.formula
+        changes = checked_changes(
+            at, [*dict.fromkeys([*formula.interest.variables, *design.control_variables])]
+        )
+        if movable := [name for name in changes if name not in formula.marked]:
+            design = with_functions_of(design, movable)
+        joined = unjoined(design) if data is None else join(design, data, dose=False)
+        design = joined.design
+        values = design.matrix_at(np.arange(design.n), changes) @ self._coefficients
+        if design.absorber is not None:
+            rest = design.weights * (design.y - design.matrix @ self._coefficients)
+            values += design.absorber.weighted(design.weights).fit(rest)
+            values[~predictable(design, slice(None), design.weights)] = np.nan
+        return joined.series(design.rows, values if self._is_linear else special.ndtr(values))
 
 
 @dataclass(frozen=True)
@@ -247,8 +273,10 @@ def _entry(estimator: Callable[[Design], _Fit], absorbs: bool) -> Callable[..., 
             settings=found.report.settings,
             warnings=found.report.warnings,
         )
-        rows = design.per_row({"fitted": found.fitted, "residual": residuals})
-        return RegressionResult(estimates.take(display_order(design, basis.kept)), report, rows)
+        coefficients = np.zeros(len(design.columns))
+        coefficients[basis.kept] = estimates.values
+        shown = estimates.take(display_order(design, basis.kept))
+        return RegressionResult(shown, report, design, found.fitted, coefficients, found.is_linear)
 
     return fit
 

@@ -139,6 +139,34 @@ def make_cells(design: Design, cells: CellsOption, rows_each: int = 0, least: in
     return cut_cells(tree, count)
 
 
+def cells_of_new_rows(fitted: Design, cells: Cells, joined: Design) -> Cells:
+    """The fit's cells, with each further row of `joined` in that of the most similar row."""
+    from scipy.spatial import KDTree
+
+    places = pd.Index(fitted.rows).get_indexer(joined.rows)
+    codes, is_new = cells.codes[places], places < 0
+    if "cells" in fitted.roles:
+        own = _own_cells(joined)
+        codes = pd.Index(cells.labels).get_indexer(own.labels)[own.codes]
+        if (codes < 0).any():
+            raise DataError(
+                f"The new data have the cell {own.labels[own.codes[np.argmin(codes)]]}, which the "
+                "fit has not. Recode those rows, or leave them out."
+            )
+    elif len(cells) > 1 and is_new.any():
+        # Distances in these columns add up to the Gower dissimilarity.
+        parts = []
+        for name in fitted.control_variables:
+            (values,) = _coded(joined, [name])
+            if fitted.is_categorical(name):
+                parts.append(np.eye(values.max() + 1)[values] / 2)
+            else:
+                parts.append(values[:, None] / (np.ptp(values[~is_new]) or 1))
+        points = np.hstack(parts)
+        codes[is_new] = codes[~is_new][KDTree(points[~is_new]).query(points[is_new], p=1)[1]]
+    return Cells(codes, cells.labels, cells.description)
+
+
 def without_barren(design: Design, barren: Mask, names: Sequence[str]) -> Design:
     """Set aside groups that are wholly bunched: nothing says how far beyond the point they are."""
     if not barren.any():

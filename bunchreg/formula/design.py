@@ -196,7 +196,12 @@ class Design:
     def side_matrix(self, terms: Terms, supplied: Variables) -> tuple[Floats, list[str]]:
         """The matrix of an option written as formula terms, with an intercept."""
         variables = {**self.variables, **supplied}
-        matrix, encoder = encode(terms.terms, True, variables, self.encoder.objects)
+        if self.weights.all():
+            matrix, encoder = encode(terms.terms, True, variables, self.encoder.objects)
+        else:  # rows that are only predicted for must not move knots or centres
+            own = {name: values[self.weights > 0] for name, values in variables.items()}
+            encoder = encode(terms.terms, True, own, self.encoder.objects)[1]
+            matrix = encoder.matrix(variables)
         return matrix, list(encoder.names)
 
     def variables_at(self, subset: Ints, changes: Changes) -> dict[str, Values]:
@@ -281,7 +286,7 @@ class Design:
     def keeping(self, keep: Mask, reason: str) -> "Design":
         """The design on some of its rows; the others are counted in the summary."""
         fact = ("Set aside", f"{rows(np.count_nonzero(~keep))} {reason}")
-        return self._taking(keep, int(keep[: self.n_at].sum()), fact).of_full_rank()
+        return self.taking(keep, int(keep[: self.n_at].sum()), fact).of_full_rank()
 
     def with_doses(self, dose: Floats, fact: tuple[str, str]) -> "Design":
         """The design with other doses, for a treatment that enters as itself alone."""
@@ -290,9 +295,10 @@ class Design:
         moved = replace(
             self, matrix=matrix, variables={**self.variables, self.point.variable: values}
         )
-        return moved._taking(np.argsort(dose > 0, kind="stable"), int(np.sum(dose == 0)), fact)
+        return moved.taking(np.argsort(dose > 0, kind="stable"), int(np.sum(dose == 0)), fact)
 
-    def _taking(self, keep: Mask | Ints, n_at: int, fact: tuple[str, str]) -> "Design":
+    def taking(self, keep: Mask | Ints, n_at: int, *facts: tuple[str, str]) -> "Design":
+        """The design on these rows, in this order, of which the first `n_at` are at the point."""
         clusters, second = (
             None if codes is None else renumbered(codes[keep])
             for codes in (self.clusters, self.second_clusters)
@@ -308,7 +314,7 @@ class Design:
             rows=self.rows[keep],
             variables={name: values[keep] for name, values in self.variables.items()},
             n_at=n_at,
-            facts=(*self.facts, fact),
+            facts=(*self.facts, *facts),
         )
 
     def without_levels(self, holders: Mask, levels: Sequence[str], reason: str) -> "Design":

@@ -12,7 +12,6 @@ from bunchreg.formula.columns import as_labels
 from bunchreg.formula.frames import Source
 from bunchreg.formula.parse import ParsedFormula
 from bunchreg.formula.terms import Factor, alias
-from bunchreg.numerics.weighted import renumbered
 
 MOST_DUMMIES = 200
 
@@ -25,8 +24,13 @@ def read_effects(parsed: ParsedFormula, source: Source) -> dict[str, pd.Categori
         for other in others:
             codes = labels.codes.astype(np.int64) * len(other.categories) + other.codes
             known = (labels.codes >= 0) & (other.codes >= 0)
-            codes[known], codes[~known] = renumbered(codes[known]), -1
-            labels = pd.Categorical.from_codes(codes, range(codes.max() + 1))
+            pairs, codes[known] = np.unique(codes[known], return_inverse=True)
+            codes[~known] = -1
+            first, second = np.divmod(pairs, len(other.categories))
+            names = zip(
+                labels.categories[first].tolist(), other.categories[second].tolist(), strict=True
+            )
+            labels = pd.Categorical.from_codes(codes, [f"{a} × {b}" for a, b in names])
         found[effect.name] = labels
     return found
 

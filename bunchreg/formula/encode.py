@@ -142,6 +142,21 @@ def count_columns(terms: Sequence[Term], variables: Variables, objects: Scope) -
     return sum(math.prod(widths[f][0] - widths[f][1] for f in term) for term in terms)
 
 
+def unseen_levels(
+    terms: Sequence[Term], old: Variables, new: Variables, objects: Scope
+) -> dict[str, list[object]]:
+    """The levels that each categorical factor has in `new` alone, which would pass as baseline."""
+    found = {}
+    for factor in dict.fromkeys(factor for term in terms for factor in term):
+        if (
+            set(factor.variables) <= set(old)
+            and _width(known := _evaluate(factor, old, objects))[1]
+        ):
+            levels = pd.Index(_parts(_evaluate(factor, new, objects))[0].ravel()).unique()
+            found[factor.name] = levels[~levels.isin(_parts(known)[0].ravel())].tolist()
+    return found
+
+
 def _evaluate(factor: Factor, variables: Variables, objects: Scope) -> Any:
     if factor.is_column:
         return variables[factor.variables[0]]

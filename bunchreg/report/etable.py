@@ -1,15 +1,20 @@
 """Results side by side."""
 
-import re
 from collections.abc import Iterable, Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from bunchreg import literals, options
-from bunchreg.errors import OptionError, listing, nearest
-from bunchreg.report.models import Entry, Model, read_models
+from bunchreg.characters import as_label
+from bunchreg.errors import OptionError, listing
+from bunchreg.keywords import Level
+from bunchreg.report.models import Entry, Model, checked_labels, choose_terms, read_models, titled
 from bunchreg.report.table import Table, decimals_for, number
 
+Rows: TypeAlias = Mapping[str, Sequence[Level | None] | Level]
+_FOOT = ["Method", "Std. errors", "Clustered by", "Clusters", "Observations", "At the point", "R²"]
 _BENEATH = {
     "se": "Standard errors",
     "ci": "95% confidence intervals",
@@ -31,6 +36,7 @@ def etable(
     statistic: literals.Beneath = "se",
     caption: str = "",
     notes: str | Sequence[str] = (),
+    rows: Rows | None = None,
     warning_note: bool = True,
 ) -> Table:
     """Set results side by side.
@@ -40,11 +46,13 @@ def etable(
     results : result, list or dict
         Results of bunchreg, linearmodels, statsmodels or pyfixest. A dict's keys are the column
         titles. A list in place of a result stacks several in one column.
+    *more : result
+        Further columns.
     keep, drop : str or list of str, optional
         Terms by name. What is no term's name is searched for as a regular expression.
         `keep` also sets the order.
     labels : dict, optional
-        New names for terms and outcomes.
+        New names for terms, outcomes and fixed effects. `br.Latex` passes mathematics through.
     digits : int, optional
         Decimals. By default three, or as many as a row's standard errors need.
     stars : bool or list of float
@@ -55,13 +63,16 @@ def etable(
         What goes in brackets beneath each estimate.
     caption, notes : str, optional
         Text above and below the table.
+    rows : dict, optional
+        Your own lines: a label, and a value for each column or one for all.
     warning_note : bool
-        Name the columns whose summaries have warnings. Turn it off for a paper.
+        Name the columns whose summaries have warnings, and say if the columns' rows differ. Turn
+        it off for a paper.
 
     Returns
     -------
     Table
-        Prints itself; has `to_text`, `to_html`, `to_latex`, `to_markdown` and `to_frame`.
+        Prints itself; has `save`, `to_text`, `to_html`, `to_latex`, `to_markdown` and `to_frame`.
 
     Examples
     --------
@@ -70,21 +81,11 @@ def etable(
     >>> br.etable({"OLS": fit}, keep="cigs", digits=1).to_frame().iloc[0, 0]
     '-13.8***'
     """
-    results = getattr(results, "all_fitted_models", results)  # several of pyfixest's
-    if isinstance(results, Mapping):
-        titles, results = titles or list(results), list(results.values())
-    items = [*(results if isinstance(results, list | tuple) else [results]), *more]
-    if not items:
-        raise OptionError("etable() needs at least one result.")
-    titles = [f"({place + 1})" for place in range(len(items))] if titles is None else titles
-    if isinstance(titles, str) or len(titles) != len(items):
-        raise OptionError(f"titles needs a list of {len(items)} titles, one for each result.")
+    items, titles = titled(results, more, titles)
     options.word("statistic", statistic, literals.Beneath)
     if digits is not None:
         options.whole("digits", digits, 0, 9)
-    if labels is not None and not isinstance(labels, Mapping):
-        raise OptionError("labels must be a dict, such as {'cigs': 'Cigarettes a day'}.")
-    labels = labels or {}
+    labels = checked_labels(labels)
     cutoffs: list[float] = [0.1, 0.05, 0.01] if stars is True else []
     if stars and stars is not True:
         if np.ndim(stars) == 0:
@@ -93,15 +94,13 @@ def etable(
 
     models = read_models(items)
     body: list[list[str]] = []
-    for term in _choose(_all_terms(models), keep, drop):
-        lines = _term_rows(term, models, digits, cutoffs, statistic)
-        body += [[str(labels.get(term, term)) * (n == 0), *line] for n, line in enumerate(lines)]
-    facts = sorted(dict.fromkeys(key for model in models for key in model.foot), key="R²".__eq__)
-    foot = [[key, *(model.foot.get(key, "") for model in models)] for key in facts]
-    header = [
-        ["", *map(str, titles)],
-        ["", *(str(labels.get(model.outcome, model.outcome)) for model in models)],
-    ]
+    for term in choose_terms(models, keep, drop):
+        for place, line in enumerate(_term_rows(term, models, digits, cutoffs, statistic)):
+            body.append(["" if place else labels.get(term, term), *line])
+    own = [*_effect_rows(models, labels), *_user_rows(rows, len(models), digits)]
+    facts = dict.fromkeys(key for model in models for key in model.foot)
+    foot = [[key, *(m.foot.get(key, "") for m in models)] for key in sorted(facts, key=_FOOT.index)]
+    header = [["", *titles], ["", *(labels.get(model.outcome, model.outcome) for model in models)]]
     legend = f"{_BENEATH[statistic]} in parentheses."
     if any(model.bounds for model in models):
         legend += " Bounds in square brackets."
@@ -110,48 +109,45 @@ def etable(
     warned = [title for title, model in zip(titles, models, strict=True) if model.warned]
     if options.flag("warning_note", warning_note) and warned:
         legend += f" See the warnings in the summary of {listing(warned)}."
-    return Table(
-        header, [body, foot], caption, [legend, *([notes] if isinstance(notes, str) else notes)]
-    )
+    if warning_note and len({model.rows for model in models if model.rows}) > 1:
+        legend += " The columns are not all fitted on the same rows."
+    notes = [notes] if isinstance(notes, str) else notes
+    return Table(header, [body, [*own, *foot]], caption, [legend, *notes])
 
 
-def _all_terms(models: Sequence[Model]) -> list[str]:
-    """Every term once. A term new to a later column follows its neighbour there."""
-    order: list[str] = []
-    for model in models:
-        own = list(dict.fromkeys([*model.terms, *model.bounds]))
-        place = 0 if any(term in order for term in own) else len(order)
-        for term in own:
-            if term not in order:
-                order.insert(place, term)
-            place = order.index(term) + 1
-    return sorted(order, key=lambda term: term == "Intercept")
+def _effect_rows(models: Sequence[Model], labels: Mapping[str, str]) -> list[list[str]]:
+    def says(model: Model, name: str) -> str:
+        return "" if model.effects is None else "Yes" if name in model.effects else "No"
+
+    names = dict.fromkeys(name for model in models for name in model.effects or ())
+    return [
+        [f"Fixed effects: {labels.get(name, name)}", *(says(model, name) for model in models)]
+        for name in names
+    ]
 
 
-def _choose(
-    terms: list[str], keep: str | Sequence[str] | None, drop: str | Sequence[str] | None
-) -> list[str]:
-    def matching(option: str, patterns: str | Sequence[str]) -> list[str]:
-        found: list[str] = []
-        for pattern in [patterns] if isinstance(patterns, str) else patterns:
-            hits = [pattern] if pattern in terms else [t for t in terms if _search(pattern, t)]
-            if not hits:
-                raise OptionError(
-                    f"{option}={pattern!r} matches no term.{nearest(pattern, terms)} "
-                    f"The terms are {listing(terms, 12)}."
-                )
-            found += hits
-        return list(dict.fromkeys(found))
+def _user_rows(rows: Rows | None, count: int, digits: int | None) -> list[list[str]]:
+    def text(value: Level | None) -> str:
+        if pd.isna(value):
+            return ""
+        if isinstance(value, bool | np.bool_):
+            return "Yes" if value else "No"
+        return (
+            number(float(value), digits)
+            if isinstance(value, float | np.floating)
+            else as_label(value)
+        )
 
-    dropped = [] if drop is None else matching("drop", drop)
-    return [t for t in (terms if keep is None else matching("keep", keep)) if t not in dropped]
-
-
-def _search(pattern: str, term: str) -> bool:
-    try:
-        return pattern in term or re.search(pattern, term) is not None
-    except re.error:
-        return False
+    if rows is not None and not isinstance(rows, Mapping):
+        raise OptionError("rows must be a dict, such as {'Controls': ['No', 'Yes']}.")
+    lines = []
+    for label, given in (rows or {}).items():
+        values = np.array(given, dtype=object)
+        values = values if values.ndim else np.array([given] * count, dtype=object)
+        if values.shape != (count,):
+            raise OptionError(f"rows[{label!r}] needs {count} values, one for each column.")
+        lines.append([as_label(label), *map(text, values)])
+    return lines
 
 
 def _term_rows(

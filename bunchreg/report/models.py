@@ -1,7 +1,7 @@
 """A table's column, read from a result of bunchreg, statsmodels, linearmodels or pyfixest."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from operator import attrgetter
 from typing import Protocol, TypeAlias
@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from bunchreg.arrays import Floats
-from bunchreg.errors import OptionError, listing
+from bunchreg.characters import as_label
+from bunchreg.errors import OptionError, listing, nearest
 from bunchreg.formula.encode import INTERCEPT
 from bunchreg.keywords import Numbers
 from bunchreg.report.result import Bounds, Result
@@ -45,6 +46,37 @@ class Model:
     bounds: dict[str, Floats] = field(default_factory=dict)
     foot: dict[str, str] = field(default_factory=dict)
     warned: bool = False
+    effects: Sequence[str] | None = None  # None if the result does not say
+    rows: str = ""  # a digest of the rows used, if they are known and are no subgroup
+
+
+def titled(
+    results: Entry | Sequence[Entry] | Mapping[str, Entry],
+    more: Sequence[Entry],
+    titles: Sequence[str] | None,
+) -> tuple[list[Entry], list[str]]:
+    """Each column's entry and title. A dict or `Results`, alone or in a list, gives its keys."""
+    results = getattr(results, "all_fitted_models", results)  # several of pyfixest's
+    given = [*(results if isinstance(results, list | tuple) else [results]), *more]
+    pairs = [
+        pair
+        for item in given
+        for pair in (item.items() if isinstance(item, Mapping) else [(None, item)])
+    ]
+    if not pairs:
+        raise OptionError("This needs at least one result.")
+    if titles is None:
+        titles = [f"({n + 1})" if key is None else key for n, (key, _) in enumerate(pairs)]
+    if isinstance(titles, str) or len(titles) != len(pairs):
+        raise OptionError(f"titles needs a list of {len(pairs)} titles, one for each result.")
+    return [item for _, item in pairs], list(map(as_label, titles))
+
+
+def checked_labels(labels: Mapping[str, str] | None) -> dict[str, str]:
+    """The user's names for terms and outcomes."""
+    if labels is not None and not isinstance(labels, Mapping):
+        raise OptionError("labels must be a dict, such as {'cigs': 'Cigarettes a day'}.")
+    return {key: as_label(label) for key, label in (labels or {}).items()}
 
 
 def read_models(items: Sequence[Entry]) -> list[Model]:
@@ -69,8 +101,51 @@ def read_models(items: Sequence[Entry]) -> list[Model]:
                 own.update(zip(renamed, more.values(), strict=True))
             if not column.foot:
                 column.outcome, column.foot = one.outcome, one.foot
+                column.effects, column.rows = one.effects, one.rows
             column.warned |= one.warned
     return models
+
+
+def _all_terms(models: Sequence[Model]) -> list[str]:
+    """Every term once. A term new to a later column follows its neighbour there."""
+    order: list[str] = []
+    for model in models:
+        own = list(dict.fromkeys([*model.terms, *model.bounds]))
+        place = 0 if any(term in order for term in own) else len(order)
+        for term in own:
+            if term not in order:
+                order.insert(place, term)
+            place = order.index(term) + 1
+    return sorted(order, key=lambda term: term == "Intercept")
+
+
+def choose_terms(
+    models: Sequence[Model], keep: str | Sequence[str] | None, drop: str | Sequence[str] | None
+) -> list[str]:
+    """The terms that `keep` and `drop` leave, in order."""
+    terms = _all_terms(models)
+
+    def matching(option: str, patterns: str | Sequence[str]) -> list[str]:
+        found: list[str] = []
+        for pattern in [patterns] if isinstance(patterns, str) else patterns:
+            hits = [pattern] if pattern in terms else [t for t in terms if _search(pattern, t)]
+            if not hits:
+                raise OptionError(
+                    f"{option}={pattern!r} matches no term.{nearest(pattern, terms)} "
+                    f"The terms are {listing(terms, 12)}."
+                )
+            found += hits
+        return list(dict.fromkeys(found))
+
+    dropped = [] if drop is None else matching("drop", drop)
+    return [t for t in (terms if keep is None else matching("keep", keep)) if t not in dropped]
+
+
+def _search(pattern: str, term: str) -> bool:
+    try:
+        return pattern in term or re.search(pattern, term) is not None
+    except re.error:
+        return False
 
 
 def _meaning(term: str) -> tuple[str, ...]:
@@ -128,9 +203,14 @@ def _read(result: object) -> Model:
     }
     r_squared = float(np.asarray(_get(result, "rsquared", "_r2"), dtype=float))
     foot |= {"R²": number(r_squared, 3)} if np.isfinite(r_squared) else {}
-    return Model(
-        str(np.ravel(np.asarray(outcome))[0]), dict(zip(names, numbers, strict=True)), foot=foot
-    )
+    if isinstance(clusters := _get(result, "_clustervar"), list) and clusters:
+        foot["Clustered by"] = ", ".join(clusters)
+    effects = None
+    if model is None:  # pyfixest
+        written = str(_get(result, "_fixef") or "").replace("^", ":")
+        effects = [name.strip() for name in written.split("+") if name]
+    terms = dict(zip(names, numbers, strict=True))
+    return Model(str(np.ravel(np.asarray(outcome))[0]), terms, foot=foot, effects=effects)
 
 
 def _ours(result: Result) -> Model:
@@ -140,14 +220,17 @@ def _ours(result: Result) -> Model:
         "Std. errors": result._estimates.method,
         "Observations": f"{result.nobs:,}",
     }
+    if report.clusters:
+        foot |= {"Clustered by": ", ".join(report.clusters), "Clusters": report.cluster_counts}
     foot |= {"At the point": f"{stats['n_bunched']:,}"} if "n_bunched" in stats else {}
     foot |= {"R²": number(stats["r_squared"], 3)} if "r_squared" in stats else {}
-    model = Model(report.outcome, foot=foot, warned=bool(result.warnings))
+    model = Model(report.outcome, foot=foot, warned=bool(result.warnings), effects=report.effects)
+    model.rows = report.rows * ("Subgroup" not in dict(report.sample))
     if isinstance(result, Bounds):
         model.bounds = dict(
             zip(result._ends, np.column_stack([result.lower, result.upper]), strict=True)
         )
     else:
-        numbers = result.tidy()[["estimate", "std_error", "p_value", "conf_low", "conf_high"]]
+        numbers = Result.tidy(result)[["estimate", "std_error", "p_value", "conf_low", "conf_high"]]
         model.terms = dict(zip(result.params.index, numbers.to_numpy(float), strict=True))
     return model

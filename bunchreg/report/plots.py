@@ -28,11 +28,13 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def axes(ax: "Axes | None", xlabel: str = "", ylabel: str = "", title: str = "") -> "Axes":
+def axes(
+    ax: "Axes | None", xlabel: str = "", ylabel: str = "", title: str = "", height: float = 4.2
+) -> "Axes":
     if ax is None:
         import matplotlib.pyplot as plt
 
-        ax = plt.subplots(figsize=(6.8, 4.2), layout="constrained")[1]
+        ax = plt.subplots(figsize=(6.8, height), layout="constrained")[1]
     if not hasattr(ax, "spines"):
         raise OptionError(
             f"plot() takes a matplotlib Axes or nothing, not {ax!r}. Call it as .plot()."
@@ -58,13 +60,38 @@ def panels_or(ax: Panels, count: int) -> list["Axes"]:
     return panels(count) if ax is None else list(np.ravel(np.array(ax, dtype=object)))
 
 
-def finish(ax: "Axes") -> "Axes":
-    if ax.get_legend_handles_labels()[0]:
+def finish(ax: "Axes", below: bool = False) -> "Axes":
+    """Add the legend, if anything has a label. Placed `below` the axes, it covers no data."""
+    labels = ax.get_legend_handles_labels()[1]
+    if labels and below:
+        from matplotlib.transforms import ScaledTranslation
+
+        beneath = ax.transAxes + ScaledTranslation(0, -0.5, ax.figure.dpi_scale_trans)
+        columns = 3 if max(map(len, labels)) < 30 else 2
+        ax.legend(
+            frameon=False,
+            fontsize=9,
+            ncols=columns,
+            loc="upper center",
+            bbox_to_anchor=(0.5, 0),
+            bbox_transform=beneath,
+        )
+    elif labels:
         ax.legend(frameon=False, fontsize=9)
     return ax
 
 
-def _term_axis(ax: "Axes", names: Collection[str]) -> None:
+def spans(ax: "Axes", bars: Sequence[tuple[float, Floats, str]]) -> None:
+    """Bounds as thick bars, each a row, two ends and a colour. An open end gets an arrow."""
+    ends = [*ax.get_xlim(), *(end for _, pair, _ in bars for end in pair if np.isfinite(end))]
+    left, right = min(ends) - 0.05 * np.ptp(ends), max(ends) + 0.05 * np.ptp(ends)
+    for row, pair, colour in bars:
+        ax.hlines(row, *np.clip(pair, left, right), color=colour, lw=6)
+        for side in np.flatnonzero(np.isinf(pair)):
+            ax.plot((left, right)[side], row, "<>"[side], color=colour, ms=12)
+
+
+def term_axis(ax: "Axes", names: Collection[str]) -> None:
     ax.axvline(0, color="grey", lw=0.8)
     ax.set_yticks(range(len(names)), [literal(name) for name in names])
     ax.set_ylim(len(names) - 0.5, -0.5)
@@ -74,7 +101,7 @@ def coefficients(ax: "Axes | None", tidy: pd.DataFrame, title: str) -> "Axes":
     ax = axes(ax, "Estimate and 95% interval", title=title)
     ax.hlines(range(len(tidy)), tidy["conf_low"], tidy["conf_high"], color=BLUE)
     ax.plot(tidy["estimate"], range(len(tidy)), "o", color=BLUE)
-    _term_axis(ax, tidy["term"])
+    term_axis(ax, tidy["term"])
     return ax
 
 
@@ -88,7 +115,7 @@ def bounds(ax: "Axes | None", ends: Floats, limits: pd.DataFrame, title: str) ->
         ax.hlines(range(len(ends)), *np.clip(values, left, right).T, color=BLUE, lw=width)
     for place, side in np.argwhere(np.isinf(ends)):
         ax.plot((left, right)[side], place, "<>"[side], color=BLUE, ms=13)
-    _term_axis(ax, limits.index)
+    term_axis(ax, limits.index)
     return ax
 
 

@@ -12,10 +12,11 @@ from scipy import special
 
 from bunchreg import options
 from bunchreg.arrays import Floats
-from bunchreg.errors import OptionError
+from bunchreg.errors import NotSavedError, OptionError
+from bunchreg.files import FilePath
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.wald import Restrictions, WaldTest, wald_test
-from bunchreg.keywords import Level, Numbers
+from bunchreg.keywords import Data, Level, Numbers
 from bunchreg.report import plots
 from bunchreg.report.summary import Facts, Report, Summary, coefficient_table, summarise
 from bunchreg.report.table import Table, decimals_for, number
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
 _ELSEWHERE = {
     **dict.fromkeys(("bse", "se"), "Use .std_errors."),
     **dict.fromkeys(("coef", "coef_"), "Use .params."),
-    **dict.fromkeys(("resid", "fittedvalues", "predict"), "Use .augment() for per-row values."),
+    **dict.fromkeys(("resid", "fittedvalues"), "Use .augment() for per-row values."),
     **dict.fromkeys(("to_latex", "to_html", "as_latex"), "Use br.etable(result).to_latex()."),
     "tvalues": "Use .tstats.",
     "rsquared": "Use .glance().",
@@ -62,6 +63,18 @@ class Result:
 
     _estimates: Estimates
     _report: Report
+    _needs_data: tuple[str, ...] = field(default=(), kw_only=True)  # lost when it was saved
+
+    def _stored(self, name: str) -> object:
+        """A field, as `save` writes it."""
+        return getattr(self, f"_{name}")
+
+    def _require_data(self, name: str) -> None:
+        if name in self._needs_data:
+            raise NotSavedError(
+                f"{name} needs the fit with its data, and a saved result holds no rows of data. "
+                "Fit again for it. summary, tidy, wald_test, etable and coefplot work as they are."
+            )
 
     def _series(self, values: Floats, name: str) -> pd.Series:
         return pd.Series(np.array(values), index=list(self._estimates.names), name=name)
@@ -140,7 +153,22 @@ class Result:
 
     def augment(self) -> pd.DataFrame:
         """Per-row quantities on the index of the data; missing for rows that were not used."""
+        self._require_data("augment")
         raise OptionError("A derived quantity has no rows. Call augment() on the fit itself.")
+
+    def predict(self, data: Data | None = None, at: Mapping[str, Level] | None = None) -> pd.Series:
+        """Fitted values, for the results that have an outcome equation."""
+        self._require_data("predict")
+        raise OptionError(
+            "This result has no outcome equation to predict from. Use a correction, a selection "
+            "model or a comparison regression; augment() has this one's per-row values."
+        )
+
+    def save(self, path: FilePath) -> None:
+        """Write the estimates, covariance, draws and summary as JSON, with no rows of data."""
+        from bunchreg.report.storage import save
+
+        save(self, path)
 
     def wald_test(self, restrictions: Restrictions, value: Numbers | None = None) -> WaldTest:
         """Test `"a = 0"`, `{"a": 1}`, a list of restrictions, or a matrix and its `value`."""
@@ -167,7 +195,8 @@ class Result:
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """The estimates with their 95% intervals."""
-        shown = self.tidy().query("term != 'Intercept'")
+        self._require_data("plot")
+        shown = Result.tidy(self).query("term != 'Intercept'")
         return plots.coefficients(ax, shown, f"{self._report.method}: {self._report.outcome}")
 
     def _derived(
@@ -192,6 +221,7 @@ class Result:
     if not TYPE_CHECKING:  # so that type checkers still catch misspelt attributes
 
         def __getattr__(self, name: str) -> NoReturn:
+            self._require_data(name)
             hint = _ELSEWHERE.get(name, "")
             raise AttributeError(f"{type(self).__name__} has no attribute {name!r}. {hint}".strip())
 
@@ -252,12 +282,23 @@ class Curve(Result):
         return plots.finish(ax)
 
 
+@dataclass(frozen=True)
+class Doubt:
+    """What may be the other way round in a pair of bounds, so that its interval must be wider."""
+
+    sign: bool  # of δ, which decides the side of each bound
+    case: bool  # under convexity, which side the shape bounds
+    limit: Estimates  # the slope off the point, which the effect cannot pass
+    limit_is_upper: bool
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Bounds(Result):
     """Bounds on partly identified quantities. `params` holds the ends that are finite."""
 
     # For each quantity, the places of its lower and upper end in the estimates; None if open.
     _ends: Mapping[str, tuple[int | None, int | None]] = field(default_factory=dict)
+    _doubt: Doubt | None = field(default=None, kw_only=True)
 
     def _side(self, side: int) -> float | pd.Series:
         values = [
@@ -283,7 +324,16 @@ class Bounds(Result):
         from scipy.optimize import brentq
 
         values, errors = self._estimates.values, self._estimates.errors
-        low, high = self._ends[name]
+        (low, high), doubt = self._ends[name], self._doubt
+        if doubt is not None and doubt.sign and (doubt.case or low is None or high is None):
+            return -np.inf, np.inf
+        if doubt is not None and doubt.case:
+            limits = doubt.limit.interval(2 * level - 1)[0]
+            return (-np.inf, limits[1]) if doubt.limit_is_upper else (limits[0], np.inf)
+        if doubt is not None and doubt.sign:
+            # If δ had the other sign the two ends would swap, so each limit allows for both.
+            limits = self._estimates.interval(level)
+            return limits.min(), limits.max()
         multiple = float(special.ndtri(level))
         if low is not None and high is not None and max(errors[low], errors[high]) > 0:
             gap = max(values[high] - values[low], 0) / max(errors[low], errors[high])

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import pandas as pd
 
 from bunchreg.errors import listing, nearest
+from bunchreg.files import FilePath
 from bunchreg.report.result import Result
 from bunchreg.report.summary import Summary, summarise
 
@@ -86,6 +87,12 @@ class Results(Mapping[str, Result]):
 
         table, title = etable(self._results, warning_note=False), self[0]._report.title
         return summarise(title, (), [table], self._notes, self.warnings)
+
+    def save(self, path: FilePath) -> None:
+        """Write every result to one JSON file, with no rows of data."""
+        from bunchreg.report.storage import save
+
+        save(self, path)
 
     def __repr__(self) -> str:
         return str(self.summary())

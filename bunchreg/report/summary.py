@@ -40,6 +40,7 @@ class Report:
     tables: Sequence[Table] = ()
     effects: Sequence[str] = ()
     clusters: Sequence[str] = ()
+    cluster_counts: str = ""
     rows: str = ""  # equal for two fits only if they use the same rows
 
     @classmethod
@@ -98,6 +99,12 @@ class Report:
             tuple(tables),
             tuple(name[3:-1] for name in effects),
             design.roles.get("cluster", ()),
+            ", ".join(
+                f"{len(pd.unique(design.variables[name])):,}"
+                for name in design.roles.get("cluster", ())
+            )
+            if design.second_clusters is not None
+            else f"{design.n_clusters or 0:,}",
             _fingerprint(design),
         )
 

@@ -4,7 +4,7 @@ import html
 import math
 import re
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -12,9 +12,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from bunchreg.characters import Text, escape_latex, for_console, one_line
+from bunchreg.characters import Latex, Text, escape_latex, for_console, one_line
 from bunchreg.errors import OptionError
+from bunchreg.files import FilePath, as_path, write_whole
 from bunchreg.keywords import Numbers
+from bunchreg.report import office
 
 Row = Sequence[str]
 Destination = str | PathLike[str] | None
@@ -179,7 +181,7 @@ class Table:
         """A booktabs tabular, inside a table environment when there is a title or `label`."""
 
         def cell(text: str, place: int) -> str:
-            if place and (match := _NUMERIC.fullmatch(text)):
+            if place and not isinstance(text, Latex) and (match := _NUMERIC.fullmatch(text)):
                 digits = escape_latex(match[1]).replace("-", "$-$").replace("inf", r"$\infty$")
                 return digits + (f"\\rlap{{$^{{{match[2]}}}$}}" if match[2] else "")
             return escape_latex(text)
@@ -195,7 +197,10 @@ class Table:
                 # booktabs would take a leading bracket for the rule's trimming.
                 lines.append("{}" * texts[0].startswith("(") + " & ".join(texts) + r" \\")
         lines.append(r"\bottomrule")
-        for line in (line for note in self.notes for line in _wrap_note(note, 30 + 12 * width)):
+        notes = (
+            [n] if isinstance(n, Latex) else _wrap_note(n, 30 + 12 * width) for n in self.notes
+        )
+        for line in (line for note in notes for line in note):
             lines.append(
                 f"\\multicolumn{{{width}}}{{l}}{{\\footnotesize {escape_latex(line)}}} \\\\"
             )
@@ -218,6 +223,26 @@ class Table:
         lines += map(line, [*self.header[1:], *self._rows])
         lines += [f"\n{escape_markdown(note)}" for note in self.notes]
         return _write("\n".join(lines), path)
+
+    def save(self, path: FilePath) -> None:
+        """Write the table as .txt, .md, .html, .tex, .csv, .xlsx or .docx, by the suffix."""
+        page = '<!doctype html>\n<meta charset="utf-8">\n'
+        texts: dict[str, Callable[[], str]] = {
+            ".txt": self.to_text,
+            ".md": self.to_markdown,
+            ".html": lambda: page + self.to_html(),
+            ".tex": self.to_latex,
+        }
+        files = {".csv": office.as_csv, ".xlsx": office.as_workbook, ".docx": office.as_document}
+        suffix = as_path(path).suffix.lower()
+        if suffix not in texts and suffix not in files:
+            raise OptionError(
+                f"A table cannot be saved as {as_path(path).name!r}. End the name in one of "
+                f"{', '.join([*texts, *files])}."
+            )
+        write_whole(
+            path, files[suffix](self) if suffix in files else (texts[suffix]() + "\n").encode()
+        )
 
     def __repr__(self) -> str:
         return self._for_console().to_text()

@@ -24,6 +24,14 @@ for (dist in c("gaussian", "logistic")) for (weighted in c(FALSE, TRUE)) {
   keep(paste0("correction.", dist, if (weighted) ".weighted"), coef(second)[2:3])
 }
 
+# The first step itself, with robust errors; and with a scale for each group, by strata().
+shown <- function(fit) c(coef(fit), fit$scale, sqrt(diag(fit$var)) * c(rep(1, length(coef(fit))), fit$scale))
+censored <- "Surv(cigs, cigs > 0, type = 'left') ~ faminc + motheduc + white"
+for (dist in c("gaussian", "logistic")) {
+  keep(paste0("first.", dist), shown(survreg(as.formula(censored), b, dist = dist, robust = TRUE, control = tight)))
+  keep(paste0("strata.", dist), shown(survreg(as.formula(paste(censored, "+ strata(white)")), b, dist = dist, robust = TRUE, control = tight)))
+}
+
 # Rounded doses and two corners: an interval regression, and the mean of each row's interval.
 corrected <- function(data, outcome, dose, controls, low, high, dist, more = "") {
   data$low <- ifelse(is.finite(low), low, NA); data$high <- ifelse(is.finite(high), high, NA)

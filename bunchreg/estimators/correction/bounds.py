@@ -14,7 +14,7 @@ from scipy import special
 
 from bunchreg import literals, options
 from bunchreg.arrays import Floats
-from bunchreg.errors import EstimationError, OptionError
+from bunchreg.errors import BunchregError, EstimationError, OptionError
 from bunchreg.estimators.common import sample_of
 from bunchreg.estimators.grouping import (
     Cells,
@@ -38,7 +38,7 @@ from bunchreg.numerics.local import spanning
 from bunchreg.numerics.weighted import spread
 from bunchreg.report import plots
 from bunchreg.report.check import Check
-from bunchreg.report.result import Bounds
+from bunchreg.report.result import Bounds, Doubt
 from bunchreg.report.summary import Report
 from bunchreg.report.table import Table, p_phrase
 
@@ -59,24 +59,6 @@ class BoundsResult(Bounds):
 
     _cells: pd.DataFrame | None = None
     _rows: pd.DataFrame | None = None
-    _sign_in_doubt: bool = False
-    _case_in_doubt: bool = False  # under convexity, which side the shape bounds
-    _limit: Estimates | None = None  # the slope off the point, which β cannot pass
-    _limit_is_upper: bool = True
-
-    def _interval(self, name: str, level: float) -> tuple[float, float]:
-        low, high = super()._interval(name, level)
-        if self._sign_in_doubt and (self._case_in_doubt or None in self._ends[name]):
-            return -np.inf, np.inf
-        if self._case_in_doubt:
-            assert self._limit is not None
-            limits = self._limit.interval(2 * level - 1)[0]
-            return (-np.inf, limits[1]) if self._limit_is_upper else (limits[0], np.inf)
-        if self._sign_in_doubt:
-            # If δ had the other sign the two ends would swap, so each limit allows for both.
-            limits = self._estimates.interval(level)
-            return limits.min(), limits.max()
-        return low, high
 
     def augment(self) -> pd.DataFrame:
         """Each row's `cell`, and for a bunched row the bounds on its ψ."""
@@ -284,11 +266,26 @@ def bounds(
         {name: ends},
         table,
         per_row,
-        _sign_in_doubt=not _is_signed(everything),
-        _case_in_doubt=_case_in_doubt(assume, table),
-        _limit=everything.take([3]),
-        _limit_is_upper=bool(design.point.sign * everything.values[2] < 0),
+        _doubt=Doubt(
+            sign=not _is_signed(everything),
+            case=_case_in_doubt(assume, table),
+            limit=everything.take([3]),
+            limit_is_upper=bool(design.point.sign * everything.values[2] < 0),
+        ),
     )
+
+
+def default_bounds(design: Design) -> list[float]:
+    """The finite ends that `bounds` gives by default, or none if it does not apply."""
+    if design.names(design.treated) != [design.point.variable] or len(design.points) > 1:
+        return []
+    try:
+        cells = make_cells(design, None, rows_each=_ROWS_PER_CELL)
+        design, cells = without_barren_cells(design, cells)
+        estimator = _Estimator(design, cells, "bounded_density", None)
+        return estimator(design.weights)[: 1 + estimator.is_closed].tolist()
+    except BunchregError:
+        return []
 
 
 def _is_signed(everything: Estimates) -> bool:

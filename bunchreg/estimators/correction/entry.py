@@ -48,6 +48,7 @@ def correct(
     cells: CellsOption = None,
     smooth: Smoothing = None,
     first_stage: str | Sequence[str] | None = None,
+    scale: str | Sequence[str] | None = None,
     cell_effects: bool = False,
     delta_by: str | Sequence[str] | None = None,
     delta_controls: bool = True,
@@ -72,17 +73,19 @@ def correct(
         column adds the test of Remark 2.3, and at the far end corrects there too.
     data : pandas or polars frame, Arrow table, or dict of arrays
     expectation : str, array or callable
-        How ψ is found: "tobit", "logistic", "uniform", "exponential", "tail_symmetry" or
-        "symmetry". Or your own ψ in the treatment's units: a number, one for each row, or a
-        function of the data that returns these.
+        How ψ is found: "tobit", "logistic", "uniform", "exponential", "tail_symmetry",
+        "symmetry" or "location_scale". Or your own ψ in the treatment's units: a number, one for
+        each row, or a function of the data that returns these.
     cells : int, str or list of str, optional
         Fit the first step within cells: this many, built from the controls, or your own
-        columns. The symmetries use ten by default.
+        columns. The symmetries and `location_scale` use ten by default.
     smooth : bool, float, list or dict, optional
         Fit the first step by kernel in the controls. True chooses the bandwidths; a number is
         the bandwidth in standard deviations; a list names the controls, a dict their bandwidths.
     first_stage : str, optional
         Formula terms for the first step's index, in place of the controls. `cell` is the cell.
+    scale : str, optional
+        Formula terms for the log of the first step's σ, for the Tobit and the logistic.
     cell_effects : bool
         Add a dummy for each cell to the outcome equation.
     delta_by : str or list of str, optional
@@ -135,15 +138,18 @@ def correct(
         learner=learner,
         bandwidth=None if bandwidth is None else options.real("bandwidth", bandwidth, 0),
     )
-    _refuse_idle_options(spec, first_stage is not None, delta_by is not None)
+    side_terms = {"first_stage": first_stage, "scale": scale, "delta_by": delta_by}
+    _refuse_idle_options(
+        spec, {option for option, terms in side_terms.items() if terms is not None}
+    )
     needs = Needs(
         "bunch",
         cell_columns(cells),
-        {"first_stage": first_stage, "delta_by": delta_by},
+        side_terms,
         also_controls="delta_by",
         crossed=spec.delta_controls,
         # δ's terms are crossed with every control, so effects must then be columns too.
-        absorbs=spec.absorbs and (delta_by is None or not spec.delta_controls),
+        absorbs=spec.absorbs and scale is None and (delta_by is None or not spec.delta_controls),
         drops_corners=spec.first_step.uses_rows,
     )
     design = build_design(formula, source, shared, needs)
@@ -160,6 +166,7 @@ def correct(
         setup.cells,
         fitted.latent,
         fitted.fitted,
+        setup,
     )
 
 
@@ -175,13 +182,15 @@ def _first_step(expectation: literals.Expectation | OwnExpectation, source: Sour
     )
 
 
-def _refuse_idle_options(spec: Spec, has_first_stage: bool, has_delta_by: bool) -> None:
+def _refuse_idle_options(spec: Spec, given: set[str]) -> None:
     """An option that would have no effect is a misunderstanding, so it is an error."""
+    has_first_stage, has_delta_by = "first_stage" in given, "delta_by" in given
     cells_used = spec.cell_effects or has_delta_by or spec.outcome_model.needs_cells
     spare_cells = spec.cells is not None and not cells_used
     of_first_step = {
         "smooth": spec.smooth,
         "first_stage": has_first_stage,
+        "scale": "scale" in given,
         "ties": spec.ties != "inclusive",
     }
     of_model = {

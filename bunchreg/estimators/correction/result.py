@@ -1,8 +1,8 @@
 """The result of a corrected regression."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,6 +15,9 @@ from bunchreg.estimators.common import sample_of
 from bunchreg.estimators.correction import distribution_checks, linearity_checks
 from bunchreg.estimators.correction.by_cells import by_cells
 from bunchreg.estimators.correction.figures import plot_correction
+from bunchreg.estimators.correction.first_step_result import first_step_result
+from bunchreg.estimators.correction.prediction import predict
+from bunchreg.estimators.correction.sensitivity import sensitivity
 from bunchreg.estimators.correction.setup import (
     Setup,
     cell_frame,
@@ -26,8 +29,9 @@ from bunchreg.estimators.grouping import Cells, make_cells
 from bunchreg.formula.design import Design
 from bunchreg.inference.plan import Plan
 from bunchreg.inference.wald import WaldTest
-from bunchreg.keywords import Level
+from bunchreg.keywords import Data, Level, Numbers
 from bunchreg.report.check import Check, Diagnosis
+from bunchreg.report.kinds import Sensitivity
 from bunchreg.report.result import Curve, Result
 from bunchreg.report.table import Table, p_phrase
 
@@ -46,10 +50,32 @@ class CorrectionResult(Result):
     _cells: Cells | None
     _latent: Floats  # E[X* | X, Z] as doses
     _fitted: Floats
+    _kept: Setup | None  # left out of pickles, since it is large and can be made again
 
     def _setup(self) -> Setup:
         same_rows = self._design.n == self._base.n
-        return prepare(self._base, self._spec, self._cells if same_rows else None)
+        return self._kept or prepare(self._base, self._spec, self._cells if same_rows else None)
+
+    def __reduce__(self) -> tuple[Callable[..., Result], tuple[type, bytes]]:
+        return Result.__reduce__(replace(self, _kept=None))
+
+    @cached_property
+    def first_step(self) -> Result:
+        """The first step's own estimates: for the Tobit, its coefficients and its `scale`."""
+        with np.errstate(all="ignore"):
+            return first_step_result(self._setup(), self._plan, self._report)
+
+    @options.entry_point
+    def predict(self, data: Data | None = None, at: Mapping[str, Level] | None = None) -> pd.Series:
+        """Fitted values on the index of `data`. `at` sets the treatment, and not the confounder."""
+        return predict(self._base, self._setup(), self._fitted, data, at)
+
+    @options.entry_point
+    def sensitivity(self, expectation: Numbers | None = None) -> Sensitivity:
+        """The effect for each mean ψ of the bunched rows, and the `breakdown` at which it is 0."""
+        name = self._design.point.variable
+        report = self._derived(f"Sensitivity of the effect of {name} to the first step")
+        return sensitivity(self._base, self._setup(), self._latent, self._plan, report, expectation)
 
     def augment(self) -> pd.DataFrame:
         """`fitted`, `residual`, `bunched`, `expectation` (ψ), `latent` and any `cell`."""

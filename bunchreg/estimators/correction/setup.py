@@ -96,6 +96,7 @@ def prepare(
         spec.smooth,
         spec.ties,
         _top(design, spec),
+        _scale(design, spec, cells, supplied),
     )
     step, rounding, is_coarse = once("step", design.rows, partial(_first_step, spec, treatment))
     return Setup(design, spec, cells, step, basis, rounding, is_coarse, modifiers, modifier_names)
@@ -217,8 +218,21 @@ def _index(design: Design, spec: Spec, controls: Floats, supplied: Mapping[str, 
     if "first_stage" not in design.side_terms:
         return spec.outcome_model.first_step_index(design, controls)
     terms = dict.fromkeys([*design.side_terms["first_stage"].terms, *design.formula.added])
-    matrix, names = design.side_matrix(Terms(tuple(terms)), supplied)
-    return Index(orthonormalise(matrix, design.weights).apply(matrix), listing(names, 8))
+    return Index.of(*design.side_matrix(Terms(tuple(terms)), supplied), design.weights)
+
+
+def _scale(
+    design: Design, spec: Spec, cells: Cells | None, supplied: Mapping[str, Values]
+) -> Index | None:
+    """The terms of `scale=`."""
+    if "scale" not in design.side_terms:
+        return None
+    if not spec.fits_by_index(design, cells):
+        raise OptionError(
+            "A first step by cell or by kernel has a varying scale already. Leave scale= out, or "
+            "give the index in first_stage=."
+        )
+    return Index.of(*design.side_matrix(design.side_terms["scale"], supplied), design.weights)
 
 
 def _top(design: Design, spec: Spec) -> float | None:

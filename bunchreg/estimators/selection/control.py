@@ -38,6 +38,7 @@ class ControlFunction:
             np.interp(below[own - back], below[places], np.arange(len(places))) for back in (0, 1)
         ]
         self.positions = self._ends[: 1 + midrank]
+        self._doses = distinct, np.interp(below, below[places], np.arange(len(places)))
         self.coefficients = distribution_regression(
             self.matrix, self.dose, design.weights, self.thresholds
         )
@@ -46,6 +47,15 @@ class ControlFunction:
         """The same first stage, with V in the middle of each tie."""
         other = copy.copy(self)
         other.positions = self._ends
+        return other
+
+    def on(self, design: Design) -> "ControlFunction":
+        """The same first stage, read at the rows of another design."""
+        other, (distinct, positions) = copy.copy(self), self._doses
+        other.matrix, other.n_at = self.basis.apply(design.matrix), design.n_at
+        dose = design.dose[design.unbunched]
+        ends = np.searchsorted(distinct, dose, "right"), np.searchsorted(distinct, dose, "left")
+        other.positions = [positions[end - 1] for end in ends[: len(self.positions)]]
         return other
 
     def needed(self, rows: Ints) -> int:

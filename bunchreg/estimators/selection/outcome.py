@@ -107,9 +107,10 @@ class Stages:
         """Between a rank along the dose and a rank in C itself, in either direction."""
         return v if self.design.point.sign > 0 else 1 - v
 
-    def regressors(self, v: Floats) -> Floats:
-        crossed = [self.matrix * v[:, None]] * self.interactions
-        return np.hstack([self.matrix, *crossed, v[:, None] ** self.powers])
+    def regressors(self, v: Floats, matrix: Floats | None = None) -> Floats:
+        matrix = self.matrix if matrix is None else matrix
+        crossed = [matrix * v[:, None]] * self.interactions
+        return np.hstack([matrix, *crossed, v[:, None] ** self.powers])
 
     def mean(self, v: Floats, weights: Floats) -> tuple[Floats, Floats | None]:
         return least_squares(self.regressors(v)[self.seen], self.y, weights[self.reporting])

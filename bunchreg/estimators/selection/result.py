@@ -15,7 +15,9 @@ from bunchreg.errors import OptionError
 from bunchreg.estimators.selection.outcome import Stages
 from bunchreg.estimators.selection.requests import Fitted, Request
 from bunchreg.estimators.selection.second_stages import SecondStage, second_stage
-from bunchreg.keywords import Level, Levels, Numbers
+from bunchreg.formula.new_rows import checked_changes, join, unjoined
+from bunchreg.formula.ready_made import with_functions_of
+from bunchreg.keywords import Data, Level, Levels, Numbers
 from bunchreg.numerics.weighted import bin_codes, quantiles
 from bunchreg.report import plots
 from bunchreg.report.result import Bounds, Curve, Result
@@ -86,6 +88,22 @@ class SelectionResult(Result):
             "residual": design.y - fitted,
         }
         return design.per_row(columns)
+
+    @options.entry_point
+    def predict(self, data: Data | None = None, at: Mapping[str, Level] | None = None) -> pd.Series:
+        """Fitted values of the selected rows, with `at` set and each row keeping its own V."""
+        stages, design = self._stages, self._stages.design
+        changes = checked_changes(at, design.control_variables)
+        design = with_functions_of(design, changes)
+        joined = unjoined(design) if data is None else join(design, data, instruments=True)
+        design, control = joined.design, stages.control.on(joined.design)
+        rows = np.flatnonzero(
+            (design.dose > 0) & (design.dose <= stages.design.dose[stages.used].max())
+        )
+        v = stages.oriented(control.values(control.coefficients, rows))
+        matrix = stages.basis.apply(design.matrix_at(rows, changes))
+        solution = stages.mean(stages.unpack(self._fitted.packed).v, stages.design.weights)[0]
+        return joined.series(design.rows[rows], stages.regressors(v, matrix) @ solution)
 
     def _curve(self, title: str, request: Request) -> Curve:
         answer = self._fitted.structural(request)

@@ -1,6 +1,7 @@
 """The first steps, by the word that `expectation=` takes."""
 
 from bunchreg.estimators.correction.first_steps.base import FirstStep
+from bunchreg.estimators.correction.first_steps.location_scale import LocationScale
 from bunchreg.estimators.correction.first_steps.parametric import Parametric
 from bunchreg.estimators.correction.first_steps.symmetry import Symmetry, TailSymmetry
 from bunchreg.literals import Expectation
@@ -13,4 +14,5 @@ FIRST_STEPS: dict[Expectation, FirstStep] = {
     "exponential": Parametric("Exponential", EXPONENTIAL),
     "tail_symmetry": TailSymmetry(),
     "symmetry": Symmetry(),
+    "location_scale": LocationScale(),
 }

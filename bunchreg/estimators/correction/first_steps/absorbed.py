@@ -6,13 +6,19 @@ from dataclasses import replace
 import numpy as np
 
 from bunchreg.arrays import Floats
-from bunchreg.estimators.correction.first_steps.base import Step
-from bunchreg.estimators.correction.first_steps.laws import ParametricStep
+from bunchreg.estimators.correction.first_steps.base import Index, Parameters, Step
+from bunchreg.estimators.correction.first_steps.laws import (
+    ParametricStep,
+    in_user_units,
+    scale_name,
+)
+from bunchreg.estimators.grouping import Cells
 from bunchreg.formula.design import Design
 from bunchreg.inference.sandwich import Scores
 from bunchreg.numerics.censored import CensoredModel
 from bunchreg.numerics.censored_effects import AbsorbedModel
 from bunchreg.numerics.families import Family
+from bunchreg.numerics.linear import gram
 
 _FEW_ROWS = 10  # for each level
 
@@ -22,10 +28,10 @@ class AbsorbedStep(ParametricStep):
 
     analytic = has_influence = True
 
-    def __init__(self, family: Family, design: Design, matrix: Floats, top: float | None) -> None:
+    def __init__(self, family: Family, design: Design, index: Index, top: float | None) -> None:
         super().__init__(family, design)
         assert design.absorber is not None
-        self.top, self.weights = top, design.weights
+        self.top, self.weights, self.index, matrix = top, design.weights, index, index.matrix
         self.unit = float(self.dose[self.n_at :].mean())
         censored = None if top is None else self.dose == top
         model = CensoredModel(family, matrix, self.dose / self.unit, self.n_at, censored)
@@ -73,8 +79,34 @@ class AbsorbedStep(ParametricStep):
         by_index, by_precision = self.unit * model.latent_factors_at(index, precision)
         gradient = np.zeros((len(index) + 1, pull.shape[1]), order="F")
         gradient[: len(pull)], gradient[-1] = pull * by_index[:, None], by_precision @ pull
-        loading = self.model.solver(self.point, weights)(gradient) / weights.sum()
-        terms = model.terms(index, precision)
+        return self._through(gradient)
+
+    def parameters(self, design: Design, cells: Cells | None) -> Parameters:
+        """The slopes and the scale. The effects are not reported."""
+        back = in_user_units(self.index, design, self.unit)[0][1:, 1:]
+        effects = self.model.effects
+
+        def loadings(weights: Floats) -> Floats:
+            """The slopes are a linear function of the rows' index."""
+            if not len(back):
+                return self.model.matrix.T
+            matrix = effects.weighted(weights).residuals(self.model.matrix)
+            return back @ np.linalg.solve(gram(matrix, weights), matrix.T * weights)
+
+        def estimate(weights: Floats) -> Floats:
+            point = self._point(weights)
+            slopes = loadings(weights * np.isfinite(point[:-1])) @ np.nan_to_num(point[:-1])
+            return np.append(slopes, self.unit) / point[-1]
+
+        gradient = np.zeros((design.n + 1, len(back) + 1), order="F")
+        gradient[:-1, :-1], gradient[-1] = loadings(self.weights).T, -estimate(self.weights)
+        names = [*self.index.names[1:], scale_name(self.index)]
+        return Parameters(names, estimate, self._through(gradient / self.point[-1]))
+
+    def _through(self, gradient: Floats) -> Scores:
+        """Each row's influence on quantities with these gradients in the point."""
+        loading = self.model.solver(self.point, self.weights)(gradient) / self.weights.sum()
+        terms = self.model.model.terms(self.point[:-1], self.point[-1])
         return lambda rows: (
             terms.by_index[rows, None] * loading[:-1][rows]
             + terms.by_precision[rows, None] * loading[-1]

@@ -11,13 +11,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from bunchreg.arrays import Floats, Ints
-from bunchreg.errors import EstimationError
+from bunchreg.errors import EstimationError, listing
 from bunchreg.estimators.grouping import Cells, Smoothing
 from bunchreg.estimators.rounding import marginal_spread
 from bunchreg.formula.design import Design
 from bunchreg.inference.sandwich import Scores
 from bunchreg.literals import MirrorTies
 from bunchreg.numerics.families import Family
+from bunchreg.numerics.linear import orthonormalise
+from bunchreg.numerics.weighted import mean_by
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,24 @@ class Index:
 
     matrix: Floats
     description: str
+    names: list[str]
+    back: Floats  # maps coefficients on `matrix` to those of the terms in `names`
+
+    @classmethod
+    def of(cls, matrix: Floats, names: list[str], weights: Floats, text: str = "") -> "Index":
+        """The index of some named columns, the first of them a constant."""
+        basis = orthonormalise(matrix, weights)
+        kept = [names[place] for place in basis.kept]
+        return cls(basis.apply(matrix), text or listing(names, 8), kept, basis.back)
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """What `first_step` reports, in the treatment's units. Without `scores` it is bootstrapped."""
+
+    names: list[str]
+    estimate: Callable[[Floats], Floats]
+    scores: Scores | None = None
 
 
 @dataclass(frozen=True)
@@ -38,6 +58,7 @@ class Treatment:
     smooth: Smoothing
     ties: MirrorTies
     top: float | None  # the dose at a second point that ends the range, where X* is censored too
+    scale: Index | None = None  # the terms of log σ
 
 
 class Step(ABC):
@@ -86,6 +107,20 @@ class Step(ABC):
     def influence(self, weights: Floats, pull: Floats) -> Scores:
         """Each row's effect, per unit of weight, on the sum of pull[j] * latent[j]."""
         raise NotImplementedError
+
+    def parameters(self, design: Design, cells: Cells | None) -> Parameters:
+        """The step's own estimates: unless it has others, the mean ψ in each cell."""
+        at = design.bunched
+        codes = np.zeros(self.n_at, dtype=int) if cells is None else cells.codes[at]
+        present = np.unique(codes)
+
+        def estimate(weights: Floats) -> Floats:
+            return design.point.value(
+                mean_by(codes, self.latent(weights)[at], weights[at])[present]
+            )
+
+        names = ["mean ψ"] if cells is None else [f"ψ[{cells.labels[c]}]" for c in present]
+        return Parameters(names, estimate)
 
     def spread(self, design: Design) -> float:
         """The standard deviation of X* given the controls."""

@@ -5,8 +5,9 @@ import copy
 import numpy as np
 
 from bunchreg.arrays import Floats, Ints
-from bunchreg.estimators.correction.first_steps.base import Step
+from bunchreg.estimators.correction.first_steps.base import Parameters, Step
 from bunchreg.estimators.correction.first_steps.laws import ParametricStep
+from bunchreg.estimators.grouping import Cells
 from bunchreg.formula.design import Design
 from bunchreg.inference.sandwich import Scores
 from bunchreg.numerics.censored import CensoredModel
@@ -96,6 +97,18 @@ class CellStep(ParametricStep):
             theta = np.array([location[cell], unit]) / scale[cell]
             latent[table.span(cell)] = unit * model.latent(theta)
         return latent[table.entry]
+
+    def parameters(self, design: Design, cells: Cells | None) -> Parameters:
+        """Each cell's location and scale, where it has bunched rows."""
+        assert cells is not None
+        live = np.unique(cells.codes[design.bunched])
+
+        def estimate(weights: Floats) -> Floats:
+            location, scale = self.laws(weights)
+            return np.append(design.point.value(location[live]), scale[live])
+
+        names = [f"{what}[{cells.labels[cell]}]" for what in ("location", "scale") for cell in live]
+        return Parameters(names, estimate)
 
     def linearised(self, mass: Floats, cells: Ints) -> tuple[Floats, Floats]:
         """For each entry: its influence on its cell's two parameters, and its latent's slopes."""

@@ -5,9 +5,19 @@ from abc import abstractmethod
 import numpy as np
 
 from bunchreg.arrays import Floats, Ints
-from bunchreg.estimators.correction.first_steps.base import Step
+from bunchreg.estimators.correction.first_steps.base import Index, Step
 from bunchreg.formula.design import Design
 from bunchreg.numerics.families import Family
+
+
+def in_user_units(index: Index, design: Design, unit: float) -> tuple[Floats, Floats]:
+    """The matrix and the shift from coefficients for dose/`unit` to those for the treatment."""
+    return design.point.sign * unit * index.back, design.point.at * np.eye(len(index.names))[0]
+
+
+def scale_name(index: Index) -> str:
+    """The term for σ, which must not be a control's name."""
+    return "scale (σ)" if "scale" in index.names else "scale"
 
 
 class ParametricStep(Step):

@@ -6,7 +6,8 @@ import numpy as np
 
 from bunchreg.arrays import Floats
 from bunchreg.errors import OptionError, rows
-from bunchreg.estimators.correction.first_steps.base import FirstStep, Step, Treatment
+from bunchreg.estimators.correction.first_steps.base import FirstStep, Parameters, Step, Treatment
+from bunchreg.estimators.grouping import Cells
 from bunchreg.formula.design import Design
 from bunchreg.inference.sandwich import Scores
 
@@ -25,6 +26,10 @@ class KnownStep(Step):
     def latent(self, weights: Floats) -> Floats:
         """The given ψ, and the other rows' doses."""
         return self._latent
+
+    def parameters(self, design: Design, cells: Cells | None) -> Parameters:
+        """There are none."""
+        raise OptionError("This fit has no first step, as you gave it your own ψ.")
 
     def influence(self, weights: Floats, pull: Floats) -> Scores:
         """None, since ψ is known."""

@@ -4,14 +4,26 @@ import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from bunchreg.arrays import Floats
 from bunchreg.errors import EstimationError, listing
 from bunchreg.estimators.correction.first_steps.absorbed import AbsorbedStep
-from bunchreg.estimators.correction.first_steps.base import FirstStep, Step, Treatment
+from bunchreg.estimators.correction.first_steps.base import (
+    FirstStep,
+    Index,
+    Parameters,
+    Step,
+    Treatment,
+)
 from bunchreg.estimators.correction.first_steps.by_cell import CellStep
-from bunchreg.estimators.correction.first_steps.laws import ParametricStep
-from bunchreg.estimators.grouping import Smoother, make_smoother
+from bunchreg.estimators.correction.first_steps.laws import (
+    ParametricStep,
+    in_user_units,
+    scale_name,
+)
+from bunchreg.estimators.correction.first_steps.scaled import ScaledStep
+from bunchreg.estimators.grouping import Cells, Smoother, make_smoother
 from bunchreg.formula.design import Design
 from bunchreg.inference.sandwich import Scores
 from bunchreg.numerics.bounded import fit_bounded
@@ -29,10 +41,11 @@ class Parametric(FirstStep):
     title: str
     law: Family
 
-    options = frozenset({"cells", "smooth", "first_stage"})
-
     def __post_init__(self) -> None:
-        vars(self).update(family=self.law, is_symmetric=self.law is not EXPONENTIAL)
+        options = frozenset(["cells", "smooth", "first_stage", *["scale"] * self.absorbs])
+        vars(self).update(
+            family=self.law, is_symmetric=self.law is not EXPONENTIAL, options=options
+        )
 
     @property
     def handles_top(self) -> bool:
@@ -58,12 +71,16 @@ class Parametric(FirstStep):
         index = treatment.index()
         _require_variation(design, index.matrix)
         text = f"{latent} on {index.description}"
+        if treatment.scale is not None:
+            step = ScaledStep(self.law, design, index, treatment.scale, treatment.top)
+            text += f", with log σ on {treatment.scale.description}"
+            return _named(step, f"{self.title}, varying scale", text)
         if design.effects:
-            step = AbsorbedStep(self.law, design, index.matrix, treatment.top)
+            step = AbsorbedStep(self.law, design, index, treatment.top)
             return _named(step, self.title, f"{text} and {listing(design.effects)}")
         if self.law.tail is None:
             return _named(BoundedStep(self.law, design, index.matrix), self.title, text)
-        return _named(IndexStep(self.law, design, index.matrix, treatment.top), self.title, text)
+        return _named(IndexStep(self.law, design, index, treatment.top), self.title, text)
 
 
 def _named(step: Step, label: str, description: str) -> Step:
@@ -91,9 +108,9 @@ class IndexStep(ParametricStep):
 
     analytic = has_influence = True
 
-    def __init__(self, family: Family, design: Design, matrix: Floats, top: float | None) -> None:
+    def __init__(self, family: Family, design: Design, index: Index, top: float | None) -> None:
         super().__init__(family, design)
-        self.top, self.weights = top, design.weights
+        self.top, self.weights, self.index, matrix = top, design.weights, index, index.matrix
         self.unit = float(self.dose[self.n_at :].mean())
         censored = None if top is None else self.dose == top
         self._fit(CensoredModel(family, matrix, self.dose / self.unit, self.n_at, censored), None)
@@ -133,7 +150,25 @@ class IndexStep(ParametricStep):
         matrix = self.model.matrix
         by_index, by_precision = self.unit * self.model.latent_factors(self.theta)
         moved = np.vstack([cross(matrix[: len(pull)], pull, by_index), by_precision @ pull])
-        loading = solve_normal(self.information, moved)[0] / weights.sum()
+        return self._through(moved)
+
+    def parameters(self, design: Design, cells: Cells | None) -> Parameters:
+        """The coefficients and the scale."""
+        back, shift = in_user_units(self.index, design, self.unit)
+
+        def estimate(weights: Floats) -> Floats:
+            theta = self._theta(weights)
+            return np.append(shift + back @ theta[:-1] / theta[-1], self.unit / theta[-1])
+
+        moved = block_diag(back.T, 0.0)
+        moved[-1] = np.append(shift, 0) - estimate(self.weights)
+        names = [*self.index.names, scale_name(self.index)]
+        return Parameters(names, estimate, self._through(moved / self.theta[-1]))
+
+    def _through(self, moved: Floats) -> Scores:
+        """Each row's influence on quantities whose gradients in θ are the columns of `moved`."""
+        matrix = self.model.matrix
+        loading = solve_normal(self.information, moved)[0] / self.weights.sum()
         first, second = self.model.score_factors(self.theta)
         return lambda rows: (loading.T @ np.vstack([matrix[rows].T * first[rows], second[rows]])).T
 

@@ -84,7 +84,8 @@ class SymmetryStep(Step):
             self.warnings = (
                 f"Symmetry is not identified in {cells.named(np.isin(range(len(cells)), fallen))}, "
                 "where over half the rows are bunched or there is no upper tail to mirror. Each "
-                f"uses its own Tobit; together they hold {share:.0%} of the bunched rows.",
+                f"uses its own Tobit; together they hold {share:.0%} of the bunched rows. "
+                "expectation='location_scale' assumes no family there.",
             )
 
     def _fallbacks(self, mass: Floats, psi: Floats) -> Ints:

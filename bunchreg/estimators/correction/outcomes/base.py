@@ -9,10 +9,10 @@ from bunchreg.arrays import Floats, Ints
 from bunchreg.estimators.common import sample_of
 from bunchreg.estimators.correction.first_steps.base import Index
 from bunchreg.estimators.correction.setup import Setup, with_cell_effects
-from bunchreg.formula.design import Design
+from bunchreg.formula.design import Changes, Design
+from bunchreg.formula.encode import INTERCEPT
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
-from bunchreg.numerics.linear import orthonormalise
 
 _MOST_DUMMIES = 20_000_000  # entries
 
@@ -48,10 +48,12 @@ class Model(ABC):
     @classmethod
     def first_step_index(cls, design: Design, controls: Floats) -> Index:
         """The first step's index, from an orthonormal basis of the controls."""
-        if not design.has_intercept:
-            controls = np.column_stack([np.ones(design.n), controls])
-            controls = orthonormalise(controls, design.weights).apply(controls)
-        return Index(controls, "the controls")
+        basis, width = design.basis(design.exogenous + design.treated), controls.shape[1]
+        names = design.names(basis.kept[:width])
+        if design.has_intercept:
+            return Index(controls, "the controls", names, basis.back[:width, :width])
+        matrix = np.column_stack([np.ones(design.n), design.matrix[:, basis.kept[:width]]])
+        return Index.of(matrix, [INTERCEPT, *names], design.weights, "the controls")
 
     @abstractmethod
     def estimate(self, weights: Floats) -> Floats:
@@ -60,6 +62,16 @@ class Model(ABC):
     def effects(self, rows: Ints, at: Floats | None, weights: Floats) -> Floats:
         """The mean marginal effect over `rows`, at their own doses or at each of `at`."""
         raise NotImplementedError
+
+    def fitted_at(self, changes: Changes) -> Floats:
+        """The fitted values with the treatment changed, and each row's confounder as it was."""
+        design, rows = self.setup.design, np.arange(self.setup.design.n)
+        moved = (design.matrix_at(rows, changes) - design.matrix)[:, design.treated]
+        places = [self.names.index(name) for name in design.names(design.treated)]
+        return self._moved_by(moved @ self.values[places])
+
+    def _moved_by(self, index: Floats) -> Floats:
+        return self.fitted + index
 
     def covariance(self) -> Floats:
         """The analytic covariance, which the models that are linear have."""

@@ -12,6 +12,7 @@ from bunchreg.errors import EstimationError, OptionError, listing
 from bunchreg.estimators.common import display_order
 from bunchreg.estimators.correction.outcomes.base import Model
 from bunchreg.estimators.correction.setup import Setup
+from bunchreg.formula.design import Changes
 from bunchreg.numerics.linear import estimable, gram, orthonormalise, solve_normal
 from bunchreg.numerics.slopes import slopes
 
@@ -140,6 +141,15 @@ class UserModel(Model):
             for s in np.diag(steps)
         ]
         return design.dose.std() * steps / moves
+
+    def fitted_at(self, changes: Changes) -> Floats:
+        """The fitted values, moved along the user's curve."""
+        design = self.setup.design
+        variables = design.variables_at(np.arange(design.n), changes)
+        changed = pd.DataFrame({column: variables[column] for column in self.used})
+        latent = self.setup.signed(self.latent, design.weights)[0]
+        before, after = (self._curve(data, latent, self.start) for data in (self.data, changed))
+        return self.fitted + after - before
 
     def estimate(self, weights: Floats) -> Floats:
         """Both steps, on other weights."""

@@ -12,7 +12,7 @@ from bunchreg.estimators.correction.outcomes.base import Model
 from bunchreg.estimators.correction.outcomes.linear import LinearModel, Regression
 from bunchreg.estimators.correction.spec import Learner
 from bunchreg.formula.design import Design
-from bunchreg.formula.encode import check_size
+from bunchreg.formula.encode import INTERCEPT, check_size
 from bunchreg.numerics.linear import gram, least_squares, orthonormalise
 from bunchreg.numerics.splines import spline_basis, spline_width
 from bunchreg.numerics.weighted import group_rows
@@ -41,7 +41,9 @@ class PartiallyLinearModel(LinearModel):
         """Splines, as h(Z) is unknown too."""
         plain = design.matrix[:, design.exogenous[design.has_intercept : controls.shape[1]]]
         check_size(width := spline_width(plain), design.n, width, "the splines")
-        return Index(spline_basis(plain, design.weights), "splines in the controls")
+        matrix = spline_basis(plain, design.weights)
+        names = [INTERCEPT, *(f"spline {place}" for place in range(1, matrix.shape[1]))]
+        return Index(matrix, "splines in the controls", names, np.eye(len(names)))
 
     def with_cell_effects(self) -> Floats | None:
         """A refit, since the dummies change what is partialled out."""

@@ -66,6 +66,11 @@ class ProbitModel(Model):
             special.ndtr, setup.controls @ self.theta[:-1], self.theta[-1], latents
         )
 
+    def _moved_by(self, index: Floats) -> Floats:
+        index = index + self.setup.controls @ self.theta[:-1]
+        latents = self._nodes(self.setup.design.weights)[0]
+        return self._averaged(special.ndtr, index, self.theta[-1], latents)
+
     def _coefficients(self, theta: Floats) -> Floats:
         return np.append(self.basis.back @ theta[:-1], theta[-1] / self.unit)
 

@@ -1,0 +1,49 @@
+"""A correction's first step, as a result of its own."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bunchreg.estimators.common import sample_of
+from bunchreg.estimators.correction.setup import Setup
+from bunchreg.formula.encode import INTERCEPT
+from bunchreg.inference.plan import Plan
+from bunchreg.inference.sandwich import outer_sum
+from bunchreg.report.result import Result
+from bunchreg.report.summary import Report
+
+
+def first_step_result(setup: Setup, plan: Plan, report: Report) -> Result:
+    """The step's parameters, with errors of the kind that the fit has if they exist."""
+    design, step, sample = setup.design, setup.step, sample_of(setup.design)
+    found = step.parameters(design, setup.cells)
+    if found.scores is None and plan.vcov == "analytic":
+        plan = plan.bootstrapping()
+    scores, names = found.scores, found.names
+    estimates = plan.infer(
+        names,
+        found.estimate(design.weights),
+        sample,
+        found.estimate,
+        # As in survreg, the sandwich of independent rows has no small-sample factor.
+        analytic=scores
+        and (lambda: outer_sum(scores, len(names), sample, int(design.clusters is not None))),
+        required=slice(0),
+        drawn="of the first step",
+    )
+    hidden = {column.name for column in design.columns if not column.is_shown}
+    shown = [place for place, name in enumerate(names) if name not in hidden]
+    last = [place for place in shown if names[place].startswith(("scale", "log(scale)"))]
+    order = sorted(shown, key=lambda place: (place in last, names[place] == INTERCEPT))
+    own = replace(
+        report,
+        title=f"First step: the latent {design.point.variable}",
+        method=step.label,
+        assumption=f"{step.description[0].upper()}{step.description[1:]}.",
+        outcome=design.point.variable,
+        settings=[fact for fact in report.settings if fact[0] in ("Step", "Cells")],
+        stats={key: value for key, value in report.stats.items() if key.startswith("n_")},
+        notes=(),
+        warnings=(*design.warnings, *step.warnings),
+    )
+    return Result(estimates.take(np.array(order)), own)

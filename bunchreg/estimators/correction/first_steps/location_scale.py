@@ -1,0 +1,157 @@
+"""Cells that share one unknown shape of X*, each with a location and a scale of its own.
+
+The cells under half bunched show the shape above its median. A cell more bunched than that shows
+only its upper quantiles, and regressing those on the shape's gives its median m. Where the mean
+equals the median, ψ = (m − E[X])/F.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from bunchreg.arrays import Floats
+from bunchreg.errors import EstimationError
+from bunchreg.estimators.common import sample_of
+from bunchreg.estimators.correction.first_steps.base import FirstStep, Step, Treatment
+from bunchreg.estimators.grouping import Cells
+from bunchreg.formula.design import Design
+from bunchreg.inference.parallel import task_random
+from bunchreg.numerics.doses import DoseTable, mirror_tails
+
+_SPACED = (np.arange(20) + 0.5) / 20.5  # through a range of levels, short of its noisy end
+_UPPER = 0.5 + _SPACED / 2
+_THIN_SHARE = 0.1  # below this, dividing by F would leave mostly noise
+_CHECK_DRAWS, _CHECK_LEVEL, _SLIGHT = 60, 0.005, 0.02
+
+
+class LocationScale(FirstStep):
+    """X* has the same shape in every cell, with its mean at its median."""
+
+    needs_cells = True
+
+    def build(self, treatment: Treatment) -> Step:
+        """The step on this sample's cells."""
+        assert treatment.cells is not None
+        return LocationScaleStep(treatment.design, treatment.cells)
+
+
+@dataclass(frozen=True)
+class _Visible:
+    """A cell's quantile function off the point. It is interpolated, which suits rounded doses."""
+
+    levels: Floats
+    doses: Floats
+    size: float
+
+    def __call__(self, levels: Floats | float) -> Floats:
+        return np.asarray(np.interp(levels, self.levels, self.doses))
+
+    def standard(self, levels: Floats) -> Floats:
+        """Quantiles less the median, in units of their mean above it."""
+        median = self(0.5)
+        return (self(levels) - median) / (self(_UPPER).mean() - median)
+
+
+class LocationScaleStep(Step):
+    """ψ in each cell, from its median and its mean dose."""
+
+    label, doubt, percentile = "Location and scale", 2.6, False
+
+    def __init__(self, design: Design, cells: Cells) -> None:
+        super().__init__(design)
+        self.table, self.bunched_cells = (
+            DoseTable(cells.codes, design.dose),
+            cells.codes[: self.n_at],
+        )
+        mass = self.table.mass(design.weights)
+        self.description = (
+            f"one shape of latent {design.point.variable} in all cells, learnt from the "
+            f"{len(self._donors(self._visible(mass)))} of {len(cells)} that are under half bunched"
+        )
+        if (lost := np.isnan(self._psi(mass)) & (self.table.bunched(mass) > 0)).any():
+            raise EstimationError(
+                f"There are too few distinct doses in {cells.named(lost)} to place the shape "
+                "there. Use fewer cells, or expectation='tobit'."
+            )
+        self.warnings = self._shape_warnings(design)
+
+    def _visible(self, mass: Floats) -> dict[int, _Visible]:
+        totals, found = self.table.totals(mass), {}
+        for cell in range(self.table.count):
+            doses, own = self.table.positive(cell, mass)
+            if len(doses) > 1:
+                above = np.cumsum(own[::-1])[::-1] - own / 2
+                found[cell] = _Visible(1 - above / totals[cell], doses, totals[cell])
+        return found
+
+    def _donors(self, visible: dict[int, _Visible]) -> dict[int, _Visible]:
+        donors = {c: own for c, own in visible.items() if own.levels[0] <= 0.5 < own.levels[-1]}
+        if not donors:
+            raise EstimationError(
+                "expectation='location_scale' learns the shape from cells that are under half "
+                "bunched, and there is none. Use more cells, or expectation='tobit'."
+            )
+        return donors
+
+    def _psi(self, mass: Floats) -> Floats:
+        table, visible = self.table, self._visible(mass)
+        donors, medians = self._donors(visible), np.full(table.count, np.nan)
+        sizes = [donor.size for donor in donors.values()]
+        for cell, own in visible.items():
+            if own.levels[0] <= 0.5:
+                medians[cell] = own(0.5)
+                continue
+            levels = own.levels[0] + (own.levels[-1] - own.levels[0]) * _SPACED
+            shape = np.average([d.standard(levels) for d in donors.values()], 0, sizes)
+            if np.ptp(shape) > 0:
+                # The level instruments the shape, whose noise would flatten a least-squares line.
+                rise, quantiles = levels - levels.mean(), own(levels)
+                medians[cell] = quantiles.mean() - rise @ quantiles / (rise @ shape) * shape.mean()
+        totals, bunched = table.totals(mass), table.bunched(mass)
+        psi = (medians * totals - table.totals(mass * table.doses)) / bunched
+        mirrored = mirror_tails(table, mass, "exact").psi
+        psi = np.where((bunched < _THIN_SHARE * totals) & np.isfinite(mirrored), mirrored, psi)
+        return np.where(bunched > 0, np.minimum(psi, 0), np.nan)
+
+    def latent(self, weights: Floats) -> Floats:
+        """Each cell's ψ on its bunched rows."""
+        return self._with_psi(self._psi(self.table.mass(weights))[self.bunched_cells])
+
+    def _shapes(self, weights: Floats, lows: dict[int, float]) -> Floats:
+        """For each donor: its skew on the levels from `lows` to a half, and its tail's length."""
+        visible, found = self._visible(self.table.mass(weights)), np.full((2, len(lows)), np.nan)
+        for place, (cell, low) in enumerate(lows.items()):
+            if cell in visible:
+                levels = low + (0.5 - low) * _SPACED[:10]
+                under, over = (visible[cell].standard(p).mean() for p in (levels, 1 - levels))
+                tail = visible[cell].standard(_UPPER[-6:]).mean()
+                found[:, place] = (over + under) / (over - under), np.log(tail)
+        return found
+
+    def _shape_warnings(self, design: Design) -> tuple[str, ...]:
+        donors = self._donors(self._visible(self.table.mass(design.weights)))
+        lows = {
+            cell: max(own.levels[0] + 0.02, 0.03)
+            for cell, own in donors.items()
+            if own.size >= 100 and own.levels[0] < 0.45
+        }
+        if not lows:
+            return ()
+        sample, (skews, tails) = sample_of(design), self._shapes(design.weights, lows)
+        weights = (sample.draw("exponential", task_random(0, n)) for n in range(_CHECK_DRAWS))
+        draws = np.array([self._shapes(drawn, lows) for drawn in weights])
+        of_skews, of_tails = 1 / np.maximum(np.nanvar(draws, axis=0, ddof=1), 1e-12)
+        skew, problems = np.average(skews, weights=of_skews), []
+        if abs(skew) > _SLIGHT and special.chdtrc(1, skew**2 * of_skews.sum()) < _CHECK_LEVEL:
+            way = "away from" if skew > 0 else "toward"
+            problems.append(f"is skewed {way} the point (quantile skewness {skew:.2f})")
+        spread = of_tails @ (tails - np.average(tails, weights=of_tails)) ** 2
+        if np.ptp(tails) > _SLIGHT and special.chdtrc(len(tails) - 1, spread) < _CHECK_LEVEL:
+            problems.append("is not shared: their upper tails differ in length")
+        text = (
+            f"The least bunched cells show that the shape of {design.point.variable} "
+            f"{', and '.join(problems)}. This first step needs one symmetric shape, so the effect "
+            "may be biased. See how much in sensitivity(), or use bounds()."
+        )
+        return (text,) * bool(problems)

@@ -1,0 +1,62 @@
+"""Fitted values of a correction, for its own rows or for new ones."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from bunchreg.arrays import Floats
+from bunchreg.errors import EstimationError, OptionError
+from bunchreg.estimators.correction.first_steps.own import Own
+from bunchreg.estimators.correction.outcomes.base import Model
+from bunchreg.estimators.correction.setup import Setup, prepare
+from bunchreg.estimators.grouping import cells_of_new_rows
+from bunchreg.estimators.jump import predictable
+from bunchreg.formula.design import Changes, Design
+from bunchreg.formula.new_rows import Joined, checked_changes, join, unjoined
+from bunchreg.keywords import Data
+
+
+def predict(
+    base: Design, setup: Setup, fitted: Floats, data: Data | None, at: Changes | None
+) -> pd.Series:
+    """`base` is the design as the formula gave it, and `fitted` the values of `setup`'s rows."""
+    point = base.point
+    changes = checked_changes(at, [point.variable], ", since a control moves the confounder too")
+    if any(not point.dose(np.array(value, dtype=float)) >= 0 for value in changes.values()):
+        raise OptionError(f"at= must set {point.variable} at {point.at:g} or {point.side} it.")
+    if np.isnan(fitted).all():
+        raise OptionError("This model estimates slopes alone. Use marginal_effects().")
+    if data is None:
+        joined, model = unjoined(base), setup.spec.outcome_model(setup)
+    else:
+        joined = join(base, data)
+        model = _with_new_rows(joined, setup, fitted)
+    design = model.setup.design
+    values = model.fitted_at(changes) if changes else model.fitted
+    is_known = predictable(design, slice(None), design.weights) & np.isfinite(model.latent)
+    return joined.series(design.rows, np.where(is_known, values, np.nan))
+
+
+def _with_new_rows(joined: Joined, setup: Setup, fitted: Floats) -> Model:
+    """The same fit, on a design that also holds the new rows."""
+    design, spec, used = joined.design, setup.spec, setup.design
+    if isinstance(spec.first_step, Own):
+        if np.ptp(psi := spec.first_step.values[used.rows[used.bunched]]):
+            raise OptionError(
+                "Your own ψ is known for the rows of the fit alone. Predict without data=, or "
+                "fit with a first step."
+            )
+        spec = replace(spec, first_step=Own(np.full(joined.first + len(joined.index), psi[0])))
+    kept = np.isin(design.rows, used.rows) | (design.rows >= joined.first)
+    design = design.taking(kept, int(kept[design.bunched].sum()))
+    design = replace(design, points=(replace(used.point, step=setup.step.step), *used.points[1:]))
+    cells = None if setup.cells is None else cells_of_new_rows(used, setup.cells, design)
+    model = spec.outcome_model(prepare(design, spec, cells))
+    again = pd.Series(model.fitted, model.setup.design.rows).reindex(used.rows)
+    if not np.allclose(again, fitted, rtol=0, atol=1e-6 * used.y.std()):
+        raise EstimationError(
+            "This fit does not carry over to these rows: its kernel, folds or range of doses "
+            "belong to its own. Predict without data=, or use the default first step and model."
+        )
+    return model

@@ -1,0 +1,163 @@
+"""A paper's first table and figure: who is at the point, and what jumps there."""
+
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Unpack
+
+import numpy as np
+
+from bunchreg import options
+from bunchreg.arrays import Floats
+from bunchreg.errors import listing
+from bunchreg.estimators.common import sample_of
+from bunchreg.estimators.exogeneity.local import LocalTest
+from bunchreg.formula.build import Needs, build_design
+from bunchreg.formula.design import Design
+from bunchreg.formula.encode import INTERCEPT, Column
+from bunchreg.inference.estimates import Estimates
+from bunchreg.inference.plan import Plan
+from bunchreg.inference.sandwich import outer_sum
+from bunchreg.keywords import Data, Shared
+from bunchreg.numerics.weighted import quantiles, tabulate
+from bunchreg.report import plots
+from bunchreg.report.kinds import Description
+from bunchreg.report.summary import Report
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_PANELS, _MOST_BARS = 24, 60
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class DescriptionResult(Description):
+    """The table of `describe`, and its figure."""
+
+    _design: Design = field(kw_only=True)
+
+    def plot(self, ax: plots.Panels = None) -> "list[Axes]":  # type: ignore[override]
+        """The treatment's histogram, and each variable's mean by dose, in up to 24 panels."""
+        design, columns = self._design, _described(self._design)
+        point, weights, at, free = design.point, design.weights, design.bunched, design.unbunched
+        first, *others = plots.panels_or(ax, min(1 + len(columns), _MOST_PANELS))
+        reach = quantiles(design.dose[free], weights[free], 0.98)
+        values, shown = design.variables[point.variable], (design.dose > 0) & (design.dose <= reach)
+        _histogram(first, design, reach)
+        for own, (name, column) in zip(others, columns.items(), strict=False):
+            plots.axes(own, point.variable, "Mean", name)
+            plots.binned_means(own, values[shown], column[shown], weights[shown])
+            plots.binned_means(own, values[at], column[at], weights[at], colour=plots.ORANGE)
+        return [first, *others[: len(columns)]]
+
+
+def _histogram(ax: "Axes", design: Design, reach: Floats) -> None:
+    point, share = design.point, design.weights / design.weights.sum()
+    doses, mass = tabulate(design.dose[design.unbunched], share[design.unbunched])
+    doses, mass = doses[doses <= reach], mass[doses <= reach]
+    width = max(np.diff(doses, prepend=0).min(), reach / _MOST_BARS)
+    if len(doses) > _MOST_BARS:
+        mass, edges = np.histogram(doses, _MOST_BARS // 2, (0, float(reach)), weights=mass)
+        doses, width = edges[1:], edges[1]
+    bunched = share[design.bunched].sum()
+    plots.axes(ax, point.variable, "Share of rows", f"{bunched:.0%} are at {point}")
+    ax.bar(point.value(doses), mass, 0.9 * width, color="grey")
+    ax.bar(point.at, bunched, 0.9 * width, color=plots.ORANGE)
+
+
+def _described(design: Design) -> dict[str, Floats]:
+    """The outcome, and each column of the controls."""
+    places = [p for p in design.exogenous[design.has_intercept :] if design.columns[p].is_shown]
+    return {
+        design.formula.outcome.name: design.y,
+        **{design.columns[place].name: design.matrix[:, place] for place in places},
+    }
+
+
+def _jumps(design: Design, tests: list[LocalTest], names: list[str], plan: Plan) -> Estimates:
+    def estimate(weights: Floats) -> Floats:
+        return np.concatenate([test.estimate(weights) for test in tests])
+
+    def covariance() -> Floats:
+        scores = np.empty((design.n, len(tests)), order="F")
+        for place, test in enumerate(tests):
+            found = test.influence()
+            scores[:, place] = (found.loadings * found.errors)[:, 0]
+        return outer_sum(lambda rows: scores[rows], len(tests), sample_of(design), found.fitted)
+
+    estimates = plan.infer(
+        names, estimate(design.weights), sample_of(design), estimate, analytic=covariance
+    )
+    if estimates.df is None:
+        return estimates
+    df = min(estimates.df, *(test.degrees_of_freedom() or estimates.df for test in tests))
+    return replace(
+        estimates, df=df, description=f"{estimates.description}; t on {df} degrees of freedom"
+    )
+
+
+@options.entry_point
+def describe(
+    formula: str, data: Data, *, bandwidth: float | None = None, **shared: Unpack[Shared]
+) -> DescriptionResult:
+    """Describe who is at the bunching point, and whether each variable jumps there.
+
+    A jump is the mean at the point less the limit of a local linear fit from the side: the test
+    of Caetano (2015) with no controls. Controls that jump suggest that unobserved causes do too.
+
+    Parameters
+    ----------
+    formula : str
+        `outcome ~ x | bunch(x, at=0) + controls`, as for the fit, so that the rows are the same.
+    data : pandas or polars frame, Arrow table, or dict of arrays
+    bandwidth : float, optional
+        In the treatment's units. By default each variable has its own, from a plug-in rule.
+    {common}
+
+    Returns
+    -------
+    DescriptionResult
+        `tidy()` has `term`, `mean_bunched`, `mean_other`, `jump`, `std_error` and `p_value`;
+        `table` can be saved; `plot()` draws the histogram and each mean by dose.
+
+    Examples
+    --------
+    >>> import bunchreg as br
+    >>> found = br.describe("bwt ~ cigs | bunch(cigs) + motheduc", br.datasets.load("births"))
+    >>> found.tidy()["mean_bunched"].round(1).tolist()
+    [3403.3, 13.2]
+    """
+    plan = Plan.checked(shared).settled("", analytic=True)
+    widths = None if bandwidth is None else np.array([options.real("bandwidth", bandwidth, 0)])
+    design = build_design(formula, data, shared, Needs("bunch", absorbs=True))
+    columns, weights, point = _described(design), design.weights, design.point
+    bare = replace(design, matrix=np.ones((design.n, 1)), columns=(Column(INTERCEPT),), effects={})
+    tests = [LocalTest(replace(bare, y=y), widths, 1, "epanechnikov") for y in columns.values()]
+    estimates = _jumps(bare, tests, list(columns), plan)
+    means = [
+        tuple(
+            float(np.average(y[rows], weights=weights[rows]))
+            for rows in (design.bunched, design.unbunched)
+        )
+        for y in columns.values()
+    ]
+    notes = [f"A jump is the mean at {point} less its limit from {point.side}, with no controls."]
+    if len(columns) > 1 and estimates.cov is not None:
+        jumping = np.array(estimates.names[1:])[estimates.pvalues[1:] < 0.05]
+        notes.append(
+            f"At the 5% level, {len(jumping)} of {len(columns) - 1} controls jump"
+            + f": {listing(jumping)}. Unobserved causes may well jump too" * bool(len(jumping))
+            + "."
+        )
+    used = sorted(test.bandwidths[0] for test in tests)
+    span = " to ".join(dict.fromkeys(f"{h:.4g}" for h in (used[0], used[-1])))
+    report = Report.of(
+        design,
+        f"Who is at {point}",
+        "Jumps at the point",
+        f"Each mean is smooth in {point.variable} off the point.",
+        settings=[("Local fit", f"linear, epanechnikov kernel, bandwidth {span}")],
+        notes=notes,
+    )
+    report = replace(
+        report, sample=[f for f in report.sample if f[0] != "Fixed effects"], effects=()
+    )
+    return DescriptionResult(estimates, report, [(at, off) for at, off in means], _design=design)

@@ -1,0 +1,93 @@
+"""Results with a table or a plot of their own, which need no rows of data."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from bunchreg.report import plots
+from bunchreg.report.result import Curve, Result
+from bunchreg.report.table import Table, decimals_for, number, p_value
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# A label, a mean ψ and the effect there. A level with no ψ of its own has NaN for it.
+Mark: TypeAlias = tuple[str, float, float]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Description(Result):
+    """Each variable's means at the point and off it. `params` holds its jump at the point."""
+
+    _means: Sequence[tuple[float, float]] = ()
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """One row for the outcome and for each control, with both means and the jump."""
+        frame = super().tidy(level).rename(columns={"estimate": "jump"})
+        frame[["mean_bunched", "mean_other"]] = np.array(self._means)
+        return frame[["term", "mean_bunched", "mean_other", "jump", "std_error", "p_value"]]
+
+    @property
+    def table(self) -> Table:
+        """The table, ready for `save` or `to_latex`."""
+        frame, body = self.tidy().set_index("term"), []
+        for name, (*values, error, p) in frame.iterrows():
+            decimals = decimals_for(values, error)
+            body.append([str(name), *(number(v, decimals) for v in (*values, error)), p_value(p)])
+        header = ["", "Mean, bunched", "Mean, others", "Jump", "Std. error", "p"]
+        return Table([header], [body], _numbers=frame)
+
+    def _tables(self, level: float) -> Sequence[Table]:
+        return [self.table]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Sensitivity(Curve):
+    """The effect for each mean ψ of the bunched rows."""
+
+    _marks: Sequence[Mark] | Callable[[], Sequence[Mark]] = ()  # fitted when first wanted
+
+    @property
+    def breakdown(self) -> float:
+        """The mean ψ at which the effect is zero, in the treatment's units; NaN if none is."""
+        return self._report.stats["breakdown"]
+
+    def _stored(self, name: str) -> object:
+        return self._found_marks() if name == "marks" else super()._stored(name)
+
+    def _found_marks(self) -> Sequence[Mark]:
+        if callable(self._marks):
+            vars(self)["_marks"] = self._marks()
+        assert not callable(self._marks)
+        return self._marks
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """The curve, with each first step, the bounds and the uncorrected estimate marked."""
+        ax = plots.axes(ax, self._axis, self._ylabel, self._report.title)
+        grid, limits = np.array(self._grid, dtype=float), self._estimates.interval(0.95)
+        order = np.argsort(grid)
+        ax.axhline(0, color="grey", lw=0.8)
+        ax.plot(grid[order], self._estimates.values[order], color=plots.BLUE, lw=2)
+        if self._estimates.cov is not None:
+            ax.fill_between(
+                grid[order],
+                *limits[order].T,
+                color=plots.BLUE,
+                alpha=0.15,
+                lw=0,
+                label="95% intervals",
+            )
+        shapes = iter("osD^vP<>Xph")
+        for place, (label, psi, effect) in enumerate(self._found_marks()):
+            if np.isnan(psi):
+                style = (plots.PURPLE, "--") if label == "Uncorrected" else ("dimgrey", ":")
+                ax.axhline(effect, color=style[0], ls=style[1], label=label)
+            else:
+                colour = (*plots.COLOURS[1:], "black")[place % 6]
+                ax.plot(psi, effect, next(shapes), color=colour, mfc="none", mew=1.6, label=label)
+        if grid.min() <= self.breakdown <= grid.max():
+            ax.plot(self.breakdown, 0, "x", color="black", ms=9, label="Breakdown")
+        return plots.finish(ax, below=True)

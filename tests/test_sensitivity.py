@@ -1,0 +1,87 @@
+"""`sensitivity` against refits, and `describe` against the exogeneity test."""
+
+import numpy as np
+import pytest
+from designs import LENIENT, bunched, words
+from entry_points import clean
+from test_effects import panel
+
+import bunchreg as br
+
+CALLS = {
+    "plain": ("y ~ x | bunch(x) + a + z", {}),
+    "weights and clusters": ("y ~ x | bunch(x) + a", {"weights": "w", "cluster": "c"}),
+    "two-way": ("y ~ x | bunch(x) + a + fe(g) + fe(t)", {"cluster": ["g", "c"]}),
+    "jackknife": ("y ~ x | bunch(x) + a + fe(g)", {"cluster": "t", "vcov": "jackknife"}),
+    "delta_by": ("y ~ x | bunch(x) + a + z", {"delta_by": "z"}),
+    "square": ("y ~ x + I(x^2) | bunch(x) + a", {}),
+    "mirrored": ("y ~ m | bunch(m, at=5) + a", {}),
+}
+
+
+@LENIENT
+@pytest.mark.parametrize("call", CALLS)
+def test_the_curve_equals_refits(call):
+    (formula, options), data = CALLS[call], panel().assign(m=lambda d: 5 - d.x)
+    fit, at = br.fit(formula, data, **options), 5 * (call == "mirrored")
+    psi, mean = fit.augment()["expectation"] - at, fit.glance()["mean_expectation"][0] - at
+
+    def refit(target):
+        other = br.fit(formula, data, expectation=at + psi * (target - at) / mean, **options)
+        return (other.marginal_effects() if call == "square" else other).tidy().iloc[0, 1:]
+
+    targets = at + mean * np.array([0.4, 1, 2.5])
+    curve = fit.sensitivity(targets)
+    expected = np.array([refit(target) for target in targets], dtype=float)
+    np.testing.assert_allclose(curve.tidy().iloc[:, 1:], expected, rtol=1e-6, atol=1e-9)
+    assert refit(curve.breakdown)["estimate"] == pytest.approx(0, abs=1e-8)
+    assert f"averaged {curve.breakdown:.4g} (the breakdown)" in words(curve)
+    assert fit.sensitivity().plot().has_data()
+
+
+def test_no_breakdown_and_the_marks():
+    fit = br.fit("y ~ x | bunch(x) + z + g", bunched(6000, delta=-0.5))
+    curve = fit.sensitivity()
+    assert np.isnan(curve.breakdown) and "stays positive" in words(curve)
+    lines = {line.get_label(): line.get_xydata()[0] for line in curve.plot().lines}
+    logistic = br.fit("y ~ x | bunch(x) + z + g", bunched(6000, delta=-0.5), expectation="logistic")
+    assert lines["Logistic"][0] == pytest.approx(logistic.glance()["mean_expectation"][0])
+    assert lines["This fit (Tobit)"][1] == pytest.approx(fit.params["x"])
+    ols = br.fit("y ~ x | z + g", bunched(6000, delta=-0.5))
+    assert lines["Uncorrected"][1] == pytest.approx(ols.params["x"])
+    bounds = br.bounds("y ~ x | bunch(x) + z + g", bunched(6000, delta=-0.5), vcov="none")
+    assert lines["Bounds (bounded density)"][1] == pytest.approx(bounds.lower)
+
+
+@LENIENT
+def test_rounded_doses_and_refusals():
+    fit = br.fit("y ~ x | bunch(x) + a + z", panel(step=0.5))
+    mean = fit.glance()["mean_expectation"][0]
+    assert fit.sensitivity(mean).params.iloc[0] == pytest.approx(fit.params["x"])
+    with pytest.raises(br.BunchregError, match="must lie below 0"):
+        fit.sensitivity([-1, 2])
+    with pytest.raises(br.BunchregError, match="is for model='linear'"):
+        br.fit("y ~ x | bunch(x) + a", panel(), model="partially_linear").sensitivity()
+
+
+@LENIENT
+@pytest.mark.parametrize("options", [{}, {"weights": "w", "cluster": "id", "bandwidth": 6}])
+def test_describe_is_means_and_the_test_without_controls(options):
+    data = clean().assign(north=lambda d: d.region == "north")
+    found = br.describe("y ~ x | bunch(x) + age + north + fe(team)", data, **options)
+    frame, at = found.tidy().set_index("term"), data.x == 0
+    assert list(frame) == ["mean_bunched", "mean_other", "jump", "std_error", "p_value"]
+    assert frame.index.tolist() == ["y", "age", "north"] and len(found.plot()) == 4
+    weights = data.w if options else np.ones(len(data))
+    for name, row in frame.iterrows():
+        means = [np.average(data[name][rows], weights=weights[rows]) for rows in (at, ~at)]
+        test = br.exogeneity_test(f"{name} ~ x | bunch(x)", data, **options).tidy().iloc[0]
+        assert row.tolist()[:4] == pytest.approx([*means, test.estimate, test.std_error])
+
+
+def test_describe_takes_odd_controls():
+    data = bunched().assign(far=lambda d: d.x.rank() > 1990, rare=lambda d: d.index == 3)
+    data["far"] &= data.z > 0
+    frame = br.describe("y ~ x | bunch(x) + rare + far", data).tidy()
+    assert np.isfinite(frame.jump).all()
+    assert len(br.describe("y ~ x | bunch(x)", data, split="g").tidy()) == 2
