@@ -28,8 +28,13 @@ CASES: dict[str, tuple[int, int, str, dict[str, Any]]] = {
     "exogeneity test": (500_000, 20, BUNCH, {"method": "exogeneity"}),
     "bounds, 20 draws": (500_000, 20, BUNCH, {"method": "bounds", "reps": 20}),
     "AME, 20 draws": (500_000, 0, "y ~ x | bunch(x)", {"method": "ame", "reps": 20}),
-    "selection, 4 draws": (500_000, 5, "y ~ z | select(x) | instrument", {"reps": 4}),
-    "sign test, 200 draws": (293_771, 3, ENDOG, {"reps": 200}),
+    "selection, 200 score draws": (500_000, 5, "y ~ z | select(x) | instrument", {}),
+    "sign test, instrument statistic": (293_771, 3, ENDOG, {}),
+    "sign test, published τ, 20 draws": (293_771, 3, ENDOG, {"statistic": "published", "reps": 20}),
+    "Tobit correction, rounded doses": (500_000, 20, "y ~ rounded | bunch(rounded) + z", {}),
+    "Tobit correction, 8,000 effects": (400_000, 10, BUNCH + " + fe(county) + fe(cell)", {}),
+    "OLS, an effect for each pair of rows": (400_000, 10, "y ~ x | z + fe(pair) + fe(cell)", {}),
+    "Tobit correction and sensitivity": (500_000, 20, BUNCH, {}),
 }
 
 
@@ -41,6 +46,8 @@ def measure(name: str, divisor: int) -> dict[str, float]:
     rows, controls, formula, options = CASES[name]
     frame, names = survey(rows // divisor, controls)
     frame["level"] = np.random.default_rng(1).integers(301, size=len(frame))
+    frame["county"] = np.random.default_rng(2).integers(len(frame) // 50, size=len(frame))
+    frame["pair"], frame["rounded"] = frame.index // 2, (2 * frame["x"]).round() / 2
     warnings.simplefilter("ignore", br.BunchregWarning)
     # A small fit first, so that imports and compiling are not counted.
     br.fit(formula, frame.head(9000), **{**options, "reps": 2}, context={"z": names})
@@ -48,7 +55,10 @@ def measure(name: str, divisor: int) -> dict[str, float]:
     before, seconds = _megabytes("VmRSS"), []
     while sum(seconds) < 3 and len(seconds) < 5:
         start = time.perf_counter()
-        br.fit(formula, frame, **options, context={"z": names})
+        fit = br.fit(formula, frame, **options, context={"z": names})
+        if "sensitivity" in name:
+            fit.sensitivity()
+        del fit
         seconds.append(time.perf_counter() - start)
     columns = controls + 2 + 300 * ("level" in formula) + ("instrument" in formula)
     return {

@@ -68,8 +68,9 @@ DOCUMENTATION = """vcov : {"analytic", "bootstrap", "jackknife", "none"}, option
         rules for bandwidths read small whole numbers as counts.
     reps, seed : int, optional
         Number of bootstrap draws, and their seed (0 by default).
-    bootstrap : {"pairs", "exponential"}, optional
-        Resample rows or clusters, or give them standard exponential weights.
+    bootstrap : {"pairs", "exponential", "score"}, optional
+        Resample rows or clusters, give them standard exponential weights, or move the estimate
+        by its influence function instead of refitting.
     n_jobs : int, optional
         Workers for the draws. By default long runs use every core.
     progress : bool, optional

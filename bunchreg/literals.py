@@ -16,7 +16,7 @@ Method: TypeAlias = Literal[
 ]
 
 Vcov: TypeAlias = Literal["analytic", "bootstrap", "jackknife", "none"]
-Scheme: TypeAlias = Literal["pairs", "exponential"]
+Scheme: TypeAlias = Literal["pairs", "exponential", "score"]
 WeightType: TypeAlias = Literal["sampling", "frequency"]
 
 Expectation: TypeAlias = Literal[

@@ -129,4 +129,5 @@ def test_only_a_fit_or_a_clear_error(formula):
     except br.BunchregError as error:
         assert str(error) and "_column_" not in str(error) and "\x1b" not in str(error)
     else:
-        assert np.isfinite(fit.params).all() and repr(fit)
+        fits = fit.values() if isinstance(fit, br.Results) else [fit]
+        assert all(np.isfinite(one.params).all() for one in fits) and repr(fit)

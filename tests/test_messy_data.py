@@ -338,7 +338,8 @@ def test_too_many_failed_draws(fit):
 
 def test_copied_rows_clustered_on_the_original(fit):
     data = DATA.assign(row=DATA.index)
-    options = {"bandwidth": 8} if fit.method in ("exogeneity", "bounds", "ame") else {}
+    is_local = fit.method in ("exogeneity", "bounds", "ame") and "variant" not in fit.options
+    options = {"bandwidth": 8} if is_local else {}
     options |= {"deconvolution": "normal"} if fit.method == "ame" else {}
     copied = fit(pd.concat([data] * 5), cluster="row", reps=150, **options)
     assert copied.std_errors.iloc[0] == pytest.approx(
@@ -401,7 +402,8 @@ def test_a_coarse_treatment(at_point):
     else:
         result = at_point(data)
         assert np.isfinite(result.std_errors).all()
-        assert at_point.method != "exogeneity" or result.glance()["bandwidth"][0] > 40
+        is_local = at_point.method == "exogeneity" and "variant" not in at_point.options
+        assert not is_local or result.glance()["bandwidth"][0] > 40
 
 
 @pytest.mark.parametrize("method", ["correction", "bounds", "ame"])

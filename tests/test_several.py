@@ -33,11 +33,11 @@ def test_outcomes_with_the_same_rows_share_a_first_step(entry, monkeypatch):
     from bunchreg.numerics.censored import CensoredModel
 
     owner, name = (
-        (CensoredModel, "fit") if entry == "tobit" else (control, "distribution_regression")
+        (CensoredModel, "objective") if entry == "tobit" else (control, "distribution_regression")
     )
     calls, original = [], getattr(owner, name)
     monkeypatch.setattr(owner, name, lambda *args: calls.append(1) or original(*args))
-    exact = DATA.assign(x=np.where(DATA.x > 0, DATA.x + DATA.age / 977, 0))  # so no step is tried
+    exact = DATA.assign(x=np.sqrt(DATA.x) * np.log(DATA.age))  # so that no step is tried
     ENTRIES[entry](exact, vcov="none")
     alone = len(calls)
     fits = ENTRIES[entry](exact, y="y + other + log(y)", vcov="none")

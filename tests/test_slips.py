@@ -29,7 +29,7 @@ def test_slips_through_every_entry_point(entry):
 
     spelt = DATA.assign(region=DATA.region.mask(DATA.index % 9 == 0, DATA.region.str.upper()))
     assert warns(fit(spelt, "age + region"), "differ only by case or by a space: '")
-    total = DATA.select_dtypes("number").sum().to_frame("Total").T
+    total = DATA.select_dtypes("number").sum().to_frame("Total").T.assign(team=0)
     assert warns(fit(pd.concat([DATA, total])), "labelled 'Total' is the sum of the other rows")
     for code in (99, 999):
         coded = DATA.assign(x=DATA.x.mask(DATA.index % 100 == 0, code))

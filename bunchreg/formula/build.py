@@ -180,6 +180,8 @@ def _on_complete_rows(
     others = other_treatments(parsed, variables, weights, keep, facts)
     sets = {effect.name: codes_of(variables[effect.name]) for effect in parsed.effects}
     if sets and needs.absorbs:
+        if has_point:  # a point that does not fit the data is the first thing to mend
+            order_rows(parsed, variables, weights, np.flatnonzero(keep), needs.mass, [])
         counts = weights if shared.get("weight_type") == "frequency" else np.ones(len(keep))
         corners = corner_rows(parsed, variables, keep) if needs.drops_corners else []
         without_lone_rows(list(sets.values()), counts, corners, keep, facts)

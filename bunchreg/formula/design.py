@@ -360,7 +360,8 @@ class Design:
         if len(kept) == len(self.columns):
             return self
         dropped = [c.name for p, c in enumerate(self.columns) if p not in kept and c.is_shown]
-        text = f"Dropped as constant or collinear with other terms{beside}: {listing(dropped, 12)}."
+        text = f"Dropped as constant or collinear with other terms: {listing(dropped, 12)}."
+        text += " The fixed effects count as terms." * bool(beside)
         return replace(
             self,
             matrix=self.matrix[:, sorted(kept)],

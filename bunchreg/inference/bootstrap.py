@@ -63,6 +63,7 @@ class Sample:
 
     def draw(self, scheme: str, random: np.random.Generator) -> Floats:
         counts: Floats
+        scheme = "exponential" if scheme == "score" else scheme
         if self.clusters is None and self.copies is not None and self.copies.max() > 1:
             if scheme == "exponential":
                 counts = random.standard_gamma(self.copies)

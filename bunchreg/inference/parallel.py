@@ -31,6 +31,15 @@ def checked_jobs(n_jobs: int | None) -> int | None:
     return n_jobs
 
 
+def check_draws(count: int, width: int) -> None:
+    """Refuse more draws than memory could hold."""
+    if count * width > _MOST_NUMBERS:
+        raise OptionError(
+            f"{count:,} draws would hold {count * width:,} numbers; the limit is "
+            f"{_MOST_NUMBERS:,}. Lower reps=."
+        )
+
+
 def task_random(seed: int, number: int) -> np.random.Generator:
     """A stream for each task, so that a seed gives the same draws on any number of workers."""
     return np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=(number,))))
@@ -114,13 +123,7 @@ def run_tasks(
     with _progress(count, progress, label) as advance, single_threaded():
         # The first task may compile code, so the second is the one that is timed.
         results = _run_chunk(payload, range(1))
-        if (
-            size := count * np.size(results[0] if isinstance(results[0], np.ndarray) else 0)
-        ) > _MOST_NUMBERS:
-            raise OptionError(
-                f"{count:,} draws would hold {size:,} numbers; the limit is {_MOST_NUMBERS:,}. "
-                "Lower reps=."
-            )
+        check_draws(count, results[0].size if isinstance(results[0], np.ndarray) else 1)
         started = time.perf_counter()
         results += _run_chunk(payload, range(1, min(2, count)))
         seconds = max(time.perf_counter() - started, 1e-6)

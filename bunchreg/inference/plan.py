@@ -1,5 +1,6 @@
 """The user's options for inference, and the estimates that follow from them."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -10,7 +11,7 @@ from bunchreg.arrays import Floats, Ints
 from bunchreg.errors import OptionError, listing
 from bunchreg.inference.bootstrap import JACKKNIFE, Draws, Sample, Statistic, run_bootstrap
 from bunchreg.inference.estimates import Estimates, draw_covariance
-from bunchreg.inference.parallel import MOST_TASKS, checked_jobs
+from bunchreg.inference.parallel import MOST_TASKS, check_draws, checked_jobs, task_random
 from bunchreg.inference.sandwich import repaired
 from bunchreg.keywords import Shared
 from bunchreg.literals import Scheme, Vcov
@@ -58,9 +59,20 @@ class Plan:
         )
 
     def settled(
-        self, what: str, *, analytic: bool, reps: int = 1000, scheme: Scheme = "pairs"
+        self,
+        what: str,
+        *,
+        analytic: bool,
+        reps: int = 1000,
+        scheme: Scheme = "pairs",
+        score: bool = False,
     ) -> "Plan":
-        """The plan with an estimator's own defaults filled in."""
+        """The plan with an estimator's defaults. With `score`, it makes its own score draws."""
+        if self.scheme == "score" and not (analytic or score):
+            raise OptionError(
+                f"{what} has no influence function for bootstrap='score' to use. Choose 'pairs' "
+                "or 'exponential', which refit."
+            )
         if self.vcov == "analytic" and not analytic:
             raise OptionError(f"{what} has no analytic standard errors. Use vcov='bootstrap'.")
         vcov = self.vcov or ("analytic" if analytic and self.scheme is None else "bootstrap")
@@ -78,7 +90,8 @@ class Plan:
     def bootstrapping(self, reps: int | None = None) -> "Plan":
         """The same seed and workers, for a quantity that only the bootstrap can serve."""
         reps = self.reps if reps is None else options.whole("reps", reps, 2, MOST_TASKS)
-        return replace(self, vcov="bootstrap", reps=reps or 500, scheme=self.scheme or "pairs")
+        scheme: Scheme = "exponential" if self.scheme == "exponential" else "pairs"
+        return replace(self, vcov="bootstrap", reps=reps or 500, scheme=scheme)
 
     def draw(
         self,
@@ -129,6 +142,10 @@ class Plan:
         estimates = Estimates(tuple(names), values, percentile=percentile)
         if self.vcov == "none":
             return estimates
+        if self.vcov == "bootstrap" and self.scheme == "score":
+            exact = replace(self, vcov="analytic", reps=None)
+            found = exact.infer(names, values, sample, statistic, analytic=analytic)
+            return self._by_scores(found, sample, remark)
         if self.resamples:
             return self.from_draws(estimates, self.draw(statistic, sample, required), sample, drawn)
         assert analytic is not None
@@ -155,6 +172,22 @@ class Plan:
             description=f"analytic, {kind}{remark and ', ' + remark}{after}",
         )
 
+    def _by_scores(self, analytic: Estimates, sample: Sample, remark: str) -> Estimates:
+        """Influences times normal multipliers sum to a normal with the sandwich's variance.
+
+        So those sums are drawn directly, at no cost in the number of rows.
+        """
+        assert analytic.cov is not None and self.reps is not None
+        check_draws(self.reps, len(analytic.names))
+        scale = np.where(analytic.errors > 0, analytic.errors, 1.0)
+        sizes, vectors = np.linalg.eigh(analytic.cov / np.outer(scale, scale))
+        root = (vectors * np.sqrt(np.maximum(sizes, 0))) @ vectors.T * analytic.errors
+        noise = task_random(self.seed, 0).standard_normal((self.reps, len(scale)))
+        draws = Draws(analytic.values + noise @ root, Counter())
+        drawn = f"by influence functions{remark and ', ' + remark}"
+        found = self.from_draws(replace(analytic, percentile=False), draws, sample, drawn)
+        return replace(found, warnings=analytic.warnings)
+
     def from_draws(
         self, estimates: Estimates, draws: Draws, sample: Sample, drawn: str = "of every step"
     ) -> Estimates:
@@ -164,8 +197,8 @@ class Plan:
         estimates = _clustered(estimates, sample)
         groups, reps = sample.n_clusters, len(draws.values)
         kind = f"{self.scheme} bootstrap" if groups is None else f"bootstrap of {groups:,} clusters"
-        if groups is not None and self.scheme == "exponential":
-            kind = f"exponential {kind}"
+        if groups is not None and self.scheme != "pairs":
+            kind = f"{self.scheme} {kind}"
         warnings = list(estimates.warnings)
         if draws.failed:
             reason = draws.failures.most_common(1)[0][0]

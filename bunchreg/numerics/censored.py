@@ -4,6 +4,7 @@ With θ = (b/σ, 1/σ) the log-likelihood is concave (Olsen 1978), and a normal 
 uncensored rows enter through one Gram matrix.
 """
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,11 +13,14 @@ import numpy as np
 from scipy import special
 
 from bunchreg.arrays import Floats, Ints, Mask
+from bunchreg.errors import EstimationError
 from bunchreg.numerics.families import NORMAL, Family
 from bunchreg.numerics.intervals import Intervals, RowTerms, index_objective
 from bunchreg.numerics.linear import gram, joint_gram, least_squares
 from bunchreg.numerics.newton import Objective, maximise, require_curvature
 from bunchreg.numerics.weighted import spread
+
+_LARGE = 100_000  # rows
 
 
 def _bordered(matrix: Floats, dose: Floats, weights: Floats) -> Floats:
@@ -97,10 +101,8 @@ class CensoredModel:
         """Each row's log-likelihood and its derivatives."""
         if self.step:
             return self._intervals(index, precision).terms()
-        u, seen, dose = index - precision * self.dose, self._observed(), self.dose
-        log_cdf, ratio, curve = self._tail(-u[: self.n_at])
-        parts = zip((log_cdf, -ratio, curve), self._free_rows(u[self.n_at :]), strict=True)
-        value, slope, bend = map(np.concatenate, parts)
+        seen, dose = self._observed(), self.dose
+        value, slope, bend = self._rows(index, precision)
         return RowTerms(
             value + seen * np.log(precision),
             slope,
@@ -109,6 +111,13 @@ class CensoredModel:
             -bend * dose,
             bend * dose**2 + seen / precision**2,
         )
+
+    def _rows(self, index: Floats, precision: float | Floats) -> list[Floats]:
+        """`_free_rows`, with the bunched rows before them."""
+        u = index - precision * self.dose
+        log_cdf, ratio, curve = self._tail(-u[: self.n_at])
+        parts = zip((log_cdf, -ratio, curve), self._free_rows(u[self.n_at :]), strict=True)
+        return [np.concatenate(pair) for pair in parts]
 
     def _free_rows(self, u: Floats) -> tuple[Floats, Floats, Floats]:
         """The log-likelihood of uncensored rows in u = (z'b - x)/σ, its slope, and -curvature."""
@@ -138,7 +147,8 @@ class CensoredModel:
         share = weights / weights.sum()
         at, free = slice(self.n_at), slice(self.n_at, None)
         z0, z1, x1, w1 = self.matrix[at], self.matrix[free], self.dose[free], share[free]
-        live = np.flatnonzero(share[at] > 0)  # a resample leaves out a third of the rows
+        # A resample leaves out a third of the rows.
+        live = at if share[at].all() else np.flatnonzero(share[at])
         w0 = share[live]
         seen = w1.sum() if self.top is None else w1 @ ~self.top[free]
         fixed = _bordered(z1, x1, w1) if self.family is NORMAL and self.top is None else None
@@ -172,12 +182,39 @@ class CensoredModel:
 
     def fit(self, weights: Floats, warm: tuple[Floats, Floats | None] | None = None) -> Floats:
         """θ at the maximum. `warm` is an earlier θ and its information matrix."""
-        if warm is None:
-            slopes = least_squares(self.matrix, self.dose, weights)[0]
-            sigma = max(spread(self.dose - self.matrix @ slopes, weights), 1e-8)
-            warm = np.append(slopes, 1.0) / sigma, None
+        return self._maximum(self.objective(weights), weights, warm)
+
+    def fit_with_information(
+        self, weights: Floats, warm: tuple[Floats, None] | None = None
+    ) -> tuple[Floats, Floats]:
+        """θ at the maximum, and the information there."""
+        objective = self.objective(weights)
+        theta = self._maximum(objective, weights, warm)
+        return theta, np.asarray(objective(theta)[2]())
+
+    def _maximum(
+        self, objective: Objective, weights: Floats, warm: tuple[Floats, Floats | None] | None
+    ) -> Floats:
+        start, information = warm or self._start(weights)
         what = f"The censored {self.family.name} regression of the treatment"
-        return maximise(self.objective(weights), warm[0], what, information=warm[1])
+        # With many rows each step gains over two digits, so the last one is known to suffice.
+        tolerance = 1e-12 if len(weights) > _LARGE else 1e-15
+        return maximise(objective, start, what, information=information, tolerance=tolerance)
+
+    def _start(self, weights: Floats) -> tuple[Floats, Floats | None]:
+        """The fit to a sixteenth of a large sample, or else least squares."""
+        if len(weights) > max(_LARGE, 1_000 * self.matrix.shape[1]):
+            part = slice(None, None, 16)
+            top = None if self.top is None else self.top[part]
+            matrix, n_at = np.asfortranarray(self.matrix[part]), -(-self.n_at // 16)
+            few = CensoredModel(self.family, matrix, self.dose[part], n_at, top, self.step)
+            with contextlib.suppress(EstimationError):
+                theta, information = few.fit_with_information(weights[part])
+                if np.linalg.cond(information) < 1e4:  # or else it has missed a rare level
+                    return theta, information
+        slopes = least_squares(self.matrix, self.dose, weights)[0]
+        sigma = max(spread(self.dose - self.matrix @ slopes, weights), 1e-8)
+        return np.append(slopes, 1.0) / sigma, None
 
     def information(self, theta: Floats, weights: Floats) -> Floats:
         """Minus the Hessian of the mean log-likelihood."""
@@ -185,8 +222,12 @@ class CensoredModel:
 
     def score_factors(self, theta: Floats) -> tuple[Floats, Floats]:
         """Row i's score is (first[i] * z_i, second[i])."""
-        rows = self.terms(self.matrix @ theta[:-1], theta[-1])
-        return rows.by_index, rows.by_precision
+        index, precision = self.matrix @ theta[:-1], theta[-1]
+        if self.step:
+            rows = self.terms(index, precision)
+            return rows.by_index, rows.by_precision
+        slope = self._rows(index, precision)[1]
+        return slope, self._observed() / precision - slope * self.dose
 
 
 def probit_scores(index: Floats, outcome: Floats) -> tuple[Floats, Floats, Floats]:

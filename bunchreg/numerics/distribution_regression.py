@@ -4,7 +4,7 @@ import numpy as np
 
 from bunchreg.arrays import Floats
 from bunchreg.errors import EstimationError
-from bunchreg.numerics.linear import gram
+from bunchreg.numerics.linear import blocks, gram
 
 # Too small to move a probability in the tenth digit, yet it keeps separated fits finite.
 _RIDGE = 1e-14
@@ -20,6 +20,12 @@ class _Problem:
 
     def evaluate(self, thresholds: Floats, beta: Floats) -> tuple[Floats, Floats, Floats]:
         """Each threshold's mean log-likelihood and its Newton step and decrement."""
+        value, gradient, curvature = self.derivatives(thresholds, beta)
+        step = np.linalg.solve(curvature, gradient[:, :, None])[:, :, 0]
+        return value, step, (step * gradient).sum(axis=1)
+
+    def derivatives(self, thresholds: Floats, beta: Floats) -> tuple[Floats, Floats, Floats]:
+        """Each threshold's mean log-likelihood, its gradient, and minus its Hessian."""
         count, width = beta.shape
         batched = width <= _BATCH_WIDTH and 3 * count >= width
         value, gradient = -0.5 * _RIDGE * (beta**2).sum(axis=1), -_RIDGE * beta
@@ -51,8 +57,7 @@ class _Problem:
             curvature[:, self.pairs[0], self.pairs[1]] = curvature[
                 :, self.pairs[1], self.pairs[0]
             ] = packed
-        step = np.linalg.solve(curvature + _RIDGE * np.eye(width), gradient[:, :, None])[:, :, 0]
-        return value, step, (step * gradient).sum(axis=1)
+        return value, gradient, curvature + _RIDGE * np.eye(width)
 
     def solve(self, thresholds: Floats, start: Floats, tolerance: float) -> Floats:
         most = max(1, min(128, 4_000_000 // start.shape[1] ** 2))
@@ -107,3 +112,44 @@ def distribution_regression(
     moved = (solved - beta[leaders])[nearest]
     beta += moved * (np.abs(moved).max(axis=1, keepdims=True) < 30)  # unless it separated
     return problem.solve(thresholds, beta, 1e-13)
+
+
+class Linearised:
+    """First-order changes in fitted distribution regressions, for many draws at once.
+
+    `slope` is the derivative of each row of `matrix` in a regressor that was itself estimated.
+    """
+
+    def __init__(
+        self,
+        matrix: Floats,
+        values: Floats,
+        weights: Floats,
+        thresholds: Floats,
+        beta: Floats,
+        slope: Floats | None = None,
+    ) -> None:
+        self.matrix, self.values, self.weights, self.slope = matrix, values, weights, slope
+        self.thresholds, self.beta = thresholds, beta
+        curvature = _Problem(matrix, values, weights).derivatives(thresholds, beta)[2]
+        # Near separation the curvature vanishes, and a first-order step would be wild. This
+        # ridge, worth two rows, holds those steps to about one logit and barely touches the rest.
+        ridge = 0.5 * gram(matrix, weights / weights.sum())
+        self.inverse = np.linalg.inv(curvature * weights.sum() + ridge)
+
+    def moved(self, weights: Floats, shifts: Floats | None = None) -> Floats:
+        """The coefficients for each row of other `weights`, and of `shifts` in that regressor."""
+        count, width = len(weights), self.beta.shape[1]
+        total = np.zeros((count * width, len(self.beta)))
+        for rows in blocks(len(self.values), count * width):
+            matrix, own = self.matrix[rows].T, self.weights[rows]
+            fitted = 0.5 + 0.5 * np.tanh(0.5 * matrix.T @ self.beta.T)
+            pulls = (weights[:, rows] - own)[:, None] * matrix
+            if shifts is not None and self.slope is not None:
+                slope, pushed = self.slope[rows], (shifts[:, rows] * own)[:, None]
+                pulls += pushed * slope.T
+                rates = fitted * (1 - fitted) * (slope @ self.beta.T)
+                total -= (pushed * matrix).reshape(len(total), -1) @ rates
+            residuals = (self.values[rows, None] <= self.thresholds) - fitted
+            total += pulls.reshape(len(total), -1) @ residuals
+        return self.beta + np.einsum("tjk,bkt->btj", self.inverse, total.reshape(count, width, -1))

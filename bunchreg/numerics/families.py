@@ -19,7 +19,8 @@ def mills(t: Floats) -> Floats:
 
 
 def _normal_tail(t: Floats) -> tuple[Floats, Floats, Floats]:
-    log_cdf = special.log_ndtr(t)
+    # log_ndtr takes three times as long, and is needed only where Φ underflows.
+    log_cdf = special.log_ndtr(t) if t.min(initial=0) < -35 else np.log(special.ndtr(t))
     ratio = np.exp(-0.5 * t * t - 0.5 * np.log(2 * np.pi) - log_cdf)
     return log_cdf, ratio, ratio * (ratio + t)
 

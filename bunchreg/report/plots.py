@@ -140,10 +140,16 @@ def curve(ax: "Axes", grid: Floats, estimates: Estimates, label: str, colour: st
 
 
 def binned_means(
-    ax: "Axes", x: Floats, y: Floats, weights: Floats, label: str = "", colour: str = "grey"
+    ax: "Axes",
+    x: Floats,
+    y: Floats,
+    weights: Floats,
+    label: str = "",
+    colour: str = "grey",
+    most: int = 25,
 ) -> None:
-    """Means of y in up to 25 bins of x with 95% intervals. Bins too small for one are faint."""
-    bins = bin_codes(x, weights, 25)
+    """Means of y in bins of x, with 95% intervals. Bins too small for one are faint."""
+    bins = bin_codes(x, weights, most)
     centres, means = mean_by(bins, x, weights), mean_by(bins, y, weights)
     counts = np.bincount(bins)
     squares, total = (y - means[bins]) ** 2, np.bincount(bins, weights)

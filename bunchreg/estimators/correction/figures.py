@@ -18,7 +18,7 @@ from bunchreg.report import plots
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_PANELS = 12
+_MOST_PANELS, _ROWS_A_BIN = 12, 30
 
 
 def _coefficients(design: Design, subset: slice) -> Floats:
@@ -57,7 +57,7 @@ def plot_correction(ax: "Axes | None", design: Design, params: pd.Series) -> "Ax
     adjusted = design.y - (design.matrix[:, exogenous] - centre[exogenous]) @ off_point[exogenous]
 
     free = design.unbunched
-    grid = point.value(np.linspace(0, quantiles(design.dose[free], weights[free], 0.99), 40))
+    grid = point.value(np.linspace(0, quantiles(design.dose[free], weights[free], 0.95), 40))
     rows = np.unique(np.linspace(0, design.n - 1, 400).astype(int))
     typical = np.array(
         [
@@ -78,9 +78,16 @@ def plot_correction(ax: "Axes | None", design: Design, params: pd.Series) -> "Ax
         ax, point.variable, outcome, "The jump at the bunching point measures the confounder"
     )
     values = design.variables[point.variable]
-    shown = design.dose[free] <= point.dose(grid[-1])
+    shown = design.dose[free] <= point.dose(grid[-1]) * (1 + 1e-9)
+    count = np.count_nonzero(shown)
+    bins = int(np.clip(count // _ROWS_A_BIN, 4, 20))
     plots.binned_means(
-        ax, values[free][shown], adjusted[free][shown], weights[free][shown], "Means by dose"
+        ax,
+        values[free][shown],
+        adjusted[free][shown],
+        weights[free][shown],
+        "Means by dose",
+        most=bins,
     )
     at = design.bunched
     plots.binned_means(
@@ -88,7 +95,6 @@ def plot_correction(ax: "Axes | None", design: Design, params: pd.Series) -> "Ax
     )
     observed = typical @ off_point
     plots.jump(ax, point.at, float(np.average(adjusted[at], weights=weights[at])), observed[0])
-    ax.plot(grid, observed, ":", color="grey", label="Fit to the unbunched rows")
     ax.plot(grid, typical @ uncorrected, "--", color=plots.PURPLE, label="Uncorrected")
     ax.plot(
         grid,
@@ -97,7 +103,11 @@ def plot_correction(ax: "Axes | None", design: Design, params: pd.Series) -> "Ax
         lw=2,
         label="Corrected",
     )
-    return plots.finish(ax)
+    # The fit to the unbunched rows is left out when it would only lie on the corrected line.
+    apart = np.abs((typical - typical[0]) @ (corrected - off_point)).max()
+    if apart > 0.1 * np.ptp(ax.get_ylim()):
+        ax.plot(grid, observed, ":", color="grey", label="Fit to the unbunched rows")
+    return plots.finish(ax, below=True)
 
 
 def plot_path(

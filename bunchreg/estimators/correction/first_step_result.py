@@ -17,7 +17,7 @@ def first_step_result(setup: Setup, plan: Plan, report: Report) -> Result:
     """The step's parameters, with errors of the kind that the fit has if they exist."""
     design, step, sample = setup.design, setup.step, sample_of(setup.design)
     found = step.parameters(design, setup.cells)
-    if found.scores is None and plan.vcov == "analytic":
+    if found.scores is None and (plan.vcov == "analytic" or plan.scheme == "score"):
         plan = plan.bootstrapping()
     scores, names = found.scores, found.names
     estimates = plan.infer(

@@ -30,7 +30,7 @@ from bunchreg.numerics.linear import cross, gram, orthonormalise, solve_normal
 from bunchreg.report.kinds import Mark, Sensitivity
 from bunchreg.report.summary import Report
 
-_SHALLOWEST, _DEEPEST, _POINTS = 0.3, 3.0, 21  # multiples of the fitted depth
+_SHALLOWEST, _DEEPEST, _POINTS = 0.3, 4.0, 21  # multiples of the fitted depth
 
 
 class _Partialled:

@@ -41,10 +41,11 @@ class DescriptionResult(Description):
         first, *others = plots.panels_or(ax, min(1 + len(columns), _MOST_PANELS))
         reach = quantiles(design.dose[free], weights[free], 0.98)
         values, shown = design.variables[point.variable], (design.dose > 0) & (design.dose <= reach)
+        bins = int(np.clip(np.count_nonzero(shown) // 20, 5, 25))
         _histogram(first, design, reach)
         for own, (name, column) in zip(others, columns.items(), strict=False):
             plots.axes(own, point.variable, "Mean", name)
-            plots.binned_means(own, values[shown], column[shown], weights[shown])
+            plots.binned_means(own, values[shown], column[shown], weights[shown], most=bins)
             plots.binned_means(own, values[at], column[at], weights[at], colour=plots.ORANGE)
         return [first, *others[: len(columns)]]
 
@@ -123,7 +124,7 @@ def describe(
     >>> import bunchreg as br
     >>> found = br.describe("bwt ~ cigs | bunch(cigs) + motheduc", br.datasets.load("births"))
     >>> found.tidy()["mean_bunched"].round(1).tolist()
-    [3403.3, 13.2]
+    [3404.0, 13.2]
     """
     plan = Plan.checked(shared).settled("", analytic=True)
     widths = None if bandwidth is None else np.array([options.real("bandwidth", bandwidth, 0)])

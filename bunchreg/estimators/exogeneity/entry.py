@@ -68,7 +68,7 @@ class ExogeneityResult(Result):
         plots.binned_means(ax, values[at], self._residuals[at], weights[at], label, plots.ORANGE)
         ax.plot(point.value(grid), line, color=plots.BLUE, lw=2, label="Fit to the unbunched rows")
         plots.jump(ax, point.at, line[0] + self._estimates.values[0], line[0])
-        return plots.finish(ax)
+        return plots.finish(ax, below=True)
 
 
 @options.entry_point

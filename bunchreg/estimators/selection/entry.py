@@ -9,9 +9,10 @@ import numpy as np
 from bunchreg import literals, options
 from bunchreg.errors import EstimationError, OptionError, listing
 from bunchreg.estimators.common import display_order, sample_of
+from bunchreg.estimators.selection import scores
 from bunchreg.estimators.selection.control import ControlFunction
 from bunchreg.estimators.selection.outcome import Stages
-from bunchreg.estimators.selection.requests import Fitted
+from bunchreg.estimators.selection.requests import Fitted, how_drawn
 from bunchreg.estimators.selection.result import SelectionResult
 from bunchreg.estimators.selection.ties import tie_remarks
 from bunchreg.formula.build import Needs, build_design
@@ -74,8 +75,8 @@ def selection(
     >>> print(fit.derivative().params.round(2).to_dict())
     {'educ': 0.11}
     """
-    plan = Plan.checked(shared)
-    plan = plan.settled("selection()", analytic=False, reps=200, scheme="exponential")
+    asked = Plan.checked(shared)
+    plan = asked.settled("selection()", analytic=False, reps=200, scheme="exponential", score=True)
     options.whole("degree", degree, 0, 5)
     options.flag("interactions", interactions)
     midrank = options.word("ties", ties, literals.RankTies) == "midrank"
@@ -116,11 +117,18 @@ def selection(
         None,
         len(stages.names),
     )
+    if plan.vcov == "bootstrap" and asked.scheme is None and design.n >= scores.LARGE:
+        plan = replace(plan, scheme="score")
     if plan.resamples:
+        is_scored = plan.scheme == "score" and design.second_clusters is None
+        first = scores.first_stages(stages, plan) if is_scored else None
         required = np.flatnonzero(np.isin(stages.basis.kept, design.with_role("interest")))
-        draws = plan.draw(stages.draw, sample_of(design), required)
+        draws = plan.draw(stages.draw, sample_of(design), required, first)
         estimates = plan.from_draws(
-            estimates, replace(draws, values=draws.values[:, :count]), sample_of(design)
+            estimates,
+            replace(draws, values=draws.values[:, :count]),
+            sample_of(design),
+            how_drawn(plan),
         )
         drawn = draws.values[:, count:]
     order = display_order(design, stages.basis.kept, count - stages.width)

@@ -25,10 +25,8 @@ class Structural:
     step: float | None  # for a derivative, a small change in x
     is_contrast: bool  # each scenario less the first
 
-    def __call__(self, weights: Floats, packed: Floats) -> Floats:
-        stages = self.second.stages
-        first = stages.unpack(packed)
-        theta, mass = self.second.fit(first, weights), weights[stages.used] * self.chosen
+    def __call__(self, weights: Floats, first: FirstStage, theta: Floats) -> Floats:
+        mass = weights[self.second.stages.used] * self.chosen
         ranks = [first.v] if self.v is None else [np.full(len(mass), v) for v in self.v]
         values = np.array(
             [
@@ -77,10 +75,9 @@ class Envelope:
             inside &= (own >= least - 1e-12) & (own <= most + 1e-12)
         return average(scenario, theta, first.v, mass * inside, True), float(mass @ ~inside)
 
-    def ends(self, weights: Floats, packed: Floats) -> Floats:
+    def ends(self, weights: Floats, first: FirstStage, theta: Floats) -> Floats:
         """Lower ends and then upper ends; infinite where a quantile is unbounded."""
-        second, first = self.second, self.second.stages.unpack(packed)
-        theta, found = second.fit(first, weights), []
+        second, found = self.second, []
         for scenario in self.scenarios:
             curve, unknown = self._identified(scenario, theta, first, weights)
             low, high = second.read(curve, 0, 1 - unknown), second.read(curve + unknown, unknown, 1)

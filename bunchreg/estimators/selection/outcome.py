@@ -112,6 +112,11 @@ class Stages:
         crossed = [matrix * v[:, None]] * self.interactions
         return np.hstack([matrix, *crossed, v[:, None] ** self.powers])
 
+    def slopes_in_v(self, v: Floats) -> Floats:
+        """The derivative of `regressors`."""
+        crossed = [self.matrix] * self.interactions
+        return np.hstack([0 * self.matrix, *crossed, self.powers * v[:, None] ** (self.powers - 1)])
+
     def mean(self, v: Floats, weights: Floats) -> tuple[Floats, Floats | None]:
         return least_squares(self.regressors(v)[self.seen], self.y, weights[self.reporting])
 
@@ -131,7 +136,8 @@ class Stages:
             self.regressors(v)[self.seen], self.y, weights[self.reporting], thresholds, start
         )
 
-    def draw(self, weights: Floats) -> Floats:
+    def draw(self, weights: Floats, packed: Floats | None = None) -> Floats:
         """Algorithm 4, steps 2 and 3: the coefficients, and then the packed first stage."""
-        packed = self.pack(self.control.refit(weights, self.count))
+        if packed is None:
+            packed = self.pack(self.control.refit(weights, self.count))
         return np.append(estimable(self.back, *self.mean(self.unpack(packed).v, weights)), packed)

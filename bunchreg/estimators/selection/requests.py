@@ -14,8 +14,9 @@ from bunchreg.arrays import Floats, Ints
 from bunchreg.errors import EstimationError, OptionError, listing, nearest
 from bunchreg.estimators.common import sample_of
 from bunchreg.estimators.selection.functionals import Envelope, Structural
-from bunchreg.estimators.selection.outcome import Stages
+from bunchreg.estimators.selection.outcome import FirstStage, Stages
 from bunchreg.estimators.selection.scenario import Scenario
+from bunchreg.estimators.selection.scores import second_stages
 from bunchreg.estimators.selection.second_stages import Distribution, SecondStage, second_stage
 from bunchreg.formula.design import Design
 from bunchreg.formula.ready_made import describe, with_functions_of
@@ -28,7 +29,7 @@ _OFF_SUPPORT = 0.01  # the share of rows beyond the support of V that earns a wa
 _MOST_DISCRETE = 30
 _MOST_POINTS, _MOST_ROWS = 5_000, 200_000_000
 
-Functional = Callable[[Floats, Floats], Floats]  # row weights and a packed first stage
+Functional = Callable[[Floats, FirstStage, Floats], Floats]  # of row weights and both stages
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,11 +80,34 @@ def _moving(design: Design) -> list[tuple[str, str]]:
 
 
 def _finite_part(
-    ends: Functional, places: Ints, extremes: Floats, weights: Floats, packed: Floats
+    ends: Functional,
+    places: Ints,
+    extremes: Floats,
+    weights: Floats,
+    first: FirstStage,
+    theta: Floats,
 ) -> Floats:
-    values = ends(weights, packed)[places]
+    values = ends(weights, first, theta)[places]
     # A bound that a draw leaves open is as far out as the outcome's range allows.
     return np.where(np.isinf(values), extremes[(values > 0).astype(int)], values)
+
+
+def how_drawn(plan: Plan) -> str:
+    """What each draw repeats, for the summary."""
+    if plan.scheme != "score":
+        return "of every step"
+    return "by influence functions (bootstrap='exponential' would refit)"
+
+
+def _evaluate(
+    second: SecondStage, functional: Functional, width: int, weights: Floats, carried: Floats
+) -> Floats:
+    """`carried` is a packed first stage of this `width`, and then any second stage made already."""
+    first, theta = second.stages.unpack(carried[:width]), carried[width:]
+    theta = (
+        theta.reshape(-1, len(second.stages.names)) if len(theta) else second.fit(first, weights)
+    )
+    return functional(weights, first, theta)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,16 +119,29 @@ class Fitted:
     packed: Floats
     drawn: Floats | None
 
+    def value(self, second: SecondStage, functional: Functional) -> Floats:
+        """A functional on the sample itself."""
+        weights, width = self.stages.design.weights, len(self.packed)
+        return second.on_sample(partial(_evaluate, second, functional, width, weights, self.packed))
+
     def infer(
-        self, names: Sequence[str], values: Floats, functional: Functional, percentile: bool = True
+        self,
+        names: Sequence[str],
+        values: Floats,
+        second: SecondStage,
+        functional: Functional,
+        percentile: bool = True,
     ) -> Estimates:
         """Later stages on the stored draws, whose first stages are not fitted again."""
         found = Estimates(tuple(names), values, percentile=percentile)
         if self.drawn is None:
             return found
         sample = sample_of(self.stages.design)
-        draws = self.plan.draw(functional, sample, required=slice(0), carried=self.drawn)
-        return self.plan.from_draws(found, draws, sample)
+        carried, statistic = self.drawn, partial(_evaluate, second, functional, len(self.packed))
+        if self.plan.scheme == "score" and isinstance(second, Distribution):
+            carried = np.hstack([carried, second_stages(second, self.plan, self.packed, carried)])
+        draws = self.plan.draw(statistic, sample, required=slice(0), carried=carried)
+        return self.plan.from_draws(found, draws, sample, how_drawn(self.plan))
 
     @property
     def population(self) -> str:
@@ -240,8 +277,7 @@ class Fitted:
         axes = self._axes(name, xs, starts[0] if starts else None, ranks, second)
         points = list(itertools.product(*axes.values()))
         names = [", ".join(label for _, label in point) for point in points]
-        values = second.on_sample(partial(functional, design.weights, self.packed))
-        estimates = self.infer(names, values, functional)
+        estimates = self.infer(names, self.value(second, functional), second, functional)
 
         settings = [
             ("Second stage", second.description),
@@ -356,7 +392,7 @@ class Fitted:
         labels = [
             ", ".join(label for _, label in point) for point in itertools.product(*axes.values())
         ]
-        values = second.on_sample(partial(envelope.ends, design.weights, self.packed))
+        values = self.value(second, envelope.ends)
         finite = np.flatnonzero(np.isfinite(values))
         names = [f"{label} ({side} bound)" for side in ("lower", "upper") for label in labels]
         places: list[int | None] = [None] * len(values)
@@ -369,7 +405,7 @@ class Fitted:
         )
         functional = partial(_finite_part, envelope.ends, finite, extremes)
         estimates = self.infer(
-            [names[place] for place in finite], values[finite], functional, percentile=False
+            [names[place] for place in finite], values[finite], second, functional, percentile=False
         )
         basis = "the propensity score" if by_propensity else "V"
         settings = [

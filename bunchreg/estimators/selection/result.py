@@ -12,7 +12,7 @@ from scipy import special
 from bunchreg import literals, options
 from bunchreg.arrays import Floats
 from bunchreg.errors import OptionError
-from bunchreg.estimators.selection.outcome import Stages
+from bunchreg.estimators.selection.outcome import FirstStage, Stages
 from bunchreg.estimators.selection.requests import Fitted, Request
 from bunchreg.estimators.selection.second_stages import SecondStage, second_stage
 from bunchreg.formula.new_rows import checked_changes, join, unjoined
@@ -26,15 +26,12 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def _coefficients(second: SecondStage, weights: Floats, packed: Floats) -> Floats:
-    return second.stages.back @ second.fit(second.stages.unpack(packed), weights)[0]
+def _coefficients(stages: Stages, weights: Floats, first: FirstStage, theta: Floats) -> Floats:
+    return stages.back @ theta[0]
 
 
-def _slope_in_v(second: SecondStage, weights: Floats, packed: Floats) -> Floats:
-    stages = second.stages
-    first, share = stages.unpack(packed), weights[stages.used] / weights[stages.used].sum()
-    # The regressors are polynomials in V, so a complex step gives their exact derivative.
-    return second.fit(first, weights) @ (share @ stages.regressors(first.v + 1e-20j).imag) / 1e-20
+def _slope_in_v(stages: Stages, weights: Floats, first: FirstStage, theta: Floats) -> Floats:
+    return theta @ np.average(stages.slopes_in_v(first.v), axis=0, weights=weights[stages.used])
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -299,9 +296,9 @@ class SelectionResult(Result):
             if second.levels is None or len(second.levels) == 1
             else [f"{name}, quantile = {q:g}" for q in second.levels]
         )
-        functional = partial(_slope_in_v, second)
+        functional = partial(_slope_in_v, self._stages)
         estimates = self._fitted.infer(
-            names, functional(self._stages.design.weights, self._fitted.packed), functional
+            names, self._fitted.value(second, functional), second, functional
         )
         point = self._stages.design.point
         note = (
@@ -328,9 +325,9 @@ class SelectionResult(Result):
         """The coefficients of the second stage as a quantile regression."""
         stages = self._stages
         second = self._regression(options.real("quantile", quantile, 0, 1))
-        functional = partial(_coefficients, second)
+        functional = partial(_coefficients, stages)
         estimates = self._fitted.infer(
-            stages.names, functional(stages.design.weights, self._fitted.packed), functional
+            stages.names, self._fitted.value(second, functional), second, functional
         )
         report = self._derived(
             f"Quantile regression at {quantile:g}, corrected for selection",

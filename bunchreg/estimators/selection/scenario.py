@@ -80,25 +80,20 @@ class Scenario:
             for row in (_candidate_rows(stages, excluded, self._free) if mixed else ())
         ]
 
-    def _moved(self, shift: Shift, part: Floats, rows: slice) -> Floats:
-        """The change in an index whose coefficients on the orthonormal columns are `part`."""
-        full = np.zeros((len(self.stages.design.columns), part.shape[1]))
-        full[self.stages.basis.kept] = self.stages.basis.back @ part
+    def _in_basis(self, shift: Shift, rows: slice) -> Floats:
+        """How the orthonormal columns move."""
+        full = np.zeros((len(self.stages.design.columns), self.stages.width))
+        full[self.stages.basis.kept] = self.stages.basis.back
         return shift.change[rows] @ full[shift.columns]
 
-    def index(self, theta: Floats, v: Floats, rows: slice, of_slope: bool = False) -> Floats:
-        """w(x, z₁, v)'θ, or its derivative in x, with a column for each row of `theta`."""
-        stages, width = self.stages, self.stages.width
-        parts = [theta[:, :width].T, *([theta[:, width : 2 * width].T] * stages.interactions)]
-        if of_slope:
-            assert self.slope is not None
-            terms = [self._moved(self.slope, part, rows) for part in parts]
-        else:
-            terms = [
-                self.matrix[rows] @ part + self._moved(self.shift, part, rows) for part in parts
-            ]
-            terms[0] += v[:, None] ** stages.powers @ theta[:, len(parts) * width :].T
-        return terms[0] + v[:, None] * terms[1] if stages.interactions else terms[0]
+    def regressors(self, v: Floats, rows: slice, of_slope: bool = False) -> Floats:
+        """w(x, z₁, v) in these rows, or its derivative in x."""
+        if not of_slope:
+            return self.stages.regressors(v, self.matrix[rows] + self._in_basis(self.shift, rows))
+        assert self.slope is not None
+        slopes = self.stages.regressors(v, self._in_basis(self.slope, rows))
+        slopes[:, slopes.shape[1] - len(self.stages.powers) :] = 0
+        return slopes
 
     def unselected_range(self, first: FirstStage) -> tuple[Floats, Floats]:
         """The least and greatest P(not selected) over the observed instruments (section 4.4)."""

@@ -25,12 +25,17 @@ def average(
     """The sum over rows of `mass` times a local function, or times its derivative in x."""
     total = np.zeros(len(theta))
     for part in blocks(len(v), len(theta)):
-        values = scenario.index(theta, v[part], part, of_slope and not logistic)
-        if logistic:
-            values = 0.5 + 0.5 * np.tanh(values / 2)
-            if of_slope:
-                values *= (1 - values) * scenario.index(theta, v[part], part, True)
-        total += mass[part] @ values
+        if not logistic:
+            total += theta @ (mass[part] @ scenario.regressors(v[part], part, of_slope))
+            continue
+        # The logistic function is (1 + tanh(index/2))/2, and tanh is the quicker.
+        values = scenario.regressors(v[part], part) @ (theta.T / 2)
+        np.tanh(values, out=values)
+        if of_slope:
+            values = (1 - values**2) * (scenario.regressors(v[part], part, True) @ theta.T)
+        total += (
+            mass[part] @ values / 4 if of_slope else (mass[part].sum() + mass[part] @ values) / 2
+        )
     return total
 
 

@@ -16,6 +16,7 @@ from bunchreg.numerics.weighted import tabulate
 from bunchreg.report.summary import Remarks
 
 _HEAP, _NOTICEABLE = 0.10, 0.02  # shares of the selected rows at one value
+_TOO_COARSE = 1 / 3  # with mid-ranks, 37% at a top code left a bias of half a standard error
 _MATERIAL = 0.25  # standard errors
 
 
@@ -35,6 +36,9 @@ def tie_remarks(stages: Stages, midrank: bool) -> Remarks:
         f"{point.variable} heaps: {shares[place]:.0%} of the selected rows are at "
         f"{point.value(doses[place]):g}{where}, but the theory needs it continuous."
     )
+    if midrank and shares.max() > _TOO_COARSE:
+        remedy = "Mid-ranks can bias the effects with a heap so large. Compare trim= short of it."
+        return Remarks(warnings=[f"{text} {remedy}"])
     if midrank:
         return Remarks([f"{text} Mid-ranks approximate V there."] * bool(shares.max() > _HEAP))
     name = design.formula.interest.variables[0]

@@ -41,8 +41,8 @@ class AbsorbedStep(ParametricStep):
         if (each := size / design.absorber.sizes[0]) < _FEW_ROWS:
             self.warnings = (
                 f"The fixed effects have only {each:.1f} rows a level. With fewer than about "
-                f"{_FEW_ROWS} the first step is biased, and the effect with it: by about a third "
-                "with two rows. exogeneity_test(variant='dummy') remains valid.",
+                f"{_FEW_ROWS} the first step is biased, and the effect with it: by as much as a "
+                "third with two rows. exogeneity_test(variant='dummy') remains valid.",
             )
 
     def rounded(self, step: float) -> Step:

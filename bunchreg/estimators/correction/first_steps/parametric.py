@@ -116,8 +116,8 @@ class IndexStep(ParametricStep):
         self._fit(CensoredModel(family, matrix, self.dose / self.unit, self.n_at, censored), None)
 
     def _fit(self, model: CensoredModel, warm: tuple[Floats, None] | None) -> None:
-        self.model, self.theta = model, model.fit(self.weights, warm)
-        self.information = model.information(self.theta, self.weights)
+        self.model = model
+        self.theta, self.information = model.fit_with_information(self.weights, warm)
 
     def rounded(self, step: float) -> Step:
         """The interval likelihood, started from the continuous fit."""

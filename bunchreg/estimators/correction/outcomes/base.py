@@ -96,7 +96,9 @@ class Model(ABC):
     def infer(self, plan: Plan) -> tuple[Estimates, Plan]:
         """The estimates in display order, and the plan with its defaults settled."""
         step = self.setup.step
-        analytic = self.is_linear and (step.has_influence if plan.vcov else step.analytic)
+        analytic = self.is_linear and (
+            step.has_influence if plan.vcov or plan.scheme else step.analytic
+        )
         plan = plan.settled("This correction", analytic=analytic, reps=self.default_reps)
         estimates = plan.infer(
             self.names,

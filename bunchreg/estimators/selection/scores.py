@@ -1,0 +1,81 @@
+"""The score bootstrap: each distribution regression moves by its influence function.
+
+The weights are those of the exponential bootstrap, so a draw is the first-order part of the
+refitted one with the same seed. Least squares, quantile regressions and averages are exact.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from bunchreg.arrays import Floats
+from bunchreg.estimators.common import sample_of
+from bunchreg.estimators.selection.outcome import Stages
+from bunchreg.estimators.selection.second_stages import Distribution
+from bunchreg.inference.parallel import check_draws, run_tasks, task_random
+from bunchreg.inference.plan import Plan
+from bunchreg.numerics.distribution_regression import Linearised
+
+LARGE = 20_000  # rows, from which this is the default
+_BATCH_ENTRIES, _MOST_IN_BATCH = 4_000_000, 20
+
+
+def _in_batches(stages: Stages, plan: Plan, move: Callable[[range, Floats], Floats]) -> Floats:
+    """`move(numbers, weights)` for a few draws at a time, as one matrix product serves them all."""
+    assert plan.reps is not None
+    sample, reps = sample_of(stages.design), plan.reps
+    size = int(np.clip(_BATCH_ENTRIES // stages.design.n, 1, _MOST_IN_BATCH))
+
+    def batch(place: int) -> Floats:
+        numbers = range(place * size, min((place + 1) * size, reps))
+        weights = np.array([sample.draw("score", task_random(plan.seed, n)) for n in numbers])
+        found = move(numbers, weights)
+        check_draws(reps, found.shape[1])
+        return found
+
+    return np.vstack(
+        run_tasks(
+            batch,
+            -(-reps // size),
+            n_jobs=plan.n_jobs,
+            progress=plan.progress,
+            label="Scores",
+            threads=True,
+        )
+    )
+
+
+def first_stages(stages: Stages, plan: Plan) -> Floats:
+    """Each draw's first stage, packed."""
+    control, used = stages.control, slice(stages.count)
+    linear = Linearised(
+        control.matrix,
+        control.dose,
+        stages.design.weights,
+        control.thresholds[used],
+        control.coefficients[used],
+    )
+    return _in_batches(
+        stages, plan, lambda _, weights: np.array(list(map(stages.pack, linear.moved(weights))))
+    )
+
+
+def second_stages(second: Distribution, plan: Plan, packed: Floats, drawn: Floats) -> Floats:
+    """Each draw's coefficients, which move with its weights and with its V."""
+    stages = second.stages
+    v, seen, rows = stages.unpack(packed).v, stages.seen, stages.reporting
+    assert second.start is not None
+    linear = Linearised(
+        stages.regressors(v)[seen],
+        stages.y,
+        stages.design.weights[rows],
+        second.thresholds,
+        second.start,
+        stages.slopes_in_v(v)[seen],
+    )
+
+    def move(numbers: range, weights: Floats) -> Floats:
+        shifts = np.array([(stages.unpack(drawn[n]).v - v)[seen] for n in numbers])
+        return linear.moved(weights[:, rows], shifts).reshape(len(numbers), -1)
+
+    return _in_batches(stages, plan, move)

@@ -1,0 +1,98 @@
+"""The score bootstrap, against analytic errors and against draws that refit."""
+
+import numpy as np
+import pytest
+from designs import LENIENT, repeat, words
+from entry_points import ENTRIES, clean
+from test_selection import FORMULA, QUARTILES, population, truths
+
+import bunchreg as br
+from bunchreg.estimators.selection import scores
+
+pytestmark = LENIENT
+WITHOUT = ["bounds", "ame", "tau"]
+
+
+@pytest.mark.parametrize("entry", [e for e in ENTRIES if e not in (*WITHOUT, "selection")])
+def test_draws_have_the_analytic_variance(entry):
+    options = {"cluster": "id", "weights": "w"}
+    drawn = ENTRIES[entry](clean(), bootstrap="score", reps=4000, **options)
+    exact = ENTRIES[entry](clean(), vcov="analytic", **options)
+    np.testing.assert_allclose(drawn.draws.std(), exact.std_errors, rtol=0.04)
+    assert "score bootstrap of 200 clusters" in words(drawn)
+
+
+@pytest.mark.parametrize("entry", WITHOUT)
+def test_without_an_influence_function_it_is_refused(entry):
+    with pytest.raises(br.BunchregError, match="no influence function"):
+        ENTRIES[entry](clean(), bootstrap="score")
+
+
+def test_what_follows_from_score_draws():
+    fit = ENTRIES["tails"](clean(), bootstrap="score", reps=30)
+    assert (fit.first_step.std_errors > 0).all() and len(fit.residual_check(reps=5).tidy())
+    assert fit.marginal_effects().std_errors.iloc[0] == pytest.approx(fit.std_errors.iloc[0])
+
+
+@pytest.mark.parametrize("options", [{}, {"weights": "weight", "cluster": "c2", "ties": "midrank"}])
+def test_selection_draws_follow_the_refitted_ones(options):
+    data = population(8000).assign(weight=lambda d: 1.5 + d.w, c2=lambda d: d.index % 400)
+    data["c"] *= -1 if options else 1
+    drawn, refitted = (
+        br.selection(FORMULA, data, bootstrap=scheme, reps=12, thresholds=40, **options)
+        for scheme in ("score", "exponential")
+    )
+    for ask in (lambda f: f, lambda f: f.effect(1, 2, QUARTILES), lambda f: f.bounds(1, y=2)):
+        first, second = ask(drawn), ask(refitted)
+        assert first.params.equals(second.params)
+        np.testing.assert_allclose(first.std_errors, second.std_errors, rtol=0.15)
+        assert first.draws.corrwith(second.draws).min() > 0.95
+
+
+def test_it_is_the_default_for_large_samples(monkeypatch):
+    monkeypatch.setattr(scores, "LARGE", 1200)
+    assert "score bootstrap by influence" in words(ENTRIES["selection"](clean()).derivative())
+    assert "exponential bootstrap of every" in words(ENTRIES["selection"](clean()[1:]))
+    assert "pairs bootstrap" in words(ENTRIES["selection"](clean(), bootstrap="pairs"))
+
+
+def test_a_large_tobit_needs_no_luck_in_its_subsample(monkeypatch):
+    from bunchreg.numerics import censored
+
+    data = clean(30_000).assign(rare=lambda d: d.index % 3000 == 1)
+    for formula in ("y ~ x | bunch(x) + age", "y ~ x | bunch(x) + age + rare"):
+        expected = br.fit(formula, data).params
+        with monkeypatch.context() as patch:
+            patch.setattr(censored, "_LARGE", 20_000)
+            np.testing.assert_allclose(br.fit(formula, data).params, expected, rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("discrete", [True, False])
+def test_errors_are_within_a_tenth_of_refitted_ones(discrete):
+    data = population(scores.LARGE, 1, discrete)
+    fits = [br.selection(FORMULA, data, bootstrap=b, reps=60) for b in ("score", "exponential")]
+    ratios = np.concatenate(
+        [ask(fits[0]).std_errors / ask(fits[1]).std_errors for ask, _ in truths(discrete).values()]
+    )
+    print(f"{len(ratios)} ratios from {ratios.min():.3f} to {ratios.max():.3f}")
+    assert np.abs(ratios - 1).max() < 0.1
+
+
+@pytest.mark.slow
+def test_intervals_and_bands_cover():
+    asked = [truths()[name] for name in ("mean effect", "quantile effect")]
+
+    def one(seed):
+        data = population(scores.LARGE, 1000 + seed)
+        fit = br.selection(FORMULA, data, reps=79, seed=seed, thresholds=50, n_jobs=1)
+        mean, quantile = (ask(fit) for ask, _ in asked)
+        limits = [mean.conf_int(), quantile.conf_int(), quantile.band()]
+        inside = [
+            (part.lower <= truth) & (truth <= part.upper)
+            for part, truth in zip(limits, (asked[0][1], asked[1][1], asked[1][1]), strict=True)
+        ]
+        return inside[0].mean(), inside[1].mean(), inside[2].all()
+
+    print("mean effect, quartile effects, their band:", rates := repeat(one, 300).mean(axis=0))
+    assert ((rates >= 0.93) & (rates <= 0.97)).all()
