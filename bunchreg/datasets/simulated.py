@@ -47,7 +47,12 @@ def _television(
 
 
 def _births(
-    random: np.random.Generator, n: int, rho: float = -0.25, beta: float = 0.0, integer: bool = True
+    random: np.random.Generator,
+    n: int,
+    rho: float = -0.25,
+    beta: float = 0.0,
+    integer: bool = True,
+    spare: int = 0,
 ) -> _Drawn:
     age, educ = np.round(random.normal(26.79, 5.65, n)), np.round(random.normal(12.79, 2.18, n))
     black, unmarried = random.random(n) < 0.152, random.random(n) < 0.293
@@ -73,6 +78,9 @@ def _births(
         "unmarried": 1 * unmarried,
         "latent": latent,
     }
+    # Controls that explain nothing, with tails as heavy as those of powers and rare dummies.
+    for place in range(options.whole("spare", spare, 0, min(1_000, 100_000_000 // n))):
+        columns[f"spare{place + 1}"] = random.standard_t(1.25, n)
     return columns, {"effect": beta, "beta": beta, "delta": float(delta)}
 
 
@@ -154,8 +162,9 @@ def simulate(
     seed : int
     **settings
         television: `errors` ("normal", "heteroskedastic", "logistic", "triangular", "uniform",
-        "mixture"), `beta`, `delta`. births: `rho`, `beta`, `integer`. ame: `design`, `sign`,
-        `integer`. selection: `selection`, its strength. sign: `alpha`, `rho`.
+        "mixture"), `beta`, `delta`. births: `rho`, `beta`, `integer`, and `spare`, a number of
+        heavy-tailed controls that explain nothing. ame: `design`, `sign`, `integer`.
+        selection: `selection`, its strength. sign: `alpha`, `rho`.
 
     Returns
     -------
@@ -186,6 +195,6 @@ def simulate(
         "simulated": True,
         "truth": truth,
         "formula": formula,
-        "controls": list(controls),
+        "controls": [*controls, *(column for column in columns if column.startswith("spare"))],
     }
     return frame

@@ -5,6 +5,7 @@ import numpy as np
 from bunchreg.arrays import Floats
 from bunchreg.errors import EstimationError
 from bunchreg.numerics.linear import blocks, gram
+from bunchreg.numerics.threads import single_threaded
 
 # Too small to move a probability in the tenth digit, yet it keeps separated fits finite.
 _RIDGE = 1e-14
@@ -20,7 +21,9 @@ class _Problem:
 
     def evaluate(self, thresholds: Floats, beta: Floats) -> tuple[Floats, Floats, Floats]:
         """Each threshold's mean log-likelihood and its Newton step and decrement."""
-        value, gradient, curvature = self.derivatives(thresholds, beta)
+        # On these small blocks BLAS's threads gain nothing, and they stall when cores are busy.
+        with single_threaded():
+            value, gradient, curvature = self.derivatives(thresholds, beta)
         step = np.linalg.solve(curvature, gradient[:, :, None])[:, :, 0]
         return value, step, (step * gradient).sum(axis=1)
 
@@ -114,6 +117,11 @@ def distribution_regression(
     return problem.solve(thresholds, beta, 1e-13)
 
 
+def _single(values: Floats) -> Floats:
+    """Single precision is twice as fast, and ample for a draw's small step."""
+    return np.ascontiguousarray(values, dtype=np.float32)
+
+
 class Linearised:
     """First-order changes in fitted distribution regressions, for many draws at once.
 
@@ -131,7 +139,8 @@ class Linearised:
     ) -> None:
         self.matrix, self.values, self.weights, self.slope = matrix, values, weights, slope
         self.thresholds, self.beta = thresholds, beta
-        curvature = _Problem(matrix, values, weights).derivatives(thresholds, beta)[2]
+        with single_threaded():
+            curvature = _Problem(matrix, values, weights).derivatives(thresholds, beta)[2]
         # Near separation the curvature vanishes, and a first-order step would be wild. This
         # ridge, worth two rows, holds those steps to about one logit and barely touches the rest.
         ridge = 0.5 * gram(matrix, weights / weights.sum())
@@ -140,15 +149,15 @@ class Linearised:
     def moved(self, weights: Floats, shifts: Floats | None = None) -> Floats:
         """The coefficients for each row of other `weights`, and of `shifts` in that regressor."""
         count, width = len(weights), self.beta.shape[1]
-        total = np.zeros((count * width, len(self.beta)))
+        total, beta = np.zeros((count * width, len(self.beta))), _single(self.beta.T)
         for rows in blocks(len(self.values), count * width):
-            matrix, own = self.matrix[rows].T, self.weights[rows]
-            fitted = 0.5 + 0.5 * np.tanh(0.5 * matrix.T @ self.beta.T)
-            pulls = (weights[:, rows] - own)[:, None] * matrix
+            matrix, own = _single(self.matrix[rows].T), self.weights[rows]
+            fitted = 0.5 + 0.5 * np.tanh(0.5 * matrix.T @ beta)
+            pulls = _single(weights[:, rows] - own)[:, None] * matrix
             if shifts is not None and self.slope is not None:
-                slope, pushed = self.slope[rows], (shifts[:, rows] * own)[:, None]
-                pulls += pushed * slope.T
-                rates = fitted * (1 - fitted) * (slope @ self.beta.T)
+                slope, pushed = _single(self.slope[rows].T), _single(shifts[:, rows] * own)[:, None]
+                pulls += pushed * slope
+                rates = fitted * (1 - fitted) * (slope.T @ beta)
                 total -= (pushed * matrix).reshape(len(total), -1) @ rates
             residuals = (self.values[rows, None] <= self.thresholds) - fitted
             total += pulls.reshape(len(total), -1) @ residuals
