@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from bunchreg.report.table import Table
     from bunchreg.studies import monte_carlo
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BunchregError",

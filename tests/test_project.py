@@ -1,26 +1,115 @@
 """The manual and the layout keep up with the code."""
 
 import inspect
+import pkgutil
 import re
 import runpy
+import subprocess
+import sys
 from pathlib import Path
+from typing import get_args
 
 import pytest
 
 import bunchreg as br
+from bunchreg import api, literals
+from bunchreg.estimators.correction.first_steps import FIRST_STEPS
+from bunchreg.estimators.correction.outcomes import MODELS
 
 ROOT = Path(__file__).parents[1]
 
 
-def test_the_reference_names_every_public_function_and_option():
-    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    for name in br.__all__:
-        found = getattr(br, name)
-        options = inspect.signature(found).parameters if inspect.isfunction(found) else []
-        assert [word for word in (name, *options) if not re.search(rf"\b{word}\b", page)] in (
-            [],
-            ["more"],
-        )
+RESULTS = [
+    "report.result.Result",
+    "report.result.Curve",
+    "report.result.Bounds",
+    "report.kinds.Sensitivity",
+    "report.kinds.Description",
+    "report.check.Check",
+    "report.check.Diagnosis",
+    "estimators.baseline.RegressionResult",
+    "estimators.correction.result.CorrectionResult",
+    "estimators.correction.bounds.BoundsResult",
+    "estimators.exogeneity.entry.ExogeneityResult",
+    "estimators.ame.result.AMEResult",
+    "estimators.selection.result.SelectionResult",
+    "estimators.sign.result.SignResult",
+]
+
+
+def test_the_reference_has_every_public_name():
+    page = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("docs/api/*.md"))
+    for name in [*br.__all__, *RESULTS]:
+        assert re.search(rf"^::: bunchreg\.([\w.]*\.)?{name.split('.')[-1]}\b", page, re.M), name
+
+
+@pytest.mark.parametrize("name", [*br.__all__, *RESULTS])
+def test_every_argument_is_documented(name):
+    found = pkgutil.resolve_name(f"bunchreg.{name}")
+    parts = [found]
+    if not inspect.isfunction(found):
+        parts += [getattr(found, key) for key in vars(found) if not key.startswith("_")]
+    for part in parts:
+        if inspect.isroutine(part) or inspect.isclass(part) or isinstance(part, property):
+            assert part.__doc__, (name, part)
+        if inspect.isroutine(part):
+            headings = re.findall(r"^\s*([\w*, ]+?)(?: : .*)?$", part.__doc__, re.M)
+            described = {word.strip("* ") for line in headings for word in line.split(",")}
+            assert set(inspect.signature(part).parameters) - {"self"} <= described, (name, part)
+
+
+def test_the_types_of_fit_list_every_option():
+    estimators = [br.correct, br.bounds, br.exogeneity_test, br.ame, br.selection, br.sign_test]
+    options = {name for entry in estimators for name in inspect.signature(entry).parameters}
+    assert options - {"formula", "data", "split"} == set(api.Options.__annotations__)
+
+
+def test_each_table_of_choices_matches_its_literal():
+    assert list(FIRST_STEPS) == list(get_args(literals.Expectation))
+    assert set(MODELS) == set(get_args(literals.OutcomeModel))
+    assert set(api._METHODS) == set(get_args(literals.Method))
+
+
+def test_the_correction_does_not_ask_what_it_is():
+    words = "|".join([*FIRST_STEPS, *MODELS])
+    folder = ROOT / "bunchreg" / "estimators" / "correction"
+    code = "".join(path.read_text(encoding="utf-8") for path in folder.rglob("*.py"))
+    assert len(re.findall(rf'(?:==|!=| in) [(\[{{]?"(?:{words})"', code)) <= 5
+
+
+USER_SCRIPT = """\
+import bunchreg as br
+data = br.datasets.load("births")
+fit = br.correct("bwt ~ cigs | bunch(cigs)", data, vcov="bootstrap", expectation="logistic")
+depth: float = fit.sensitivity().breakdown
+br.fit("bwt ~ cigs", data, vcov="bootsrap")  # wrong
+br.correct("bwt ~ cigs | bunch(cigs)", data, expectation="tobbit")  # wrong
+br.correct("bwt ~ cigs | bunch(cigs)", data, clusters="state")  # wrong
+fit.sensitivty()  # wrong
+rows: str = br.fit("bwt ~ cigs", data).nobs  # wrong
+br.etabel(fit)  # wrong
+"""
+
+
+def test_a_type_checker_catches_a_users_mistakes(tmp_path):
+    pytest.importorskip("mypy")
+    (script := tmp_path / "user.py").write_text(USER_SCRIPT)
+    command = [sys.executable, "-m", "mypy", "--follow-imports=silent", str(script)]
+    said = subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout
+    wrong = {n for n, line in enumerate(USER_SCRIPT.splitlines(), 1) if "# wrong" in line}
+    assert set(map(int, re.findall(r"user\.py:(\d+): error", said))) == wrong, said
+
+
+# Each layer may import only itself and those before it. Loose modules are open to all.
+LAYERS = ["numerics", "formula", "inference", "report", "estimators"]
+
+
+def test_no_layer_imports_a_later_one():
+    for place, layer in enumerate(LAYERS):
+        for path in (ROOT / "bunchreg" / layer).rglob("*.py"):
+            text = path.read_text(encoding="utf-8")
+            used = set(re.findall(r"^\s*from bunchreg\.(\w+)", text, re.M))
+            assert used.isdisjoint([*LAYERS[place + 1 :], "api", "studies", "datasets"]), path
 
 
 def test_the_readme_shows_what_the_quickstart_prints(capsys):

@@ -43,13 +43,31 @@ class RegressionResult(Result):
     _is_linear: bool
 
     def augment(self) -> pd.DataFrame:
-        """`fitted` and `residual`, on the index of the data."""
+        """`fitted` and `residual`, on the index of the data.
+
+        Returns
+        -------
+        DataFrame
+        """
         residuals = self._design.y - self._fitted
         return self._design.per_row({"fitted": self._fitted, "residual": residuals})
 
     @options.entry_point
     def predict(self, data: Data | None = None, at: Mapping[str, Level] | None = None) -> pd.Series:
-        """Fitted values on the index of `data`, with the variables in `at` set to its values."""
+        """Fitted values on the index of `data`, with the variables in `at` set to its values.
+
+        Parameters
+        ----------
+        data : frame, optional
+            New rows, with the columns that the formula uses; by default the fit's own. A row with a
+            missing value gets NaN, and a level that the fit never saw is an error.
+        at : dict, optional
+            Variables and the values to set them to, such as `{"cigs": 0}`.
+
+        Returns
+        -------
+        Series
+        """
         design = self._design
         formula = design.formula
         changes = checked_changes(

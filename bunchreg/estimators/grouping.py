@@ -27,6 +27,8 @@ Smoothing: TypeAlias = bool | float | str | Sequence[str] | Mapping[str, float] 
 
 @dataclass(frozen=True)
 class Cells:
+    """The papers' clusters of controls: each row's cell, and each cell's label."""
+
     codes: Ints
     labels: tuple[str, ...]
     description: str

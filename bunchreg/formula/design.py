@@ -63,6 +63,7 @@ class Design:
 
     @cached_property
     def dose(self) -> Floats:
+        """Each row's distance beyond the point."""
         return self.point.dose(self.variables[self.point.variable])
 
     @property
@@ -85,6 +86,7 @@ class Design:
 
     @property
     def regressors(self) -> list[int]:
+        """The positions of the terms of interest and the controls."""
         return self.with_role("interest", "control")
 
     @property

@@ -62,6 +62,7 @@ class Sample:
         return counts
 
     def draw(self, scheme: str, random: np.random.Generator) -> Floats:
+        """The row weights of one draw."""
         counts: Floats
         scheme = "exponential" if scheme == "score" else scheme
         if self.clusters is None and self.copies is not None and self.copies.max() > 1:

@@ -21,6 +21,8 @@ def draw_covariance(draws: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
+    """Values with their covariance or draws, and how those were made."""
+
     names: tuple[str, ...]
     values: Floats
     cov: Floats | None = None
@@ -59,6 +61,7 @@ class Estimates:
         return mass * (2 if self.alternative == "two-sided" else 1)
 
     def critical(self, probability: float) -> float:
+        """A quantile of the t or normal distribution that the intervals use."""
         if self.df is None:
             return float(special.ndtri(probability))
         return float(special.stdtrit(self.df, probability))
@@ -103,6 +106,7 @@ class Estimates:
             raise OptionError(f"{what} needs standard errors. Fit again without vcov='none'.")
 
     def take(self, places: Sequence[int] | Ints, names: Sequence[str] | None = None) -> "Estimates":
+        """Some of the terms, in this order."""
         places = np.asarray(places, dtype=int)
         return replace(
             self,

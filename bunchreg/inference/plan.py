@@ -26,6 +26,8 @@ _OTHER_WORDS = ("robust", "hetero", "hc", "cluster", "crv")
 
 @dataclass(frozen=True)
 class Plan:
+    """How errors are to be made. `settled` fills in what the user left open."""
+
     vcov: Vcov | None
     reps: int | None
     seed: int

@@ -20,15 +20,19 @@ class DoseTable:
         self._at_zero = self.doses[self.starts[:-1]] == 0
 
     def mass(self, weights: Floats) -> Floats:
+        """The weight on each entry."""
         return np.bincount(self.entry, weights)
 
     def span(self, cell: int) -> slice:
+        """A cell's entries."""
         return slice(self.starts[cell], self.starts[cell + 1])
 
     def totals(self, values: Floats) -> Floats:
+        """Sums by cell."""
         return np.add.reduceat(values, self.starts[:-1])
 
     def bunched(self, mass: Floats) -> Floats:
+        """Each cell's weight at the point."""
         return mass[self.starts[:-1]] * self._at_zero
 
     def positive(self, cell: int, mass: Floats) -> tuple[Floats, Floats]:

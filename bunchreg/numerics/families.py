@@ -53,6 +53,7 @@ class Family:
         return self.name.upper()
 
     def psi(self, location: Floats, scale: Floats) -> Floats:
+        """E[X* | X* ≤ 0]."""
         return location + scale * self.mean_below(-location / scale)
 
     def from_moments(self, share: Floats, mean_positive: Floats) -> tuple[Floats, Floats]:

@@ -82,6 +82,7 @@ def _exactly(matrix: Floats, y: Floats, level: float) -> Floats:
 
 
 def quantile_regression(matrix: Floats, y: Floats, weights: Floats, level: float) -> Floats:
+    """Weighted quantile regression coefficients at one level."""
     count, width = matrix.shape
     weights = weights / weights.mean()
 

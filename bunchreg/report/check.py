@@ -16,7 +16,17 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Check:
-    """`passed` is None for a check that only describes; `pvalue` is None without a test."""
+    """A diagnostic, with a table and a plot.
+
+    Attributes
+    ----------
+    title, finding : str
+        What was checked, and what was found.
+    passed : bool or None
+        None for a check that only describes, or that cannot tell.
+    pvalue : float or None
+        None without a test.
+    """
 
     title: str
     finding: str
@@ -32,15 +42,35 @@ class Check:
         return Table.from_frame(self._frame, notes=self._notes)
 
     def tidy(self) -> pd.DataFrame:
-        """The table's numbers."""
+        """The table's numbers.
+
+        Returns
+        -------
+        DataFrame
+        """
         return self._frame.reset_index()
 
     def plot(self, ax: Panels = None) -> "Axes | list[Axes]":
-        """Draw the check. One with a panel for each cell takes and returns a list of axes."""
+        """Draw the check. One with a panel for each cell takes and returns a list of axes.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes or list of them, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        matplotlib Axes, or a list of them
+        """
         return self._draw(ax)
 
     def summary(self) -> Summary:
-        """The finding above the table."""
+        """The finding above the table.
+
+        Returns
+        -------
+        str
+        """
         return summarise(self.title, [("Finding", self.finding)], [self.table], (), ())
 
     def __repr__(self) -> str:
@@ -69,16 +99,31 @@ class Diagnosis(Mapping[str, Check]):
         return len(self._checks)
 
     def tidy(self) -> pd.DataFrame:
-        """One row for each check."""
+        """One row for each check.
+
+        Returns
+        -------
+        DataFrame
+        """
         rows = [(name, check.passed, check.pvalue, check.finding) for name, check in self.items()]
         return pd.DataFrame(rows, columns=["check", "passed", "p_value", "finding"])
 
     def plot(self) -> "list[Axes | list[Axes]]":
-        """Draw every check, each in a figure of its own."""
+        """Draw every check, each in a figure of its own.
+
+        Returns
+        -------
+        list
+        """
         return [check.plot() for check in self.values()]
 
     def summary(self) -> Summary:
-        """What each check found."""
+        """What each check found.
+
+        Returns
+        -------
+        str
+        """
         marks = {True: "[ok] ", False: "[look] ", None: ""}
         facts = [(name, marks[check.passed] + check.finding) for name, check in self.items()]
         facts += [

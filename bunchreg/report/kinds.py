@@ -25,7 +25,17 @@ class Description(Result):
     _means: Sequence[tuple[float, float]] = ()
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """One row for the outcome and for each control, with both means and the jump."""
+        """One row for the outcome and for each control, with both means and the jump.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        DataFrame
+        """
         frame = super().tidy(level).rename(columns={"estimate": "jump"})
         frame[["mean_bunched", "mean_other"]] = np.array(self._means)
         return frame[["term", "mean_bunched", "mean_other", "jump", "std_error", "p_value"]]
@@ -65,7 +75,17 @@ class Sensitivity(Curve):
         return self._marks
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """The curve, with each first step, the bounds and the uncorrected estimate marked."""
+        """The curve, with each first step, the bounds and the uncorrected estimate marked.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
         ax = plots.axes(ax, self._axis, self._ylabel, self._report.title)
         grid, limits = np.array(self._grid, dtype=float), self._estimates.interval(0.95)
         order = np.argsort(grid)

@@ -31,6 +31,7 @@ def literal(text: str) -> str:
 def axes(
     ax: "Axes | None", xlabel: str = "", ylabel: str = "", title: str = "", height: float = 4.2
 ) -> "Axes":
+    """The axes that were passed, or new ones, with labels in the house style."""
     if ax is None:
         import matplotlib.pyplot as plt
 

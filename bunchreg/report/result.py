@@ -126,15 +126,45 @@ class Result:
         return tuple(dict.fromkeys([*self._report.warnings, *self._estimates.warnings]))
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Pointwise confidence intervals, in columns `lower` and `upper`."""
+        """Pointwise confidence intervals, in columns `lower` and `upper`.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        DataFrame
+        """
         return self._limits(self._estimates.interval(_level(level)))
 
     def band(self, level: float = 0.95) -> pd.DataFrame:
-        """A uniform band: limits that cover all the terms at once."""
+        """A uniform band: limits that cover all the terms at once.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        DataFrame
+        """
         return self._limits(self._estimates.band(_level(level)))
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """One row for each term."""
+        """One row for each term.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        DataFrame
+        """
         columns = [self.params, self.std_errors, self.tstats, self.pvalues]
         limits = self._estimates.interval(_level(level))
         frame = pd.DataFrame(
@@ -143,7 +173,12 @@ class Result:
         return frame.assign(conf_low=limits[:, 0], conf_high=limits[:, 1])
 
     def glance(self) -> pd.DataFrame:
-        """One row for the whole fit."""
+        """One row for the whole fit.
+
+        Returns
+        -------
+        DataFrame
+        """
         report, estimates = self._report, self._estimates
         row = {"method": report.method, "outcome": report.outcome, "nobs": report.nobs}
         row |= {**report.stats, "vcov": estimates.method}
@@ -152,12 +187,30 @@ class Result:
         return pd.DataFrame([row])
 
     def augment(self) -> pd.DataFrame:
-        """Per-row quantities on the index of the data; missing for rows that were not used."""
+        """Per-row quantities on the index of the data; missing for rows that were not used.
+
+        Returns
+        -------
+        DataFrame
+        """
         self._require_data("augment")
         raise OptionError("A derived quantity has no rows. Call augment() on the fit itself.")
 
     def predict(self, data: Data | None = None, at: Mapping[str, Level] | None = None) -> pd.Series:
-        """Fitted values, for the results that have an outcome equation."""
+        """Fitted values, for the results that have an outcome equation.
+
+        Parameters
+        ----------
+        data : frame, optional
+            New rows, with the columns that the formula uses; by default the fit's own. A row with a
+            missing value gets NaN, and a level that the fit never saw is an error.
+        at : dict, optional
+            Variables and the values to set them to, such as `{"cigs": 0}`.
+
+        Returns
+        -------
+        Series
+        """
         self._require_data("predict")
         raise OptionError(
             "This result has no outcome equation to predict from. Use a correction, a selection "
@@ -165,13 +218,31 @@ class Result:
         )
 
     def save(self, path: FilePath) -> None:
-        """Write the estimates, covariance, draws and summary as JSON, with no rows of data."""
+        """Write the estimates, covariance, draws and summary as JSON, with no rows of data.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. If that fails, any old one is left whole.
+        """
         from bunchreg.report.storage import save
 
         save(self, path)
 
     def wald_test(self, restrictions: Restrictions, value: Numbers | None = None) -> WaldTest:
-        """Test `"a = 0"`, `{"a": 1}`, a list of restrictions, or a matrix and its `value`."""
+        """Test `"a = 0"`, `{"a": 1}`, a list of restrictions, or a matrix and its `value`.
+
+        Parameters
+        ----------
+        restrictions : str, list, dict or matrix
+            Linear restrictions on the terms.
+        value : array, optional
+            What the rows of a matrix equal; by default zero.
+
+        Returns
+        -------
+        WaldTest
+        """
         return wald_test(self._estimates, restrictions, value)
 
     def _is_news(self, warning: str) -> bool:
@@ -182,7 +253,17 @@ class Result:
         return [coefficient_table(self._estimates, level), *self._report.tables]
 
     def summary(self, level: float = 0.95) -> Summary:
-        """The method, its assumption, the sample, every tuning value and the estimates."""
+        """The method, its assumption, the sample, every tuning value and the estimates.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        str
+        """
         report = self._report
         facts = [
             ("Assumes", report.assumption),
@@ -194,7 +275,17 @@ class Result:
         return summarise(report.title, facts, tables, report.notes, self.warnings)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """The estimates with their 95% intervals."""
+        """The estimates with their 95% intervals.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
         self._require_data("plot")
         shown = Result.tidy(self).query("term != 'Intercept'")
         return plots.coefficients(ax, shown, f"{self._report.method}: {self._report.outcome}")
@@ -268,7 +359,17 @@ class Curve(Result):
     _ylabel: str = ""
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """The curve with its pointwise intervals and uniform band."""
+        """The curve with its pointwise intervals and uniform band.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
         if len(self._grid) < 2 or isinstance(self._grid[0], str):
             return plots.coefficients(ax, self.tidy(), self._report.title)
         ax = plots.axes(ax, self._axis, self._ylabel or self._report.outcome, self._report.title)
@@ -344,7 +445,17 @@ class Bounds(Result):
         )
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """A confidence interval for each partly identified quantity itself."""
+        """A confidence interval for each partly identified quantity itself.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        DataFrame
+        """
         limits = [self._interval(name, _level(level)) for name in self._ends]
         return pd.DataFrame(limits, list(self._ends), ["lower", "upper"])
 
@@ -360,6 +471,16 @@ class Bounds(Result):
         return [Table([header[:width]], [[row[:width] for row in body]]), *self._report.tables]
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Each pair of bounds inside its confidence interval."""
+        """Each pair of bounds inside its confidence interval.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
         ends = np.column_stack([self.lower, self.upper])
         return plots.bounds(ax, ends, self.conf_int(), self._report.title)

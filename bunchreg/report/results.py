@@ -74,22 +74,48 @@ class Results(Mapping[str, Result]):
         return stacked.reset_index("model").reset_index(drop=True)
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """One row for each term of each result, whose title is in the column `model`."""
+        """One row for each term of each result, whose title is in the column `model`.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        DataFrame
+        """
         return self._stacked([result.tidy(level) for result in self.values()])
 
     def glance(self) -> pd.DataFrame:
-        """One row for each result."""
+        """One row for each result.
+
+        Returns
+        -------
+        DataFrame
+        """
         return self._stacked([result.glance() for result in self.values()])
 
     def summary(self) -> Summary:
-        """The results side by side, with every warning."""
+        """The results side by side, with every warning.
+
+        Returns
+        -------
+        str
+        """
         from bunchreg.report.etable import etable
 
         table, title = etable(self._results, warning_note=False), self[0]._report.title
         return summarise(title, (), [table], self._notes, self.warnings)
 
     def save(self, path: FilePath) -> None:
-        """Write every result to one JSON file, with no rows of data."""
+        """Write every result to one JSON file, with no rows of data.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. If that fails, any old one is left whole.
+        """
         from bunchreg.report.storage import save
 
         save(self, path)

@@ -27,6 +27,8 @@ class Remarks:
 
 @dataclass(frozen=True)
 class Report:
+    """Everything that a summary and a table's foot say, apart from the estimates."""
+
     title: str
     method: str  # a few words, for the foot of a table's column
     assumption: str

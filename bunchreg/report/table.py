@@ -52,6 +52,7 @@ def decimals_for(values: Numbers, errors: Numbers = np.nan) -> int:
 
 
 def number(value: float, decimals: int | None = None) -> str:
+    """A number to these decimals; blank for NaN."""
     if math.isnan(value):
         return ""
     decimals = decimals_for(value) if decimals is None else decimals
@@ -87,7 +88,21 @@ class Table:
 
     @classmethod
     def from_frame(cls, frame: pd.DataFrame, title: str = "", notes: Sequence[str] = ()) -> "Table":
-        """A table of a frame's columns, with the index as the first."""
+        """A table of a frame's columns, with the index as the first.
+
+        Parameters
+        ----------
+        frame : DataFrame
+            The numbers or text.
+        title : str, optional
+            Shown above the table.
+        notes : list of str, optional
+            Shown below it.
+
+        Returns
+        -------
+        Table
+        """
         columns = [[str(label) for label in frame.index]]
         for name, values in frame.items():
             if values.dtype.kind == "f":
@@ -104,13 +119,29 @@ class Table:
         return [row for section in self.sections for row in section]
 
     def to_frame(self) -> pd.DataFrame:
-        """The numbers behind the table, or for `etable` its cells as printed."""
+        """The numbers behind the table, or for `etable` its cells as printed.
+
+        Returns
+        -------
+        DataFrame
+        """
         if self._numbers is not None:
             return self._numbers.copy()
         titles = self.header[0][1:]
         return pd.DataFrame([row[1:] for row in self._rows], [row[0] for row in self._rows], titles)
 
     def to_text(self, path: Destination = None) -> str:
+        """The table as plain text.
+
+        Parameters
+        ----------
+        path : str or path, optional
+            A file to write it to as well.
+
+        Returns
+        -------
+        str
+        """
         sections = [self.header, *filter(None, self.sections)]
         # Padding the stars keeps the digits of a column above one another.
         ragged = any(_stars(cell) for row in self._rows for cell in row[1:])
@@ -146,6 +177,18 @@ class Table:
         return Table(header, sections, for_console(self.title), list(map(for_console, self.notes)))
 
     def to_html(self, path: Destination = None) -> str:
+        """The table as HTML, which follows a notebook's light or dark theme.
+
+        Parameters
+        ----------
+        path : str or path, optional
+            A file to write it to as well.
+
+        Returns
+        -------
+        str
+        """
+
         def render(rows: Sequence[Row], tag: str) -> str:
             lines = []
             for row in rows:
@@ -178,7 +221,19 @@ class Table:
         return _write("\n".join(filter(None, parts)), path)
 
     def to_latex(self, path: Destination = None, *, label: str | None = None) -> str:
-        """A booktabs tabular, inside a table environment when there is a title or `label`."""
+        """A booktabs tabular, inside a table environment when there is a title or `label`.
+
+        Parameters
+        ----------
+        path : str or path, optional
+            A file to write it to as well.
+        label : str, optional
+            The key for LaTeX's references.
+
+        Returns
+        -------
+        str
+        """
 
         def cell(text: str, place: int) -> str:
             if place and not isinstance(text, Latex) and (match := _NUMERIC.fullmatch(text)):
@@ -215,6 +270,18 @@ class Table:
         return _write("\n".join(lines), path)
 
     def to_markdown(self, path: Destination = None) -> str:
+        """The table as Markdown.
+
+        Parameters
+        ----------
+        path : str or path, optional
+            A file to write it to as well.
+
+        Returns
+        -------
+        str
+        """
+
         def line(row: Row) -> str:
             return "| " + " | ".join(map(escape_markdown, row)) + " |"
 
@@ -225,7 +292,13 @@ class Table:
         return _write("\n".join(lines), path)
 
     def save(self, path: FilePath) -> None:
-        """Write the table as .txt, .md, .html, .tex, .csv, .xlsx or .docx, by the suffix."""
+        """Write the table as .txt, .md, .html, .tex, .csv, .xlsx or .docx, by the suffix.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. If that fails, any old one is left whole.
+        """
         page = '<!doctype html>\n<meta charset="utf-8">\n'
         texts: dict[str, Callable[[], str]] = {
             ".txt": self.to_text,

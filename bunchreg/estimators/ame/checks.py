@@ -47,6 +47,7 @@ def _moments(design: Design, groups: _Groups) -> pd.DataFrame:
 
 
 def dose_means(design: Design, pooled: Pooled, components: pd.Series, error: float) -> Check:
+    """Mean outcomes by dose (Figure 6)."""
     jump = components["discontinuity"]
     p = float(2 * special.ndtr(-abs(jump) / error))
     finding = (
@@ -96,6 +97,7 @@ def _plot_means(
 
 
 def outcome_densities(design: Design) -> Check:
+    """The outcome's density at the point and beside it (Figure 7)."""
     groups = _nearest_groups(design, 5)
     frame = _moments(design, groups)
     near = frame.iloc[1:].query("sd > 0")
@@ -143,6 +145,7 @@ def _plot_densities(ax: "Axes | None", design: Design, groups: _Groups) -> "Axes
 
 
 def qq(design: Design) -> Check:
+    """The outcome's quantiles against the normal's (Figure 9)."""
     groups = _nearest_groups(design, 5)
     frame = _moments(design, groups)[["rows", "skewness", "excess_kurtosis"]]
     near = frame.iloc[1:]
@@ -180,6 +183,7 @@ def _plot_qq(ax: plots.Panels, design: Design, groups: _Groups) -> list["Axes"]:
 
 
 def selection_density(design: Design, pooled: Pooled) -> Check:
+    """The fitted density of the selection term."""
     reach = max(4 * part.group.unit + 2 * part.group.tuning.deconvolution for part in pooled.parts)
     grid, curves, sizes, shaped = np.linspace(-reach, reach, 400), [], [], 0
     for part in pooled.parts:

@@ -159,7 +159,12 @@ class AMEResult(Result):
         )
 
     def augment(self) -> pd.DataFrame:
-        """`bunched`, `cell`, and that cell's `effect`."""
+        """`bunched`, `cell`, and that cell's `effect`.
+
+        Returns
+        -------
+        DataFrame
+        """
         fitted, design = self._fitted, self._fitted.design
         effects = self.cell_table().to_frame()["effect"].reindex(fitted.cells.labels).to_numpy()
         columns = {
@@ -169,7 +174,12 @@ class AMEResult(Result):
         return design.per_row(columns | {"effect": effects[fitted.cells.codes]})
 
     def cell_table(self) -> Table:
-        """Each cell's weight in the average, its components and its effect."""
+        """Each cell's weight in the average, its components and its effect.
+
+        Returns
+        -------
+        Table
+        """
         fitted, sign = self._fitted, self._fitted.design.point.sign
         table, tables, used = (
             fitted.table,
@@ -192,7 +202,12 @@ class AMEResult(Result):
         )
 
     def bandwidth_table(self) -> Table:
-        """The effect at each slope bandwidth, across the page as in the paper's Table 1."""
+        """The effect at each slope bandwidth, across the page as in the paper's Table 1.
+
+        Returns
+        -------
+        Table
+        """
         estimates, widths = self._estimates, self._fitted.exact.parts[0].group.tuning.slopes
         decimals = decimals_for(estimates.values, estimates.errors)
         body = [["AME", *(number(value, decimals) for value in estimates.values)]]
@@ -212,6 +227,19 @@ class AMEResult(Result):
 
         The selection term is extrapolated from the point to the first or second `degree`, so
         stay near it. `bandwidth` is that of E[Y|X=x].
+
+        Parameters
+        ----------
+        x : float or list of float
+            Values of the treatment.
+        degree : {1, 2}
+            Of the extrapolation.
+        bandwidth : float, optional
+            In the treatment's units.
+
+        Returns
+        -------
+        Curve
         """
         fitted, design = self._fitted, self._fitted.design
         values, name = pd.unique(options.reals("x", x)), design.point.variable
@@ -267,12 +295,27 @@ class AMEResult(Result):
         )
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Outcome means by dose, with the jump, the regression slope and the effect."""
+        """Outcome means by dose, with the jump, the regression slope and the effect.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
         drawn = self.dose_means().plot(ax)
         return drawn[0] if isinstance(drawn, list) else drawn
 
     def dose_means(self) -> Check:
-        """The outcome's mean at each dose near the point (Figure 6)."""
+        """The outcome's mean at each dose near the point (Figure 6).
+
+        Returns
+        -------
+        Check
+        """
         fitted = self._fitted
         errors = np.array([part.group.tuning.jump_error for part in fitted.exact.parts])
         error = float(np.linalg.norm(cell_shares(fitted.table, fitted.cell_weights) * errors))
@@ -281,19 +324,39 @@ class AMEResult(Result):
         return checks.dose_means(fitted.design, fitted.exact, self.components, error)
 
     def outcome_densities(self) -> Check:
-        """The outcome's density at the point and at the nearest doses (Figure 7)."""
+        """The outcome's density at the point and at the nearest doses (Figure 7).
+
+        Returns
+        -------
+        Check
+        """
         return checks.outcome_densities(self._fitted.design)
 
     def qq(self) -> Check:
-        """The outcome's quantiles against a normal's, at the nearest doses (Figure 9)."""
+        """The outcome's quantiles against a normal's, at the nearest doses (Figure 9).
+
+        Returns
+        -------
+        Check
+        """
         return checks.qq(self._fitted.design)
 
     def selection_density(self) -> Check:
-        """The deconvolved density of the selection term among the bunched rows."""
+        """The deconvolved density of the selection term among the bunched rows.
+
+        Returns
+        -------
+        Check
+        """
         return checks.selection_density(self._fitted.design, self._fitted.exact)
 
     def diagnose(self) -> Diagnosis:
-        """Run the four checks, and say in plain words what each found."""
+        """Run the four checks, and say in plain words what each found.
+
+        Returns
+        -------
+        Diagnosis
+        """
         methods = (self.dose_means, self.outcome_densities, self.qq, self.selection_density)
         return Diagnosis(
             "Checks of the average marginal effect", {m.__name__: m() for m in methods}, {}

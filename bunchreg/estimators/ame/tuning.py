@@ -166,6 +166,7 @@ def tune(
     chosen: Bandwidths,
     gap: float = 0.0,
 ) -> Tuning:
+    """Every bandwidth of one cell, chosen once and kept across draws."""
     at = dose == 0
     y0, w0, x, y1, w1 = y[at], weights[at], dose[~at], y[~at], weights[~at]
     distinct, counts = tabulate(x, w1)

@@ -61,16 +61,31 @@ class BoundsResult(Bounds):
     _rows: pd.DataFrame | None = None
 
     def augment(self) -> pd.DataFrame:
-        """Each row's `cell`, and for a bunched row the bounds on its ψ."""
+        """Each row's `cell`, and for a bunched row the bounds on its ψ.
+
+        Returns
+        -------
+        DataFrame
+        """
         assert self._rows is not None
         return self._rows.copy()
 
     def cell_table(self) -> Table:
-        """Each cell's bunched share, boundary density and slope, and bounds on ψ."""
+        """Each cell's bunched share, boundary density and slope, and bounds on ψ.
+
+        Returns
+        -------
+        Table
+        """
         return Table.from_frame(self._cells, "Cells")
 
     def concavity_test(self) -> Check:
-        """Proposition 4.2 in each cell: a concave density needs f² − 2f′F ≥ 0."""
+        """Proposition 4.2 in each cell: a concave density needs f² − 2f′F ≥ 0.
+
+        Returns
+        -------
+        Check
+        """
         self._estimates.require_errors("The concavity test")
         return _concavity_check(self._cells)
 

@@ -93,6 +93,7 @@ def _parametric(setup: Setup) -> ParametricStep:
 
 
 def distribution_fit(setup: Setup, cells: Cells) -> Check:
+    """The fitted beside the observed distribution function, by cell."""
     design, step = setup.design, setup.step
     observed = _Observed(design, cells)
     if not observed.usable:
@@ -147,6 +148,7 @@ def _distribution_gaps(
 
 
 def distribution_test(setup: Setup, cells: Cells, plan: Plan) -> Check:
+    """Remark 4.1, for a family."""
     design, step = setup.design, _parametric(setup)
     observed = _Observed(design, cells)
     grids = {cell: observed.grid(cell) for cell in observed.usable}
@@ -164,6 +166,7 @@ def _symmetry_gaps(observed: _Observed, grids: dict[int, Floats], weights: Float
 
 
 def symmetry_test(design: Design, cells: Cells, plan: Plan) -> Check:
+    """Remark 4.1, for symmetry."""
     observed, grids = _Observed(design, cells), {}
     for cell in observed.usable:
         doses, cumulative = observed.knots(cell, observed.mass)

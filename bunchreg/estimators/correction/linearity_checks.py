@@ -63,6 +63,7 @@ def _residual_means(design: Design, matrix: Floats, bins: Ints, weights: Floats)
 
 
 def residual_check(setup: Setup, plan: Plan) -> Check:
+    """The first check of the paper's appendix 2."""
     design, free = setup.design, setup.design.unbunched
     if not setup.spec.outcome_model.is_plain:
         raise EstimationError("This check is for the linear model.")
@@ -116,6 +117,7 @@ def _truncated_effects(
 
 
 def by_truncation(setup: Setup, limits: Sequence[float] | None, plan: Plan) -> Check:
+    """The second check of the paper's appendix 2."""
     design, model = setup.design, linear_model(setup)
     doses, weights = design.dose[design.unbunched], design.weights[design.unbunched]
     cuts = quantiles(doses, weights, np.linspace(0.3, 1, 8))

@@ -67,18 +67,47 @@ class CorrectionResult(Result):
 
     @options.entry_point
     def predict(self, data: Data | None = None, at: Mapping[str, Level] | None = None) -> pd.Series:
-        """Fitted values on the index of `data`. `at` sets the treatment, and not the confounder."""
+        """Fitted values on the index of `data`. `at` sets the treatment, and not the confounder.
+
+        Parameters
+        ----------
+        data : frame, optional
+            New rows, with the columns that the formula uses; by default the fit's own. A row with a
+            missing value gets NaN, and a level that the fit never saw is an error.
+        at : dict, optional
+            Variables and the values to set them to, such as `{"cigs": 0}`.
+
+        Returns
+        -------
+        Series
+        """
         return predict(self._base, self._setup(), self._fitted, data, at)
 
     @options.entry_point
     def sensitivity(self, expectation: Numbers | None = None) -> Sensitivity:
-        """The effect for each mean ψ of the bunched rows, and the `breakdown` at which it is 0."""
+        """The effect for each mean ψ of the bunched rows, and the `breakdown` at which it is 0.
+
+        Parameters
+        ----------
+        expectation : float or list of float, optional
+            Mean ψ of the bunched rows, in the treatment's units. By default 21 values around the
+            fit's own.
+
+        Returns
+        -------
+        Sensitivity
+        """
         name = self._design.point.variable
         report = self._derived(f"Sensitivity of the effect of {name} to the first step")
         return sensitivity(self._base, self._setup(), self._latent, self._plan, report, expectation)
 
     def augment(self) -> pd.DataFrame:
-        """`fitted`, `residual`, `bunched`, `expectation` (ψ), `latent` and any `cell`."""
+        """`fitted`, `residual`, `bunched`, `expectation` (ψ), `latent` and any `cell`.
+
+        Returns
+        -------
+        DataFrame
+        """
         design = self._design
         bunched = np.arange(design.n) < design.n_at
         latent = design.point.value(self._latent)
@@ -94,14 +123,29 @@ class CorrectionResult(Result):
         )
 
     def cell_table(self) -> Table:
-        """Each cell's rows, bunched share and ψ."""
+        """Each cell's rows, bunched share and ψ.
+
+        Returns
+        -------
+        Table
+        """
         if self._cells is None:
             raise OptionError("This fit has no cells. Fit it with cells=10, or with your own.")
         with np.errstate(all="ignore"):
             return Table.from_frame(cell_frame(self._design, self._cells, self._latent), "Cells")
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """The outcome against the treatment, with the jump and both regression lines."""
+        """The outcome against the treatment, with the jump and both regression lines.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
         if not self._spec.outcome_model.is_plain:
             doses = np.unique(
                 np.quantile(self._design.dose[self._design.unbunched], np.linspace(0.05, 0.9, 8))
@@ -150,8 +194,18 @@ class CorrectionResult(Result):
     ) -> Curve:
         """The average marginal effect of the treatment; for a probit, the average partial effect.
 
-        It is averaged over the rows at their own doses, or at each dose in `at`. `given` keeps
-        the rows whose controls have these values, and `unbunched` those off the point.
+        Parameters
+        ----------
+        at : float or list of float, optional
+            Doses at which to take the slope; by default each row's own.
+        given : dict, optional
+            Keep the rows whose controls have these values.
+        unbunched : bool
+            Average over the rows off the point alone.
+
+        Returns
+        -------
+        Curve
         """
         design, name = self._design, self._design.point.variable
         rows, model = self._chosen_rows(given, unbunched), self._spec.outcome_model
@@ -188,7 +242,17 @@ class CorrectionResult(Result):
         return Curve(estimates, report, () if doses is None else tuple(doses), name)
 
     def delta_test(self, constant: bool = True) -> WaldTest:
-        """Test that δ does not vary with `delta_by`; with `constant=False`, that it is 0."""
+        """Test that δ does not vary with `delta_by`; with `constant=False`, that it is 0.
+
+        Parameters
+        ----------
+        constant : bool
+            Test only that δ is the same everywhere.
+
+        Returns
+        -------
+        WaldTest
+        """
         base = f"bunch({self._design.point.variable})"
         terms = [name for name in self._estimates.names if name.startswith(f"{base}:")]
         if constant and not terms:
@@ -198,7 +262,12 @@ class CorrectionResult(Result):
         return self.wald_test(terms if constant else [base, *terms])
 
     def second_point_test(self) -> WaldTest:
-        """The test of Remark 2.3: no jump remains at the further bunching points."""
+        """The test of Remark 2.3: no jump remains at the further bunching points.
+
+        Returns
+        -------
+        WaldTest
+        """
         design = self._design
         if len(design.points) < 2:
             raise OptionError("There is one point. Add another: bunch(x, at=0) + bunch(x, at=52).")
@@ -219,13 +288,35 @@ class CorrectionResult(Result):
 
     @options.entry_point
     def distribution_fit(self, cells: int | None = None) -> Check:
-        """The fitted against the observed distribution of the treatment, by cell (Figures 5-8)."""
+        """The fitted against the observed distribution of the treatment, by cell (Figures 5-8).
+
+        Parameters
+        ----------
+        cells : int, optional
+            How many cells to build, for a fit that has none; by default ten.
+
+        Returns
+        -------
+        Check
+        """
         setup = self._setup()
         return distribution_checks.distribution_fit(setup, self._check_cells(setup, cells))
 
     @options.entry_point
     def distribution_test(self, cells: int | None = None, reps: int | None = None) -> Check:
-        """Tests of the first step's distribution, or of its symmetry, by cell (Remark 4.1)."""
+        """Tests of the first step's distribution, or of its symmetry, by cell (Remark 4.1).
+
+        Parameters
+        ----------
+        cells : int, optional
+            How many cells to build, for a fit that has none; by default ten.
+        reps : int, optional
+            Bootstrap draws; by default the fit's number, or 500.
+
+        Returns
+        -------
+        Check
+        """
         if self._is_mirrored:
             return self.symmetry_test(cells, reps)
         setup = self._setup()
@@ -235,7 +326,19 @@ class CorrectionResult(Result):
 
     @options.entry_point
     def symmetry_test(self, cells: int | None = None, reps: int | None = None) -> Check:
-        """Tests that the treatment is symmetric about each cell's median (Remark 4.1)."""
+        """Tests that the treatment is symmetric about each cell's median (Remark 4.1).
+
+        Parameters
+        ----------
+        cells : int, optional
+            How many cells to build, for a fit that has none; by default ten.
+        reps : int, optional
+            Bootstrap draws; by default the fit's number, or 500.
+
+        Returns
+        -------
+        Check
+        """
         setup = self._setup()
         return distribution_checks.symmetry_test(
             setup.design, self._check_cells(setup, cells), self._plan.bootstrapping(reps)
@@ -243,25 +346,69 @@ class CorrectionResult(Result):
 
     @options.entry_point
     def residual_check(self, reps: int | None = None) -> Check:
-        """Mean residuals by dose, from a regression on the unbunched rows (appendix 2.1)."""
+        """Mean residuals by dose, from a regression on the unbunched rows (appendix 2.1).
+
+        Parameters
+        ----------
+        reps : int, optional
+            Bootstrap draws; by default the fit's number, or 500.
+
+        Returns
+        -------
+        Check
+        """
         return linearity_checks.residual_check(self._setup(), self._plan.bootstrapping(reps))
 
     @options.entry_point
     def by_truncation(
         self, limits: Sequence[float] | None = None, reps: int | None = None
     ) -> Check:
-        """The effect when rows beyond each limit leave the outcome equation (appendix 2.2)."""
+        """The effect when rows beyond each limit leave the outcome equation (appendix 2.2).
+
+        Parameters
+        ----------
+        limits : list of float, optional
+            The largest doses to keep; by default quantiles of the treatment.
+        reps : int, optional
+            Bootstrap draws; by default the fit's number, or 500.
+
+        Returns
+        -------
+        Check
+        """
         return linearity_checks.by_truncation(self._setup(), limits, self._plan.bootstrapping(reps))
 
     @options.entry_point
     def by_cells(
         self, counts: Sequence[int] = (1, 2, 5, 10, 20, 40), reps: int | None = None
     ) -> Check:
-        """The effect against the number of cells (Figure 9)."""
+        """The effect against the number of cells (Figure 9).
+
+        Parameters
+        ----------
+        counts : list of int
+            The numbers of cells to try.
+        reps : int, optional
+            Bootstrap draws; by default the fit's number, or 500.
+
+        Returns
+        -------
+        Check
+        """
         return by_cells(self._base, self._setup(), counts, self._plan, reps)
 
     def diagnose(self, reps: int | None = None) -> Diagnosis:
-        """Run every check that applies, and say in plain words what each found."""
+        """Run every check that applies, and say in plain words what each found.
+
+        Parameters
+        ----------
+        reps : int, optional
+            Bootstrap draws; by default the fit's number, or 500.
+
+        Returns
+        -------
+        Diagnosis
+        """
         checks = {
             "distribution_fit": self.distribution_fit,
             "distribution_test": partial(self.distribution_test, reps=reps),

@@ -35,7 +35,17 @@ class DescriptionResult(Description):
     _design: Design = field(kw_only=True)
 
     def plot(self, ax: plots.Panels = None) -> "list[Axes]":  # type: ignore[override]
-        """The treatment's histogram, and each variable's mean by dose, in up to 24 panels."""
+        """The treatment's histogram, and each variable's mean by dose, in up to 24 panels.
+
+        Parameters
+        ----------
+        ax : list of matplotlib Axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        list of matplotlib Axes
+        """
         design, columns = self._design, _described(self._design)
         point, weights, at, free = design.point, design.weights, design.bunched, design.unbunched
         first, *others = plots.panels_or(ax, min(1 + len(columns), _MOST_PANELS))

@@ -43,17 +43,37 @@ class ExogeneityResult(Result):
     _line: tuple[Floats, Floats]  # doses, and the fit to the residuals there
 
     def augment(self) -> pd.DataFrame:
-        """`residual`, the outcome less the test's first regression, and `bunched`."""
+        """`residual`, the outcome less the test's first regression, and `bunched`.
+
+        Returns
+        -------
+        DataFrame
+        """
         design = self._design
         bunched = pd.array(design.dose == 0, dtype="boolean")
         return design.per_row({"residual": self._residuals, "bunched": bunched})
 
     def joint_test(self) -> WaldTest:
-        """The test that no discontinuity differs from zero."""
+        """The test that no discontinuity differs from zero.
+
+        Returns
+        -------
+        WaldTest
+        """
         return self.wald_test([name for name in self._estimates.names if name.startswith(TERM)])
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Mean residuals by dose, with the fit near the point and the jump."""
+        """Mean residuals by dose, with the fit near the point and the jump.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
         design, (grid, line) = self._design, self._line
         point, weights, at = design.point, design.weights, design.bunched
         title = f"Exogeneity test: is there a jump at {point}?"

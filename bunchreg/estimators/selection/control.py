@@ -65,11 +65,14 @@ class ControlFunction:
         )
 
     def refit(self, weights: Floats, count: int) -> Floats:
+        """The first `count` thresholds on other weights, started from the sample's solution."""
         return distribution_regression(
             self.matrix, self.dose, weights, self.thresholds[:count], self.coefficients[:count]
         )
 
     def values(self, coefficients: Floats, rows: Ints) -> Floats:
+        """V in these selected rows, from the thresholds' coefficients."""
+
         def at(places: Ints, matrix: Floats) -> Floats:
             index = np.einsum(
                 "ij,ij->i", matrix, coefficients[np.minimum(places, len(coefficients) - 1)]

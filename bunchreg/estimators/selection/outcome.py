@@ -28,6 +28,8 @@ class FirstStage:
 
 
 class Stages:
+    """The second stage's rows and regressors, and its three regressions."""
+
     def __init__(
         self, design: Design, control: ControlFunction, used: Ints, degree: int, interactions: bool
     ) -> None:
@@ -108,6 +110,7 @@ class Stages:
         return v if self.design.point.sign > 0 else 1 - v
 
     def regressors(self, v: Floats, matrix: Floats | None = None) -> Floats:
+        """w(x, z₁, v) of section 4.2: the columns, their products with V, and its powers."""
         matrix = self.matrix if matrix is None else matrix
         crossed = [matrix * v[:, None]] * self.interactions
         return np.hstack([matrix, *crossed, v[:, None] ** self.powers])

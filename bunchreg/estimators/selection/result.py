@@ -39,14 +39,7 @@ class SelectionResult(Result):
     """A selection model. `params` are the least-squares coefficients of the second stage.
 
     The methods describe the first variable of interest, or the one named by `variable`, through
-    all its terms. They share these keywords; `x`, `quantile`, `y` and `v` may be lists.
-
-    - `quantile`: a quantile in place of the mean.
-    - `v`: local at this value of the control function, in place of averaging over it.
-    - `given`: for the selected rows whose variable has this value, or is within `bandwidth` of it.
-    - `controls`: a dict of values at which to hold controls, in place of averaging over them.
-    - `method`: a local quantile is the mean of the rows' "quantile" regressions by default, or
-      the quantile of their mean "distribution".
+    all its terms.
     """
 
     _fitted: Fitted
@@ -68,7 +61,12 @@ class SelectionResult(Result):
         return self.augment()["V"]
 
     def augment(self) -> pd.DataFrame:
-        """`V`, `selected`, `propensity`, and on the rows used `fitted` and `residual`."""
+        """`V`, `selected`, `propensity`, and on the rows used `fitted` and `residual`.
+
+        Returns
+        -------
+        DataFrame
+        """
         stages, design, control = self._stages, self._stages.design, self._stages.control
         v, fitted = np.full((2, design.n), np.nan)
         v[design.unbunched] = stages.oriented(
@@ -88,7 +86,20 @@ class SelectionResult(Result):
 
     @options.entry_point
     def predict(self, data: Data | None = None, at: Mapping[str, Level] | None = None) -> pd.Series:
-        """Fitted values of the selected rows, with `at` set and each row keeping its own V."""
+        """Fitted values of the selected rows, with `at` set and each row keeping its own V.
+
+        Parameters
+        ----------
+        data : frame, optional
+            New rows, with the columns that the formula uses; by default the fit's own. A row with a
+            missing value gets NaN, and a level that the fit never saw is an error.
+        at : dict, optional
+            Variables and the values to set them to, such as `{"cigs": 0}`.
+
+        Returns
+        -------
+        Series
+        """
         stages, design = self._stages, self._stages.design
         changes = checked_changes(at, design.control_variables)
         design = with_functions_of(design, changes)
@@ -122,7 +133,27 @@ class SelectionResult(Result):
         controls: Mapping[str, Level] | None = None,
         bandwidth: float | None = None,
     ) -> Curve:
-        """The average structural function: the mean outcome were the variable set to `x` (3.3)."""
+        """The average structural function: the mean outcome were the variable set to `x` (3.3).
+
+        Parameters
+        ----------
+        x : value or list
+            What the variable is set to.
+        v : float or list, optional
+            Local at this value of the control function, in place of averaging over it.
+        given : value, optional
+            For the selected rows whose variable has this value.
+        variable : str, optional
+            The variable to move; by default the first of interest.
+        controls : dict, optional
+            Values at which to hold controls, in place of averaging over them.
+        bandwidth : float, optional
+            How near to `given` a continuous variable must be.
+
+        Returns
+        -------
+        Curve
+        """
         request = Request(
             x=x,
             v=v,
@@ -145,7 +176,29 @@ class SelectionResult(Result):
         controls: Mapping[str, Level] | None = None,
         bandwidth: float | None = None,
     ) -> Curve:
-        """The distribution structural function at `y`; by default at the outcome's deciles."""
+        """The distribution structural function at `y`; by default at the outcome's deciles.
+
+        Parameters
+        ----------
+        x : value or list
+            What the variable is set to.
+        y : float or list, optional
+            Values of the outcome at which to take its distribution function.
+        v : float or list, optional
+            Local at this value of the control function, in place of averaging over it.
+        given : value, optional
+            For the selected rows whose variable has this value.
+        variable : str, optional
+            The variable to move; by default the first of interest.
+        controls : dict, optional
+            Values at which to hold controls, in place of averaging over them.
+        bandwidth : float, optional
+            How near to `given` a continuous variable must be.
+
+        Returns
+        -------
+        Curve
+        """
         stages = self._stages
         if y is None:
             y = quantiles(stages.y, stages.design.weights[stages.reporting], np.arange(1, 10) / 10)
@@ -173,7 +226,32 @@ class SelectionResult(Result):
         method: literals.QuantileMethod | None = None,
         bandwidth: float | None = None,
     ) -> Curve:
-        """The quantile structural function."""
+        """The quantile structural function.
+
+        Parameters
+        ----------
+        x : value or list
+            What the variable is set to.
+        quantile : float or list, optional
+            Quantiles of the outcome, between 0 and 1.
+        v : float or list, optional
+            Local at this value of the control function, in place of averaging over it.
+        given : value, optional
+            For the selected rows whose variable has this value.
+        variable : str, optional
+            The variable to move; by default the first of interest.
+        controls : dict, optional
+            Values at which to hold controls, in place of averaging over them.
+        method : {"quantile", "distribution"}, optional
+            A local quantile is the mean of the rows' quantile regressions by default, or the
+            quantile of their mean distribution.
+        bandwidth : float, optional
+            How near to `given` a continuous variable must be.
+
+        Returns
+        -------
+        Curve
+        """
         options.reals("quantile", quantile, 0, 1)
         request = Request(
             x=x,
@@ -201,7 +279,34 @@ class SelectionResult(Result):
         method: literals.QuantileMethod | None = None,
         bandwidth: float | None = None,
     ) -> Curve:
-        """The effect of moving the variable from `x0` to `x1`: equations (3.4) and (3.7)."""
+        """The effect of moving the variable from `x0` to `x1`: equations (3.4) and (3.7).
+
+        Parameters
+        ----------
+        x0 : value
+            The variable's starting value.
+        x1 : value or list
+            What it moves to.
+        quantile : float or list, optional
+            Quantiles of the outcome, between 0 and 1.
+        v : float or list, optional
+            Local at this value of the control function, in place of averaging over it.
+        given : value, optional
+            For the selected rows whose variable has this value.
+        variable : str, optional
+            The variable to move; by default the first of interest.
+        controls : dict, optional
+            Values at which to hold controls, in place of averaging over them.
+        method : {"quantile", "distribution"}, optional
+            A local quantile is the mean of the rows' quantile regressions by default, or the
+            quantile of their mean distribution.
+        bandwidth : float, optional
+            How near to `given` a continuous variable must be.
+
+        Returns
+        -------
+        Curve
+        """
         title = "Average effect" if quantile is None else "Quantile effect"
         request = Request(
             x=x1,
@@ -233,6 +338,32 @@ class SelectionResult(Result):
         """The slope of a structural function at `x`, or averaged over the rows' own values (3.8).
 
         With `y`, it is the slope of the distribution function there.
+
+        Parameters
+        ----------
+        x : value or list, optional
+            Where to take the slope; by default at each row's own value.
+        quantile : float or list, optional
+            Quantiles of the outcome, between 0 and 1.
+        v : float or list, optional
+            Local at this value of the control function, in place of averaging over it.
+        given : value, optional
+            For the selected rows whose variable has this value.
+        y : float or list, optional
+            Values of the outcome at which to take its distribution function.
+        variable : str, optional
+            The variable to move; by default the first of interest.
+        controls : dict, optional
+            Values at which to hold controls, in place of averaging over them.
+        method : {"quantile", "distribution"}, optional
+            A local quantile is the mean of the rows' quantile regressions by default, or the
+            quantile of their mean distribution.
+        bandwidth : float, optional
+            How near to `given` a continuous variable must be.
+
+        Returns
+        -------
+        Curve
         """
         title = (
             "Distribution derivative"
@@ -269,9 +400,28 @@ class SelectionResult(Result):
     ) -> Bounds:
         """Bounds that do not extrapolate in V (section 3.4).
 
-        They bound a `quantile` (by default the median) or the distribution function at `y`, when
-        the variable is `x0`; or with `x1`, the effect of moving to it. `population` is "selected"
-        or "all". `control="propensity"` gives the wider bounds of a binary selection rule.
+        They bound a quantile, by default the median, or the distribution function at `y`.
+
+        Parameters
+        ----------
+        x0 : value
+            The variable's starting value.
+        x1 : value or list, optional
+            What it moves to, for bounds on an effect.
+        quantile : float or list, optional
+            Quantiles of the outcome, between 0 and 1.
+        y : float or list, optional
+            Values of the outcome at which to take its distribution function.
+        population : {"selected", "all"}
+            Whose outcomes to bound.
+        control : {"V", "propensity"}
+            Whose support limits the bounds.
+        variable : str, optional
+            The variable to move; by default the first of interest.
+
+        Returns
+        -------
+        Bounds
         """
         answer, ends = self._fitted.bounds(x0, x1, quantile, y, population, control, variable)
         what = ("distribution" if y is not None else "quantile") + (
@@ -287,7 +437,17 @@ class SelectionResult(Result):
 
     @options.entry_point
     def selection_test(self, quantile: Numbers | None = None) -> Result:
-        """The average derivative of the outcome in V, which is zero without selection (Table 3)."""
+        """The average derivative of the outcome in V, which is zero without selection (Table 3).
+
+        Parameters
+        ----------
+        quantile : float or list, optional
+            Quantiles of the outcome, between 0 and 1.
+
+        Returns
+        -------
+        Result
+        """
         if not self._stages.degree:
             raise OptionError("This fit has no control function. Fit with degree=1 or more.")
         second, name = self._regression(quantile), self._stages.v_name
@@ -322,7 +482,17 @@ class SelectionResult(Result):
 
     @options.entry_point
     def quantile_regression(self, quantile: float = 0.5) -> Result:
-        """The coefficients of the second stage as a quantile regression."""
+        """The coefficients of the second stage as a quantile regression.
+
+        Parameters
+        ----------
+        quantile : float
+            Between 0 and 1.
+
+        Returns
+        -------
+        Result
+        """
         stages = self._stages
         second = self._regression(options.real("quantile", quantile, 0, 1))
         functional = partial(_coefficients, stages)
@@ -339,7 +509,19 @@ class SelectionResult(Result):
         )
 
     def plot(self, ax: "Axes | None" = None, by: str | None = None) -> "Axes":
-        """The support of V in groups of the first variable of interest, or of `by` (Figure 2)."""
+        """The support of V in groups of the first variable of interest, or of `by` (Figure 2).
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw; by default a new figure.
+        by : str, optional
+            The variable that forms the groups.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
         stages, design, name = self._stages, self._stages.design, self._fitted.variable(by)
         v, weights = stages.unpack(self._fitted.packed).v, design.weights[stages.used]
         values = pd.Series(design.variables[name][stages.used])

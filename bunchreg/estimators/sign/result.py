@@ -40,13 +40,30 @@ class SignResult(Result):
         return self._groups.whole.shown_coefficients()
 
     def augment(self) -> pd.DataFrame:
-        """Each regressor's first-stage `index(x)`, and the `control_index` that rows match on."""
+        """Each regressor's first-stage `index(x)`, and the `control_index` that rows match on.
+
+        Returns
+        -------
+        DataFrame
+        """
         rows = self._groups.whole.row_indices()
         shown = {key: values for key, values in rows.items() if not key.startswith("rank")}
         return self._groups.whole.design.per_row(shown)
 
     def plot(self, ax: "Axes | None" = None, term: str | None = None) -> "Axes":
-        """The outcome against the first-stage index, among rows with like controls."""
+        """The outcome against the first-stage index, among rows with like controls.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw; by default a new figure.
+        term : str, optional
+            The endogenous regressor; by default the first.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
         whole = self._groups.whole
         design, marked, rows = whole.design, whole.endogenous, whole.row_indices()
         name = options.choice("term", term or marked[0], marked)

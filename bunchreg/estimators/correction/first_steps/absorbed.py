@@ -31,7 +31,7 @@ class AbsorbedStep(ParametricStep):
     def __init__(self, family: Family, design: Design, index: Index, top: float | None) -> None:
         super().__init__(family, design)
         assert design.absorber is not None
-        self.top, self.weights, self.index, matrix = top, design.weights, index, index.matrix
+        self.top, self.index, matrix = top, index, index.matrix
         self.unit = float(self.dose[self.n_at :].mean())
         censored = None if top is None else self.dose == top
         model = CensoredModel(family, matrix, self.dose / self.unit, self.n_at, censored)
@@ -55,7 +55,7 @@ class AbsorbedStep(ParametricStep):
 
     def _point(self, weights: Floats) -> Floats:
         """The fit on these weights; NaN in rows whose level they leave at one corner."""
-        if weights is self.weights:
+        if self._is_sample(weights):
             return self.point
         usable = self.model.usable(weights)
         point = self.model.fit(usable, self.point)

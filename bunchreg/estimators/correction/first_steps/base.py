@@ -78,7 +78,11 @@ class Step(ABC):
     top: float | None = None
 
     def __init__(self, design: Design) -> None:
-        self.dose, self.n_at = design.dose, design.n_at
+        self.dose, self.n_at, self.weights = design.dose, design.n_at, design.weights
+
+    def _is_sample(self, weights: Floats) -> bool:
+        """Whether these are the sample's own weights, perhaps from another outcome's design."""
+        return weights is self.weights or np.array_equal(weights, self.weights)
 
     @property
     def n_hidden(self) -> int:

@@ -110,7 +110,7 @@ class IndexStep(ParametricStep):
 
     def __init__(self, family: Family, design: Design, index: Index, top: float | None) -> None:
         super().__init__(family, design)
-        self.top, self.weights, self.index, matrix = top, design.weights, index, index.matrix
+        self.top, self.index, matrix = top, index, index.matrix
         self.unit = float(self.dose[self.n_at :].mean())
         censored = None if top is None else self.dose == top
         self._fit(CensoredModel(family, matrix, self.dose / self.unit, self.n_at, censored), None)
@@ -127,7 +127,7 @@ class IndexStep(ParametricStep):
         return other
 
     def _theta(self, weights: Floats) -> Floats:
-        if weights is self.weights:
+        if self._is_sample(weights):
             return self.theta
         return self.model.fit(weights, (self.theta, self.information))
 
@@ -181,7 +181,7 @@ class BoundedStep(ParametricStep):
     def __init__(self, family: Family, design: Design, matrix: Floats) -> None:
         super().__init__(family, design)
         self.matrix, self.unit = matrix, float(self.dose[self.n_at :].mean())
-        self.weights, self._laws = design.weights, self._fit(design.weights)
+        self._laws = self._fit(design.weights)
 
     def _fit(self, weights: Floats) -> tuple[Floats, Floats]:
         found = fit_bounded(self.family, self.matrix, self.dose / self.unit, weights)
@@ -190,7 +190,7 @@ class BoundedStep(ParametricStep):
 
     def laws(self, weights: Floats) -> tuple[Floats, Floats]:
         """Each row's lower end and scale."""
-        return self._laws if weights is self.weights else self._fit(weights)
+        return self._laws if self._is_sample(weights) else self._fit(weights)
 
 
 class KernelStep(ParametricStep):

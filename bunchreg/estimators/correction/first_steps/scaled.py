@@ -28,7 +28,7 @@ class ScaledStep(ParametricStep):
         self, family: Family, design: Design, index: Index, scale: Index, top: float | None
     ) -> None:
         super().__init__(family, design)
-        self.top, self.weights, self.index, self.scale = top, design.weights, index, scale
+        self.top, self.index, self.scale = top, index, scale
         free = design.unbunched
         if len(orthonormalise(scale.matrix[free], self.weights[free]).kept) < len(scale.names):
             raise EstimationError(
@@ -50,7 +50,7 @@ class ScaledStep(ParametricStep):
         return other
 
     def _theta(self, weights: Floats) -> Floats:
-        return self.theta if weights is self.weights else self.model.fit(weights, self.theta)
+        return self.theta if self._is_sample(weights) else self.model.fit(weights, self.theta)
 
     def laws(self, weights: Floats) -> tuple[Floats, Floats]:
         """Each row's location and scale."""

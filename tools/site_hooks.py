@@ -1,0 +1,70 @@
+"""Brings the notebooks, data cards and changelog into the site, and sets its mathematics."""
+
+import html
+import re
+from pathlib import Path
+
+import griffe
+import nbformat
+from latex2mathml.converter import convert
+from mkdocs.config.defaults import MkDocsConfig
+from mkdocs.structure.files import File, Files
+from mkdocs.structure.pages import Page
+from nbconvert import MarkdownExporter
+
+from bunchreg.keywords import DOCUMENTATION
+
+ROOT = Path(__file__).parents[1]
+_MATHEMATICS = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+_CARD = '<a class="card" href="../vignettes/{name}/">{image}<b>{title}</b></a>'
+
+
+class SharedKeywords(griffe.Extension):
+    """Fills in the keywords that every estimator takes, as `help()` shows them."""
+
+    def on_function_instance(self, *, func: griffe.Function, **_: object) -> None:
+        if func.docstring is not None:
+            shared = DOCUMENTATION.replace("\n    ", "\n")
+            func.docstring.value = func.docstring.value.replace("{common}", shared)
+
+
+def on_files(files: Files, config: MkDocsConfig) -> Files:
+    """Add the pages that live outside docs/, and a gallery of the notebooks."""
+
+    def add(name: str, content: str | bytes) -> None:
+        files.append(File.generated(config, name, content=content))
+
+    for path in [ROOT / "CHANGELOG.md", *ROOT.glob("datasets/*.md")]:
+        text = path.read_text(encoding="utf-8")
+        add(path.relative_to(ROOT).as_posix(), re.sub(r"\]\((\.\./)?docs/", r"](\1", text))
+    cards = []
+    for path in sorted(ROOT.glob("vignettes/*.ipynb")):
+        notebook, name = nbformat.read(path, as_version=4), path.stem
+        text, found = MarkdownExporter().from_notebook_node(notebook, {"unique_key": name})
+        text = re.sub(r"\]\(\.\./docs/", "](../", text).replace(".ipynb)", ".md)")
+        add(f"vignettes/{name}.md", f"{text}\n\n[Download this notebook]({path.name})\n")
+        add(f"vignettes/{path.name}", path.read_bytes())
+        for picture, content in found["outputs"].items():
+            add(f"vignettes/{picture}", content)
+        image = "".join(f'<img src="../vignettes/{p}" alt="">' for p in list(found["outputs"])[:1])
+        title = html.escape(notebook.cells[0].source.splitlines()[0].lstrip("# "))
+        cards.append(_CARD.format(name=name, image=image, title=title))
+    add("gallery.md", f'# Notebooks\n\n<div class="gallery">{"".join(cards)}</div>\n')
+    return files
+
+
+def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
+    """Links are written for the repository, where docs/ lies beside the other folders."""
+    if "/" in page.file.src_uri:
+        return markdown
+    markdown = re.sub(r"\]\(\.\./(vignettes|datasets|CHANGELOG)", r"](\1", markdown)
+    return markdown.replace(".ipynb)", ".md)")
+
+
+def on_page_content(content: str, **_: object) -> str:
+    """MathML needs no script, so the site reads the same offline."""
+
+    def mathml(match: re.Match[str]) -> str:
+        return convert(html.unescape(match[2]), display="block" if match[1] == "div" else "inline")
+
+    return _MATHEMATICS.sub(mathml, content)
