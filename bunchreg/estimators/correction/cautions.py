@@ -152,7 +152,7 @@ def _variation_of_psi(gauge: _Gauge, base: Design) -> Iterator[str]:
         return
     has_cells = spec.fits_by_cell(setup.design, setup.cells) and len(setup.cells or ()) > 1
     after = gauge.model.with_cell_effects() if has_cells else None
-    if after is not None and (shift := gauge.shift(after)).size > _NOTICEABLE:
+    if after is not None and (shift := gauge.shift(after)).size > _MATERIAL:
         yield (
             "ψ is fitted by cell, but the outcome equation has no cell effects, so whatever else "
             f"differs between cells lands on the effect. With cell_effects=True, {shift}. Prefer "

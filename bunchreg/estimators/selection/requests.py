@@ -103,11 +103,13 @@ def _evaluate(
     second: SecondStage, functional: Functional, width: int, weights: Floats, carried: Floats
 ) -> Floats:
     """`carried` is a packed first stage of this `width`, and then any second stage made already."""
-    first, theta = second.stages.unpack(carried[:width]), carried[width:]
-    theta = (
-        theta.reshape(-1, len(second.stages.names)) if len(theta) else second.fit(first, weights)
+    first, moved = second.stages.unpack(carried[:width]), carried[width:]
+    if not len(moved):
+        return functional(weights, first, second.fit(first, weights))
+    # A score draw is approximate already, and single precision makes its averages far quicker.
+    return functional(
+        weights, first, moved.reshape(-1, len(second.stages.names)).astype(np.float32)
     )
-    return functional(weights, first, theta)
 
 
 @dataclass(frozen=True, eq=False)

@@ -29,13 +29,12 @@ def average(
             total += theta @ (mass[part] @ scenario.regressors(v[part], part, of_slope))
             continue
         # The logistic function is (1 + tanh(index/2))/2, and tanh is the quicker.
-        values = scenario.regressors(v[part], part) @ (theta.T / 2)
+        values = scenario.regressors(v[part], part).astype(theta.dtype) @ (theta.T / 2)
         np.tanh(values, out=values)
         if of_slope:
             values = (1 - values**2) * (scenario.regressors(v[part], part, True) @ theta.T)
-        total += (
-            mass[part] @ values / 4 if of_slope else (mass[part].sum() + mass[part] @ values) / 2
-        )
+        sums = mass[part].astype(values.dtype) @ values
+        total += sums / 4 if of_slope else (mass[part].sum() + sums) / 2
     return total
 
 
