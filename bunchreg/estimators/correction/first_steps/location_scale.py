@@ -56,7 +56,8 @@ class _Visible:
 class LocationScaleStep(Step):
     """ψ in each cell, from its median and its mean dose."""
 
-    label, doubt, percentile = "Location and scale", 2.6, False
+    label, percentile = "Location and scale", False
+    doubt = 4.0  # that t statistic leaves out this step's noise, which widens it by half
 
     def __init__(self, design: Design, cells: Cells) -> None:
         super().__init__(design)
