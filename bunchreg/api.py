@@ -148,6 +148,8 @@ def fit(
     method : str, optional
         Another method for the same formula: "exogeneity", "ame" or "bounds" with `bunch`,
         "2sls" or "biprobit" with `endog`, and "ols" or "probit" with any.
+    split : str or list of str, optional
+        Columns whose subgroups are each fitted apart, which gives `Results`.
     **options
         The options of the function for that method, such as `correct`.
 

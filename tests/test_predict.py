@@ -88,6 +88,8 @@ def test_what_cannot_be_predicted_says_so():
         (lambda: fit.predict(DATA.drop(columns="age")), "lack age"),
         (lambda: fit.predict(at={"age": 3}), "moves the confounder too"),
         (lambda: fit.predict(at={"x": -3}), "at 0 or above it"),
+        (lambda: fit.predict(at={"x": "a"}), "at"),
+        (lambda: br.fit("y ~ x", DATA).predict(at={"x": "a"}), "Pass a number"),
         (lambda: fit.predict(at=0), "must be a dict"),
         (lambda: ENTRIES["exogeneity"](DATA).predict(), "no outcome equation"),
         (lambda: br.fit(BUNCH, DATA, expectation=-DATA.age).predict(DATA), "Your own ψ"),

@@ -52,7 +52,7 @@ def test_every_argument_is_documented(name):
     for part in parts:
         if inspect.isroutine(part) or inspect.isclass(part) or isinstance(part, property):
             assert part.__doc__, (name, part)
-        if inspect.isroutine(part):
+        if inspect.isfunction(part) or inspect.ismethod(part):
             headings = re.findall(r"^\s*([\w*, ]+?)(?: : .*)?$", part.__doc__, re.M)
             described = {word.strip("* ") for line in headings for word in line.split(",")}
             assert set(inspect.signature(part).parameters) - {"self"} <= described, (name, part)

@@ -244,6 +244,10 @@ class Design:
                 )
         if isinstance(current, pd.Categorical):
             return pd.Categorical([value] * length, dtype=current.dtype)
+        if isinstance(value, str):
+            raise OptionError(
+                f"{name} is numeric, so it cannot be set to {value!r}. Pass a number."
+            )
         return np.broadcast_to(np.asarray(value, dtype=float), length).copy()
 
     def slope_matrix(

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from bunchreg import options
 from bunchreg.arrays import Floats
 from bunchreg.errors import EstimationError, OptionError
 from bunchreg.estimators.correction.first_steps.own import Own
@@ -23,7 +24,7 @@ def predict(
     """`base` is the design as the formula gave it, and `fitted` the values of `setup`'s rows."""
     point = base.point
     changes = checked_changes(at, [point.variable], ", since a control moves the confounder too")
-    if any(not point.dose(np.array(value, dtype=float)) >= 0 for value in changes.values()):
+    if any(not point.dose(options.reals("at", value))[0] >= 0 for value in changes.values()):
         raise OptionError(f"at= must set {point.variable} at {point.at:g} or {point.side} it.")
     if np.isnan(fitted).all():
         raise OptionError("This model estimates slopes alone. Use marginal_effects().")
