@@ -21,6 +21,7 @@ from bunchreg.report import office
 Row = Sequence[str]
 Destination = str | PathLike[str] | None
 
+_HANGING = "display:inline-block;width:0;white-space:nowrap"  # so that stars move no digits
 _NUMERIC = re.compile(r"([-(\[]{0,2}(?:[0-9]|inf)[-+0-9.,e%)\]inf ]*)(\**)")
 
 
@@ -196,7 +197,7 @@ class Table:
                 for place, cell in enumerate(row):
                     style = f"text-align:{'right' if place else 'left'};padding:2px 10px"
                     count = _stars(cell) if place else 0
-                    stars = f'<sup style="display:inline-block;width:0">{"*" * count}</sup>'
+                    stars = f'<sup style="{_HANGING}">{"*" * count}</sup>'
                     text = escape_html(cell[: len(cell) - count]) + stars * (count > 0)
                     cells.append(f'<{tag} style="{style};padding-right:20px">{text}</{tag}>')
                 lines.append(f'<tr style="background:none">{"".join(cells)}</tr>')
