@@ -123,7 +123,7 @@ def test_absorbed_equals_dummies(call, errors):
     assert not any("fe(" in name or name == "Intercept" for name in absorbed.params.index)
     pd.testing.assert_frame_equal(
         absorbed.tidy().set_index("term").iloc[:, :2],
-        dummies.tidy().set_index("term").iloc[:, :2].loc[absorbed.params.index],
+        dummies.tidy().set_index("term").iloc[:, :2].loc[absorbed.params.index.tolist()],
         rtol=1e-6,
     )
 
