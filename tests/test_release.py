@@ -1,4 +1,4 @@
-"""A program written against 0.1.0 keeps working, and gets the same numbers from sound fits."""
+"""A program written against a release keeps working, and gets the same numbers from sound fits."""
 
 import json
 from pathlib import Path
@@ -6,7 +6,8 @@ from pathlib import Path
 import pytest
 from reference import release
 
-RELEASED = json.loads((Path(__file__).parent / "reference" / "release_0_1_0.json").read_text())
+FILES = sorted((Path(__file__).parent / "reference").glob("release_*.json"))
+RELEASES = [json.loads(path.read_text()) for path in FILES]
 
 
 def assert_still_callable(released, current):
@@ -19,22 +20,25 @@ def assert_still_callable(released, current):
 
 
 def test_public_names_and_keywords():
-    assert_still_callable(RELEASED["functions"], release.functions())
+    for released in RELEASES:
+        assert_still_callable(released["functions"], release.functions())
 
 
 def test_tables_tests_and_checks():
     current = release.helpers()
-    for kind, before in RELEASED["helpers"].items():
-        assert_still_callable(before, current[kind])
+    for released in RELEASES:
+        for kind, before in released["helpers"].items():
+            assert_still_callable(before, current[kind])
 
 
-@pytest.mark.parametrize("method", RELEASED["methods"])
+@pytest.mark.parametrize("method", release.CALLS)
 def test_results(method):
-    before, fit = RELEASED["methods"][method], release.fitted(method)
+    fit = release.fitted(method)
     now = release.snapshot(fit)
-    assert_still_callable(before["members"], now["members"])
-    assert now["tidy"] == before["tidy"]
-    for frame in ("glance", "augment"):
-        assert [column for column in now[frame] if column in before[frame]] == before[frame]
-    term, value = before["estimate"]
-    assert fit.params[term] == pytest.approx(value, rel=1e-6)
+    for before in (released["methods"][method] for released in RELEASES):
+        assert_still_callable(before["members"], now["members"])
+        assert now["tidy"] == before["tidy"]
+        for frame in ("glance", "augment"):
+            assert [column for column in now[frame] if column in before[frame]] == before[frame]
+        term, value = before["estimate"]
+        assert fit.params[term] == pytest.approx(value, rel=1e-6)

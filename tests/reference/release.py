@@ -1,6 +1,7 @@
 """What a release shows to a program: names, keywords, columns and one estimate from each method.
 
-`python release.py > release_0_1_0.json`, run on that release, made the stored file.
+`python release.py > release_0_2_0.json`, run on that release, made the stored file, and likewise
+for each other release.
 """
 
 import inspect
@@ -8,6 +9,7 @@ import json
 import warnings
 
 import bunchreg as br
+from bunchreg import errors
 
 BIRTHS = "bwt ~ cigs | bunch(cigs) + faminc + motheduc + parity + male + white"
 MOTHERS = "worked ~ morekids | endog(morekids) + age | samesex"
@@ -52,6 +54,9 @@ def fitted(method):
 def functions():
     public = {name: getattr(br, name) for name in br.__all__}
     public |= {f"datasets.{name}": getattr(br.datasets, name) for name in br.datasets.__all__}
+    public |= {
+        f"errors.{k}": v for k, v in vars(errors).items() if k.endswith(("Error", "Warning"))
+    }
     return {k: parameters(v) if inspect.isfunction(v) else [] for k, v in public.items()}
 
 
@@ -59,6 +64,12 @@ def helpers():
     fit = fitted("correction")
     study = br.monte_carlo(lambda data: data.y.mean(), "sign", reps=2)
     found = [br.etable(fit), fit.wald_test("cigs"), fit.distribution_fit(), study]
+    births = br.datasets.load("births")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", br.BunchregWarning)
+        found += [fit.sensitivity(), fit.marginal_effects(), fit.first_step, fit.diagnose(reps=5)]
+        found += [br.describe(BIRTHS, births), br.fit("bwt ~ cigs", births, split="male")]
+        found += [fitted("selection").bounds(12, 16, population="all")]
     return {type(item).__name__: members(item) for item in found}
 
 
