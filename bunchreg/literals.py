@@ -20,7 +20,14 @@ Scheme: TypeAlias = Literal["pairs", "exponential", "score"]
 WeightType: TypeAlias = Literal["sampling", "frequency"]
 
 Expectation: TypeAlias = Literal[
-    "tobit", "logistic", "uniform", "exponential", "tail_symmetry", "symmetry", "location_scale"
+    "tobit",
+    "logistic",
+    "skewed",
+    "uniform",
+    "exponential",
+    "tail_symmetry",
+    "symmetry",
+    "location_scale",
 ]
 OutcomeModel: TypeAlias = Literal["linear", "partially_linear", "nonparametric", "probit"]
 MirrorTies: TypeAlias = Literal["inclusive", "exact"]

@@ -5,6 +5,7 @@ part is checked, because formulaic accepts some mistakes and cannot bound its ow
 """
 
 import ast
+import keyword
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -33,6 +34,16 @@ def column_of(word: str) -> str | None:
 def quoted(code: str) -> str:
     """`code` as formula text, with the columns' own names in backticks."""
     return _ALIAS.sub(lambda match: f"`{readable(match[0])}`", code)
+
+
+def as_written(code: str) -> str:
+    """`code` as a user would write it, with backticks only where a column's name needs them."""
+
+    def written(match: re.Match[str]) -> str:
+        name = readable(match[0])
+        return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
+
+    return _ALIAS.sub(written, code)
 
 
 def readable(text: str) -> str:

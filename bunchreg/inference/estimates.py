@@ -82,6 +82,7 @@ class Estimates:
         """Limits that cover all the terms at once (the sup-t band)."""
         self.require_errors("A uniform band")
         assert self.cov is not None
+        self.require_joint()
         live = self.errors > 1e-12 * self.errors.max()
         if not live.any():
             return self._around(0.0)
@@ -104,6 +105,14 @@ class Estimates:
     def require_errors(self, what: str) -> None:
         if self.cov is None:
             raise OptionError(f"{what} needs standard errors. Fit again without vcov='none'.")
+
+    def require_joint(self) -> None:
+        """Refuse estimates from separate fits, which have variances and no covariances."""
+        if self.cov is not None and self.draws is None and np.isnan(self.cov).any():
+            raise OptionError(
+                "These estimates come from separate fits, and how they vary together is unknown. "
+                "Use conf_int(), or test one at a time."
+            )
 
     def take(self, places: Sequence[int] | Ints, names: Sequence[str] | None = None) -> "Estimates":
         """Some of the terms, in this order."""

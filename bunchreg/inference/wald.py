@@ -81,6 +81,7 @@ def wald_test(
         if np.size(value) not in (1, len(rows)):
             raise OptionError(f"value needs one number, or {len(rows)}: one for each restriction.")
         target, null = target + np.asarray(value, dtype=float), f"{null} = {value}"
+    estimates.take(np.flatnonzero(rows.any(axis=0))).require_joint()
     combined = estimates.linear(rows, [null] * len(rows))
     assert combined.cov is not None
     with np.errstate(all="ignore"):

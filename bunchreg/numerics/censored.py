@@ -6,7 +6,7 @@ uncensored rows enter through one Gram matrix.
 
 import contextlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,9 +18,11 @@ from bunchreg.numerics.families import NORMAL, Family
 from bunchreg.numerics.intervals import Intervals, RowTerms, index_objective
 from bunchreg.numerics.linear import gram, joint_gram, least_squares
 from bunchreg.numerics.newton import Objective, maximise, require_curvature
+from bunchreg.numerics.skew import by_skew, log_slope, straighten
 from bunchreg.numerics.weighted import spread
 
 _LARGE = 100_000  # rows
+_LEAST_SKEW = 1e-8  # below this the skew moves a mean by less than the rounding in its formula
 
 
 def _bordered(matrix: Floats, dose: Floats, weights: Floats) -> Floats:
@@ -36,7 +38,8 @@ def _of(precision: float | Floats, rows: Ints | slice) -> float | Floats:
 class CensoredModel:
     """X = max(0, z'b + σU). The first `n_at` rows are censored at zero; `top` rows from above.
 
-    With a `step`, each dose stands for all values within half a step of it.
+    With a `step`, each dose stands for all values within half a step of it. With a `skew` k, which
+    is for the normal family, it is log(1 + kX*)/k that equals z'b + σU.
     """
 
     family: Family
@@ -45,6 +48,12 @@ class CensoredModel:
     n_at: int
     top: Mask | None = None
     step: float = 0.0
+    skew: float = 0.0
+
+    @cached_property
+    def straight(self) -> Floats:
+        """The doses on the scale where they follow the family."""
+        return straighten(self.dose, self.skew)
 
     @property
     def n_hidden(self) -> int:
@@ -53,11 +62,13 @@ class CensoredModel:
 
     @cached_property
     def _hidden(self) -> tuple[Ints | slice, Floats, Floats]:
-        """The rows whose latent dose is not seen exactly, and the limits within which it lies."""
+        """The rows whose latent dose is not seen exactly, and its limits once straightened."""
         rows: Ints | slice = slice(self.n_hidden)
         if self.top is not None and not self.step:
             rows = np.append(np.arange(self.n_at), np.flatnonzero(self.top))
-        low, high = self.dose[rows] - self.step / 2, self.dose[rows] + self.step / 2
+        low, high = (
+            straighten(self.dose[rows] + end * self.step / 2, self.skew) for end in (-1, 1)
+        )
         low[: self.n_at] = -np.inf
         if self.top is not None:
             high[self.top[rows]] = np.inf
@@ -74,7 +85,12 @@ class CensoredModel:
     def latent_at(self, index: Floats, precision: float | Floats) -> Floats:
         """The same, from the index z'b/σ of at least the first `n_hidden` rows."""
         latent = self.dose.copy()
-        if self.n_hidden == self.n_at and not self.step:
+        if abs(self.skew) > _LEAST_SKEW:
+            mean = self._intervals(index, precision).bent_mean(self.skew)
+            rows, dose = self._hidden[0], self.dose[self._hidden[0]]
+            # A row to predict for may lie past the end of a left-skewed law.
+            latent[rows] = np.where((dose > 0) & ~(mean > dose - self.step / 2), dose, mean)
+        elif self.n_hidden == self.n_at and not self.step:
             latent[: self.n_at] = self.family.psi(index[: self.n_at], np.ones(1)) / _of(
                 precision, slice(self.n_at)
             )
@@ -89,7 +105,10 @@ class CensoredModel:
     def latent_factors_at(self, index: Floats, precision: float | Floats) -> Floats:
         """The same, from the index."""
         factors = np.zeros((2, self.n_hidden))
-        if self.n_hidden == self.n_at and not self.step:
+        if abs(self.skew) > _LEAST_SKEW:
+            intervals = self._intervals(index, precision)
+            factors[:, self._hidden[0]] = intervals.bent_mean_slopes(self.skew)
+        elif self.n_hidden == self.n_at and not self.step:
             t, own = -index[: self.n_at], _of(precision, slice(self.n_at))
             below = self.family.mean_below(t)
             factors[:] = (1 - self._tail(t)[1] * (t - below)) / own, (t - below) / own**2
@@ -101,10 +120,10 @@ class CensoredModel:
         """Each row's log-likelihood and its derivatives."""
         if self.step:
             return self._intervals(index, precision).terms()
-        seen, dose = self._observed(), self.dose
+        seen, dose = self._observed(), self.straight
         value, slope, bend = self._rows(index, precision)
         return RowTerms(
-            value + seen * np.log(precision),
+            value + seen * (np.log(precision) + log_slope(self.dose, self.skew)),
             slope,
             seen / precision - slope * dose,
             bend,
@@ -114,7 +133,7 @@ class CensoredModel:
 
     def _rows(self, index: Floats, precision: float | Floats) -> list[Floats]:
         """`_free_rows`, with the bunched rows before them."""
-        u = index - precision * self.dose
+        u = index - precision * self.straight
         log_cdf, ratio, curve = self._tail(-u[: self.n_at])
         parts = zip((log_cdf, -ratio, curve), self._free_rows(u[self.n_at :]), strict=True)
         return [np.concatenate(pair) for pair in parts]
@@ -141,12 +160,12 @@ class CensoredModel:
         return seen if self.top is None else seen * ~self.top
 
     def objective(self, weights: Floats) -> Objective:
-        """The mean log-likelihood."""
+        """The mean log-likelihood, up to terms that θ does not move."""
         if self.step:
             return index_objective(self.matrix, weights, self.terms)
         share = weights / weights.sum()
         at, free = slice(self.n_at), slice(self.n_at, None)
-        z0, z1, x1, w1 = self.matrix[at], self.matrix[free], self.dose[free], share[free]
+        z0, z1, x1, w1 = self.matrix[at], self.matrix[free], self.straight[free], share[free]
         # A resample leaves out a third of the rows.
         live = at if share[at].all() else np.flatnonzero(share[at])
         w0 = share[live]
@@ -207,13 +226,13 @@ class CensoredModel:
             part = slice(None, None, 16)
             top = None if self.top is None else self.top[part]
             matrix, n_at = np.asfortranarray(self.matrix[part]), -(-self.n_at // 16)
-            few = CensoredModel(self.family, matrix, self.dose[part], n_at, top, self.step)
+            few = replace(self, matrix=matrix, dose=self.dose[part], n_at=n_at, top=top)
             with contextlib.suppress(EstimationError):
                 theta, information = few.fit_with_information(weights[part])
                 if np.linalg.cond(information) < 1e4:  # or else it has missed a rare level
                     return theta, information
-        slopes = least_squares(self.matrix, self.dose, weights)[0]
-        sigma = max(spread(self.dose - self.matrix @ slopes, weights), 1e-8)
+        slopes = least_squares(self.matrix, self.straight, weights)[0]
+        sigma = max(spread(self.straight - self.matrix @ slopes, weights), 1e-8)
         return np.append(slopes, 1.0) / sigma, None
 
     def information(self, theta: Floats, weights: Floats) -> Floats:
@@ -227,7 +246,21 @@ class CensoredModel:
             rows = self.terms(index, precision)
             return rows.by_index, rows.by_precision
         slope = self._rows(index, precision)[1]
-        return slope, self._observed() / precision - slope * self.dose
+        return slope, self._observed() / precision - slope * self.straight
+
+    def skew_scores(self, index: Floats, precision: float | Floats) -> Floats:
+        """Each row's derivative of the log-likelihood in the skew, at a fixed index and scale."""
+        if self.step:
+            ends = self._intervals(index, precision)
+            low, high = (by_skew(self.dose + end * self.step / 2, self.skew) for end in (-1, 1))
+            return precision * (ends.at_high * high - ends.at_low * low)
+        # The point itself stays at zero whatever the skew, so the bunched rows have no part.
+        free, found = slice(self.n_at, None), np.zeros(len(self.dose))
+        dose, own = self.dose[free], _of(precision, free)
+        slope = self._free_rows(index[free] - own * self.straight[free])[1]
+        jacobian = self._observed()[free] * dose * np.exp(log_slope(dose, self.skew))
+        found[free] = -slope * own * by_skew(dose, self.skew) - jacobian
+        return found
 
 
 def probit_scores(index: Floats, outcome: Floats) -> tuple[Floats, Floats, Floats]:

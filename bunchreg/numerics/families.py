@@ -44,6 +44,7 @@ class Family:
     deviation: float  # of U
     cdf: Callable[[Floats], Floats]
     quantile: Callable[[Floats], Floats]
+    log_density: Callable[[Floats], Floats]
     mean_below: Callable[[Floats], Floats]  # E[U | U ≤ t]
     mean_above: Callable[[Floats], Floats]  # E[U | U > t]
     tail: Callable[[Floats], tuple[Floats, Floats, Floats]] | None = None  # log F, (log F)', -''
@@ -68,6 +69,7 @@ NORMAL = Family(
     1.0,
     special.ndtr,
     special.ndtri,
+    lambda t: -0.5 * (t * t + np.log(2 * np.pi)),
     lambda t: -mills(t),
     lambda t: mills(-t),
     _normal_tail,
@@ -77,6 +79,7 @@ LOGISTIC = Family(
     np.pi / np.sqrt(3),
     special.expit,
     special.logit,
+    lambda t: 2 * special.log_expit(t) - t,
     _logistic_mean_below,
     lambda t: -_logistic_mean_below(-t),
     _logistic_tail,
@@ -86,6 +89,7 @@ UNIFORM = Family(
     1 / np.sqrt(12),
     lambda t: np.clip(t, 0, 1),
     lambda p: p,
+    lambda t: np.where((t >= 0) & (t <= 1 + 1e-9), 0.0, -np.inf),
     lambda t: t / 2,
     lambda t: (1 + t) / 2,
 )
@@ -94,6 +98,7 @@ EXPONENTIAL = Family(
     1.0,
     lambda t: -np.expm1(-np.maximum(t, 0)),
     lambda p: -np.log1p(-p),
+    lambda t: np.where(t >= 0, -t, -np.inf),
     lambda t: 1 - 1 / special.exprel(t),
     lambda t: 1 + t,
 )

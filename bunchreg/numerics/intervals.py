@@ -42,6 +42,7 @@ class Intervals:
     ) -> None:
         assert family.tail is not None
         self.family, self.index, self.precision = family, index, precision
+        self._limits = low, high
         self.low, self.high = (np.where(np.isfinite(end), end, 0.0) for end in (low, high))
         start, stop = precision * low - index, precision * high - index
         # By symmetry every interval is read in the left tail, where log F is accurate.
@@ -78,6 +79,30 @@ class Intervals:
         by_precision = by_low * self.low + by_high * self.high - mean
         return (1 - by_low - by_high) / self.precision, by_precision / self.precision
 
+    def _tilted(self, skew: float) -> tuple["Intervals", Floats]:
+        """A normal law times exp(kW) is the same law moved by kσ². That, and log E[exp(kW)]."""
+        shift = skew / self.precision
+        moved = Intervals(self.family, self.index + shift, self.precision, *self._limits)
+        return moved, shift * (self.index + shift / 2) + moved.log_mass - self.log_mass
+
+    def bent_mean(self, skew: float) -> Floats:
+        """E[(exp(kW) − 1)/k | the interval], where the variable W is normal."""
+        return np.expm1(self._tilted(skew)[1]) / skew
+
+    def bent_mean_slopes(self, skew: float) -> tuple[Floats, Floats]:
+        """The derivatives of `bent_mean` in the index and in the precision."""
+        (moved, log_mean), shift = self._tilted(skew), skew / self.precision
+        (old_index, old_precision), (new_index, new_precision) = self._slopes(), moved._slopes()
+        by_index = shift + new_index - old_index
+        by_shift = self.index + shift + new_index
+        by_precision = new_precision - old_precision - by_shift * shift / self.precision
+        factor = np.exp(log_mean) / skew
+        return factor * by_index, factor * by_precision
+
+    def _slopes(self) -> tuple[Floats, Floats]:
+        """The derivatives of `log_mass` in the index and in the precision."""
+        return self.at_low - self.at_high, self.at_high * self.high - self.at_low * self.low
+
     def terms(self) -> RowTerms:
         """The log of each interval's mass, and its derivatives."""
         low, high, at_low, at_high = self.low, self.high, self.at_low, self.at_high
@@ -88,8 +113,7 @@ class Intervals:
         lows, highs, mixed = at_low**2 - tilt_low, at_high**2 - tilt_high, -at_low * at_high
         return RowTerms(
             self.log_mass,
-            at_low - at_high,
-            at_high * high - at_low * low,
+            *self._slopes(),
             lows + 2 * mixed + highs,
             -(lows * low + mixed * (low + high) + highs * high),
             lows * low**2 + 2 * mixed * low * high + highs * high**2,

@@ -1,5 +1,6 @@
 """One damped Newton method for every smooth likelihood."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -64,6 +65,27 @@ def maximise(
         f"{what} did not converge. Some control may predict it perfectly: "
         "merge rare levels or use fewer terms."
     )
+
+
+def climb(
+    slope: Callable[[float], float], start: float, stride: float, least: float, most: float
+) -> float:
+    """A maximum in one parameter, from its derivative; or the limit that it rises to."""
+    from scipy.optimize import brentq
+
+    slope = functools.cache(slope)
+    near, direction = start, np.sign(slope(start))
+    while direction:
+        far = float(np.clip(near + direction * stride, least, most))
+        if direction * slope(far) <= 0:
+            return float(brentq(slope, near, far, xtol=1e-10))
+        if far in (least, most):
+            return far
+        # Aim a little past where the secant puts the maximum, so as to bracket it closely.
+        fall = slope(near) / slope(far) - 1
+        near, stride = far, min(1.3 / fall, 2.0) * stride if fall > 0 else 2 * stride
+        stride = max(stride, 0.01)
+    return start
 
 
 def require_curvature(information: Floats, what: str) -> None:

@@ -55,6 +55,44 @@ class Description(Result):
 
 
 @dataclass(frozen=True, repr=False, eq=False)
+class Comparison(Result):
+    """The effect under each first step. `params` holds those effects, by the step's word."""
+
+    _psi: Sequence[float] = ()
+    _distances: Sequence[float] = ()
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """One row for each first step, with its effect, its mean `psi` and its `distance`.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        DataFrame
+        """
+        frame = super().tidy(level)[["term", "estimate", "std_error"]]
+        return frame.assign(psi=self._psi, distance=self._distances)
+
+    @property
+    def table(self) -> Table:
+        """The table, ready for `save` or `to_latex`."""
+        frame, body = self.tidy().set_index("term"), []
+        decimals = decimals_for(frame["estimate"].to_numpy(), frame["std_error"].to_numpy())
+        of_psi = decimals_for(frame["psi"].to_numpy())
+        for name, row in frame.iterrows():
+            body.append([str(name), *map(number, row, (decimals, decimals, of_psi, 3))])
+        return Table(
+            [["First step", "Estimate", "Std. error", "ψ", "Distance"]], [body], _numbers=frame
+        )
+
+    def _tables(self, level: float) -> Sequence[Table]:
+        return [self.table]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
 class Sensitivity(Curve):
     """The effect for each mean ψ of the bunched rows."""
 

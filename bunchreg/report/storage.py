@@ -13,7 +13,7 @@ from bunchreg.arrays import Floats
 from bunchreg.errors import DataError
 from bunchreg.files import FilePath, as_path, write_whole
 from bunchreg.inference.estimates import Estimates
-from bunchreg.report.kinds import Description, Sensitivity
+from bunchreg.report.kinds import Comparison, Description, Sensitivity
 from bunchreg.report.result import Bounds, Curve, Doubt, Result
 from bunchreg.report.results import Results
 from bunchreg.report.summary import Report
@@ -29,6 +29,7 @@ _KINDS: dict[str, tuple[type[Result], tuple[str, ...]]] = {
     "curve": (Curve, _GRID),
     "bounds": (Bounds, ("ends", "doubt")),
     "description": (Description, ("means",)),
+    "comparison": (Comparison, ("psi", "distances")),
     "result": (Result, ()),
 }
 

@@ -13,29 +13,22 @@ import pandas as pd
 from scipy import special
 
 from bunchreg import literals, options
-from bunchreg.arrays import Floats
-from bunchreg.errors import BunchregError, EstimationError, OptionError
+from bunchreg.errors import EstimationError, OptionError
 from bunchreg.estimators.common import sample_of
+from bunchreg.estimators.correction.bounds_estimator import EXTRAS, BoundsEstimator, bounds_cells
+from bunchreg.estimators.correction.bounds_shape import shape_warning
 from bunchreg.estimators.grouping import (
     Cells,
     CellsOption,
     cell_columns,
-    make_cells,
     unbunched_cells_note,
     without_barren_cells,
 )
-from bunchreg.estimators.jump import LinearJump
-from bunchreg.estimators.rounding import find_rounding, marginal_spread
 from bunchreg.formula.build import Needs, build_design
 from bunchreg.formula.design import Design
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
 from bunchreg.keywords import Data, Shared
-from bunchreg.numerics import shape_bounds
-from bunchreg.numerics.density import local_polynomial_density
-from bunchreg.numerics.doses import DoseTable
-from bunchreg.numerics.local import spanning
-from bunchreg.numerics.weighted import spread
 from bunchreg.report import plots
 from bunchreg.report.check import Check
 from bunchreg.report.result import Bounds, Doubt
@@ -47,10 +40,6 @@ _SHAPES = {
     "concave": "is concave",
     "convex": "is convex",
 }
-_LEAST_ROWS = 40
-_ROWS_PER_CELL = 500
-_NEAREST = 1e-4  # of the largest dose: the ψ of a draw in which it is not below the point
-_EXTRAS = ("at the lower ψ", "at the upper ψ", "jump", "slope")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -90,96 +79,6 @@ class BoundsResult(Bounds):
         return _concavity_check(self._cells)
 
 
-class _Estimator:
-    def __init__(self, design: Design, cells: Cells, assume: str, bandwidth: float | None) -> None:
-        self.design, self.assume, self.jump = design, assume, LinearJump.of(design)
-        self.table = DoseTable(cells.codes, design.dose)
-        mass = self.table.mass(design.weights)
-        self.live = np.flatnonzero(self.table.bunched(mass) > 0).tolist()
-        self.bandwidths, thin = [], np.zeros(len(cells), dtype=bool)
-        for cell in self.live:
-            doses, own = self.table.positive(cell, mass)
-            thin[cell] = len(doses) < 5 or own.sum() < _LEAST_ROWS
-            if not thin[cell]:
-                # Rules of thumb at the optimal rates; at a boundary a slope needs a wide window.
-                rules = (
-                    spread(doses, own)
-                    * np.array([5.0, 10.0])
-                    * own.sum() ** -np.array([1 / 5, 1 / 7])
-                )
-                floors = spanning(doses, own, 4, 20), spanning(doses, own, 5, 30)
-                self.bandwidths.append([bandwidth] * 2 if bandwidth else np.maximum(rules, floors))
-        if thin.any():
-            raise EstimationError(
-                f"The density at {design.point} needs {_LEAST_ROWS} unbunched rows and "
-                "five distinct "
-                f"doses in each cell, and there are fewer in {cells.named(thin)}. Use fewer cells."
-            )
-        share, density, slope = self.shape(mass)
-        # A convex density with room under its tangent must end abruptly, and then only the
-        # tangent bounds it. Draws keep each cell's case, so that each bound stays finite or not.
-        self.ends_abruptly = shape_bounds.concavity_margin(share, density, slope) > 0
-        # With rounded doses the bunched rows end, and the density is measured, half a step out.
-        rounding = find_rounding(design)
-        is_coarse = rounding is not None and rounding.matters(marginal_spread(design), design)
-        self.edge = rounding.step / 2 if rounding is not None and is_coarse else 0.0
-        greatest = self.psi_bounds(share, density, slope)[1]
-        self.is_closed = bool(self.table.bunched(mass)[self.live] @ greatest < 0)
-
-    def shape(self, mass: Floats) -> Floats:
-        """F, f and f′ in each cell with bunched rows."""
-        totals, found = self.table.totals(mass), []
-        for cell, bandwidths in zip(self.live, self.bandwidths, strict=True):
-            doses, own = self.table.positive(cell, mass)
-            found.append(
-                [
-                    local_polynomial_density(doses, own / totals[cell], h, order)
-                    for order, h in enumerate(bandwidths)
-                ]
-            )
-        density, slope = np.transpose(found)
-        if not (density > 0).all():
-            raise EstimationError(
-                f"The estimated density at {self.design.point} is not positive in some cell, so it "
-                "bounds nothing. Use fewer cells or another bandwidth."
-            )
-        return np.array([(self.table.bunched(mass) / totals)[self.live], density, slope])
-
-    def psi_bounds(self, share: Floats, density: Floats, slope: Floats) -> Floats:
-        """The least and the greatest ψ in each cell."""
-        return self.edge + self._below_edge(share, density, slope)
-
-    def _below_edge(self, share: Floats, density: Floats, slope: Floats) -> Floats:
-        if self.assume == "bounded_density":
-            return np.array(
-                [np.full(len(share), -np.inf), shape_bounds.uniform_bound(share, density)]
-            )
-        triangle, tangent = (
-            shape_bounds.triangle_bound(share, density),
-            shape_bounds.tangent_bound(share, density, slope),
-        )
-        if self.assume == "concave":
-            return np.array([triangle, tangent])
-        return np.where(
-            self.ends_abruptly,
-            [tangent, np.zeros(len(share))],
-            [np.full(len(share), -np.inf), triangle],
-        )
-
-    def __call__(self, weights: Floats) -> Floats:
-        """`_EXTRAS`, and then each cell's concavity margin."""
-        mass = self.table.mass(weights)
-        shape, bunched = self.shape(mass), self.table.bunched(mass)[self.live]
-        drawn = bunched > 0
-        psi = np.average(self.psi_bounds(*shape)[:, drawn], axis=1, weights=bunched[drawn])
-        jump, solution = self.jump.solve(weights)
-        slope = self.jump.back[-1] @ solution
-        ends = slope - self.design.point.sign * jump / np.minimum(
-            psi, -_NEAREST * self.design.dose.max()
-        )
-        return np.concatenate([ends, [jump, slope], shape_bounds.concavity_margin(*shape)])
-
-
 @options.entry_point
 def bounds(
     formula: str,
@@ -202,7 +101,7 @@ def bounds(
     assume : {"bounded_density", "concave", "convex"}
         The shape of the latent treatment's density beyond the point, in each cell.
     cells : int, str or list of str, optional
-        As for `correct`. By default up to ten, as many as leave each enough rows.
+        As for `correct`. By default up to ten, as many as leave each enough rows near the point.
     bandwidth : float, optional
         For the density at the point and its slope, in the treatment's units.
     {common}
@@ -231,13 +130,11 @@ def bounds(
             f"Bounds are for the coefficient of {name} alone, at one point. Remove its powers, its "
             "interactions and any second bunch()."
         )
-    design, groups = without_barren_cells(
-        design, make_cells(design, cells, rows_each=_ROWS_PER_CELL)
-    )
-    estimator = _Estimator(design, groups, assume, bandwidth)
+    design, groups = without_barren_cells(design, bounds_cells(design, cells, bandwidth))
+    estimator = BoundsEstimator(design, groups, assume, bandwidth)
     labels = [groups.labels[cell] for cell in estimator.live]
     everything = plan.infer(
-        [*_EXTRAS, *(f"cell {label}" for label in labels)],
+        [*EXTRAS, *(f"cell {label}" for label in labels)],
         estimator(design.weights),
         sample_of(design),
         estimator,
@@ -246,7 +143,7 @@ def bounds(
     mass = estimator.table.mass(design.weights)
     shape = estimator.shape(mass)
     psi = estimator.psi_bounds(*shape)
-    margins = everything.take(range(len(_EXTRAS), len(everything.names)))
+    margins = everything.take(range(len(EXTRAS), len(everything.names)))
     low, high = np.sort(design.point.value(psi), axis=0)
     table = pd.DataFrame(
         {
@@ -264,6 +161,7 @@ def bounds(
     )
     estimates, ends = _finite_ends(everything, estimator.is_closed, design)
     report = _report(design, groups, assume, everything, table)
+    report = replace(report, warnings=(*report.warnings, *shape_warning(estimator, everything)))
     if estimator.edge:
         step = (
             "Step",
@@ -288,19 +186,6 @@ def bounds(
             limit_is_upper=bool(design.point.sign * everything.values[2] < 0),
         ),
     )
-
-
-def default_bounds(design: Design) -> list[float]:
-    """The finite ends that `bounds` gives by default, or none if it does not apply."""
-    if design.names(design.treated) != [design.point.variable] or len(design.points) > 1:
-        return []
-    try:
-        cells = make_cells(design, None, rows_each=_ROWS_PER_CELL)
-        design, cells = without_barren_cells(design, cells)
-        estimator = _Estimator(design, cells, "bounded_density", None)
-        return estimator(design.weights)[: 1 + estimator.is_closed].tolist()
-    except BunchregError:
-        return []
 
 
 def _is_signed(everything: Estimates) -> bool:

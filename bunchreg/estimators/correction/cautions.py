@@ -3,9 +3,9 @@
 Where it can, each one fits the remedy and speaks only if the effect moves by enough to matter.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from bunchreg.arrays import Floats
 from bunchreg.errors import BunchregError, listing
 from bunchreg.estimators.correction.outcomes.base import Model
 from bunchreg.estimators.correction.outcomes.linear import LinearModel
+from bunchreg.estimators.correction.rivals import WORTH_REPORTING, Rival
 from bunchreg.estimators.correction.setup import Setup, prepare
 from bunchreg.estimators.rounding import COARSE
 from bunchreg.formula.design import Design
@@ -95,15 +96,46 @@ class _Gauge:
         return float(np.nanmax(np.abs(moved[model.effect_terms]) / self.linear_errors))
 
 
-def cautions(model: Model, estimates: Estimates, base: Design) -> Remarks:
+def cautions(model: Model, estimates: Estimates, base: Design, rivals: Sequence[Rival]) -> Remarks:
     """Every remark that applies. `base` is the design as the formula gave it."""
     gauge, found = _Gauge(model, estimates), list[str]()
-    for check in (_rounding, _variation_of_psi, _far_corner, _empty_stretch, _hidden_treatment):
+    checks = (_rounding, _variation_of_psi, _far_corner, _empty_stretch, _hidden_treatment)
+    for check in (*checks, partial(_better_first_step, rivals)):
         try:
             found += check(gauge, base)
         except (BunchregError, np.linalg.LinAlgError):
             continue  # a remedy that cannot be fitted is none to recommend
     return Remarks(gauge.notes, found)
+
+
+def _better_first_step(rivals: Sequence[Rival], gauge: _Gauge, base: Design) -> Iterator[str]:
+    """Another first step fits the visible doses clearly better, and gives another effect."""
+    setup, point = gauge.model.setup, base.point
+    has_family = setup.spec.first_step.family is not None
+    if not rivals:
+        return
+    shifts = [(rival, gauge.refit(rival.in_place_of(setup))) for rival in rivals]
+    large = [(rival, shift) for rival, shift in shifts if shift.size >= WORTH_REPORTING]
+    (best, shift), *others = large or shifts[:1]
+    opening = (
+        f"The values of {point.variable} {point.side} {point.at:g} fit {best.claim(setup)} clearly "
+        f"better than they fit {'this first step' if has_family else 'a symmetric one'}"
+    )
+    is_doubtful = not set(best.step.warnings) <= set(setup.step.warnings)
+    if not large:
+        if not is_doubtful:
+            gauge.notes.append(
+                f"{opening}, but that matters little: with {best.options(setup)}, {shift}."
+            )
+        return
+    text = f"{opening}. With {best.options(setup)}, {shift}"
+    text += " (that fit has a warning of its own)" if is_doubtful else ""
+    for rival, own in others:
+        text += f"; with {rival.options(setup)}, it is {own.after:.4g}"
+    yield (
+        f"{text}. The data cannot show which first step is right beyond the point, so report them "
+        "side by side; compare_first_steps() does that."
+    )
 
 
 def _rounding(gauge: _Gauge, base: Design) -> Iterator[str]:

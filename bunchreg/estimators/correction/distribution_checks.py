@@ -68,21 +68,18 @@ class _Fitted:
 
     def __init__(self, step: ParametricStep, design: Design, cells: Cells) -> None:
         self.step = step
-        keys = step.laws(design.weights) if step.units is None else [step.units]
+        laws = step.laws(design.weights)
+        keys = [laws.location, laws.scale] if step.units is None else [step.units]
         self.groups, members = group_rows([cells.codes, *keys], design.n)
         self.units = members if step.units is None else step.units[members]
         self.starts = np.searchsorted(cells.codes[members], np.arange(len(cells) + 1))
 
     def __call__(self, weights: Floats, grids: dict[int, Floats]) -> list[Floats]:
-        location, scale = (part[self.units, None] for part in self.step.laws(weights))
+        laws = self.step.laws(weights).take(self.units).upright()
         mass, curves = np.bincount(self.groups, weights), []
         for cell, grid in grids.items():
             own = slice(self.starts[cell], self.starts[cell + 1])
-            curves.append(
-                mass[own]
-                @ self.step.family.cdf((grid - location[own]) / scale[own])
-                / mass[own].sum()
-            )
+            curves.append(mass[own] @ laws.take(own).cdf(grid) / mass[own].sum())
         return curves
 
 
@@ -153,7 +150,7 @@ def distribution_test(setup: Setup, cells: Cells, plan: Plan) -> Check:
     observed = _Observed(design, cells)
     grids = {cell: observed.grid(cell) for cell in observed.usable}
     gaps = partial(_distribution_gaps, observed, _Fitted(step, design, cells), grids)
-    return _test(design, cells, grids, gaps, plan, f"a {step.family.name} distribution")
+    return _test(design, cells, grids, gaps, plan, f"a {step.shape} distribution")
 
 
 def _symmetry_gaps(observed: _Observed, grids: dict[int, Floats], weights: Floats) -> Floats:
@@ -180,6 +177,12 @@ def symmetry_test(design: Design, cells: Cells, plan: Plan) -> Check:
             "and there is no such cell."
         )
     return _test(design, cells, grids, partial(_symmetry_gaps, observed, grids), plan, "symmetry")
+
+
+def is_asymmetric(design: Design, cells: Cells) -> bool:
+    """Whether `symmetry_test` rejects, on draws that do not depend on the fit's own options."""
+    plan = Plan("bootstrap", max(200, 25 * len(cells)), 0, "exponential", 1, False)
+    return symmetry_test(design, cells, plan).passed is False
 
 
 def _too_thin() -> EstimationError:

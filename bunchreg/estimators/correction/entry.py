@@ -1,6 +1,7 @@
 """`correct`: the options of the corrected regression, and its report."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Unpack
 
 import numpy as np
@@ -16,6 +17,7 @@ from bunchreg.estimators.correction.outcomes import MODELS
 from bunchreg.estimators.correction.outcomes.base import Model
 from bunchreg.estimators.correction.outcomes.nonlinear import UserModel
 from bunchreg.estimators.correction.result import CorrectionResult
+from bunchreg.estimators.correction.rivals import Rival, find_rivals
 from bunchreg.estimators.correction.setup import Setup, prepare
 from bunchreg.estimators.correction.spec import Learner, ModelFunction, Spec
 from bunchreg.estimators.grouping import (
@@ -73,7 +75,7 @@ def correct(
         column adds the test of Remark 2.3, and at the far end corrects there too.
     data : pandas or polars frame, Arrow table, or dict of arrays
     expectation : str, array or callable
-        How ψ is found: "tobit", "logistic", "uniform", "exponential", "tail_symmetry",
+        How ψ is found: "tobit", "logistic", "skewed", "uniform", "exponential", "tail_symmetry",
         "symmetry" or "location_scale". Or your own ψ in the treatment's units: a number, one for
         each row, or a function of the data that returns these.
     cells : int, str or list of str, optional
@@ -85,7 +87,7 @@ def correct(
     first_stage : str, optional
         Formula terms for the first step's index, in place of the controls. `cell` is the cell.
     scale : str, optional
-        Formula terms for the log of the first step's σ, for the Tobit and the logistic.
+        Formula terms for the log of the first step's σ, for "tobit", "logistic" and "skewed".
     cell_effects : bool
         Add a dummy for each cell to the outcome equation.
     delta_by : str or list of str, optional
@@ -149,16 +151,17 @@ def correct(
         also_controls="delta_by",
         crossed=spec.delta_controls,
         # δ's terms are crossed with every control, so effects must then be columns too.
-        absorbs=spec.absorbs and scale is None and (delta_by is None or not spec.delta_controls),
+        absorbs=spec.absorbs and (delta_by is None or not spec.delta_controls),
         drops_corners=spec.first_step.uses_rows,
     )
     design = build_design(formula, source, shared, needs)
     fitted = spec.outcome_model(prepare(design, spec, once=source.once))
     estimates, plan = fitted.infer(plan)
     setup = fitted.setup
+    rivals = source.once("rivals", setup.design.rows, partial(find_rivals, setup))
     return CorrectionResult(
         estimates,
-        _report(fitted, estimates, design),
+        _report(fitted, estimates, design, rivals),
         design,
         setup.design,
         spec,
@@ -232,7 +235,7 @@ def _step_setting(setup: Setup) -> list[tuple[str, str]]:
     return [("Step", f"{rounding.step:g} ({rounding.origin}); {use}")]
 
 
-def _report(model: Model, estimates: Estimates, base: Design) -> Report:
+def _report(model: Model, estimates: Estimates, base: Design, rivals: Sequence[Rival]) -> Report:
     setup, design, step = model.setup, model.setup.design, model.setup.step
     name, delta, at = design.point.variable, setup.delta_names[0], design.bunched
     mean = float(design.point.value(np.average(model.latent[at], weights=design.weights[at])))
@@ -256,7 +259,7 @@ def _report(model: Model, estimates: Estimates, base: Design) -> Report:
         "all confounding."
         for term in setup.second_points
     ]
-    remarks = cautions(model, estimates, base)
+    remarks = cautions(model, estimates, base, rivals)
     return Report.of(
         design,
         model.title,

@@ -5,12 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from bunchreg.estimators.common import sample_of
+from bunchreg.estimators.correction.first_steps.skewed import SKEW
 from bunchreg.estimators.correction.setup import Setup
 from bunchreg.formula.encode import INTERCEPT
 from bunchreg.inference.plan import Plan
 from bunchreg.inference.sandwich import outer_sum
 from bunchreg.report.result import Result
 from bunchreg.report.summary import Report
+
+_SPREAD_AND_SHAPE = ("scale", "log(scale)", SKEW)
 
 
 def first_step_result(setup: Setup, plan: Plan, report: Report) -> Result:
@@ -33,7 +36,7 @@ def first_step_result(setup: Setup, plan: Plan, report: Report) -> Result:
     )
     hidden = {column.name for column in design.columns if not column.is_shown}
     shown = [place for place, name in enumerate(names) if name not in hidden]
-    last = [place for place in shown if names[place].startswith(("scale", "log(scale)"))]
+    last = [place for place in shown if names[place].startswith(_SPREAD_AND_SHAPE)]
     order = sorted(shown, key=lambda place: (place in last, names[place] == INTERCEPT))
     own = replace(
         report,

@@ -38,6 +38,21 @@ def slope_contrast(
     return np.array([slopes.get(name, 0.0) for name in names])
 
 
+def effect_contrast(setup: Setup, names: Sequence[str]) -> tuple[str, Floats]:
+    """What the treatment's one effect is called, and its weights on the named coefficients."""
+    design = setup.design
+    terms = [name for name in design.names(design.treated) if name not in setup.second_points]
+    if len(terms) == 1:
+        return f"Effect of {terms[0]}", 1.0 * (np.array(names) == terms[0])
+    contrast = slope_contrast(design, names, np.arange(design.n))
+    if not contrast.any():
+        raise OptionError(
+            f"{design.point.variable} enters through several steps, so it has no one effect to "
+            "trace. Refit with each expectation= that you want to compare."
+        )
+    return f"Average marginal effect of {design.point.variable}", contrast
+
+
 def linear_model(setup: Setup) -> LinearModel:
     """The fitted outcome equation, for the checks that need it to be linear."""
     if not issubclass(setup.spec.outcome_model, LinearModel):

@@ -14,6 +14,7 @@ from bunchreg.errors import BunchregError, OptionError, listing, nearest
 from bunchreg.estimators.common import sample_of
 from bunchreg.estimators.correction import distribution_checks, linearity_checks
 from bunchreg.estimators.correction.by_cells import by_cells
+from bunchreg.estimators.correction.comparison import FirstStepComparison, compare_first_steps
 from bunchreg.estimators.correction.figures import plot_correction
 from bunchreg.estimators.correction.first_step_result import first_step_result
 from bunchreg.estimators.correction.prediction import predict
@@ -100,6 +101,33 @@ class CorrectionResult(Result):
         name = self._design.point.variable
         report = self._derived(f"Sensitivity of the effect of {name} to the first step")
         return sensitivity(self._base, self._setup(), self._latent, self._plan, report, expectation)
+
+    @options.entry_point
+    def compare_first_steps(self, reps: int | None = None) -> FirstStepComparison:
+        """The effect under each first step that applies, and how well each fits the treatment.
+
+        Each row is this fit with another `expectation=`, less any option which that one refuses.
+
+        Parameters
+        ----------
+        reps : int, optional
+            Bootstrap draws for the first steps that have no analytic errors. By default there are
+            50, or none on more than 50,000 rows.
+
+        Returns
+        -------
+        FirstStepComparison
+
+        Examples
+        --------
+        >>> import bunchreg as br
+        >>> fit = br.fit("bwt ~ cigs | bunch(cigs) + faminc", br.datasets.load("births"))
+        >>> fit.compare_first_steps(reps=5).tidy().columns.tolist()
+        ['term', 'estimate', 'std_error', 'psi', 'distance']
+        """
+        reps = None if reps is None else self._plan.bootstrapping(reps).reps
+        setup, report = self._setup(), self._derived("")
+        return compare_first_steps(self._base, setup, self._estimates, self._plan, report, reps)
 
     def augment(self) -> pd.DataFrame:
         """`fitted`, `residual`, `bunched`, `expectation` (ψ), `latent` and any `cell`.
@@ -410,6 +438,7 @@ class CorrectionResult(Result):
         Diagnosis
         """
         checks = {
+            "compare_first_steps": lambda: self.compare_first_steps(reps)._as_check(),
             "distribution_fit": self.distribution_fit,
             "distribution_test": partial(self.distribution_test, reps=reps),
             "symmetry_test": partial(self.symmetry_test, reps=reps),

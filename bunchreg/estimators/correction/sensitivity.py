@@ -12,14 +12,12 @@ import numpy as np
 
 from bunchreg import options
 from bunchreg.arrays import Floats
-from bunchreg.errors import BunchregError, OptionError
+from bunchreg.errors import OptionError
 from bunchreg.estimators.common import sample_of
-from bunchreg.estimators.correction.bounds import default_bounds
-from bunchreg.estimators.correction.first_steps import FIRST_STEPS
-from bunchreg.estimators.correction.linearity_checks import slope_contrast
-from bunchreg.estimators.correction.setup import Setup, prepare
+from bunchreg.estimators.correction.bounds_estimator import default_bounds
+from bunchreg.estimators.correction.linearity_checks import effect_contrast
+from bunchreg.estimators.correction.setup import Setup, with_each_first_step
 from bunchreg.estimators.correction.spec import Spec
-from bunchreg.estimators.grouping import Cells, make_cells
 from bunchreg.formula.design import Design
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
@@ -75,18 +73,7 @@ class _Depths:
             design.absorber, design.weights, np.column_stack([design.y, *parts])
         )
         basis = design.basis(design.exogenous + design.treated)
-        names = design.names(basis.kept)
-        terms = [t for t in design.names(design.treated) if t not in setup.second_points]
-        if len(terms) == 1:
-            self.label, contrast = f"Effect of {terms[0]}", 1.0 * (np.array(names) == terms[0])
-        else:
-            self.label = f"Average marginal effect of {design.point.variable}"
-            contrast = slope_contrast(design, names, np.arange(design.n))
-            if not contrast.any():
-                raise OptionError(
-                    f"{design.point.variable} enters through several steps, so it has no one "
-                    "effect to trace. Refit with expectation= set to each depth."
-                )
+        self.label, contrast = effect_contrast(setup, design.names(basis.kept))
         self.contrast = contrast @ basis.back
         self.sample = _Partialled(self.matrix, self.columns, self.contrast, design.weights)
 
@@ -143,28 +130,23 @@ def _sentence(depths: _Depths, factor: float) -> str:
     )
 
 
-def _other_first_steps(base: Design, setup: Setup, cells: Cells | None) -> Iterator[Mark]:
+def _other_first_steps(base: Design, setup: Setup) -> Iterator[Mark]:
     """Each first step with its default options. One that cannot be fitted is left out."""
-    plain = replace(base, side_terms={})
-    for first_step in FIRST_STEPS.values():
-        spec = Spec(first_step, setup.spec.outcome_model)
-        if base.effects and not spec.absorbs:
-            continue
-        try:
-            other = prepare(plain, spec, cells if first_step.needs_cells else None)
+    plain, spec = (
+        replace(base, side_terms={}),
+        Spec(setup.spec.first_step, setup.spec.outcome_model),
+    )
+    for _, other in with_each_first_step(plain, setup, spec):
+        if isinstance(other, Setup):
             at, weights = other.design.bunched, other.design.weights
             psi = np.average(other.step.latent(weights)[at], weights=weights[at])
-        except (BunchregError, np.linalg.LinAlgError):
-            continue
-        yield other.step.label, float(base.point.value(psi)), np.nan
+            yield other.step.label, float(base.point.value(psi)), np.nan
 
 
 def _marks(base: Design, setup: Setup, depths: _Depths) -> list[Mark]:
     own = f"This fit ({setup.step.label})", float(depths.psi(1.0)), np.nan
     with np.errstate(all="ignore"):
-        cells = setup.cells if setup.design.n == base.n else None
-        cells = None if base.effects else cells or make_cells(base, None)
-        others = [m for m in _other_first_steps(base, setup, cells) if m[0] != setup.step.label]
+        others = [m for m in _other_first_steps(base, setup) if m[0] != setup.step.label]
         steps = {label: psi for label, psi, _ in [own, *others] if depths.factor(np.array(psi)) > 0}
         marks = [
             (label, psi, depths.sample.effect(float(depths.factor(np.array(psi)))))

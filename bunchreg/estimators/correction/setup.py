@@ -1,6 +1,6 @@
 """From the user's options to the design and the first step of a corrected regression."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Protocol, TypeVar
@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from bunchreg.arrays import Floats, Ints, Values
-from bunchreg.errors import EstimationError, OptionError, listing
-from bunchreg.estimators.correction.first_steps.base import Index, Step, Treatment
+from bunchreg.errors import BunchregError, EstimationError, OptionError, listing
+from bunchreg.estimators.correction.first_steps import FIRST_STEPS
+from bunchreg.estimators.correction.first_steps.base import FirstStep, Index, Step, Treatment
 from bunchreg.estimators.correction.spec import Spec
 from bunchreg.estimators.grouping import Cells, without_barren, without_barren_cells
 from bunchreg.estimators.rounding import Rounding, find_rounding, marginal_spread
@@ -19,6 +20,7 @@ from bunchreg.formula.design import Design
 from bunchreg.formula.encode import Column, check_size, count_columns
 from bunchreg.formula.ready_made import describe
 from bunchreg.formula.terms import Terms
+from bunchreg.literals import Expectation
 from bunchreg.numerics.linear import orthonormalise
 
 T = TypeVar("T")
@@ -38,6 +40,7 @@ class Setup:
     design: Design
     spec: Spec
     cells: Cells | None
+    treatment: Treatment
     step: Step
     controls: Floats  # an orthonormal basis of the regressors, the exogenous ones first
     rounding: Rounding | None
@@ -99,7 +102,9 @@ def prepare(
         _scale(design, spec, cells, supplied),
     )
     step, rounding, is_coarse = once("step", design.rows, partial(_first_step, spec, treatment))
-    return Setup(design, spec, cells, step, basis, rounding, is_coarse, modifiers, modifier_names)
+    return Setup(
+        design, spec, cells, treatment, step, basis, rounding, is_coarse, modifiers, modifier_names
+    )
 
 
 def _first_step(spec: Spec, treatment: Treatment) -> tuple[Step, Rounding | None, bool]:
@@ -114,6 +119,42 @@ def _first_step(spec: Spec, treatment: Treatment) -> tuple[Step, Rounding | None
     if is_coarse and rounding.step > _FINEST * spread:
         step = step.rounded(rounding.step) or step
     return step, rounding, is_coarse
+
+
+def with_first_step(setup: Setup, first_step: FirstStep, scale: Index | None = None) -> Setup:
+    """The same rows and outcome equation, with another first step that is not a kernel."""
+    spec = replace(setup.spec, first_step=first_step, smooth=None)
+    treatment = replace(setup.treatment, smooth=None, scale=scale)
+    step, _, is_coarse = _first_step(spec, treatment)
+    return replace(setup, spec=spec, treatment=treatment, step=step, is_coarse=is_coarse)
+
+
+def with_each_first_step(
+    base: Design, own: Setup, spec: Spec
+) -> Iterator[tuple[Expectation, Setup | str]]:
+    """What each `expectation=` gives with those of the options that it takes, or why it fails."""
+    cells = own.cells if own.design.n == base.n else None
+    for word, first_step in FIRST_STEPS.items():
+        if spec is own.spec and first_step == spec.first_step:
+            yield word, own
+            continue
+        taken = {*first_step.options, "delta_by"}
+        design = replace(base, side_terms={k: v for k, v in base.side_terms.items() if k in taken})
+        other = replace(
+            spec, first_step=first_step, smooth=spec.smooth if "smooth" in taken else None
+        )
+        if base.effects and not other.absorbs:
+            yield word, "Only the Tobit, the logistic and the skewed step absorb fixed effects."
+            continue
+        try:
+            uses_cells = first_step.needs_cells or spec.cells is not None
+            setup = prepare(design, other, cells if uses_cells else None)
+        except (BunchregError, np.linalg.LinAlgError) as error:
+            yield word, str(error)
+            continue
+        if cells is None and setup.design.n == base.n:
+            cells = setup.cells  # they take a while to build, and the next step needs the same
+        yield word, setup
 
 
 def with_cell_effects(setup: Setup) -> Setup:
@@ -243,7 +284,8 @@ def _top(design: Design, spec: Spec) -> float | None:
     if spec.first_step.uses_rows and (spec.smooth or not spec.first_step.handles_top):
         raise EstimationError(
             f"{design.point.variable} is censored at both ends, which hides the upper tail that "
-            "this first step reads. Use expectation='tobit' or 'logistic', without smooth=."
+            "this first step reads. Use expectation='tobit', 'logistic' or 'skewed', without "
+            "smooth=."
         )
     return largest
 

@@ -154,6 +154,10 @@ class FirstStep(ABC):
         """Whether its index can absorb fixed effects, or it has no need to."""
         return not self.uses_rows
 
+    def beyond_tobit(self, width: int) -> int:
+        """How many more parameters it has than a Tobit with `width` terms or cells."""
+        return 0
+
     @abstractmethod
     def build(self, treatment: Treatment) -> Step:
         """The step on this sample."""

@@ -13,6 +13,7 @@ from bunchreg.inference.sandwich import Scores
 from bunchreg.numerics.censored import CensoredModel
 from bunchreg.numerics.doses import DoseTable
 from bunchreg.numerics.families import EXPONENTIAL, UNIFORM, Family
+from bunchreg.numerics.laws import Laws
 from bunchreg.numerics.weighted import spread
 
 
@@ -82,15 +83,16 @@ class CellStep(ParametricStep):
             location[cell], scale[cell] = unit * theta[0] / theta[1], unit / theta[1]
         return location, scale
 
-    def laws(self, weights: Floats) -> tuple[Floats, Floats]:
+    def laws(self, weights: Floats) -> Laws:
         """Each cell's location and scale."""
-        return self.laws_of(self.table.mass(weights), self.everywhere)
+        return Laws(self.family, *self.laws_of(self.table.mass(weights), self.everywhere))
 
     def latent(self, weights: Floats) -> Floats:
         """The mean of the cell's law within the limits that each dose sets."""
         if self.n_hidden == self.n_at:
             return super().latent(weights)
-        table, (location, scale) = self.table, self.laws(weights)
+        table = self.table
+        location, scale = self.laws_of(table.mass(weights), self.everywhere)
         latent = np.where(table.doses > 0, table.doses, np.nan)
         for cell in np.flatnonzero(np.isfinite(scale)).tolist():
             model, unit = self._model(cell)
@@ -104,8 +106,8 @@ class CellStep(ParametricStep):
         live = np.unique(cells.codes[design.bunched])
 
         def estimate(weights: Floats) -> Floats:
-            location, scale = self.laws(weights)
-            return np.append(design.point.value(location[live]), scale[live])
+            laws = self.laws(weights).take(live)
+            return np.append(design.point.value(laws.location), laws.scale)
 
         names = [f"{what}[{cells.labels[cell]}]" for what in ("location", "scale") for cell in live]
         return Parameters(names, estimate)

@@ -8,6 +8,7 @@ from bunchreg.arrays import Floats, Ints
 from bunchreg.estimators.correction.first_steps.base import Index, Step
 from bunchreg.formula.design import Design
 from bunchreg.numerics.families import Family
+from bunchreg.numerics.laws import Laws
 
 
 def in_user_units(index: Index, design: Design, unit: float) -> tuple[Floats, Floats]:
@@ -27,40 +28,35 @@ class ParametricStep(Step):
 
     def __init__(self, family: Family, design: Design) -> None:
         super().__init__(design)
-        self.family = family
+        self.family, self.shape = family, family.name
 
     @abstractmethod
-    def laws(self, weights: Floats) -> tuple[Floats, Floats]:
-        """The location and the scale in each unit."""
+    def laws(self, weights: Floats) -> Laws:
+        """The distribution of X* in each unit."""
 
-    def _of(self, rows: Ints | slice, values: Floats) -> Floats:
-        return values[rows] if self.units is None else values[self.units[rows]]
+    def row_laws(self, weights: Floats, rows: Ints | slice = slice(None)) -> Laws:
+        """The distribution of X* in each of these rows."""
+        return self.laws(weights).take(rows if self.units is None else self.units[rows])
 
     def latent(self, weights: Floats) -> Floats:
         """ψ from each bunched row's law, and the other rows' doses."""
-        location, scale = self.laws(weights)
+        laws, at = self.laws(weights), slice(self.n_at)
         if self.units is None:
-            return self._with_psi(self.family.psi(location[: self.n_at], scale[: self.n_at]))
-        return self._with_psi(self._of(slice(self.n_at), self.family.psi(location, scale)))
+            return self._with_psi(self.family.psi(laws.location[at], laws.scale[at]))
+        return self._with_psi(self.family.psi(laws.location, laws.scale)[self.units[at]])
 
     def below(self, weights: Floats, levels: Floats) -> Floats:
         """Quantiles of each bunched row's law, up to the largest value recorded as the point."""
-        location, scale = (self._of(slice(self.n_at), p)[:, None] for p in self.laws(weights))
-        return self._tail(location, scale, self.step / 2, levels)
+        return self.row_laws(weights, slice(self.n_at)).upright().below(self.step / 2, levels)
 
     def above(self, weights: Floats, levels: Floats, rows: Ints) -> Floats:
-        """The mirror image of `below`, as the families that take a `top` are symmetric."""
+        """The mirror image of `below`."""
         assert self.top is not None
-        location, scale = (self._of(rows, part)[:, None] for part in self.laws(weights))
-        return -self._tail(-location, scale, self.step / 2 - self.top, levels)
-
-    def _tail(self, location: Floats, scale: Floats, edge: float, levels: Floats) -> Floats:
-        share = np.maximum(self.family.cdf((edge - location) / scale), 1e-200)
-        return np.minimum(location + scale * self.family.quantile(share * levels), edge)
+        return self.row_laws(weights, rows).upright().above(self.top - self.step / 2, levels)
 
     def spread(self, design: Design) -> float:
-        """The fitted deviation, averaged over the bunched rows."""
-        scale = self._of(design.bunched, self.laws(design.weights)[1])
+        """The fitted deviation at the point, averaged over the bunched rows."""
+        scale = self.row_laws(design.weights, design.bunched).scale
         return self.family.deviation * float(
             np.average(scale, weights=design.weights[design.bunched])
         )

@@ -1,0 +1,238 @@
+"""Every first step on one sample: what it says of the effect, and how well it fits."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bunchreg.errors import BunchregError, OptionError, listing
+from bunchreg.estimators.common import sample_of
+from bunchreg.estimators.correction.comparison_figure import Densities, plot_comparison
+from bunchreg.estimators.correction.first_steps import FIRST_STEPS
+from bunchreg.estimators.correction.first_steps.laws import ParametricStep
+from bunchreg.estimators.correction.linearity_checks import effect_contrast
+from bunchreg.estimators.correction.outcomes.base import Model
+from bunchreg.estimators.correction.rivals import WORTH_REPORTING, Rival, find_rivals
+from bunchreg.estimators.correction.setup import Setup, with_each_first_step
+from bunchreg.formula.design import Design
+from bunchreg.inference.estimates import Estimates
+from bunchreg.inference.plan import Plan
+from bunchreg.numerics.laws import Mixture
+from bunchreg.numerics.weighted import tabulate
+from bunchreg.report import plots
+from bunchreg.report.check import Check
+from bunchreg.report.kinds import Comparison
+from bunchreg.report.summary import Report
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_DRAWS = 50
+_MOST_ROWS_TO_DRAW = 50_000  # unless reps= is given: the bounded families take minutes a draw
+_MOST_DOSES = 500  # at which distribution functions are compared
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class FirstStepComparison(Comparison):
+    """A row for each first step, and a plot of what each assumes beyond the point."""
+
+    _densities: Densities | None = None
+    _finding: str = ""
+    _passed: bool | None = None
+
+    def plot(self, ax: plots.Panels = None) -> "list[Axes]":  # type: ignore[override]
+        """Each fitted density over the histogram, continued beyond the point, beside each effect.
+
+        Parameters
+        ----------
+        ax : two matplotlib Axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        list of two matplotlib Axes
+        """
+        assert self._densities is not None
+        return plot_comparison(ax, self._densities, self._estimates, self._psi, self._report.title)
+
+    def _as_check(self) -> Check:
+        frame = self.tidy().set_index("term")
+        return Check(self._report.title, self._finding, frame, self.plot, self._passed)
+
+
+@dataclass(frozen=True)
+class _Row:
+    """One first step's line in the table."""
+
+    term: str
+    setup: Setup
+    effect: Estimates  # of one term
+    psi: float
+    mixture: Mixture | None
+    remarks: tuple[tuple[str, str], ...]  # each a heading and a message
+
+
+def _effect(model: Model, plan: Plan, known: Estimates | None) -> Estimates:
+    """The treatment's coefficient or its average marginal effect. `known` saves the inference."""
+    design = model.setup.design
+    if model.is_linear:
+        estimates = known or model.infer(plan)[0]
+        return estimates.linear(effect_contrast(model.setup, estimates.names)[1][None], ["effect"])
+    effects = partial(model.effects, np.arange(design.n), None)
+    return plan.infer(["effect"], effects(design.weights), sample_of(design), effects)
+
+
+def _plan_for(model: Model, plan: Plan, reps: int | None) -> Plan:
+    """Analytic errors where they are this model's default, and otherwise a short bootstrap."""
+    if plan.vcov in ("none", "jackknife"):
+        return plan
+    if model.is_linear and model.setup.step.analytic:
+        return replace(plan, vcov="analytic", reps=None, scheme=None)
+    if reps is None and model.setup.design.n > _MOST_ROWS_TO_DRAW:
+        raise OptionError("The bootstrap is slow on this many rows, so it runs only with reps=.")
+    return plan.bootstrapping(reps or _DRAWS)
+
+
+def _row(term: str, setup: Setup, plan: Plan, reps: int | None, known: Estimates | None) -> _Row:
+    design, step, model = setup.design, setup.step, setup.spec.outcome_model(setup)
+    remarks = [("Warning for", warning) for warning in step.warnings if known is None]
+    try:
+        is_known = known is not None and model.is_linear
+        effect = _effect(model, plan if is_known else _plan_for(model, plan, reps), known)
+    except BunchregError as error:
+        effect = _effect(model, replace(plan, vcov="none", scheme=None), None)
+        remarks.append(("No standard error for", str(error)))
+    at = design.bunched
+    psi = float(design.point.value(np.average(model.latent[at], weights=design.weights[at])))
+    mixture = None
+    if isinstance(step, ParametricStep):
+        mixture = Mixture.of(step.row_laws(design.weights), design.weights)
+    return _Row(term, setup, effect, psi, mixture, tuple(remarks))
+
+
+def _distance(row: _Row) -> float:
+    """The largest gap between the fitted and the observed distribution function of the dose."""
+    if row.mixture is None:
+        return np.nan
+    design, rounding, rows = row.setup.design, row.setup.rounding, row.mixture.rows
+    doses, mass = tabulate(design.dose[rows], design.weights[rows])
+    observed = np.cumsum(mass) / mass.sum()
+    places = np.arange(len(doses) - (row.setup.step.top is not None))
+    if len(places) > _MOST_DOSES:
+        places = np.unique(np.searchsorted(observed, np.linspace(0, 1, _MOST_DOSES)[:-1]))
+    if rounding is not None:  # a dose then stands for all that round to it
+        return float(
+            np.abs(row.mixture.cdf(doses[places] + rounding.step / 2) - observed[places]).max()
+        )
+    fitted, before = row.mixture.cdf(doses[places]), observed - mass / mass.sum() * (doses > 0)
+    return float(np.abs(fitted - [observed[places], before[places]]).max())
+
+
+def _setups(base: Design, own: Setup, rivals: Sequence[Rival]) -> Iterator[tuple[str, Setup | str]]:
+    """Each row's name and setup, or why it has none. A `scale=` that fits better has a row too."""
+    if own.spec.first_step not in FIRST_STEPS.values():
+        yield "own", own
+    yield from with_each_first_step(base, own, own.spec)
+    for rival in rivals:
+        if rival.spreads:
+            yield f"{rival.word}, {rival.scale_option(own)}", rival.in_place_of(own)
+
+
+def _verdict(own: _Row, rows: Sequence[_Row], rivals: Sequence[Rival]) -> tuple[str, bool | None]:
+    """What the comparison shows, and whether the fit's own first step stands."""
+    setup, values = own.setup, [row.effect.values[0] for row in rows]
+    text = f"The effect runs from {min(values):.3g} to {max(values):.3g} across the first steps."
+    if not rivals:
+        if setup.spec.first_step.family is None:
+            return text, None
+        return f"{text} None fits the treatment clearly better than this fit's own.", True
+    unsure = Plan("none", None, 0, None, 1, False)
+    models = (setup.spec.outcome_model(rival.in_place_of(setup)) for rival in rivals)
+    others = np.array([_effect(model, unsure, None).values[0] for model in models])
+    sizes = np.abs(others - own.effect.values[0]) / own.effect.errors[0]
+    best = int(np.argmax(sizes >= WORTH_REPORTING))
+    text += (
+        f" The treatment fits {rivals[best].claim(setup)} clearly better, which gives "
+        f"{others[best]:.3g} in place of this fit's {own.effect.values[0]:.3g}."
+    )
+    return text, None if np.isnan(sizes[best]) else bool(sizes[best] < WORTH_REPORTING)
+
+
+def _side_by_side(rows: Sequence[_Row], plan: Plan) -> Estimates:
+    """Each row has its own errors, so their covariances are unknown."""
+    estimates = Estimates(tuple(r.term for r in rows), np.array([r.effect.values[0] for r in rows]))
+    if plan.vcov == "none":
+        return estimates
+    cov = np.full((len(rows), len(rows)), np.nan)
+    np.fill_diagonal(cov, [row.effect.errors[0] ** 2 for row in rows])
+    kinds: dict[str, list[str]] = {}
+    for row in rows:
+        if row.effect.cov is not None:
+            draws = "" if row.effect.draws is None else f" with {len(row.effect.draws):,} draws"
+            kinds.setdefault(row.effect.method + draws, []).append(row.term)
+    return replace(
+        estimates,
+        cov=cov,
+        df=next((row.effect.df for row in rows if row.effect.df is not None), None),
+        method="by row",
+        description="; ".join(f"{kind} for {listing(terms, 12)}" for kind, terms in kinds.items()),
+    )
+
+
+def _merged(remarks: Sequence[tuple[str, str, str]]) -> list[str]:
+    """The first sentence of each message, once, with the rows that it concerns."""
+    terms: dict[tuple[str, str], list[str]] = {}
+    for heading, message, term in remarks:
+        terms.setdefault((heading, message.split(". ")[0].rstrip(".")), []).append(term)
+    return [f"{heading} {listing(own, 12)}: {text}." for (heading, text), own in terms.items()]
+
+
+def compare_first_steps(
+    base: Design, setup: Setup, known: Estimates, plan: Plan, report: Report, reps: int | None
+) -> FirstStepComparison:
+    """The comparison for a fit with this `setup` and these `known` estimates."""
+    point, rivals = setup.design.point, find_rivals(setup)
+    label = f"Average marginal effect of {point.variable}"
+    if setup.spec.outcome_model.is_linear:
+        label = effect_contrast(setup, known.names)[0]
+    rows: list[_Row] = []
+    remarks: list[tuple[str, str, str]] = []
+    for term, other in _setups(base, setup, rivals):
+        try:
+            if isinstance(other, str):
+                raise OptionError(other)
+            rows.append(_row(term, other, plan, reps, known if other is setup else None))
+        except (BunchregError, np.linalg.LinAlgError) as error:
+            if other is setup:
+                raise
+            remarks.append(("No row for", str(error), term))
+    remarks += [(*remark, row.term) for row in rows for remark in row.remarks]
+    own = next(row for row in rows if row.setup is setup)
+    finding, passed = _verdict(own, rows, rivals)
+    notes = [
+        finding,
+        f"This fit's first step is {own.term}. ψ is the mean latent {point.variable} of the "
+        "bunched rows. The distance is the largest gap between the fitted and the observed "
+        "cumulative distribution. Smaller is better, but it says nothing of the hidden part.",
+        *_merged(remarks),
+    ]
+    report = replace(
+        report,
+        title=f"{label}, by first step",
+        assumption="The confounder enters linearly. Each row assumes another distribution of "
+        f"latent {point.variable} beyond the point.",
+        settings=[fact for fact in report.settings if fact[0] != "First step"],
+        notes=notes,
+        warnings=setup.design.warnings,
+    )
+    return FirstStepComparison(
+        _side_by_side(rows, plan),
+        report,
+        tuple(row.psi for row in rows),
+        tuple(map(_distance, rows)),
+        Densities.of(setup, [row.mixture for row in rows], [row.psi for row in rows], own.term),
+        finding,
+        passed,
+    )

@@ -1,0 +1,48 @@
+"""Doses that many more rows share than a fitted distribution allows."""
+
+import numpy as np
+
+from bunchreg.arrays import Mask
+from bunchreg.errors import listing
+from bunchreg.estimators.common import sample_of
+from bunchreg.formula.design import Design
+from bunchreg.inference.sandwich import outer_sum
+from bunchreg.numerics.laws import Laws, Mixture
+from bunchreg.numerics.weighted import tabulate
+
+_TOO_MANY = 0.2  # of the rows off the point, in heaps beyond what the fit puts there
+_LARGEST_FEW = 3
+_CLEAR = 3.5  # standard errors
+
+
+def heap_warning(design: Design, laws: Laws, top: float | None) -> list[str]:
+    """A warning if a few doses hold so many rows that they, and not the tail, decide the skew."""
+    seen = (design.dose > 0) & (design.dose != top)
+    doses, mass = tabulate(design.dose[seen], design.weights[seen])
+    shares = mass / mass.sum()
+    places = np.argsort(-shares, kind="stable")[:_LARGEST_FEW]
+    if shares[places].sum() < _TOO_MANY or len(doses) < 2:
+        return []
+    # Each dose stands for everything up to halfway to its neighbours.
+    edges = np.convolve(np.r_[0, doses, 2 * doses[-1] - doses[-2]], [0.5, 0.5], "valid")
+    fitted = Mixture.of(laws, design.weights).cdf
+    expected = (fitted(edges[places + 1]) - fitted(edges[places])) / np.ptp(fitted(edges[[0, -1]]))
+    errors = [_error(design, seen, design.dose == doses[place]) for place in places]
+    excess = shares[places] - expected
+    is_heap = excess > _CLEAR * np.array(errors)
+    if excess[is_heap].sum() < _TOO_MANY:
+        return []
+    where = listing(f"{value:g}" for value in design.point.value(np.sort(doses[places[is_heap]])))
+    return [
+        f"{design.point.variable} heaps at {where}, so the skewed first step cannot be trusted. "
+        f"{shares[places[is_heap]].sum():.0%} of the rows off the point lie there, where it "
+        f"expects {expected[is_heap].sum():.0%}, and it reads such heaps as skewness. See the "
+        "other first steps with compare_first_steps(), and report sensitivity()."
+    ]
+
+
+def _error(design: Design, seen: Mask, at_dose: Mask) -> float:
+    """The standard error of a dose's share of the rows `seen`. A cluster may share one dose."""
+    total = design.weights @ seen
+    scores = (seen * (at_dose - design.weights @ at_dose / total) / total)[:, None]
+    return float(np.sqrt(max(outer_sum(lambda rows: scores[rows], 1, sample_of(design))[0, 0], 0)))

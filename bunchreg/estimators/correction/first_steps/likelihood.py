@@ -1,0 +1,246 @@
+"""The censored regressions that have a smooth likelihood in each row's index and precision."""
+
+import copy
+from abc import abstractmethod
+from dataclasses import replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from bunchreg.arrays import Floats
+from bunchreg.errors import EstimationError
+from bunchreg.estimators.correction.first_steps.base import Index, Parameters
+from bunchreg.estimators.correction.first_steps.laws import (
+    ParametricStep,
+    in_user_units,
+    scale_name,
+)
+from bunchreg.estimators.grouping import Cells
+from bunchreg.formula.design import Design
+from bunchreg.inference.sandwich import Scores
+from bunchreg.numerics.censored import CensoredModel
+from bunchreg.numerics.censored_rows import RowModel
+from bunchreg.numerics.families import Family
+from bunchreg.numerics.laws import Laws
+from bunchreg.numerics.linear import cross, gram, orthonormalise, solve_normal
+
+_FEW_ROWS = 10  # for each level of a fixed effect
+
+
+class LikelihoodStep(ParametricStep):
+    """A `model` of the doses in units of `unit`, and the `point` that maximises its likelihood."""
+
+    analytic = has_influence = True
+    point: Floats
+    n_precisions = 1  # the last entries of `point`, which are in inverse units of the dose
+
+    def __init__(self, family: Family, design: Design, matrix: Floats, top: float | None) -> None:
+        super().__init__(family, design)
+        free = design.unbunched
+        self.top, self.unit = top, float(np.average(self.dose[free], weights=self.weights[free]))
+        censored = None if top is None else self.dose == top
+        self.model = CensoredModel(family, matrix, self.dose / self.unit, self.n_at, censored)
+
+    @abstractmethod
+    def _maximum(self, model: CensoredModel, weights: Floats, start: Floats) -> Floats:
+        """The best point for another model or other weights."""
+
+    @abstractmethod
+    def rows(self, count: int | None = None) -> tuple[Floats, Floats | float]:
+        """The index and the precision of at least `count` rows; NaN where not identified."""
+
+    @abstractmethod
+    def _influence(self, pull: Floats, by_index: Floats, by_precision: Floats) -> Scores:
+        """`influence`, given each latent dose's derivatives in its row's index and precision."""
+
+    def refitted(self, model: CensoredModel, weights: Floats, start: Floats | None = None) -> Self:
+        """The same step, with this model and these weights as its sample."""
+        other = copy.copy(self)
+        vars(other).pop("information", None)
+        other.model, other.weights, other.step = model, weights, model.step * self.unit
+        other.point = self._maximum(model, weights, self.point if start is None else start)
+        return other
+
+    def on(self, weights: Floats) -> Self:
+        """The step as fitted on these weights."""
+        return self if self._is_sample(weights) else self.refitted(self.model, weights)
+
+    def rounded(self, step: float) -> Self:
+        """The interval likelihood, started from the continuous fit."""
+        other = self.refitted(replace(self.model, step=step / self.unit), self.weights)
+        other.step = step
+        return other
+
+    def laws(self, weights: Floats) -> Laws:
+        """Each row's law. One that the weights leave wholly bunched lies far beyond the point."""
+        index, precision = self.on(weights).rows()
+        scale = np.broadcast_to(self.unit / precision, len(index))
+        location = scale * np.where(np.isnan(index), -40, index)
+        return Laws(self.family, location, scale, self.model.skew / self.unit)
+
+    def latent(self, weights: Floats) -> Floats:
+        """The mean of each row's law within the limits that its dose sets."""
+        return self.unit * self.model.latent_at(*self.on(weights).rows(self.n_hidden))
+
+    def influence(self, weights: Floats, pull: Floats) -> Scores:
+        """Through the likelihood's scores (Theorem 3.2)."""
+        factors = self.model.latent_factors_at(*self.rows(self.n_hidden))
+        return self._influence(pull, *self.unit * factors)
+
+
+class IndexStep(LikelihoodStep):
+    """One Tobit or censored logistic regression (Models 4.2.1 and 4.2.3)."""
+
+    def __init__(self, family: Family, design: Design, index: Index, top: float | None) -> None:
+        super().__init__(family, design, index.matrix, top)
+        self.index = index
+        self.point, vars(self)["information"] = self.model.fit_with_information(self.weights)
+
+    @cached_property
+    def information(self) -> Floats:
+        """Minus the Hessian of the mean log-likelihood."""
+        return self.model.information(self.point, self.weights)
+
+    def _maximum(self, model: CensoredModel, weights: Floats, start: Floats) -> Floats:
+        return model.fit(weights, (start, self.information if model is self.model else None))
+
+    def rows(self, count: int | None = None) -> tuple[Floats, float]:
+        """Each row's index, and the one precision."""
+        return self.model.matrix[:count] @ self.point[:-1], self.point[-1]
+
+    def spread(self, design: Design) -> float:
+        """The fitted deviation."""
+        return float(self.family.deviation * self.unit / self.point[-1])
+
+    def _influence(self, pull: Floats, by_index: Floats, by_precision: Floats) -> Scores:
+        matrix = self.model.matrix[: len(pull)]
+        return self._through(np.vstack([cross(matrix, pull, by_index), by_precision @ pull]))
+
+    def parameters(self, design: Design, cells: Cells | None) -> Parameters:
+        """The coefficients and the scale."""
+        back, shift = in_user_units(self.index, design, self.unit)
+
+        def estimate(weights: Floats) -> Floats:
+            theta = self.on(weights).point
+            return np.append(shift + back @ theta[:-1] / theta[-1], self.unit / theta[-1])
+
+        moved = block_diag(back.T, 0.0)
+        moved[-1] = np.append(shift, 0) - estimate(self.weights)
+        names = [*self.index.names, scale_name(self.index)]
+        return Parameters(names, estimate, self._through(moved / self.point[-1]))
+
+    def _through(self, moved: Floats) -> Scores:
+        """Each row's influence on quantities whose gradients in θ are the columns of `moved`."""
+        matrix = self.model.matrix
+        loading = solve_normal(self.information, moved)[0] / self.weights.sum()
+        first, second = self.model.score_factors(self.point)
+        return lambda rows: (loading.T @ np.vstack([matrix[rows].T * first[rows], second[rows]])).T
+
+
+class RowStep(LikelihoodStep):
+    """The same models with fixed effects in the index, log σ linear in `scale`, or both."""
+
+    def __init__(
+        self, family: Family, design: Design, index: Index, scale: Index | None, top: float | None
+    ) -> None:
+        super().__init__(family, design, index.matrix, top)
+        self.index, self.scale, self.effects = index, scale, design.absorber
+        self.lost = np.zeros(design.n, dtype=bool)
+        free = design.unbunched
+        if scale and len(orthonormalise(scale.matrix[free], self.weights[free]).kept) < len(
+            scale.names
+        ):
+            raise EstimationError(
+                f"Some terms of scale= do not vary {design.point.side} {design.point}, where the "
+                "spread is seen. Merge levels, or use fewer terms."
+            )
+        self.point = self._row_model(self.model).fit(self.weights)
+        size = design.weights.sum() if design.weighting.are_frequencies else design.n
+        if self.effects is not None and (each := size / self.effects.sizes[0]) < _FEW_ROWS:
+            self.warnings = (
+                f"The fixed effects have only {each:.1f} rows a level. With fewer than about "
+                f"{_FEW_ROWS} the first step is biased, and the effect with it: by as much as a "
+                "third with two rows. exogeneity_test(variant='dummy') remains valid.",
+            )
+
+    def _row_model(self, model: CensoredModel) -> RowModel:
+        columns = model.matrix[:, :0] if self.scale is None else self.scale.matrix[:, 1:]
+        return RowModel(model, self.effects, columns)
+
+    def _maximum(self, model: CensoredModel, weights: Floats, start: Floats) -> Floats:
+        return self._row_model(model).fit(weights, start)
+
+    def refitted(self, model: CensoredModel, weights: Floats, start: Floats | None = None) -> Self:
+        """As for any likelihood, without the levels that these weights leave at one corner."""
+        if weights is self.weights:
+            return super().refitted(model, weights, start)
+        usable = self._row_model(model).usable(weights)
+        other = super().refitted(model, usable, start)
+        other.lost = usable != weights
+        return other
+
+    def rows(self, count: int | None = None) -> tuple[Floats, Floats]:
+        """Each row's index and precision."""
+        index, precision = self._row_model(self.model).rows(self.point)
+        return np.where(self.lost, np.nan, index), precision
+
+    def _influence(self, pull: Floats, by_index: Floats, by_precision: Floats) -> Scores:
+        model, hidden = self._row_model(self.model), slice(len(pull))
+        by_index, by_log, by_precision = model.chained(self.point, by_index, by_precision)
+        gradient = np.zeros((len(self.point), pull.shape[1]), order="F")
+        gradient[hidden], gradient[-1] = pull * by_index[:, None], by_precision @ pull
+        gradient[len(self.dose) : -1] = cross(model.scale[hidden], pull, by_log)
+        return self._through(gradient)
+
+    def _loadings(self, back: Floats) -> Floats:
+        """Maps the rows' τ to coefficients, which `back` has put in the user's terms."""
+        matrix, weights = self._row_model(self.model).matrix, self.weights
+        if not matrix.shape[1]:
+            return matrix.T
+        if self.effects is not None:
+            matrix = self.effects.weighted(weights).residuals(matrix)
+        return back @ np.linalg.solve(gram(matrix, weights), matrix.T * weights)
+
+    def parameters(self, design: Design, cells: Cells | None) -> Parameters:
+        """The index's coefficients, then σ or those of log σ. The effects are not reported."""
+        count, shown = design.n, slice(int(self.effects is not None), None)
+        back, shift = in_user_units(self.index, design, self.unit)
+        back, shift, names = back[shown, shown], shift[shown], self.index.names[shown]
+
+        def estimate(weights: Floats) -> Floats:
+            own = self.on(weights)
+            slopes = shift + own._loadings(back) @ own.point[:count] / own.point[-1]
+            sigma = self.unit / own.point[-1]
+            if self.scale is None:
+                return np.append(slopes, sigma)
+            return np.append(slopes, self.scale.back @ [np.log(sigma), *own.point[count:-1]])
+
+        found, width = estimate(self.weights), len(names)
+        gradient = np.zeros((len(self.point), len(found)), order="F")
+        gradient[:count, :width] = self._loadings(back).T / self.point[-1]
+        gradient[-1, :width] = shift - found[:width]
+        if self.scale is None:
+            gradient[-1, width], names = -found[width], [*names, scale_name(self.index)]
+        else:
+            gradient[count:-1, width:] = self.scale.back[:, 1:].T
+            gradient[-1, width:] = -self.scale.back[:, 0]
+            names = [*names, *(f"log(scale):{name}" for name in self.scale.names)]
+        gradient[-1] /= self.point[-1]
+        return Parameters(names, estimate, self._through(gradient))
+
+    def _through(self, gradient: Floats) -> Scores:
+        """Each row's influence on quantities with these gradients in the point."""
+        model = self._row_model(self.model)
+        loading = model.solver(self.point, self.weights).inverse(gradient) / self.weights.sum()
+        own, of_scale = np.split(loading[:-1], [len(self.dose)])
+        terms = self.model.terms(*model.rows(self.point))
+        by_index, by_log, by_precision = model.chained(
+            self.point, terms.by_index, terms.by_precision
+        )
+        return lambda rows: (
+            by_index[rows, None] * own[rows]
+            + by_log[rows, None] * (model.scale[rows] @ of_scale)
+            + by_precision[rows, None] * loading[-1]
+        )

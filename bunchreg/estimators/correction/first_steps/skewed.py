@@ -1,0 +1,203 @@
+"""The Tobit with one more parameter: log(1 + kX*)/k is normal, given the controls.
+
+For a fixed k this is a Tobit in the transformed dose, so k is profiled. The search runs over
+κ = log(1 + k·largest dose), in which the likelihood is nearly quadratic and k needs no constraint.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from bunchreg.arrays import Floats
+from bunchreg.estimators.correction.first_steps.base import (
+    FirstStep,
+    Parameters,
+    Step,
+    Treatment,
+)
+from bunchreg.estimators.correction.first_steps.heaps import heap_warning
+from bunchreg.estimators.correction.first_steps.joint_cells import JointCellStep
+from bunchreg.estimators.correction.first_steps.laws import ParametricStep
+from bunchreg.estimators.correction.first_steps.likelihood import LikelihoodStep
+from bunchreg.estimators.correction.first_steps.parametric import Parametric
+from bunchreg.estimators.grouping import Cells
+from bunchreg.formula.design import Design
+from bunchreg.inference.sandwich import Scores
+from bunchreg.numerics.families import NORMAL
+from bunchreg.numerics.laws import Laws
+from bunchreg.numerics.newton import climb
+
+SKEW = "skew (k)"
+_LEAST_KAPPA = np.log(1e-4)  # the largest dose is then all but the end of the distribution
+_MOST_SKEW = 1e5  # times the mean dose off the point; the law is then a log-normal in the dose
+_NUDGE = 1e-3  # of κ, for derivatives along the profile
+
+
+@dataclass(frozen=True)
+class Skewed(FirstStep):
+    """`expectation="skewed"`. By cell, the cells share one k."""
+
+    options = frozenset({"cells", "first_stage", "scale"})
+    family, is_symmetric = NORMAL, False
+
+    @property
+    def handles_top(self) -> bool:
+        """As the Tobit does."""
+        return True
+
+    @property
+    def absorbs(self) -> bool:
+        """As the Tobit does."""
+        return True
+
+    def beyond_tobit(self, width: int) -> int:
+        """k alone."""
+        return 1
+
+    def build(self, treatment: Treatment) -> Step:
+        """The Tobit of the same form, from which k is then searched for."""
+        design = treatment.design
+        if treatment.cells is None:
+            tobit = Parametric("Skewed", NORMAL).build(treatment)
+            assert isinstance(tobit, LikelihoodStep)
+        else:
+            tobit = JointCellStep(design, treatment.cells, treatment.top)
+            tobit.label = "Skewed by cell"
+            tobit.description = f"normal latent {design.point.variable} in each cell"
+        return SkewedStep(design, tobit)
+
+
+class _Profile:
+    """The best fit at each κ, on one vector of weights."""
+
+    def __init__(self, start: LikelihoodStep, weights: Floats, largest: float) -> None:
+        self.start, self.weights, self.largest = start, weights, largest
+        self.fits: dict[float, LikelihoodStep] = {}
+
+    def fit(self, kappa: float) -> LikelihoodStep:
+        if kappa not in self.fits:
+            nearest = min(self.fits, key=lambda known: abs(known - kappa), default=None)
+            near = self.start if nearest is None else self.fits[nearest]
+            model = replace(near.model, skew=float(np.expm1(kappa) / self.largest))
+            # Another skew stretches the transformed doses, and the precision undoes that.
+            point, weights = near.point.copy(), self.weights
+            point[-near.n_precisions :] *= (
+                weights @ near.model.straight / (weights @ model.straight)
+            )
+            self.fits = {nearest: near} if nearest is not None else {}  # each holds a few columns
+            self.fits[kappa] = self.start.refitted(model, weights, point)
+        return self.fits[kappa]
+
+    def slope(self, kappa: float) -> float:
+        """Of the mean log-likelihood in κ. At their maximum the other parameters add nothing."""
+        fit = self.fit(kappa)
+        scores = np.nan_to_num(fit.model.skew_scores(*fit.rows()))
+        return float(fit.weights @ scores / fit.weights.sum() * np.exp(kappa) / self.largest)
+
+
+class SkewedStep(ParametricStep):
+    """`best` is the Tobit in the transformed dose, at the estimated k."""
+
+    analytic = has_influence = True
+    remark = "including the first step and its k"
+
+    def __init__(self, design: Design, start: LikelihoodStep) -> None:
+        super().__init__(NORMAL, design)
+        self.design, self.shape = design, "skewed"
+        self.label, self.doubt, self.top, self.step = (
+            start.label,
+            start.doubt,
+            start.top,
+            start.step,
+        )
+        # Rows that are only predicted for must not limit k.
+        self.largest = start.model.dose[self.weights > 0].max() + start.model.step / 2
+        self.limits = _LEAST_KAPPA, float(np.log1p(_MOST_SKEW * self.largest))
+        first = np.log1p(max(start.model.skew * self.largest, -0.99))
+        self.kappa, self.best = self._search(start, self.weights, first, 0.5)
+        skew = self.best.model.skew / start.unit
+        self.description = start.description.replace("normal", f"skewed (k = {skew:.3g})", 1)
+
+    def _search(
+        self, start: LikelihoodStep, weights: Floats, kappa: float, stride: float
+    ) -> tuple[float, LikelihoodStep]:
+        profile = _Profile(start, weights, self.largest)
+        kappa = climb(profile.slope, kappa, stride, *self.limits)
+        return kappa, profile.fit(kappa)
+
+    def _on(self, weights: Floats) -> LikelihoodStep:
+        if self._is_sample(weights):
+            return self.best
+        return self._search(self.best, weights, self.kappa, 0.1)[1]
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:  # type: ignore[override]
+        """Those of the Tobit of the same form, and any reason to distrust k."""
+        name, found = self.design.point.variable, list(self.best.warnings)
+        found += heap_warning(self.design, self.laws(self.weights), self.top)
+        if self.kappa in self.limits:
+            end = "its largest value" if self.kappa < 0 else "the point"
+            found.append(
+                f"The skewed first step found no best k, because {name} crowds against {end}. "
+                "Neither its estimate nor its standard error can be trusted. Compare the other "
+                "first steps with compare_first_steps(), and report sensitivity()."
+            )
+        return tuple(found)
+
+    def rounded(self, step: float) -> Step:
+        """The interval likelihood, started from the continuous fit."""
+        best = self.best
+        # The largest dose now stands for values half a step beyond it, which k must allow.
+        skew = max(best.model.skew, -0.9 / (self.largest + step / best.unit / 2))
+        start = _Profile(best, self.weights, self.largest).fit(np.log1p(skew * self.largest))
+        return SkewedStep(self.design, start.rounded(step))
+
+    def laws(self, weights: Floats) -> Laws:
+        """Each row's law."""
+        fit = self._on(weights)
+        return fit.laws(fit.weights)
+
+    def latent(self, weights: Floats) -> Floats:
+        """The mean of each row's law within the limits that its dose sets."""
+        return _latent(self._on(weights))
+
+    def _through_skew(
+        self, at_fixed_skew: Scores, quantities: Callable[[LikelihoodStep], Floats]
+    ) -> Scores:
+        """Each row's influence on `quantities`: that at a fixed k, plus that through k."""
+        if self.kappa in self.limits:
+            return at_fixed_skew
+        profile, ends = _Profile(self.best, self.weights, self.largest), []
+        for kappa in (self.kappa - _NUDGE, self.kappa + _NUDGE):
+            fit = profile.fit(kappa)
+            values = np.nan_to_num(fit.model.terms(*fit.rows()).value)
+            ends.append((values, profile.slope(kappa), quantities(fit)))
+        scores, curvature, moves = ((b - a) / (2 * _NUDGE) for a, b in zip(*ends, strict=True))
+        on_kappa = scores / (-curvature * self.best.weights.sum())
+        return lambda rows: at_fixed_skew(rows) + np.outer(on_kappa[rows], moves)
+
+    def influence(self, weights: Floats, pull: Floats) -> Scores:
+        """Through the likelihood's scores, that of k included."""
+        at_fixed_skew = self.best.influence(weights, pull)
+        return self._through_skew(at_fixed_skew, lambda fit: _latent(fit)[: len(pull)] @ pull)
+
+    def parameters(self, design: Design, cells: Cells | None) -> Parameters:
+        """Those of the Tobit in the transformed dose, and then k."""
+
+        def values(fit: LikelihoodStep) -> Floats:
+            own = fit.parameters(design, cells).estimate(fit.weights)
+            return np.append(own, fit.model.skew / fit.unit)
+
+        inner = self.best.parameters(design, cells)
+        inner_scores = inner.scores
+        assert inner_scores is not None
+        scores = self._through_skew(
+            lambda rows: np.pad(inner_scores(rows), ((0, 0), (0, 1))), values
+        )
+        return Parameters([*inner.names, SKEW], lambda weights: values(self._on(weights)), scores)
+
+
+def _latent(fit: LikelihoodStep) -> Floats:
+    return fit.latent(fit.weights)

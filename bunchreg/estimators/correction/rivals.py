@@ -1,0 +1,267 @@
+"""The search for a first step that fits the visible doses clearly better than the fit's own.
+
+It has three stages, so that a sound fit pays for the first alone:
+
+1. Score tests, in one pass, say whether anything is amiss, and which controls the spread follows.
+2. Every family is fitted to some of the rows, with the fit's own index as its only regressor.
+3. The best of those, or two that tie, are fitted in full and must beat the fit's own clearly.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from bunchreg.arrays import Floats
+from bunchreg.errors import BunchregError, listing
+from bunchreg.estimators.common import sample_of
+from bunchreg.estimators.correction.distribution_checks import is_asymmetric
+from bunchreg.estimators.correction.first_steps import FIRST_STEPS
+from bunchreg.estimators.correction.first_steps.base import Index, Step, Treatment
+from bunchreg.estimators.correction.first_steps.laws import ParametricStep
+from bunchreg.estimators.correction.setup import Setup, with_first_step
+from bunchreg.formula.columns import codes_of
+from bunchreg.formula.design import Design
+from bunchreg.formula.terms import Factor, Terms, alias, as_written
+from bunchreg.inference.sandwich import outer_sum
+from bunchreg.literals import Expectation
+from bunchreg.numerics.laws import Laws
+from bunchreg.numerics.misfit import Misfit, measure_misfit
+
+# A gain is clear when twice it, less BIC's price for each further parameter, exceeds this.
+_CLEAR = 3.5
+_TIED = 6.0  # rivals whose BIC is this close fit about equally well
+# A rival's effect is worth reporting when it is this many standard errors from the fit's own.
+WORTH_REPORTING = 1.0
+_TRIAL_ROWS = 20_000
+_MOST_TERMS, _MOST_LEVELS = 4, 60  # in a scale= that is suggested
+_MOST_RIVALS = 2
+_FAILURES = (BunchregError, np.linalg.LinAlgError)
+
+
+@dataclass(frozen=True)
+class Spread:
+    """A term that the spread seems to follow, and the text that names it in `scale=`."""
+
+    factor: Factor
+    text: str
+
+
+@dataclass(frozen=True)
+class Rival:
+    """A first step that `expectation=word` and `scale=` would give, fitted on the same rows."""
+
+    word: Expectation
+    spreads: tuple[Spread, ...]  # beyond the fit's own `scale=`
+    step: Step
+
+    def in_place_of(self, setup: Setup) -> Setup:
+        """The setup with this first step."""
+        return replace(setup, step=self.step)
+
+    def options(self, setup: Setup) -> str:
+        """What the user would pass to get it."""
+        parts = [f"expectation={self.word!r}"] if self.changes_family(setup) else []
+        parts += [self.scale_option(setup)] if self.spreads else []
+        return ", ".join(parts) + " and no smooth=" * bool(setup.spec.smooth)
+
+    def scale_option(self, setup: Setup) -> str:
+        """`scale=`, with the fit's own terms and then the new ones."""
+        own = setup.design.side_terms.get("scale", Terms()).terms
+        texts = [":".join(as_written(factor.code) for factor in term) for term in own]
+        return f"scale={' + '.join([*texts, *(spread.text for spread in self.spreads)])!r}"
+
+    def claim(self, setup: Setup) -> str:
+        """What it assumes that the fit's own step does not, as a noun."""
+        assert isinstance(self.step, ParametricStep)
+        family = f"{'an' if self.step.shape[0] == 'e' else 'a'} {self.step.shape} distribution"
+        if not self.spreads:
+            return family
+        varies = f"a spread that varies with {listing(spread.text for spread in self.spreads)}"
+        return f"{family} with {varies}" if self.changes_family(setup) else varies
+
+    def changes_family(self, setup: Setup) -> bool:
+        """Whether it is another choice of `expectation=`."""
+        return FIRST_STEPS[self.word] != setup.spec.first_step
+
+
+def find_rivals(setup: Setup) -> list[Rival]:
+    """The first steps that fit clearly better, the best first.
+
+    A step that assumes only symmetry has no likelihood, so the Tobit by cell stands in for it, and
+    only a rival that is not symmetric counts.
+    """
+    first_step = setup.spec.first_step
+    if not first_step.uses_rows:
+        return []
+    try:
+        if first_step.family is not None:
+            return list(_better_than(setup))
+        rivals = _better_than(with_first_step(setup, FIRST_STEPS["tobit"]))
+        found = [rival for rival in rivals if not FIRST_STEPS[rival.word].is_symmetric]
+        assert setup.cells is not None
+        # One long tail does not contradict symmetry unless the other is seen to be short. A step
+        # that warns already has cells where nothing of the other is seen.
+        is_contradicted = found and (
+            setup.step.warnings or is_asymmetric(setup.design, setup.cells)
+        )
+        return found if is_contradicted else []
+    except _FAILURES:
+        return []
+
+
+def _price(design: Design) -> float:
+    """BIC's price for a parameter. With censoring, it is the rows off the point that count."""
+    return float(np.log(design.weights[design.unbunched].sum()))
+
+
+def _better_than(setup: Setup) -> Iterator[Rival]:
+    design, step = setup.design, setup.step
+    assert isinstance(step, ParametricStep)
+    laws = step.row_laws(design.weights)
+    misfit = measure_misfit(laws, design.dose, design.weights, step.step, step.top)
+    spreads = _spreads(design, misfit) if setup.treatment.cells is None else ()
+    if misfit.statistic < _price(design) + _CLEAR and not spreads and step.top is None:
+        return
+    own = _row_likelihoods(design, step, laws)
+    for word, added in _shortlist(setup, laws, spreads):
+        try:
+            scale = _scale_with(setup.treatment.scale, design, added)
+            other = with_first_step(setup, FIRST_STEPS[word], scale).step
+        except _FAILURES:
+            continue
+        assert isinstance(other, ParametricStep)
+        gains = np.nan_to_num(_row_likelihoods(design, step, other.row_laws(design.weights)) - own)
+        ratio = 2 * design.weights @ gains / _design_effect(design, gains)
+        extra = _extra_parameters(setup, word, _width(scale) - _width(setup.treatment.scale))
+        # Another family costs one parameter at least: the choice of it.
+        if ratio - max(extra, 1) * _price(design) > _CLEAR:
+            yield Rival(word, added, other)
+
+
+def _row_likelihoods(design: Design, own: Step, laws: Laws) -> Floats:
+    """Each row's log-likelihood, with the doses read as the fit's `own` step reads them."""
+    found = laws.log_likelihood(design.dose, own.step, own.top)
+    return np.where(np.isfinite(laws.location), found, np.nan)
+
+
+def _design_effect(design: Design, gains: Floats) -> float:
+    """By how much clusters and weights inflate a likelihood ratio that is made of these rows."""
+    centred = (gains - np.average(gains, weights=design.weights))[:, None]
+    variance = outer_sum(lambda rows: centred[rows], 1, sample_of(design))[0, 0]
+    return max(float(variance / (design.weights @ centred[:, 0] ** 2)), 1.0)
+
+
+def _width(scale: Index | None) -> int:
+    return 1 if scale is None else len(scale.names)
+
+
+def _extra_parameters(setup: Setup, word: Expectation, in_scale: int) -> int:
+    """How many more parameters a rival has than the fit's own step, `in_scale` of them in log σ."""
+    treatment = setup.treatment
+    width = len(setup.design.exogenous) if treatment.cells is None else len(treatment.cells)
+    in_family = FIRST_STEPS[word].beyond_tobit(width) - setup.spec.first_step.beyond_tobit(width)
+    return max(in_family + in_scale, 0)
+
+
+def _spreads(design: Design, misfit: Misfit) -> tuple[Spread, ...]:
+    """The controls and fixed effects that the spread clearly follows, the clearest first."""
+    found: dict[Spread, tuple[float, int]] = {}
+    for effect in design.formula.effects:
+        codes = codes_of(design.variables[effect.name])
+        if codes.max() < _MOST_LEVELS:
+            factor = Factor(alias(effect.name), (effect.name,), effect.token)
+            text = ":".join(as_written(f"C({alias(name)})") for name in effect.variables)
+            found[Spread(factor, text)] = misfit.between(codes), int(codes.max())
+    terms = dict(zip(design.encoder.names, design.encoder.layout, strict=True))
+    columns: dict[Factor, list[int]] = {}
+    for place in design.exogenous:
+        term = terms.get(design.columns[place].name, [()])[0]
+        if len(term) == 1 and design.columns[place].is_shown:
+            columns.setdefault(term[0], []).append(place)
+    columns = {factor: own for factor, own in columns.items() if len(own) < _MOST_LEVELS}
+    statistics = misfit.along(design.matrix, list(columns.values()))
+    for (factor, own), statistic in zip(columns.items(), statistics, strict=True):
+        found[Spread(factor, as_written(factor.code))] = statistic, len(own)
+    margins = {s: statistic - width * _price(design) for s, (statistic, width) in found.items()}
+    # The more terms are tried, the more the best of them must show.
+    clear = [s for s, margin in margins.items() if margin > _CLEAR + 2 * np.log(len(margins))]
+    return tuple(sorted(clear, key=lambda spread: -margins[spread])[:_MOST_TERMS])
+
+
+def _scale_with(scale: Index | None, design: Design, spreads: tuple[Spread, ...]) -> Index | None:
+    """`scale`, with more terms."""
+    if not spreads:
+        return scale
+    matrix, names = design.side_matrix(Terms(tuple((s.factor,) for s in spreads)), {})
+    if scale is not None:
+        matrix, names = np.column_stack([scale.matrix, matrix[:, 1:]]), [*scale.names, *names[1:]]
+    return Index.of(matrix, names, design.weights)
+
+
+def _shortlist(
+    setup: Setup, laws: Laws, spreads: tuple[Spread, ...]
+) -> list[tuple[Expectation, tuple[Spread, ...]]]:
+    """The rivals that come first in a small trial: the best, and any that ties."""
+    trial = _trial(setup, laws)
+    design, scores = trial.design, {}
+    for word, added in _candidates(setup, spreads):
+        try:
+            scale = _scale_with(trial.scale, design, added)
+            step = FIRST_STEPS[word].build(replace(trial, scale=scale))
+            fitted = step.rounded(setup.step.step) if setup.step.step else step
+        except _FAILURES:
+            continue
+        if isinstance(fitted, ParametricStep):
+            rows = _row_likelihoods(design, fitted, fitted.laws(design.weights))
+            extra = _extra_parameters(setup, word, _width(scale) - _width(trial.scale))
+            scores[word, added] = 2 * design.weights @ rows - extra * _price(design)
+    ranked = sorted(scores, key=lambda key: -scores[key])
+    shortlist = []
+    for word, added in ranked[:_MOST_RIVALS]:
+        # The exponential can beat the skewed step, which says the same and takes more options.
+        says_the_same = ranked[0][0] != word and not any(
+            FIRST_STEPS[either].is_symmetric for either in (word, ranked[0][0])
+        )
+        is_close = says_the_same or scores[word, added] > scores[ranked[0]] - _TIED
+        if is_close and (added or FIRST_STEPS[word] != setup.spec.first_step):
+            shortlist.append((word, added))
+    return shortlist
+
+
+def _candidates(
+    setup: Setup, spreads: tuple[Spread, ...]
+) -> Iterator[tuple[Expectation, tuple[Spread, ...]]]:
+    """Each family that takes the fit's options, with and without the terms for its spread."""
+    treatment = setup.treatment
+    for word, first_step in FIRST_STEPS.items():
+        takes_scale = "scale" in first_step.options
+        obstacles = [
+            first_step.family is None,
+            setup.design.effects and not first_step.absorbs,
+            treatment.top is not None and not first_step.handles_top,
+            treatment.scale is not None and not takes_scale,
+        ]
+        if not any(obstacles):
+            yield word, ()
+            if spreads and takes_scale:
+                yield word, spreads
+
+
+def _trial(setup: Setup, laws: Laws) -> Treatment:
+    """Some of the rows, with their fitted medians and spreads in place of all the controls."""
+    design, treatment = setup.design, setup.treatment
+    rows = np.flatnonzero(np.isfinite(laws.location))
+    if len(rows) > _TRIAL_ROWS:
+        rows = np.sort(np.random.default_rng(0).choice(rows, _TRIAL_ROWS, replace=False))
+    few = replace(design, effects={}).taking(rows, int(np.sum(rows < design.n_at)))
+    laws = laws.take(rows)
+
+    def index(column: Floats) -> Index:
+        return Index.of(np.column_stack([np.ones(few.n), column]), ["", "fitted"], few.weights)
+
+    medians = laws.location + laws.scale * laws.family.quantile(np.array(0.5))
+    keeps_spread = treatment.cells is not None or treatment.scale is not None
+    scale = index(np.log(laws.scale)) if keeps_spread else None
+    return Treatment(few, None, partial(index, medians), None, treatment.ties, treatment.top, scale)

@@ -1,0 +1,146 @@
+"""Censored regression with fixed effects, with a scale that varies, or with both.
+
+Row i has the index τᵢ·rᵢ and the precision p·rᵢ, where rᵢ = exp(−sᵢ'g). A point holds every τᵢ,
+then g, then p. Each Newton step concentrates the effects out, so their dummies are never made.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from bunchreg.arrays import Floats
+from bunchreg.numerics.absorb import Effects
+from bunchreg.numerics.censored import CensoredModel
+from bunchreg.numerics.intervals import RowTerms
+from bunchreg.numerics.linear import gram, least_squares, solve_normal
+from bunchreg.numerics.newton import Objective, ascent_step, maximise
+from bunchreg.numerics.weighted import spread
+
+
+class Solver:
+    """Applies the inverse information to gradients at one point."""
+
+    def __init__(self, model: "RowModel", point: Floats, share: Floats, rows: RowTerms) -> None:
+        scale, (t, p) = model.scale, model.rows(point)
+        ratio = p / point[-1]
+        curvature = share * ratio**2 * rows.index_index
+        mixed = (share * ratio**2 * rows.index_precision)[:, None]
+        corner = np.atleast_2d((share * ratio**2) @ rows.precision_precision)
+        self.is_concave = not scale.shape[1]
+        if not self.is_concave:
+            # How the slopes in the index and in the precision fall short as log σ rises.
+            first = rows.by_index - t * rows.index_index - p * rows.index_precision
+            second = rows.by_precision - t * rows.index_precision - p * rows.precision_precision
+            border = (share * ratio * second) @ scale
+            mixed = np.column_stack([(share * ratio * first)[:, None] * scale, mixed])
+            own = gram(scale, -share * (t * first + p * second))
+            corner = np.block([[own, border[:, None]], [border, corner]])
+        self.matrix, self.projection = model.matrix, None
+        if model.effects is not None:
+            self.projection = model.effects.weighted(curvature)
+            self.matrix, self.tilt = (
+                self.projection.residuals(self.matrix),
+                self.projection.fit(mixed),
+            )
+            corner = corner - mixed.T @ self.tilt
+        border = self.matrix.T @ mixed
+        self.information = np.block([[gram(self.matrix, curvature), border], [border.T, corner]])
+
+    def _apply(self, gradient: Floats, solve: Callable[[Floats, Floats], Floats]) -> Floats:
+        by_index, by_rest = np.split(gradient, [len(self.matrix)])
+        if self.projection is not None:
+            by_rest = by_rest - self.tilt.T @ by_index
+        moved = solve(self.information, np.concatenate([self.matrix.T @ by_index, by_rest]))
+        slopes, rest = np.split(moved, [self.matrix.shape[1]])
+        index = self.matrix @ slopes
+        if self.projection is not None:
+            index += self.projection.fit(by_index) - self.tilt @ rest
+        return np.concatenate([index, rest])
+
+    def inverse(self, gradient: Floats) -> Floats:
+        """The inverse information times one gradient, or times a column for each."""
+        return self._apply(gradient, lambda *system: solve_normal(*system)[0])
+
+    def __call__(self, gradient: Floats) -> Floats:
+        """The Newton step. With a varying scale the likelihood need not be concave."""
+        return self.inverse(gradient) if self.is_concave else self._apply(gradient, ascent_step)
+
+
+@dataclass(frozen=True)
+class RowModel:
+    """`model`, with `effects` in its index and with log σ linear in the columns of `scale`."""
+
+    model: CensoredModel
+    effects: Effects | None
+    scale: Floats  # without a constant, and perhaps with no columns
+
+    @property
+    def matrix(self) -> Floats:
+        """The columns of the index. Effects span its constant."""
+        return self.model.matrix if self.effects is None else self.model.matrix[:, 1:]
+
+    def rows(self, point: Floats) -> tuple[Floats, Floats]:
+        """Each row's index z'b/σ and its precision 1/σ."""
+        count = len(self.scale)
+        ratio = np.exp(-self.scale @ point[count:-1])
+        return point[:count] * ratio, point[-1] * ratio
+
+    def chained(self, point: Floats, by_index: Floats, by_precision: Floats) -> Floats:
+        """The first rows' derivatives in their index and precision, as those in τ, log σ and p."""
+        index, precision = (part[: len(by_index)] for part in self.rows(point))
+        ratio, by_log = precision / point[-1], -index * by_index - precision * by_precision
+        return np.array([ratio * by_index, by_log, ratio * by_precision])
+
+    def usable(self, weights: Floats) -> Floats:
+        """The weights without levels that lie wholly at one corner, whose effects are infinite."""
+        model = self.model
+        corners = [model.dose == 0, *([] if model.top is None else [model.top])]
+        while True:
+            lost = np.zeros(len(weights), dtype=bool)
+            for codes in () if self.effects is None else self.effects.codes:
+                for corner in corners:
+                    lost |= (np.bincount(codes, weights * ~corner) == 0)[codes]
+            if not weights[lost].any():
+                return weights
+            weights = weights * ~lost
+
+    def solver(self, point: Floats, weights: Floats) -> Solver:
+        """The inverse information of the mean log-likelihood."""
+        return Solver(self, point, weights / weights.sum(), self.model.terms(*self.rows(point)))
+
+    def _objective(self, weights: Floats) -> Objective:
+        share = weights / weights.sum()
+
+        def evaluate(point: Floats) -> tuple[float, Floats, Callable[[], Floats | Solver]]:
+            if not point[-1] > 0:
+                return -np.inf, point, lambda: point
+            rows = self.model.terms(*self.rows(point))
+            by_index, by_log, by_precision = self.chained(point, rows.by_index, rows.by_precision)
+            gradient = [share * by_index, (share * by_log) @ self.scale, [share @ by_precision]]
+            value = float(share @ rows.value)
+            return value, np.concatenate(gradient), lambda: Solver(self, point, share, rows)
+
+        return evaluate
+
+    def _start(self, weights: Floats) -> Floats:
+        """The fit with a constant scale. If that is the model itself, least squares."""
+        flat = np.zeros(self.scale.shape[1])
+        if self.effects is None:
+            theta = self.model.fit(weights)
+            return np.concatenate([self.matrix @ theta[:-1], flat, theta[-1:]])
+        if len(flat):
+            point = RowModel(self.model, self.effects, self.scale[:, :0]).fit(weights)
+            return np.concatenate([point[:-1], flat, point[-1:]])
+        dose, projection = self.model.straight, self.effects.weighted(weights)
+        left, matrix = projection.residuals(dose), projection.residuals(self.matrix)
+        if matrix.shape[1]:
+            left -= matrix @ least_squares(matrix, left, weights)[0]
+        return np.append(dose - left, 1.0) / max(spread(left, weights), 1e-8)
+
+    def fit(self, weights: Floats, start: Floats | None = None) -> Floats:
+        """The point at the maximum."""
+        extra = "scale=" if self.scale.shape[1] else "fixed effects"
+        what = f"The censored {self.model.family.name} regression with {extra}"
+        start = self._start(weights) if start is None else start
+        return maximise(self._objective(weights), start, what, tolerance=1e-14)
