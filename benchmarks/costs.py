@@ -11,6 +11,7 @@ from peers import timed
 from samples import survey
 
 import bunchreg as br
+from bunchreg.estimators.correction.rivals import find_rivals
 
 BUNCH, ENDOG = "y ~ x | bunch(x) + z", "works ~ treated | endog(treated) + z | instrument"
 Work = Callable[[], object]
@@ -29,6 +30,27 @@ def tobit() -> tuple[float, float]:
         partial(br.fit, BUNCH, frame, context={"z": names}),
         partial(pyfixest.feols, f"y ~ x + {' + '.join(names)}", frame, vcov="hetero"),
     )
+
+
+def check() -> tuple[float, float]:
+    """The check is timed alone, since it is far less than the noise in two whole fits."""
+    frame, names = survey(500_000, 20)
+    fit = partial(br.fit, BUNCH, frame, context={"z": names})
+    ours, whole = in_turns(partial(find_rivals, fit()._setup()), fit)
+    return ours, whole - ours
+
+
+def skewed(rows_are_skewed: bool) -> tuple[float, float]:
+    frame, names = survey(500_000, 20)
+    fit = partial(br.fit, BUNCH, frame, context={"z": names})
+    other = frame.assign(x=np.expm1(0.7 * frame.x)) if rows_are_skewed else frame
+    return in_turns(partial(br.fit, BUNCH, other, context={"z": names}, expectation="skewed"), fit)
+
+
+def check_that_warns() -> tuple[float, float]:
+    frame, names = survey(500_000, 20)
+    fit = partial(br.fit, BUNCH, context={"z": names})
+    return in_turns(partial(fit, frame.assign(x=np.expm1(0.7 * frame.x))), partial(fit, frame), 3)
 
 
 def draw() -> tuple[float, float]:
@@ -75,7 +97,11 @@ def sensitivity() -> tuple[float, float]:
 # What each is measured against, the ratio to reach, the one to aim for, and the two times.
 CASES: dict[str, tuple[str, float, float, Callable[[], tuple[float, float]]]] = {
     "Tobit correction with errors, 500,000 × 20": ("pyfixest, uncorrected", 1.5, 1, tobit),
-    "one refitted pairs draw of it": ("one pass of Z′Z", 2, 1, draw),
+    "its check of the first step": ("the rest of the fit", 0.1, 0.05, check),
+    "the skewed step, normal doses": ("the Tobit fit", 4, 2, partial(skewed, False)),
+    "the skewed step, log-normal doses": ("the Tobit fit", 4, 2, partial(skewed, True)),
+    "a Tobit fit whose check finds the skewed step": ("the Tobit fit", 5, 3, check_that_warns),
+    "one refitted pairs draw of the Tobit": ("one pass of Z′Z", 2, 1, draw),
     "its sensitivity curve": ("the fit", 1, 1, sensitivity),
     "OLS with two sets of effects, 400,000 × 10": ("pyfixest", 1, 1, effects),
     "a quantile effect with errors, 100,000 rows": ("the estimate alone", 10, 3, quantile_effect),

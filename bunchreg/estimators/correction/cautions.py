@@ -118,8 +118,8 @@ def _better_first_step(rivals: Sequence[Rival], gauge: _Gauge, base: Design) -> 
     large = [(rival, shift) for rival, shift in shifts if shift.size >= WORTH_REPORTING]
     (best, shift), *others = large or shifts[:1]
     opening = (
-        f"The values of {point.variable} {point.side} {point.at:g} fit {best.claim(setup)} clearly "
-        f"better than they fit {'this first step' if has_family else 'a symmetric one'}"
+        f"{best.claim(setup)} fits the values of {point.variable} {point.side} {point.at:g} "
+        f"clearly better than {'this first step' if has_family else 'a symmetric one'} does"
     )
     is_doubtful = not set(best.step.warnings) <= set(setup.step.warnings)
     if not large:
@@ -131,7 +131,8 @@ def _better_first_step(rivals: Sequence[Rival], gauge: _Gauge, base: Design) -> 
     text = f"{opening}. With {best.options(setup)}, {shift}"
     text += " (that fit has a warning of its own)" if is_doubtful else ""
     for rival, own in others:
-        text += f"; with {rival.options(setup)}, it is {own.after:.4g}"
+        if rival.word != best.word:
+            text += f"; with {rival.options(setup)}, it is {own.after:.4g}"
     yield (
         f"{text}. The data cannot show which first step is right beyond the point, so report them "
         "side by side; compare_first_steps() does that."

@@ -154,7 +154,7 @@ def _verdict(own: _Row, rows: Sequence[_Row], rivals: Sequence[Rival]) -> tuple[
     sizes = np.abs(others - own.effect.values[0]) / own.effect.errors[0]
     best = int(np.argmax(sizes >= WORTH_REPORTING))
     text += (
-        f" The treatment fits {rivals[best].claim(setup)} clearly better, which gives "
+        f" {rivals[best].claim(setup)} fits the treatment clearly better, and gives "
         f"{others[best]:.3g} in place of this fit's {own.effect.values[0]:.3g}."
     )
     return text, None if np.isnan(sizes[best]) else bool(sizes[best] < WORTH_REPORTING)

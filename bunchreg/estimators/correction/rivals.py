@@ -73,13 +73,13 @@ class Rival:
         return f"scale={' + '.join([*texts, *(spread.text for spread in self.spreads)])!r}"
 
     def claim(self, setup: Setup) -> str:
-        """What it assumes that the fit's own step does not, as a noun."""
+        """What it assumes that the fit's own step does not, to open a sentence."""
         assert isinstance(self.step, ParametricStep)
-        family = f"{'an' if self.step.shape[0] == 'e' else 'a'} {self.step.shape} distribution"
+        family = f"{'An' if self.step.shape[0] == 'e' else 'A'} {self.step.shape} distribution"
         if not self.spreads:
             return family
-        varies = f"a spread that varies with {listing(spread.text for spread in self.spreads)}"
-        return f"{family} with {varies}" if self.changes_family(setup) else varies
+        varies = f"spread that varies with {listing(spread.text for spread in self.spreads)}"
+        return f"{family} with a {varies}" if self.changes_family(setup) else f"A {varies}"
 
     def changes_family(self, setup: Setup) -> bool:
         """Whether it is another choice of `expectation=`."""
