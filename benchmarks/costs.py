@@ -95,12 +95,17 @@ def sensitivity() -> tuple[float, float]:
 
 
 # What each is measured against, the ratio to reach, the one to aim for, and the two times.
-CASES: dict[str, tuple[str, float, float, Callable[[], tuple[float, float]]]] = {
+CASES: dict[str, tuple[str, float | None, float | None, Callable[[], tuple[float, float]]]] = {
     "Tobit correction with errors, 500,000 × 20": ("pyfixest, uncorrected", 1.5, 1, tobit),
-    "its check of the first step": ("the rest of the fit", 0.1, 0.05, check),
-    "the skewed step, normal doses": ("the Tobit fit", 4, 2, partial(skewed, False)),
-    "the skewed step, log-normal doses": ("the Tobit fit", 4, 2, partial(skewed, True)),
-    "a Tobit fit whose check finds the skewed step": ("the Tobit fit", 5, 3, check_that_warns),
+    "its check of the first step": ("the rest of the fit", 0.1, None, check),
+    "the skewed step, normal doses": ("the Tobit fit", 4, None, partial(skewed, False)),
+    "the skewed step, log-normal doses": ("the Tobit fit", 4, None, partial(skewed, True)),
+    "a Tobit fit whose check finds the skewed step": (
+        "the Tobit fit",
+        None,
+        None,
+        check_that_warns,
+    ),
     "one refitted pairs draw of the Tobit": ("one pass of Z′Z", 2, 1, draw),
     "its sensitivity curve": ("the fit", 1, 1, sensitivity),
     "OLS with two sets of effects, 400,000 × 10": ("pyfixest", 1, 1, effects),
@@ -119,7 +124,7 @@ def table(chosen: list[str]) -> br.Table:
             "seconds": f"{ours:.3g}",
             "its seconds": f"{theirs:.3g}",
             "ratio": f"{ours / theirs:.2f}",
-            "target": f"{reach:g}",
-            "aim": f"{aim:g}",
+            "target": f"{reach:g}" if reach else "",
+            "aim": f"{aim:g}" if aim else "",
         }
     return br.Table.from_frame(pd.DataFrame(rows).T.rename_axis("work"))

@@ -63,6 +63,7 @@ ENTRIES = {
     "ols": Entry("ols"),
     "2sls": Entry("2sls", "endog"),
     "tobit": Entry("correction"),
+    "skewed": Entry("correction", options={"expectation": "skewed"}),
     "tails": Entry("correction", options={"expectation": "tail_symmetry", "cells": 3}),
     "bounds": Entry("bounds", options={"cells": 2}),
     "exogeneity": Entry("exogeneity"),

@@ -14,9 +14,10 @@ FORMULA = "y ~ x | bunch(x) + z + g"
 def test_distribution_test(options):
     cells = None if "cells" in options else 2
     right = br.correct(FORMULA, bunched(4000, 1, slope=0), vcov="none", **options)
-    wrong = br.correct(
-        FORMULA, bunched(4000, 1, slope=0, error="exponential"), vcov="none", **options
-    )
+    with pytest.warns(br.BunchregWarning, match="expectation='exponential'"):
+        wrong = br.correct(
+            FORMULA, bunched(4000, 1, slope=0, error="exponential"), vcov="none", **options
+        )
     assert right.distribution_test(cells, reps=100).pvalue >= 0.05
     assert wrong.distribution_test(cells, reps=100).passed is False
     gaps = [fit.distribution_fit(cells).tidy()["largest_gap"].max() for fit in (right, wrong)]
@@ -28,7 +29,9 @@ def test_symmetry_test(rounded):
     def check(error):
         data = bunched(6000, 2, mean=1.2, slope=0, error=error)
         data["x"] = (5 * data.x).round() if rounded else data.x
-        return br.correct(FORMULA, data, cells="g").symmetry_test(reps=200)
+        with pytest.warns(br.BunchregWarning, match="clearly better"):
+            fit = br.correct(FORMULA, data, cells="g")
+        return fit.symmetry_test(reps=200)
 
     assert check("laplace").passed
     assert (check("exponential").tidy().iloc[-1].filter(like="p_") < 0.05).all()

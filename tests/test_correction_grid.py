@@ -19,6 +19,7 @@ LAWS = {  # each with a standard deviation of one
     "tail_symmetry": stats.laplace(scale=np.sqrt(0.5)),
     "symmetry": stats.laplace(scale=np.sqrt(0.5)),
     "location_scale": stats.laplace(scale=np.sqrt(0.5)),
+    "skewed": stats.lognorm(0.3, -3.257, 3.114),
     "own": stats.norm(),
 }
 FAMILIES = ["tobit", "logistic", "uniform", "exponential"]
@@ -29,6 +30,7 @@ FIRST_STEPS = [
     ("own", "index"),
     ("tobit", "coarse cells"),
     ("location_scale", "spread cells"),
+    ("skewed", "cells"),
 ]
 MODELS = ["linear", "partially_linear", "nonparametric", "probit", "nonlinear"]
 STEPS, SHARES = [0, 0.1, 0.5], [0.1, 0.5, 0.85]

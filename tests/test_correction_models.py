@@ -27,7 +27,8 @@ def test_symmetry_is_right_where_the_tobit_is_not(name):
     assert br.correct(FORMULA, data, expectation=name, cells="g", vcov="none").params[
         "x"
     ] == pytest.approx(1, abs=0.03)
-    assert br.correct(FORMULA, data, cells="g").params["x"] < 0.85
+    with pytest.warns(br.BunchregWarning, match="expectation='logistic'"):
+        assert br.correct(FORMULA, data, cells="g").params["x"] < 0.85
 
 
 def test_marginal_effects_of_polynomials_and_interactions():

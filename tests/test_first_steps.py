@@ -93,8 +93,10 @@ def test_scale_equals_a_direct_maximum_and_removes_the_bias():
     expected = optimize.minimize(loss, np.zeros(4), tol=1e-9).x
     names = ["z", "Intercept", "log(scale):z", "log(scale):Intercept"]
     np.testing.assert_allclose(fit.first_step.params[names], expected, atol=1e-5)
-    assert near(fit, "x", 1) and not near(br.fit("y ~ x | bunch(x) + z", data), "x", 1)
-    same(*(br.fit("y ~ x | bunch(x) + z", data, scale=scale) for scale in ("1", None)), rtol=1e-6)
+    with pytest.warns(br.BunchregWarning, match="With scale='z'"):
+        constant, plain = (br.fit("y ~ x | bunch(x) + z", data, scale=s) for s in ("1", None))
+    assert near(fit, "x", 1) and not near(plain, "x", 1)
+    same(constant, plain, rtol=1e-6)
 
 
 @LENIENT

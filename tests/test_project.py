@@ -25,6 +25,8 @@ RESULTS = [
     "report.result.Bounds",
     "report.kinds.Sensitivity",
     "report.kinds.Description",
+    "report.kinds.Comparison",
+    "estimators.correction.comparison.FirstStepComparison",
     "report.check.Check",
     "report.check.Diagnosis",
     "estimators.baseline.RegressionResult",

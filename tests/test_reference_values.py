@@ -34,7 +34,8 @@ def test_births(births, from_r, expectation, key, weighted):
 @pytest.mark.parametrize(("expectation", "key"), [("tobit", "gaussian"), ("logistic", "logistic")])
 def test_whole_hours_of_television(from_r, expectation, key):
     data = br.datasets.load("television")
-    fit = br.fit("vhappy ~ tvhours | bunch(tvhours) + controls", data, expectation=expectation)
+    with pytest.warns(br.BunchregWarning, match="expectation='skewed'"):
+        fit = br.fit("vhappy ~ tvhours | bunch(tvhours) + controls", data, expectation=expectation)
     close(fit.params[:2], from_r[[f"rounded.{key}.1", f"rounded.{key}.2"]])
     assert fit.glance().loc[0, ["vcov", "step"]].tolist() == ["robust", 1]
 
@@ -50,7 +51,8 @@ def test_natality(natality):
         "weight ~ cigsper | bunch(cigsper) + black + married + boy + momage + I(momage^2) + "
         "C(visit) + C(ed)"
     )
-    close(br.fit(formula, natality).params[:2], [-0.9594682323, -5.5633453818])
+    with pytest.warns(br.BunchregWarning, match="expectation='skewed'"):
+        close(br.fit(formula, natality).params[:2], [-0.9594682323, -5.5633453818])
     close(br.fit(formula, natality, method="ols").params["cigsper"], -14.15246428)
 
 

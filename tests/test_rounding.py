@@ -162,7 +162,9 @@ def test_coarse_cells_warn_with_the_estimate_that_has_cell_effects(options):
     moved = abs(fit.params["x"] - better.params["x"]) > fit.std_errors["x"] / 2
     assert warns(fit, f"cell_effects=True, x is {better.params['x']:.4g}") == moved
     assert moved or "model" in options
-    assert not better.warnings and not warns(br.correct(FORMULA, data, cells="g"), "cell_effects")
+    # The logistic is the wrong family here, and is told so.
+    assert len(better.warnings) == warns(better, "expectation='tobit'") == bool(options)
+    assert not warns(br.correct(FORMULA, data, cells="g"), "cell_effects")
 
 
 @LENIENT

@@ -16,8 +16,8 @@ from bunchreg.numerics.families import NORMAL, mills
 from bunchreg.numerics.laws import Laws
 from bunchreg.numerics.linear import blocks, gram, solve_normal
 
-_FARTHEST, _SPACING = 6.0, 0.02  # of the grid of normal scores on which variances are tabulated
-_ENOUGH_ROWS = 20_000  # for a variance
+_FARTHEST, _SPACING = 6.0, 0.01  # of the grid of normal scores on which moments are tabulated
+_ENOUGH_ROWS = 5_000  # for a variance
 
 
 @dataclass(frozen=True)
@@ -31,16 +31,17 @@ class Misfit:
 
     def along(self, matrix: Floats, groups: list[list[int]]) -> list[float]:
         """For each group of columns, the χ² for a spread that varies with them."""
-        sums, few = self.by_spread @ matrix, _some(len(matrix))
-        weights, found = self.weights[few], []
+        total, few = self.weights.sum(), _some(len(matrix))
+        rows, shares = np.asfortranarray(matrix[few]), self.weights[few] / self.weights[few].sum()
+        centre = shares @ rows
+        sums, found = self.by_spread @ matrix - centre * self.by_spread.sum(), []
         for group in groups:
-            columns = matrix[few, group]
-            centre = np.average(columns, axis=0, weights=weights)
-            products = gram(columns - centre, weights) * self.weights.sum() / weights.sum()
-            own, size = sums[group] - centre * self.by_spread.sum(), np.sqrt(products.diagonal())
-            size[size == 0] = np.inf
-            solved = solve_normal(products / np.outer(size, size), own / size)[0]
-            found.append(float(own / size @ solved / self.variance))
+            products = total * gram(rows[:, group] - centre[group], shares)
+            # A level too rare to be among those rows is left out.
+            size = np.sqrt(products.diagonal())
+            size[size <= 1e-9 * np.abs(centre[group])] = np.inf
+            solved = solve_normal(products / np.outer(size, size), sums[group] / size)[0]
+            found.append(float(sums[group] / size @ solved / self.variance))
         return found
 
     def between(self, codes: Ints) -> float:
@@ -62,68 +63,75 @@ def _normal_scores(laws: Laws, doses: Floats) -> Floats:
 
 def _hermite(z: Floats) -> Floats:
     """The polynomials of degrees 0 to 4, one to a row."""
-    found = np.ones((5, len(z)))
-    found[1] = z
+    found = np.empty((5, len(z)))
+    found[0], found[1] = 1, z
     for degree in range(1, 4):
-        found[degree + 1] = z * found[degree] - degree * found[degree - 1]
+        np.multiply(z, found[degree], out=found[degree + 1])
+        found[degree + 1] -= degree * found[degree - 1]
     return found
 
 
+def _beyond(z: Floats, side: int) -> Floats:
+    """The means of the polynomials of degrees 1 to 4 over the tail below z (side -1) or above."""
+    return _hermite(z)[:4] * (side * mills(-side * z))
+
+
 def _moments(laws: Laws, doses: Floats, step: float, top: float | None) -> Floats:
-    """Each row's polynomials of degrees 1 to 4. A rounded dose stands at its own value."""
-    at_zero, at_top = doses == 0, doses == top
-    z = _normal_scores(laws, doses + step / 2 * at_zero - step / 2 * at_top if step else doses)
-    found = _hermite(z)
-    if at_zero.all():
-        return found[:4] * -mills(z)
-    for rows, side in ((at_zero, -1), (at_top, 1)):
-        found[1:, rows] = found[:4, rows] * (side * mills(-side * z[rows]))
-    return found[1:]
+    """The polynomials in rows off the point. A rounded dose stands at its own value."""
+    found = _hermite(_normal_scores(laws, doses))[1:]
+    if top is not None:
+        rows = np.flatnonzero(doses == top)
+        found[:, rows] = _beyond(_normal_scores(laws.take(rows), doses[rows] - step / 2), 1)
+    return found
 
 
 @cache
-def _variances() -> tuple[Floats, Floats]:
-    """A grid of normal scores, and the covariance of `_moments` in a row censored at each."""
+def _tables() -> tuple[Floats, Floats, Floats]:
+    """A grid of scores, and for a row censored at each: its moments if hidden, their covariance."""
     grid = np.linspace(-_FARTHEST, _FARTHEST, round(2 * _FARTHEST / _SPACING) + 1)
-    polynomials = _hermite(grid).T
-    seen, hidden = polynomials[:, 1:], polynomials[:, :4] * -mills(grid)[:, None]
-    pieces = np.einsum("g,gi,gj->gij", np.exp(NORMAL.log_density(grid)) * _SPACING, seen, seen)
+    seen, hidden = _hermite(grid)[1:], _beyond(grid, -1)
+    pieces = np.einsum("g,ig,jg->gij", np.exp(NORMAL.log_density(grid)) * _SPACING, seen, seen)
     above = np.cumsum(pieces[::-1], axis=0)[::-1] - pieces / 2
-    return grid, above + np.einsum("g,gi,gj->gij", special.ndtr(grid), hidden, hidden)
+    return grid, hidden, above + np.einsum("g,ig,jg->gij", special.ndtr(grid), hidden, hidden)
 
 
 def measure_misfit(
-    laws: Laws, doses: Floats, weights: Floats, step: float, top: float | None
+    laws: Laws, doses: Floats, weights: Floats, n_at: int, step: float, top: float | None
 ) -> Misfit:
     """The tests for these laws, one for each row. Rows whose law is NaN do not count.
 
     The variances are those that the laws imply, which no outlier can inflate. They leave out the
     censoring at `top`, so with one the tests are too cautious.
     """
-    grid, variances = _variances()
+    grid, hidden, variances = _tables()
     if not np.isfinite(laws.location.sum()):
         weights = weights * np.isfinite(laws.location)
         location, scale = np.nan_to_num([laws.location, laws.scale], nan=1)
         laws = replace(laws, location=location, scale=scale)
-    weighted, sums, mass = np.empty((2, len(doses))), np.zeros((4, 3)), np.zeros(len(grid))
+    # Where each row's law is censored, as a place on the grid.
+    places = np.empty(len(doses), dtype=np.intp)
     for block in blocks(len(doses), 8):
-        own = laws.take(block)
-        moments = _moments(own, doses[block], step, top)
-        moments *= weights[block]
-        edge = _normal_scores(own, np.full(1, step / 2))
-        places = ((edge + _FARTHEST) / _SPACING + 0.5).astype(np.intp)
-        edge = grid[places]
-        weighted[:, block] = moments[:2]
-        sums += np.column_stack([moments.sum(axis=1), moments @ edge, moments @ edge**2])
-        mass += np.bincount(places, weights[block], len(grid))
+        edges = _normal_scores(laws.take(block), np.full(1, step / 2))
+        places[block] = edges / _SPACING + (_FARTHEST / _SPACING + 0.5)
     powers = np.vander(grid, 3, increasing=True)
-    products = np.einsum(
-        "gij,gab->iajb", variances, np.einsum("g,ga,gb->gab", mass, powers, powers)
+    bunched, others = (
+        np.bincount(places[rows], weights[rows], len(grid))
+        for rows in (slice(n_at), slice(n_at, None))
     )
-    # The mean and the spread may also be wrong in a way that follows the index itself.
+    products = np.einsum("gij,g,ga,gb->iajb", variances, bunched + others, powers, powers)
+    slope = products[0, 0, 1, 0] / products[0, 0, 0, 0]
+    variance = (products[1, 0, 1, 0] - slope * products[0, 0, 1, 0]) / weights.sum()
+
+    sums, by_spread = hidden * bunched @ powers, np.empty(len(doses))
+    by_spread[:n_at] = (hidden[1] - slope * hidden[0])[places[:n_at]] * weights[:n_at]
+    for part in blocks(len(doses) - n_at, 8):
+        block = slice(n_at + part.start, n_at + part.stop)
+        moments = _moments(laws.take(block), doses[block], step, top) * weights[block]
+        by_spread[block] = moments[1] - slope * moments[0]
+        sums += moments @ powers.take(places[block], axis=0)
+    # The mean and the spread may also be wrong in a way that follows the index, so those two are
+    # tested times each power of the place where the law is censored.
     used = [0, 1, 2, 3, 4, 5, 6, 9]
     products, sums = products.reshape(12, 12)[np.ix_(used, used)], sums.ravel()[used]
-    slope = products[0, 3] / products[0, 0]
-    variance = (products[3, 3] - slope * products[0, 3]) / mass.sum()
     statistic = float(sums @ solve_normal(products, sums)[0])
-    return Misfit(statistic, weighted[1] - slope * weighted[0], float(variance), weights)
+    return Misfit(statistic, by_spread, float(variance), weights)

@@ -21,6 +21,7 @@ def every_kind():
         "no_errors": ENTRIES["tobit"](data, vcov="none"),
         "first_step": kinds["tobit"].first_step,
         "sensitivity": kinds["tobit"].sensitivity([-2, -5, -9]),
+        "comparison": kinds["tobit"].compare_first_steps(reps=4),
         "description": br.describe(formula, data),
         "curve": kinds["selection"].qsf([-2, 3], [0.25, 0.5]),
         "open_bounds": kinds["selection"].bounds(-9, quantile=[0.02, 0.5], population="all"),

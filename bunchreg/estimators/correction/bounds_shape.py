@@ -58,7 +58,7 @@ def shape_warning(estimator: BoundsEstimator, everything: Estimates) -> list[str
             f"The density of {point.variable} is already falling at {point.at:g}, so just {hidden} "
             "it is higher than at the point, which these bounds assume it never is."
         )
-    elif (share > _MOST_BUNCHED or in_cells > _MOST_IN_CELLS) and fall > -_CLEAR * error:
+    elif share > _MOST_BUNCHED or in_cells > _MOST_IN_CELLS:
         crowded = f"{share:.0%} of the rows are bunched"
         if share <= _MOST_BUNCHED:
             crowded = f"The bunched rows are in cells that are {in_cells:.0%} bunched on average"

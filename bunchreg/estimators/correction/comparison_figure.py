@@ -106,6 +106,6 @@ def _draw_densities(
             ax.plot(grid, curve, line, color=colour, lw=width, label=label)
         ax.plot(psi[place], -0.04 * top, shape, color=colour, mfc="none", mew=1.4)
     ax.axhline(0, color="grey", lw=0.8)
-    ax.set_xlim(sorted(grid[[0, -1]]))
+    ax.set_xlim(grid.min(), grid.max())
     ax.set_ylim(-0.08 * top, top)
     plots.finish(ax, below=True)

@@ -26,6 +26,7 @@ from bunchreg.formula.design import Design
 from bunchreg.formula.terms import Factor, Terms, alias, as_written
 from bunchreg.inference.sandwich import outer_sum
 from bunchreg.literals import Expectation
+from bunchreg.numerics.lattice import lattice_step
 from bunchreg.numerics.laws import Laws
 from bunchreg.numerics.misfit import Misfit, measure_misfit
 
@@ -116,23 +117,45 @@ def _price(design: Design) -> float:
     return float(np.log(design.weights[design.unbunched].sum()))
 
 
+def _suspicions(setup: Setup, step: Step) -> tuple[bool, tuple[Spread, ...]]:
+    """Whether the score tests find anything amiss, and the terms that the spread follows."""
+    design, laws = setup.design, _laws(step)
+    misfit = measure_misfit(laws, design.dose, design.weights, design.n_at, step.step, step.top)
+    spreads = _spreads(design, misfit) if setup.treatment.cells is None else ()
+    is_amiss = misfit.statistic > _price(design) + _CLEAR
+    return is_amiss or bool(spreads) or step.top is not None, spreads
+
+
+def _laws(step: Step) -> Laws:
+    assert isinstance(step, ParametricStep)
+    return step.row_laws(step.weights)
+
+
+def _on_grid(step: Step, grid: float) -> Step:
+    """The step as it would be if it allowed for this rounding, where it can."""
+    return step if step.step or not grid else step.rounded(grid) or step
+
+
 def _better_than(setup: Setup) -> Iterator[Rival]:
     design, step = setup.design, setup.step
-    assert isinstance(step, ParametricStep)
-    laws = step.row_laws(design.weights)
-    misfit = measure_misfit(laws, design.dose, design.weights, step.step, step.top)
-    spreads = _spreads(design, misfit) if setup.treatment.cells is None else ()
-    if misfit.statistic < _price(design) + _CLEAR and not spreads and step.top is None:
+    is_suspect, spreads = _suspicions(setup, step)
+    if not is_suspect:
         return
-    own = _row_likelihoods(design, step, laws)
-    for word, added in _shortlist(setup, laws, spreads):
+    # Rounding that a fit ignores looks like skewness, so the families are judged with it.
+    grid = step.step or lattice_step(
+        design.dose[design.unbunched], design.weights[design.unbunched]
+    )
+    if (step := _on_grid(step, grid or 0.0)) is not setup.step:
+        is_suspect, spreads = _suspicions(setup, step)
+    own = _row_likelihoods(design, step, _laws(step))
+    for word, added in _shortlist(setup, step, spreads) if is_suspect else ():
         try:
             scale = _scale_with(setup.treatment.scale, design, added)
             other = with_first_step(setup, FIRST_STEPS[word], scale).step
+            theirs = _row_likelihoods(design, step, _laws(_on_grid(other, step.step)))
         except _FAILURES:
             continue
-        assert isinstance(other, ParametricStep)
-        gains = np.nan_to_num(_row_likelihoods(design, step, other.row_laws(design.weights)) - own)
+        gains = np.nan_to_num(theirs - own)
         ratio = 2 * design.weights @ gains / _design_effect(design, gains)
         extra = _extra_parameters(setup, word, _width(scale) - _width(setup.treatment.scale))
         # Another family costs one parameter at least: the choice of it.
@@ -184,7 +207,8 @@ def _spreads(design: Design, misfit: Misfit) -> tuple[Spread, ...]:
     statistics = misfit.along(design.matrix, list(columns.values()))
     for (factor, own), statistic in zip(columns.items(), statistics, strict=True):
         found[Spread(factor, as_written(factor.code))] = statistic, len(own)
-    margins = {s: statistic - width * _price(design) for s, (statistic, width) in found.items()}
+    price = _price(design)
+    margins = {s: statistic - width * price for s, (statistic, width) in found.items()}
     # The more terms are tried, the more the best of them must show.
     clear = [s for s, margin in margins.items() if margin > _CLEAR + 2 * np.log(len(margins))]
     return tuple(sorted(clear, key=lambda spread: -margins[spread])[:_MOST_TERMS])
@@ -201,16 +225,16 @@ def _scale_with(scale: Index | None, design: Design, spreads: tuple[Spread, ...]
 
 
 def _shortlist(
-    setup: Setup, laws: Laws, spreads: tuple[Spread, ...]
+    setup: Setup, own: Step, spreads: tuple[Spread, ...]
 ) -> list[tuple[Expectation, tuple[Spread, ...]]]:
     """The rivals that come first in a small trial: the best, and any that ties."""
-    trial = _trial(setup, laws)
+    trial = _trial(setup, _laws(own))
     design, scores = trial.design, {}
     for word, added in _candidates(setup, spreads):
         try:
             scale = _scale_with(trial.scale, design, added)
             step = FIRST_STEPS[word].build(replace(trial, scale=scale))
-            fitted = step.rounded(setup.step.step) if setup.step.step else step
+            fitted = step.rounded(own.step) if own.step else step
         except _FAILURES:
             continue
         if isinstance(fitted, ParametricStep):
