@@ -29,12 +29,11 @@ def test_symmetry_test(rounded):
     def check(error):
         data = bunched(6000, 2, mean=1.2, slope=0, error=error)
         data["x"] = (5 * data.x).round() if rounded else data.x
-        with pytest.warns(br.BunchregWarning, match="clearly better"):
-            fit = br.correct(FORMULA, data, cells="g")
-        return fit.symmetry_test(reps=200)
+        return br.correct(FORMULA, data, cells="g").symmetry_test(reps=200)
 
     assert check("laplace").passed
-    assert (check("exponential").tidy().iloc[-1].filter(like="p_") < 0.05).all()
+    with pytest.warns(br.BunchregWarning, match="expectation='skewed'"):
+        assert (check("exponential").tidy().iloc[-1].filter(like="p_") < 0.05).all()
 
 
 def test_too_few_draws_cannot_pass_a_test():

@@ -68,7 +68,10 @@ def test_equal_to_a_direct_maximum_and_to_integration(step, top, skew):
     high = np.where(data.x == top, np.inf, data.x + step / 2)
 
     def limits(k):
-        return (np.where(np.isinf(end), end, np.log1p(k * np.abs(end)) / k) for end in (low, high))
+        ends = np.array([low, high])
+        return np.where(
+            np.isinf(ends), ends, np.log1p(k * np.nan_to_num(ends, posinf=0, neginf=0)) / k
+        )
 
     def law(theta):
         return stats.norm(theta[1] + theta[0] * data.a, np.exp(theta[3] + theta[2] * data.a))
@@ -88,9 +91,9 @@ def test_equal_to_a_direct_maximum_and_to_integration(step, top, skew):
     k, own, (start, stop) = theta[4], law(theta), limits(theta[4])
     for row in data[low < high].drop_duplicates("x").index[:6]:
         one = stats.norm(own.mean()[row], own.std()[row])
-        ends = np.clip([start[row], stop[row]], -20, 20)
-        mean = integrate.quad(lambda w, one=one: np.expm1(k * w) / k * one.pdf(w), *ends)[0]
-        assert fit.augment().latent[row] == pytest.approx(mean / np.ptp(one.cdf(ends)), abs=1e-7)
+        reach = np.clip([start[row], stop[row]], -20, 20)
+        mean = integrate.quad(lambda w, one=one: np.expm1(k * w) / k * one.pdf(w), *reach)[0]
+        assert fit.augment().latent[row] == pytest.approx(mean / np.ptp(one.cdf(reach)), abs=1e-7)
 
 
 @FEW_CLUSTERS

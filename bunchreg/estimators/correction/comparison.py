@@ -140,6 +140,14 @@ def _setups(base: Design, own: Setup, rivals: Sequence[Rival]) -> Iterator[tuple
             yield f"{rival.word}, {rival.scale_option(own)}", rival.in_place_of(own)
 
 
+def _adds_something(row: _Row, rows: Sequence[_Row]) -> bool:
+    """A row with `scale=` is clutter if the same family without it gives much the same effect."""
+    word = row.term.split(",")[0]
+    plain = next((other.effect for other in rows if other.term == word), row.effect)
+    gap = abs(row.effect.values[0] - plain.values[0])
+    return plain is row.effect or not gap < WORTH_REPORTING * plain.errors[0]
+
+
 def _verdict(own: _Row, rows: Sequence[_Row], rivals: Sequence[Rival]) -> tuple[str, bool | None]:
     """What the comparison shows, and whether the fit's own first step stands."""
     setup, values = own.setup, [row.effect.values[0] for row in rows]
@@ -209,6 +217,7 @@ def compare_first_steps(
                 raise
             remarks.append(("No row for", str(error), term))
     remarks += [(*remark, row.term) for row in rows for remark in row.remarks]
+    rows = [row for row in rows if _adds_something(row, rows)]
     own = next(row for row in rows if row.setup is setup)
     finding, passed = _verdict(own, rows, rivals)
     notes = [

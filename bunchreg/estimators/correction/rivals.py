@@ -79,8 +79,9 @@ class Rival:
         family = f"{'An' if self.step.shape[0] == 'e' else 'A'} {self.step.shape} distribution"
         if not self.spreads:
             return family
-        varies = f"spread that varies with {listing(spread.text for spread in self.spreads)}"
-        return f"{family} with a {varies}" if self.changes_family(setup) else f"A {varies}"
+        if self.changes_family(setup):
+            return f"{family} with a varying spread"
+        return f"A spread that varies with {listing(spread.text for spread in self.spreads)}"
 
     def changes_family(self, setup: Setup) -> bool:
         """Whether it is another choice of `expectation=`."""
