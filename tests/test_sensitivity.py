@@ -46,6 +46,7 @@ def test_no_breakdown_and_the_marks():
     lines = {line.get_label(): line.get_xydata()[0] for line in curve.plot().lines}
     logistic = br.fit("y ~ x | bunch(x) + z + g", bunched(6000, delta=-0.5), expectation="logistic")
     assert lines["Logistic"][0] == pytest.approx(logistic.glance()["mean_expectation"][0])
+    assert lines["Logistic"][1] == pytest.approx(logistic.params["x"])
     assert lines["This fit (Tobit)"][1] == pytest.approx(fit.params["x"])
     ols = br.fit("y ~ x | z + g", bunched(6000, delta=-0.5))
     assert lines["Uncorrected"][1] == pytest.approx(ols.params["x"])

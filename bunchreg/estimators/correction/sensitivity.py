@@ -131,27 +131,22 @@ def _sentence(depths: _Depths, factor: float) -> str:
 
 
 def _other_first_steps(base: Design, setup: Setup) -> Iterator[Mark]:
-    """Each first step with its default options. One that cannot be fitted is left out."""
-    plain, spec = (
-        replace(base, side_terms={}),
-        Spec(setup.spec.first_step, setup.spec.outcome_model),
-    )
-    for _, other in with_each_first_step(plain, setup, spec):
+    """Each first step with its default options. One that cannot be fitted is left out.
+
+    A step also says how ψ varies with the controls, so its own effect need not lie on the curve.
+    """
+    spec = Spec(setup.spec.first_step, setup.spec.outcome_model)
+    for _, other in with_each_first_step(replace(base, side_terms={}), setup, spec):
         if isinstance(other, Setup):
-            at, weights = other.design.bunched, other.design.weights
-            psi = np.average(other.step.latent(weights)[at], weights=weights[at])
-            yield other.step.label, float(base.point.value(psi)), np.nan
+            depths = _Depths(other, other.step.latent(other.design.weights))
+            yield other.step.label, float(depths.psi(1.0)), depths.sample.effect(1.0)
 
 
 def _marks(base: Design, setup: Setup, depths: _Depths) -> list[Mark]:
-    own = f"This fit ({setup.step.label})", float(depths.psi(1.0)), np.nan
+    marks = [(f"This fit ({setup.step.label})", float(depths.psi(1.0)), depths.sample.effect(1.0))]
     with np.errstate(all="ignore"):
-        others = [m for m in _other_first_steps(base, setup) if m[0] != setup.step.label]
-        steps = {label: psi for label, psi, _ in [own, *others] if depths.factor(np.array(psi)) > 0}
-        marks = [
-            (label, psi, depths.sample.effect(float(depths.factor(np.array(psi)))))
-            for label, psi in steps.items()
-        ]
+        others = {mark[0]: mark for mark in _other_first_steps(base, setup)}
+        marks += [mark for label, mark in others.items() if label != setup.step.label]
         marks.append(("Uncorrected", np.nan, float(depths.sample.along[0])))
         for place, end in enumerate(default_bounds(base)):
             marks.append(("_" * place + "Bounds (bounded density)", np.nan, end))
