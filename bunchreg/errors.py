@@ -15,6 +15,11 @@ _LIBRARIES |= {"concurrent", "threading", "multiprocessing", "contextlib", "func
 _filters = threading.RLock()
 _is_hushed = ContextVar("hushed", default=False)
 
+SINGULAR = (
+    "The data do not identify this model: a matrix is singular. Use fewer terms, fewer cells or a "
+    "wider bandwidth."
+)
+
 
 class BunchregError(ValueError):
     """Base class of every error that bunchreg raises."""

@@ -1,7 +1,7 @@
 """The keywords that every estimator takes, declared and documented once."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Protocol, TypeAlias, TypedDict, runtime_checkable
+from typing import Any, Protocol, TypeAlias, TypedDict, runtime_checkable
 
 import numpy as np
 
@@ -19,6 +19,12 @@ class Frame(Protocol):
     def __getitem__(self, name: str, /) -> "Array": ...
 
 
+class Stream(Protocol):
+    """An Arrow stream, such as DuckDB's `.arrow()` returns."""
+
+    def __arrow_c_stream__(self, requested_schema: Any = None) -> object: ...
+
+
 class Array(Protocol):
     """Anything that NumPy can read as an array, such as a Series."""
 
@@ -29,7 +35,7 @@ Vector: TypeAlias = Array | Sequence[float] | Sequence[str]
 Numbers: TypeAlias = float | Sequence[float] | Array
 Level: TypeAlias = float | str  # one value of a variable
 Levels: TypeAlias = Level | Sequence[Level] | Array
-Data: TypeAlias = Frame | Mapping[str, Vector] | np.ndarray
+Data: TypeAlias = Frame | Stream | Mapping[str, Vector] | np.ndarray
 Columns: TypeAlias = str | Vector  # one name, a list of names, or an entry for each row
 Scope: TypeAlias = Mapping[str, object]  # whatever a formula may mention, by name
 

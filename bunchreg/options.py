@@ -12,6 +12,7 @@ import numpy as np
 from bunchreg import keywords
 from bunchreg.arrays import Floats
 from bunchreg.errors import (
+    SINGULAR,
     EstimationError,
     FormulaError,
     OptionError,
@@ -106,10 +107,7 @@ def entry_point(function: Callable[P, R]) -> Callable[P, R]:
             with np.errstate(all="ignore"), _filters_kept():
                 result = (_each if is_estimator else _once)(function, bound)
         except np.linalg.LinAlgError as error:
-            raise EstimationError(
-                "The data do not identify this model: a matrix is singular. "
-                "Use fewer terms, fewer cells or a wider bandwidth."
-            ) from error
+            raise EstimationError(SINGULAR) from error
         messages = getattr(result, "warnings", ())
         warn(
             filter(getattr(args[0], "_is_news", bool), messages) if known[0] == "self" else messages

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from bunchreg.arrays import Mask
-from bunchreg.errors import BunchregError, OptionError, rows
+from bunchreg.errors import SINGULAR, BunchregError, OptionError, rows
 from bunchreg.formula.columns import as_labels
 from bunchreg.formula.frames import Source
 from bunchreg.formula.names import Resolver
@@ -40,13 +40,13 @@ def fit_each(
             "Split by a column with fewer values."
         )
     fits: dict[str, Result] = {}
-    failures: dict[str, BunchregError] = {}
+    failures: dict[str, Exception] = {}
     for name, outcome in outcomes.items():
         for group, chosen in groups.items():
             title = ", ".join(filter(None, [name if len(outcomes) > 1 else "", group]))
             try:
                 fits[title] = estimator(outcome.formula, source.fresh(chosen, group))
-            except BunchregError as error:
+            except Exception as error:  # even a user's own function may fail in one subgroup alone
                 failures[title] = error
     if not fits:
         raise next(iter(failures.values()))
@@ -54,7 +54,13 @@ def fit_each(
         len(source.index) if g is None else g.sum() for g in groups.values()
     )
     notes = [f"In no subgroup: {rows(lost)} with a missing {' or '.join(names)}."] * bool(lost)
-    return Results(fits, {title: str(error) for title, error in failures.items()}, notes)
+    return Results(fits, {title: _reason(error) for title, error in failures.items()}, notes)
+
+
+def _reason(error: Exception) -> str:
+    if isinstance(error, np.linalg.LinAlgError):
+        return SINGULAR
+    return str(error) if isinstance(error, BunchregError) else f"It raised {error!r}."
 
 
 def _subgroups(source: Source, names: tuple[str, ...]) -> Iterator[tuple[str, Mask | None]]:

@@ -11,8 +11,9 @@ from bunchreg.inference.bootstrap import Sample
 def sample_of(design: Design) -> Sample:
     """The design's rows as the bootstrap and the sandwich see them."""
     copies = design.weights.astype(np.int64) if design.weighting.are_frequencies else None
+    hidden = frozenset(column.name for column in design.columns if not column.is_shown)
     return Sample(
-        design.weights, design.clusters, copies, design.second_clusters, design.n_absorbed
+        design.weights, design.clusters, copies, design.second_clusters, design.n_absorbed, hidden
     )
 
 

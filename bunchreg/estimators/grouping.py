@@ -15,6 +15,7 @@ from bunchreg.formula.design import Design
 from bunchreg.formula.terms import Terms
 from bunchreg.keywords import Columns
 from bunchreg.numerics.cells import RowEmbedding, WardTree
+from bunchreg.numerics.linear import orthonormalise
 from bunchreg.numerics.weighted import group_rows, spread
 
 DEFAULT_CELLS = 10
@@ -180,6 +181,16 @@ def without_barren(design: Design, barren: Mask, names: Sequence[str]) -> Design
         )
     reason = f"are at {design.point}, so nothing tells their latent {design.point.variable}"
     return design.without_levels(barren, names, reason)
+
+
+def without_barren_levels(design: Design) -> Design:
+    """Set aside the levels of the controls in which every row is bunched."""
+    free = design.unbunched
+    raw = orthonormalise(design.matrix[free], design.weights[free], design.exogenous)
+    if len(raw.kept) == len(design.exogenous):
+        return design
+    names, barren = design.levels_absent(free)
+    return without_barren(design, barren, names)
 
 
 def without_barren_cells(design: Design, cells: Cells) -> tuple[Design, Cells]:

@@ -8,6 +8,7 @@ import numpy as np
 from bunchreg.arrays import Floats, Mask
 from bunchreg.estimators.common import sample_of
 from bunchreg.formula.design import Design
+from bunchreg.formula.effects import absorbed_count
 from bunchreg.inference.leverage import (
     adjusted_loadings,
     cluster_correlation,
@@ -16,6 +17,7 @@ from bunchreg.inference.leverage import (
 from bunchreg.inference.sandwich import outer_sum
 from bunchreg.numerics.absorb import within
 from bunchreg.numerics.linear import estimable, gram, least_squares, solve_normal
+from bunchreg.numerics.weighted import renumbered
 
 
 @dataclass(frozen=True)
@@ -80,7 +82,7 @@ class Jump(ABC):
 
     def _absorbed_in(self, rows: slice) -> int:
         """The coefficients that absorbed effects cost a regression on these rows."""
-        return sum(len(np.unique(codes[rows])) - 1 for codes in self.design.effects.values())
+        return absorbed_count([renumbered(c[rows]) for c in self.design.effects.values()], [])
 
 
 def predictable(design: Design, rows: slice, weights: Floats) -> Mask:

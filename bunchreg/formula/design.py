@@ -340,7 +340,11 @@ class Design:
 
     def of_full_rank(self) -> "Design":
         """Drop collinear controls and instruments; refuse a collinear term of interest."""
-        if self.n <= (width := len(self.columns) + absorbed_count(list(self.effects.values()), [])):
+        sets = list(self.effects.values())
+        width = len(self.columns) + sum(int(codes.max()) for codes in sets)
+        if self.n <= width:  # only then is it worth finding the redundant levels
+            width = len(self.columns) + absorbed_count(sets, [])
+        if self.n <= width:
             raise DataError(
                 f"There are fewer rows than columns to estimate: {rows(self.n)} for "
                 f"{width:,} columns. Use fewer terms or more data."

@@ -71,11 +71,27 @@ def lone_rows(sets: Sequence[Ints], counts: Floats, corners: Sequence[Mask]) -> 
 
 
 def absorbed_count(sets: Sequence[Ints], clusters: Sequence[Ints]) -> int:
-    """The coefficients that the effects cost beyond the intercept, as fixest counts them.
+    """The coefficients that the effects cost beyond the intercept, as reghdfe counts them.
 
-    A set that is nested within clusters costs none, since the clustered errors allow for it.
+    A set that is nested within clusters costs none, since the clustered errors allow for it. A
+    later set has one redundant level for each group of levels that an earlier set splits off. That
+    is exact for two sets, and may count a few too many coefficients for more.
     """
-    return sum(int(codes.max()) for codes in sets if not any(_nested(codes, c) for c in clusters))
+    counted = [codes for codes in sets if not any(_nested(codes, c) for c in clusters)]
+    total = 0
+    for place, codes in enumerate(counted):
+        redundant = max((_components(codes, other) for other in counted[:place]), default=1)
+        total += int(codes.max()) + 1 - redundant
+    return total
+
+
+def _components(first: Ints, second: Ints) -> int:
+    """The number of groups of levels that shared rows link."""
+    from scipy.sparse import coo_array, csgraph
+
+    size = int(first.max() + second.max()) + 2
+    links = coo_array((np.ones(len(first), bool), (first, first.max() + 1 + second)), (size, size))
+    return int(csgraph.connected_components(links, directed=False, return_labels=False))
 
 
 def _nested(codes: Ints, clusters: Ints) -> bool:

@@ -2,8 +2,9 @@
 
 import copy
 import hashlib
+import importlib.util
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -98,11 +99,22 @@ class Source:
             " Was the file read with the wrong sep=, or with a title above its header?" * is_title
         )
 
-    def to_pandas(self) -> pd.DataFrame:
-        """A copy that a user's function may do with as it likes."""
-        if isinstance(self._frame, pd.DataFrame):
-            return self._frame.copy()
-        return pd.DataFrame({name: self.column(name) for name in self.own})
+    @property
+    def offered(self) -> Ints:
+        """The positions of the rows that this fit may use."""
+        return np.arange(len(self.index)) if self.chosen is None else np.flatnonzero(self.chosen)
+
+    def computed(self, option: str, function: Callable[[pd.DataFrame], Any]) -> Any:
+        """A user's function of a copy of the offered rows: one value, or one for each row."""
+        frame = self._frame
+        if not isinstance(frame, pd.DataFrame):
+            frame = pd.DataFrame({name: self.column(name) for name in self.own})
+        part = frame.take(self.offered)
+        values = function(part.copy())
+        if np.ndim(values) == 0:
+            return values
+        values = Source(part).vector(option, values).set_axis(self.offered)
+        return values.reindex(range(len(self.index))).set_axis(self.index)
 
     def adopt(self, name: str, value: Any) -> bool:
         """Treat one of the caller's vectors as a column, if it has one entry for each row."""
@@ -201,20 +213,44 @@ def _readable_frame(data: Any) -> Any:
     try:
         frame = narwhals.from_native(data)
     except TypeError:
+        if hasattr(data, "__arrow_c_stream__"):
+            return _from_stream(data)
         hint = " Read the file first, with pandas.read_csv." if isinstance(data, str) else ""
         raise DataError(
-            "The data must be a pandas or polars frame, an Arrow table or a dict of arrays, "
-            f"not {type(data).__name__}.{hint}"
+            "The data must be a pandas or polars frame, an Arrow table or stream, or a dict of "
+            f"arrays, not {type(data).__name__}.{hint}"
         ) from None
     return frame.collect() if isinstance(frame, narwhals.LazyFrame) else frame
+
+
+def _from_stream(stream: Any) -> Any:
+    """Any Arrow stream, such as DuckDB's `.arrow()`, read to its end."""
+    import narwhals
+
+    readers: tuple[Literal["pyarrow", "polars"], ...] = ("pyarrow", "polars")
+    reader = next((name for name in readers if importlib.util.find_spec(name)), None)
+    if reader is None:
+        raise DataError("Reading an Arrow stream needs pyarrow or polars. Install one of them.")
+    once = "A stream can be read only once; to fit twice, keep pyarrow.table(stream) and pass that."
+    try:
+        frame = narwhals.from_arrow(stream, backend=reader)
+    except Exception as error:
+        raise DataError(f"The Arrow stream cannot be read as a table: {error}. {once}") from error
+    if not len(frame):
+        raise DataError(f"The Arrow stream has no rows left. {once}")
+    return frame
 
 
 def _from_narwhals(column: "narwhals.Series[Any]") -> pd.Series:
     """Convert without pyarrow, which users of polars need not have."""
     import narwhals
 
-    # With a null, identifiers would pass through floats, which blur the long ones.
-    is_blurred = column.dtype.is_integer() and column.null_count() and (column.max() or 0) > 2**53
+    # With a null or with 128 bits, identifiers would pass through floats, which blur long ones.
+    is_blurred = column.dtype in (narwhals.Int128, narwhals.UInt128) or (
+        column.dtype.is_integer()
+        and column.null_count()
+        and max(column.max() or 0, -(column.min() or 0)) > 2**53
+    )
     if column.dtype.is_numeric() and column.dtype != narwhals.Decimal and not is_blurred:
         return pd.Series(column.to_numpy())
     values = pd.Series(column.to_list(), dtype=object)

@@ -71,7 +71,10 @@ def locate(marker: Marker, values: Floats, weights: Floats, needs_mass: bool) ->
         found = "Only one row has" if count else "No rows have"
         remedy = "Set at= to the value where it piles up."
         if marker.kind == "select":
-            remedy += " Keep the rows that are not selected, and use controls that they have too."
+            remedy += (
+                " Keep the rows that are not selected, and use controls that they have too. If "
+                f"{name} is missing for them, fill it in with data[{name!r}].fillna({at:g})."
+            )
         raise refuse(f"{found} {name} = {at:g}", remedy)
     if not below and not above:
         raise refuse(f"All rows have {name} = {at:g}", "The method needs rows off the point too.")

@@ -30,6 +30,7 @@ class Sample:
     copies: Ints | None = None
     second_clusters: Ints | None = None  # for two-way clustering
     absorbed: int = 0  # the coefficients that fixed effects cost
+    hidden: frozenset[str] = frozenset()  # the terms that no result shows, such as those effects
 
     @property
     def n_clusters(self) -> int | None:

@@ -9,6 +9,17 @@ from scipy import special
 from bunchreg.arrays import Floats, Ints, Mask
 from bunchreg.errors import EstimationError, OptionError, listing
 
+_SIMULATED = 20_000  # draws of a largest t statistic
+
+
+def normal_draws(cov: Floats, count: int, random: np.random.Generator) -> Floats:
+    """Draws with mean zero and this covariance, whose terms may differ greatly in size."""
+    errors = np.sqrt(np.maximum(cov.diagonal(), 0))
+    scale = np.where(errors > 0, errors, 1.0)
+    sizes, vectors = np.linalg.eigh(cov / np.outer(scale, scale))
+    root = (vectors * np.sqrt(np.maximum(sizes, 0))) @ vectors.T * errors
+    return random.standard_normal((count, len(scale))) @ root
+
 
 def draw_covariance(draws: Floats) -> Floats:
     """The covariance over draws, each pair of terms using the draws that have both."""
@@ -57,8 +68,7 @@ class Estimates:
     def pvalues(self) -> Floats:
         z = self.statistics
         tail = {"two-sided": -np.abs(z), "greater": -z, "less": z}[self.alternative]
-        mass = special.ndtr(tail) if self.df is None else special.stdtr(self.df, tail)
-        return mass * (2 if self.alternative == "two-sided" else 1)
+        return self.cumulative(tail) * (2 if self.alternative == "two-sided" else 1)
 
     def critical(self, probability: float) -> float:
         """A quantile of the t or normal distribution that the intervals use."""
@@ -66,9 +76,13 @@ class Estimates:
             return float(special.ndtri(probability))
         return float(special.stdtrit(self.df, probability))
 
+    def cumulative(self, ratio: Floats | float) -> Floats:
+        """The distribution function that `critical` inverts."""
+        return special.ndtr(ratio) if self.df is None else special.stdtr(self.df, ratio)
+
     def interval(self, level: float) -> Floats:
         """Pointwise limits, one row for each term."""
-        if self.draws is not None and self.percentile:
+        if self.draws is not None and self.uses_percentiles:
             ends = [(1 - level) / 2, (1 + level) / 2]
             limits = np.full((len(self.values), 2), np.nan)
             for place, column in enumerate(self.draws.T):
@@ -86,18 +100,30 @@ class Estimates:
         live = self.errors > 1e-12 * self.errors.max()
         if not live.any():
             return self._around(0.0)
-        return self._around(float(np.quantile(self.largest_ratios(live), level, method="weibull")))
+        band = self._around(float(np.quantile(self.largest_ratios(live), level, method="weibull")))
+        # Chance in the draws must not leave the band inside a pointwise interval.
+        low, high = self.interval(level).T
+        return np.column_stack([np.fmin(band[:, 0], low), np.fmax(band[:, 1], high)])
+
+    @property
+    def uses_percentiles(self) -> bool:
+        """Whether intervals are percentiles of the draws, which have no degrees of freedom."""
+        return self.draws is not None and self.percentile
 
     def largest_ratios(self, live: Mask) -> Floats:
         """Draws of the largest absolute t statistic among the `live` terms, about the estimates."""
         assert self.cov is not None
+        random = np.random.default_rng(0)
         if self.draws is None:
-            values, vectors = np.linalg.eigh(self.cov)
-            noise = np.random.default_rng(0).standard_normal((20_000, len(values)))
-            deviations = (noise * np.sqrt(np.maximum(values, 0))) @ vectors.T
+            deviations = normal_draws(self.cov, _SIMULATED, random)
         else:
             deviations = self.draws[np.isfinite(self.draws).all(axis=1)] - self.values
-        return np.abs(deviations[:, live] / self.errors[live]).max(axis=1)
+        ratios = np.abs(deviations[:, live] / self.errors[live]).max(axis=1)
+        if self.df is None or self.uses_percentiles:
+            return ratios
+        # As in the pointwise t, the standard errors are themselves estimated.
+        ratios = np.tile(ratios, -(-_SIMULATED // max(len(ratios), 1)))
+        return ratios / np.sqrt(random.chisquare(self.df, len(ratios)) / self.df)
 
     def _around(self, multiple: float) -> Floats:
         return self.values[:, None] + multiple * self.errors[:, None] * np.array([-1, 1])

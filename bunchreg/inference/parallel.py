@@ -129,9 +129,9 @@ def run_tasks(
         seconds = max(time.perf_counter() - started, 1e-6)
         advance(len(results))
         if n_jobs is None:
-            configured = joblib.Parallel().n_jobs
+            is_configured = joblib.parallel.get_active_backend()[1] is not None
             long = seconds * count > (_WORTH_THREADS if threads else _WORTH_PROCESSES)
-            n_jobs = configured if configured != 1 or not long else -1
+            n_jobs = -1 if long and not is_configured else joblib.Parallel().n_jobs
         size = max(1, min(int(_CHUNK_SECONDS / seconds), math.ceil(count / 8)))
         chunks = [range(at, min(at + size, count)) for at in range(len(results), count, size)]
         if n_jobs == 1:

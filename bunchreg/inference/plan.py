@@ -1,6 +1,5 @@
 """The user's options for inference, and the estimates that follow from them."""
 
-from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -10,7 +9,7 @@ from bunchreg import options
 from bunchreg.arrays import Floats, Ints
 from bunchreg.errors import OptionError, listing
 from bunchreg.inference.bootstrap import JACKKNIFE, Draws, Sample, Statistic, run_bootstrap
-from bunchreg.inference.estimates import Estimates, draw_covariance
+from bunchreg.inference.estimates import Estimates, draw_covariance, normal_draws
 from bunchreg.inference.parallel import MOST_TASKS, check_draws, checked_jobs, task_random
 from bunchreg.inference.sandwich import repaired
 from bunchreg.keywords import Shared
@@ -146,8 +145,8 @@ class Plan:
             return estimates
         if self.vcov == "bootstrap" and self.scheme == "score":
             exact = replace(self, vcov="analytic", reps=None)
-            found = exact.infer(names, values, sample, statistic, analytic=analytic)
-            return self._by_scores(found, sample, remark)
+            found = exact.infer(names, values, sample, statistic, analytic=analytic, remark=remark)
+            return self._by_scores(found, sample)
         if self.resamples:
             return self.from_draws(estimates, self.draw(statistic, sample, required), sample, drawn)
         assert analytic is not None
@@ -156,15 +155,16 @@ class Plan:
         after = ". reps= is unused without vcov='bootstrap'" * (self.reps is not None)
         if sample.second_clusters is not None:
             kind = f"two-way, {groups:,} by {sample.second_clusters.max() + 1:,} clusters"
-            if (mended := repaired(cov)) is not None:
+            shown = np.flatnonzero([name not in sample.hidden for name in names])
+            if (mended := repaired(cov[np.ix_(shown, shown)])) is not None:
                 after += _REPAIR
-                if negative := [n for n, v in zip(names, cov.diagonal(), strict=True) if v <= 0]:
+                if negative := [names[place] for place in shown if cov[place, place] <= 0]:
                     text = (
                         f"Two-way clustering gives {listing(negative)} a negative variance, so its "
                         "error comes from the repair and is unreliable. Cluster one way."
                     )
                     estimates = replace(estimates, warnings=(*estimates.warnings, text))
-                cov = mended
+                cov[np.ix_(shown, shown)] = mended
         elif groups is not None and FEW_CLUSTERS <= groups < 2 * FEW_CLUSTERS:
             after += ". With this few, compare vcov='jackknife'"
         return replace(
@@ -174,21 +174,26 @@ class Plan:
             description=f"analytic, {kind}{remark and ', ' + remark}{after}",
         )
 
-    def _by_scores(self, analytic: Estimates, sample: Sample, remark: str) -> Estimates:
+    def _by_scores(self, analytic: Estimates, sample: Sample) -> Estimates:
         """Influences times normal multipliers sum to a normal with the sandwich's variance.
 
         So those sums are drawn directly, at no cost in the number of rows.
         """
         assert analytic.cov is not None and self.reps is not None
         check_draws(self.reps, len(analytic.names))
-        scale = np.where(analytic.errors > 0, analytic.errors, 1.0)
-        sizes, vectors = np.linalg.eigh(analytic.cov / np.outer(scale, scale))
-        root = (vectors * np.sqrt(np.maximum(sizes, 0))) @ vectors.T * analytic.errors
-        noise = task_random(self.seed, 0).standard_normal((self.reps, len(scale)))
-        draws = Draws(analytic.values + noise @ root, Counter())
-        drawn = f"by influence functions{remark and ', ' + remark}"
-        found = self.from_draws(replace(analytic, percentile=False), draws, sample, drawn)
-        return replace(found, warnings=analytic.warnings)
+        noise = normal_draws(analytic.cov, self.reps, task_random(self.seed, 0))
+        groups = "" if sample.n_clusters is None else f" of {sample.n_clusters:,} clusters"
+        return replace(
+            analytic,
+            cov=draw_covariance(noise),
+            draws=analytic.values + noise,
+            percentile=False,
+            method="score draws",
+            description=(
+                f"score bootstrap{groups}, which resamples nothing: {self.reps:,} normal draws, "
+                f"seed {self.seed}, whose covariance is {analytic.description}"
+            ),
+        )
 
     def from_draws(
         self, estimates: Estimates, draws: Draws, sample: Sample, drawn: str = "of every step"

@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from bunchreg.errors import NotSavedError
+from bunchreg.files import FilePath
 from bunchreg.report.plots import Panels
 from bunchreg.report.summary import Summary, summarise
-from bunchreg.report.table import Table
+from bunchreg.report.table import Table, p_value
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,7 +33,7 @@ class Check:
     title: str
     finding: str
     _frame: pd.DataFrame
-    _draw: Callable[..., "Axes | list[Axes]"]
+    _draw: Callable[..., "Axes | list[Axes]"] | None  # lost when it is saved
     passed: bool | None = None
     pvalue: float | None = None
     _notes: Sequence[str] = ()
@@ -62,7 +64,24 @@ class Check:
         -------
         matplotlib Axes, or a list of them
         """
+        if self._draw is None:
+            raise NotSavedError(
+                "plot needs the fit with its data, and a saved check holds no rows of data. Run "
+                "the check again for it. summary, table and tidy work as they are."
+            )
         return self._draw(ax)
+
+    def save(self, path: FilePath) -> None:
+        """Write the finding and its numbers as JSON, or as a table if the suffix is a table's, such as .tex.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. If that fails, any old one is left whole.
+        """
+        from bunchreg.report.storage import save
+
+        save(self, path)
 
     def summary(self) -> Summary:
         """The finding above the table.
@@ -98,6 +117,19 @@ class Diagnosis(Mapping[str, Check]):
     def __len__(self) -> int:
         return len(self._checks)
 
+    @property
+    def table(self) -> Table:
+        """A row for each check, with the findings as notes, ready for `to_latex` and the like."""
+        verdicts = {True: "passed", False: "failed", None: "no verdict"}
+        body = [
+            [name, verdicts[check.passed], "" if check.pvalue is None else p_value(check.pvalue)]
+            for name, check in self.items()
+        ]
+        body += [[name, "not run", ""] for name in self._skipped]
+        texts = [*((name, check.finding) for name, check in self.items()), *self._remarks]
+        notes = [f"{name}: {text}" for name, text in [*texts, *self._skipped.items()]]
+        return Table([["Check", "Verdict", "p"]], [body], self.title, notes)
+
     def tidy(self) -> pd.DataFrame:
         """One row for each check.
 
@@ -116,6 +148,18 @@ class Diagnosis(Mapping[str, Check]):
         list
         """
         return [check.plot() for check in self.values()]
+
+    def save(self, path: FilePath) -> None:
+        """Write every check as JSON, or as a table if the suffix is a table's, such as .tex.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. If that fails, any old one is left whole.
+        """
+        from bunchreg.report.storage import save
+
+        save(self, path)
 
     def summary(self) -> Summary:
         """What each check found.

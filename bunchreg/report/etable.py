@@ -116,13 +116,22 @@ def etable(
 
 
 def _effect_rows(models: Sequence[Model], labels: Mapping[str, str]) -> list[list[str]]:
-    def says(model: Model, name: str) -> str:
-        return "" if model.effects is None else "Yes" if name in model.effects else "No"
+    def parts(name: str) -> frozenset[str]:
+        """fe(a:b) and fe(b:a) are one set of effects."""
+        return frozenset(name.split(":"))
 
-    names = dict.fromkeys(name for model in models for name in model.effects or ())
+    def says(model: Model, wanted: frozenset[str]) -> str:
+        if model.effects is None:
+            return ""
+        return "Yes" if wanted in map(parts, model.effects) else "No"
+
+    names: dict[frozenset[str], str] = {}
+    for name in (name for model in models for name in model.effects or ()):
+        names.setdefault(parts(name), name)
+    names |= {parts(name): label for name, label in labels.items() if parts(name) in names}
     return [
-        [f"Fixed effects: {labels.get(name, name)}", *(says(model, name) for model in models)]
-        for name in names
+        [f"Fixed effects: {label}", *(says(model, wanted) for model in models)]
+        for wanted, label in names.items()
     ]
 
 

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from bunchreg import options
 from bunchreg.arrays import Floats
@@ -219,6 +218,8 @@ class Result:
 
     def save(self, path: FilePath) -> None:
         """Write the estimates, covariance, draws and summary as JSON, with no rows of data.
+
+        A table's suffix, such as .tex or .docx, writes the result's table instead.
 
         Parameters
         ----------
@@ -435,10 +436,11 @@ class Bounds(Result):
             # If δ had the other sign the two ends would swap, so each limit allows for both.
             limits = self._estimates.interval(level)
             return limits.min(), limits.max()
-        multiple = float(special.ndtri(level))
+        multiple, cumulative = self._estimates.critical(level), self._estimates.cumulative
         if low is not None and high is not None and max(errors[low], errors[high]) > 0:
             gap = max(values[high] - values[low], 0) / max(errors[low], errors[high])
-            multiple = brentq(lambda c: special.ndtr(c + gap) - special.ndtr(-c) - level, -9, 9)
+            widest = self._estimates.critical((1 + level) / 2) + 1
+            multiple = brentq(lambda c: cumulative(c + gap) - cumulative(-c) - level, -1, widest)
         return (
             -np.inf if low is None else values[low] - multiple * errors[low],
             np.inf if high is None else values[high] + multiple * errors[high],

@@ -1,6 +1,7 @@
 """Several results from one call."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from typing import SupportsIndex
 
 import pandas as pd
 
@@ -31,8 +32,8 @@ class Results(Mapping[str, Result]):
     ) -> None:
         self._results, self._failures, self._notes = dict(results), dict(failures or {}), notes
 
-    def __getitem__(self, title: str | int) -> Result:
-        if isinstance(title, int):
+    def __getitem__(self, title: str | SupportsIndex) -> Result:
+        if not isinstance(title, str) and hasattr(title, "__index__"):
             return list(self._results.values())[title]
         if title in self._failures:
             raise KeyError(f"{title} could not be fitted. {self._failures[title]}")
@@ -109,7 +110,7 @@ class Results(Mapping[str, Result]):
         return summarise(title, (), [table], self._notes, self.warnings)
 
     def save(self, path: FilePath) -> None:
-        """Write every result to one JSON file, with no rows of data.
+        """Write every result to one JSON file, or their table if the suffix is a table's.
 
         Parameters
         ----------

@@ -4,23 +4,28 @@ import hashlib
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from bunchreg.arrays import Floats
 from bunchreg.errors import DataError
 from bunchreg.files import FilePath, as_path, write_whole
 from bunchreg.inference.estimates import Estimates
+from bunchreg.report.check import Check, Diagnosis
+from bunchreg.report.etable import etable
 from bunchreg.report.kinds import Comparison, Description, Sensitivity
 from bunchreg.report.result import Bounds, Curve, Doubt, Result
 from bunchreg.report.results import Results
 from bunchreg.report.summary import Report
-from bunchreg.report.table import Table
+from bunchreg.report.table import SUFFIXES, Table
 
 FORMAT, VERSION = "bunchreg", 1
 Json: TypeAlias = Any  # whatever the json module reads and writes
+Saved: TypeAlias = Result | Results | Check | Diagnosis
+_CHECK = ("title", "finding", "passed", "pvalue")
 
 # For each kind: its class, and the fields that it stores beside the estimates and the report.
 _GRID = ("grid", "axis", "series_names", "reference", "ylabel")
@@ -75,19 +80,52 @@ def _checksum(content: Json) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
-def save(result: Result | Results, path: FilePath) -> None:
-    """Write a result, or several, in the current version of the format."""
+def _written_frame(frame: pd.DataFrame) -> Json:
+    """The index, and then each column, as a name, a dtype and values."""
+    parts = [frame.index, *(column for _, column in frame.items())]
+    return [[_plain(part.name), part.dtype.kind, _plain(part.tolist())] for part in parts]
+
+
+def _content(saved: Saved) -> Json:
+    if isinstance(saved, Results):
+        return {
+            "kind": "results",
+            "results": [[title, _written(one)] for title, one in saved.items()],
+            "failures": _plain(saved.failures),
+            "notes": list(saved._notes),
+        }
+    if isinstance(saved, Diagnosis):
+        return {
+            "kind": "diagnosis",
+            "title": saved.title,
+            "checks": [[name, _content(check)] for name, check in saved.items()],
+            "skipped": _plain(saved._skipped),
+            "remarks": _plain(saved._remarks),
+        }
+    if isinstance(saved, Check):
+        own = {name: _plain(getattr(saved, name)) for name in _CHECK}
+        frame = _written_frame(saved._frame)
+        return {"kind": "check", **own, "notes": list(saved._notes), "frame": frame}
+    return _written(saved)
+
+
+def _table_of(saved: Saved) -> Table:
+    if isinstance(saved, Check):
+        table = saved.table
+        return replace(table, title=saved.title, notes=[saved.finding, *table.notes])
+    if isinstance(saved, Diagnosis | Description | Comparison):
+        return saved.table
+    return etable(saved)
+
+
+def save(saved: Saved, path: FilePath) -> None:
+    """Write in the current version of the format, or as a table if the suffix is a table's."""
     from bunchreg import __version__
 
-    if isinstance(result, Results):
-        content = {
-            "kind": "results",
-            "results": [[title, _written(one)] for title, one in result.items()],
-            "failures": _plain(result.failures),
-            "notes": list(result._notes),
-        }
-    else:
-        content = _written(result)
+    if as_path(path).suffix.lower() in SUFFIXES:
+        _table_of(saved).save(path)
+        return
+    content = _content(saved)
     whole = {
         "format": FORMAT,
         "version": VERSION,
@@ -113,8 +151,8 @@ def _array(values: Json, *shape: int) -> Floats | None:
 
 
 def _estimates(stored: Json) -> Estimates:
-    count = len(stored["names"])
-    shapes = {"values": (count,), "cov": (count, count), "draws": (-1, count)}
+    count, draws = len(stored["names"]), len(stored["draws"] or ())
+    shapes = {"values": (count,), "cov": (count, count), "draws": (draws, count)}
     return Estimates(**stored | {key: _array(stored[key], *shape) for key, shape in shapes.items()})
 
 
@@ -136,7 +174,30 @@ def _read(content: Json) -> Result:
     return result
 
 
-def load(path: FilePath) -> Result | Results:
+def _read_frame(parts: Json) -> pd.DataFrame:
+    index, *columns = (
+        pd.Series(list(values), name=name, dtype={"f": float, "i": int, "b": bool}.get(kind))
+        for name, kind, values in parts
+    )
+    return pd.concat(columns, axis=1).set_axis(pd.Index(index))
+
+
+def _opened(content: Json) -> Saved:
+    if content["kind"] == "results":
+        results = {title: _read(one) for title, one in content["results"]}
+        return Results(results, dict(content["failures"]), content["notes"])
+    if content["kind"] == "diagnosis":
+        checks = {name: _read_check(one) for name, one in content["checks"]}
+        return Diagnosis(content["title"], checks, dict(content["skipped"]), content["remarks"])
+    return _read_check(content) if content["kind"] == "check" else _read(content)
+
+
+def _read_check(content: Json) -> Check:
+    own = {name: content[name] for name in _CHECK}
+    return Check(**own, _frame=_read_frame(content["frame"]), _draw=None, _notes=content["notes"])
+
+
+def load(path: FilePath) -> Saved:
     """Open a result that `save` wrote. It reads numbers and text, and runs no code.
 
     Parameters
@@ -146,7 +207,7 @@ def load(path: FilePath) -> Result | Results:
 
     Returns
     -------
-    Result or Results
+    Result, Results, Check or Diagnosis
         With the same `summary`, `tidy`, `wald_test` and tables. The file has no rows of data, so
         whatever needs them raises an error that says so.
 
@@ -166,8 +227,8 @@ def load(path: FilePath) -> Result | Results:
         whole = json.loads(file.read_bytes())
     except (ValueError, RecursionError):
         raise DataError(
-            f"{file.name} is not valid JSON: it is damaged, or save() did not write it. Copy or "
-            "save it again."
+            f"{file.name} is not valid JSON: it is damaged, or it holds a table, which cannot be "
+            "loaded. Copy it again, or save the result under a name that ends in .json."
         ) from None
     if not isinstance(whole, dict) or whole.get("format") != FORMAT:
         raise DataError(f"{file.name} is not a saved result. Pass a file that save() wrote.")
@@ -180,10 +241,6 @@ def load(path: FilePath) -> Result | Results:
     try:
         if version != VERSION or whole["sha256"] != _checksum(whole["content"]):
             raise ValueError("the version or the checksum is wrong")
-        content = _restored(whole["content"])
-        if content["kind"] != "results":
-            return _read(content)
-        results = {title: _read(one) for title, one in content["results"]}
-        return Results(results, dict(content["failures"]), content["notes"])
+        return _opened(_restored(whole["content"]))
     except (LookupError, TypeError, ValueError, AttributeError, RecursionError) as error:
         raise DataError(damaged) from error

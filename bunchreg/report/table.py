@@ -7,7 +7,6 @@ import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from os import PathLike
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -21,6 +20,7 @@ from bunchreg.report import office
 Row = Sequence[str]
 Destination = str | PathLike[str] | None
 
+SUFFIXES = (".txt", ".md", ".html", ".tex", ".csv", ".xlsx", ".docx")
 _HANGING = "display:inline-block;width:0;white-space:nowrap"  # so that stars move no digits
 _NUMERIC = re.compile(r"([-(\[]{0,2}(?:[0-9]|inf)[-+0-9.,e%)\]inf ]*)(\**)")
 
@@ -73,7 +73,7 @@ def p_phrase(value: float) -> str:
 
 def _write(text: str, path: Destination) -> str:
     if path is not None:
-        Path(path).write_text(text + "\n", encoding="utf-8")
+        as_path(path).write_text(text + "\n", encoding="utf-8")
     return text
 
 
@@ -309,10 +309,10 @@ class Table:
         }
         files = {".csv": office.as_csv, ".xlsx": office.as_workbook, ".docx": office.as_document}
         suffix = as_path(path).suffix.lower()
-        if suffix not in texts and suffix not in files:
+        if suffix not in SUFFIXES:
             raise OptionError(
                 f"A table cannot be saved as {as_path(path).name!r}. End the name in one of "
-                f"{', '.join([*texts, *files])}."
+                f"{', '.join(SUFFIXES)}."
             )
         write_whole(
             path, files[suffix](self) if suffix in files else (texts[suffix]() + "\n").encode()

@@ -10,7 +10,6 @@ from typing import Unpack
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from bunchreg import literals, options
 from bunchreg.errors import EstimationError, OptionError
@@ -76,7 +75,7 @@ class BoundsResult(Bounds):
         Check
         """
         self._estimates.require_errors("The concavity test")
-        return _concavity_check(self._cells)
+        return _concavity_check(self._cells, self._estimates)
 
 
 @options.entry_point
@@ -218,7 +217,7 @@ def _report(
 ) -> Report:
     name, (jump, slope), warnings = design.point.variable, everything.values[2:4], []
     tested = everything.cov is not None
-    concavity = _concavity_check(table) if tested else None
+    concavity = _concavity_check(table, everything) if tested else None
     if assume == "concave" and concavity is not None and not concavity.passed:
         raise EstimationError(
             "No concave density fits: more rows are bunched than it could hold. "
@@ -268,9 +267,10 @@ def _report(
     )
 
 
-def _concavity_check(table: pd.DataFrame) -> Check:
+def _concavity_check(table: pd.DataFrame, estimates: Estimates) -> Check:
+    reach = estimates.critical(0.975) * table["margin_error"]
     frame = table[["margin", "margin_error"]].assign(
-        p_value=special.ndtr(table["margin"] / table["margin_error"])
+        p_value=estimates.cumulative(table["margin"] / table["margin_error"])
     )
     p = float(min(frame["p_value"].min() * len(frame), 1))
     verdict = "is not rejected" if p >= 0.05 else "is rejected"
@@ -278,8 +278,8 @@ def _concavity_check(table: pd.DataFrame) -> Check:
         {
             "term": [f"Cell {label}" for label in frame.index],
             "estimate": frame["margin"],
-            "conf_low": frame["margin"] - 1.96 * frame["margin_error"],
-            "conf_high": frame["margin"] + 1.96 * frame["margin_error"],
+            "conf_low": frame["margin"] - reach,
+            "conf_high": frame["margin"] + reach,
         }
     )
     return Check(

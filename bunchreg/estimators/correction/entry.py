@@ -177,7 +177,7 @@ def _first_step(expectation: literals.Expectation | OwnExpectation, source: Sour
     if isinstance(expectation, str):
         return FIRST_STEPS[options.word("expectation", expectation, literals.Expectation)]
     if callable(expectation):
-        expectation = expectation(source.to_pandas())
+        expectation = source.computed("expectation", expectation)
     if np.ndim(expectation) == 0:
         return Own(np.full(len(source.index), options.real("expectation", expectation)))
     return Own(

@@ -34,8 +34,7 @@ def first_step_result(setup: Setup, plan: Plan, report: Report) -> Result:
         required=slice(0),
         drawn="of the first step",
     )
-    hidden = {column.name for column in design.columns if not column.is_shown}
-    shown = [place for place, name in enumerate(names) if name not in hidden]
+    shown = [place for place, name in enumerate(names) if name not in sample.hidden]
     last = [place for place in shown if names[place].startswith(_SPREAD_AND_SHAPE)]
     order = sorted(shown, key=lambda place: (place in last, names[place] == INTERCEPT))
     own = replace(

@@ -13,7 +13,7 @@ from bunchreg.errors import BunchregError, EstimationError, OptionError, listing
 from bunchreg.estimators.correction.first_steps import FIRST_STEPS
 from bunchreg.estimators.correction.first_steps.base import FirstStep, Index, Step, Treatment
 from bunchreg.estimators.correction.spec import Spec
-from bunchreg.estimators.grouping import Cells, without_barren, without_barren_cells
+from bunchreg.estimators.grouping import Cells, without_barren_cells, without_barren_levels
 from bunchreg.estimators.rounding import Rounding, find_rounding, marginal_spread
 from bunchreg.formula.build import CELL
 from bunchreg.formula.design import Design
@@ -195,12 +195,7 @@ def _without_unidentified_rows(
         return without_barren_cells(design, cells)
     if spec.smooth or "first_stage" in design.side_terms:
         return design, cells
-    free = design.unbunched
-    raw = orthonormalise(design.matrix[free], design.weights[free], design.exogenous)
-    if len(raw.kept) == len(design.exogenous):
-        return design, cells
-    names, barren = design.levels_absent(free)
-    return without_barren(design, barren, names), cells
+    return without_barren_levels(design), cells
 
 
 def _with_cell_dummies(design: Design, cells: Cells | None) -> Design:

@@ -10,6 +10,7 @@ from bunchreg.arrays import Floats
 from bunchreg.errors import listing
 from bunchreg.estimators.common import sample_of
 from bunchreg.estimators.exogeneity.local import LocalTest
+from bunchreg.estimators.grouping import without_barren_levels
 from bunchreg.formula.build import Needs, build_design
 from bunchreg.formula.design import Design
 from bunchreg.formula.encode import INTERCEPT, Column
@@ -138,7 +139,8 @@ def describe(
     """
     plan = Plan.checked(shared).settled("", analytic=True)
     widths = None if bandwidth is None else np.array([options.real("bandwidth", bandwidth, 0)])
-    design = build_design(formula, data, shared, Needs("bunch", absorbs=True))
+    needs = Needs("bunch", absorbs=True, drops_corners=True)
+    design = without_barren_levels(build_design(formula, data, shared, needs))
     columns, weights, point = _described(design), design.weights, design.point
     bare = replace(design, matrix=np.ones((design.n, 1)), columns=(Column(INTERCEPT),), effects={})
     tests = [LocalTest(replace(bare, y=y), widths, 1, "epanechnikov") for y in columns.values()]
