@@ -53,6 +53,7 @@ class Inference(TypedDict, total=False):
     n_jobs: int | None
     progress: bool | None
     context: Scope | None
+    recognise: bool | None
 
 
 class Shared(Inference, total=False):
@@ -83,5 +84,8 @@ DOCUMENTATION = """vcov : {"analytic", "bootstrap", "jackknife", "none"}, option
         Show a progress bar. By default long runs do, in a terminal or a notebook.
     context : mapping, optional
         Names for the formula, looked up before the caller's own variables.
+    recognise : bool, optional
+        By default a column that is exactly a power, log, product or bin of the treatment counts as
+        a term in it. With False, every column is what the formula says.
     split : str, list of str or vector, optional
         Fit each subgroup apart. This, or several outcomes as in `y1 + y2 ~`, returns `Results`."""

@@ -11,7 +11,8 @@ from scipy import special
 
 from bunchreg import options
 from bunchreg.arrays import Floats
-from bunchreg.errors import DataError, EstimationError
+from bunchreg.errors import DataError, EstimationError, listing, warn
+from bunchreg.estimators.baseline_effects import average_slopes
 from bunchreg.estimators.common import display_order, sample_of
 from bunchreg.estimators.instruments import require_instruments, weak_instruments
 from bunchreg.estimators.jump import predictable
@@ -21,15 +22,16 @@ from bunchreg.formula.design import Design
 from bunchreg.formula.new_rows import checked_changes, join, unjoined
 from bunchreg.formula.ready_made import with_functions_of
 from bunchreg.inference.bootstrap import Statistic
+from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
 from bunchreg.inference.sandwich import sandwich
-from bunchreg.keywords import Data, Level, Shared
+from bunchreg.keywords import Data, Level, Numbers, Shared
 from bunchreg.numerics.absorb import Effects, within
 from bunchreg.numerics.bivariate_probit import BivariateProbit
 from bunchreg.numerics.censored import fit_probit, probit_scores
 from bunchreg.numerics.linear import cross, estimable, gram, least_squares, solve_normal
 from bunchreg.numerics.newton import require_curvature
-from bunchreg.report.result import Result
+from bunchreg.report.result import Curve, Result
 from bunchreg.report.summary import Report
 
 
@@ -39,7 +41,7 @@ class RegressionResult(Result):
 
     _design: Design
     _fitted: Floats
-    _coefficients: Floats  # one for each column of the design
+    _every: Estimates  # the coefficients, with those that are not shown
     _is_linear: bool
 
     def augment(self) -> pd.DataFrame:
@@ -73,16 +75,57 @@ class RegressionResult(Result):
         changes = checked_changes(
             at, [*dict.fromkeys([*formula.interest.variables, *design.control_variables])]
         )
-        if movable := [name for name in changes if name not in formula.marked]:
-            design = with_functions_of(design, movable)
+        design = with_functions_of(design, changes)
+        warn(design.warnings[len(self._design.warnings) :])
         joined = unjoined(design) if data is None else join(design, data, dose=False)
         design = joined.design
-        values = design.matrix_at(np.arange(design.n), changes) @ self._coefficients
+        every = pd.Series(self._every.values, self._every.names)
+        coefficients = every.reindex(
+            design.names(range(len(design.columns))), fill_value=0.0
+        ).to_numpy()
+        values = design.matrix_at(np.arange(design.n), changes) @ coefficients
         if design.absorber is not None:
-            rest = design.weights * (design.y - design.matrix @ self._coefficients)
+            rest = design.weights * (design.y - design.matrix @ coefficients)
             values += design.absorber.weighted(design.weights).fit(rest)
             values[~predictable(design, slice(None), design.weights)] = np.nan
         return joined.series(design.rows, values if self._is_linear else special.ndtr(values))
+
+    @options.entry_point
+    def marginal_effects(
+        self,
+        at: Numbers | None = None,
+        given: Mapping[str, Level] | None = None,
+        variable: str | None = None,
+    ) -> Curve:
+        """The mean slope of the outcome in a variable; for a probit, that of its probability.
+
+        Parameters
+        ----------
+        at : float or list of float, optional
+            Values of the variable at which to take the slope; by default each row's own.
+        given : dict, optional
+            Keep the rows whose controls have these values.
+        variable : str, optional
+            By default the one in the formula's marker, or else each numeric variable of interest.
+            A column of zeros and ones is differentiated like any other.
+
+        Returns
+        -------
+        Curve
+
+        Examples
+        --------
+        >>> import bunchreg as br
+        >>> fit = br.fit("bwt ~ cigs + I(cigs^2) | faminc", br.datasets.load("births"))
+        >>> fit.marginal_effects(at=[0, 20]).params.index.tolist()
+        ['cigs = 0', 'cigs = 20']
+        """
+        values = None if at is None else options.reals("at", at)
+        found = average_slopes(self._design, self._every, self._is_linear, values, given, variable)
+        names = listing(found.variables)
+        title = f"Average marginal effect of {names}"
+        report = self._derived(title, found.settings, warnings=found.warnings)
+        return Curve(found.estimates, report, () if values is None else tuple(values), names)
 
 
 @dataclass(frozen=True)
@@ -248,7 +291,9 @@ def _bivariate_probit(design: Design) -> _Fit:
     )
 
 
-def _entry(estimator: Callable[[Design], _Fit], absorbs: bool) -> Callable[..., RegressionResult]:
+def _entry(
+    estimator: Callable[[Design], _Fit], absorbs: bool, uses_instruments: bool
+) -> Callable[..., RegressionResult]:
     @options.entry_point
     def fit(
         formula: str,
@@ -257,9 +302,8 @@ def _entry(estimator: Callable[[Design], _Fit], absorbs: bool) -> Callable[..., 
     ) -> RegressionResult:
         """A comparison column, on the rows that the formula's own method would use."""
         plan = Plan.checked(shared).settled("", analytic=True)
-        design = build_design(
-            formula, data, shared, Needs(several_treatments=True, absorbs=absorbs)
-        )
+        needs = Needs(several_treatments=True, absorbs=absorbs, singles_out=uses_instruments)
+        design = build_design(formula, data, shared, needs)
         if design.formula.kind == "select":
             design = design.keeping(design.dose > 0, f"not selected ({design.point})")
             if np.isnan(design.y).any():
@@ -291,13 +335,13 @@ def _entry(estimator: Callable[[Design], _Fit], absorbs: bool) -> Callable[..., 
             settings=found.report.settings,
             warnings=found.report.warnings,
         )
-        coefficients = np.zeros(len(design.columns))
-        coefficients[basis.kept] = estimates.values
         shown = estimates.take(display_order(design, basis.kept))
-        return RegressionResult(shown, report, design, found.fitted, coefficients, found.is_linear)
+        return RegressionResult(shown, report, design, found.fitted, estimates, found.is_linear)
 
     return fit
 
 
-ols, two_stage = (_entry(estimator, absorbs=True) for estimator in (_ols, _two_stage))
-probit, bivariate_probit = (_entry(model, absorbs=False) for model in (_probit, _bivariate_probit))
+ols = _entry(_ols, absorbs=True, uses_instruments=False)
+two_stage = _entry(_two_stage, absorbs=True, uses_instruments=True)
+probit = _entry(_probit, absorbs=False, uses_instruments=False)
+bivariate_probit = _entry(_bivariate_probit, absorbs=False, uses_instruments=True)

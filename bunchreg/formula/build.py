@@ -1,5 +1,6 @@
 """The one design step: from a formula and the user's data to a `Design`."""
 
+import contextlib
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -8,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from bunchreg.arrays import Floats, Ints, Values
-from bunchreg.errors import DataError, FormulaError, OptionError, listing, rows
+from bunchreg.errors import BunchregError, DataError, FormulaError, OptionError, listing, rows
 from bunchreg.formula.columns import as_labels, as_numbers, as_variable, codes_of, holds_codes
 from bunchreg.formula.design import Design
-from bunchreg.formula.effects import as_dummies, read_effects
+from bunchreg.formula.effects import as_dummies, crossed_labels, effect_parts
 from bunchreg.formula.encode import (
     Column,
     Encoder,
@@ -21,13 +22,16 @@ from bunchreg.formula.encode import (
     count_columns,
     encode,
     evaluate_outcome,
+    factors_of,
+    levels_of,
 )
 from bunchreg.formula.frames import Source, as_source
 from bunchreg.formula.names import Resolver
 from bunchreg.formula.parse import ParsedFormula, parse_formula
 from bunchreg.formula.point import Point, snap
 from bunchreg.formula.precompute import Precomputer
-from bunchreg.formula.ready_made import with_functions_of_treatment, with_precomputed
+from bunchreg.formula.reading import Reading
+from bunchreg.formula.ready_made import with_functions_of_treatment, with_recipes
 from bunchreg.formula.rows import (
     cluster_codes,
     complete_rows,
@@ -42,6 +46,7 @@ from bunchreg.formula.terms import Terms, parse_terms
 from bunchreg.formula.tokens import Token, scan
 from bunchreg.formula.weights import read_weights
 from bunchreg.keywords import Columns, Data, Scope, Shared
+from bunchreg.options import flag
 
 CELL = "cell"
 _EXAMPLES = {
@@ -70,6 +75,7 @@ class Needs:
     several_treatments: bool = False
     absorbs: bool = False  # fixed effects, which otherwise become dummies
     drops_corners: bool = False  # levels of the effects that lie wholly at a corner
+    singles_out: bool = True  # the marked variables, so that it matters which terms follow them
 
 
 def build_design(formula: str, data: Data | Source, shared: Shared, needs: Needs) -> Design:
@@ -94,7 +100,12 @@ def build_design(formula: str, data: Data | Source, shared: Shared, needs: Needs
     facts = list(resolver.expanded.items())
     if (option := needs.also_controls) in side:
         parsed = _with_controls(parsed, side[option], supplied, option, facts)
-    read = _read_variables(source, parsed, side, roles, supplied) | read_effects(parsed, source)
+    read, parts = (
+        _read_variables(source, parsed, side, roles, supplied),
+        effect_parts(parsed, source),
+    )
+    labels = {name: own for name, own in read.items() if isinstance(own, pd.Categorical)} | parts
+    read |= {e.name: crossed_labels([parts[name] for name in e.variables]) for e in parsed.effects}
     facts += _origins(parsed, source, resolver, read)
     design = _on_complete_rows(parsed, source, read, roles, shared, needs, facts)
 
@@ -114,17 +125,43 @@ def build_design(formula: str, data: Data | Source, shared: Shared, needs: Needs
         encoder=encoder,
         variables=variables,
         side_terms=side,
+        recognises=shared.get("recognise") is None or flag("recognise", shared.get("recognise")),
     )
-    design = with_precomputed(design, precomputer.sources)
+    reading = Reading(
+        tuple(precomputer.computed),
+        tuple(precomputer.refused),
+        _levels_seen(design, read),
+        {name: part.categories for name, part in parts.items()},
+    )
+    design = with_recipes(replace(design, reading=reading), precomputer.recipes(variables))
     if parsed.kind in ("bunch", "endog"):
-        design = with_functions_of_treatment(design, source)
+        design = with_functions_of_treatment(design, source, needs.singles_out)
     design = design.of_full_rank()
     idle = [
         f"- {name} removes a term that is not there. For a difference write I(a - {name})."
         for part in (parsed.interest, parsed.controls, parsed.instruments)
         for name in part.idle
     ]
-    return design.noting(*resolver.stand_ins(read), *idle, *find_slips(design, source, read))
+    return design.noting(
+        *resolver.stand_ins(read), *idle, *find_slips(design, source, read, labels)
+    )
+
+
+def _levels_seen(design: Design, read: Variables) -> dict[str, pd.Index]:
+    """The levels of each variable, and those that terms take in rows which may go unused."""
+    levels = {name: own.categories for name, own in read.items() if isinstance(own, pd.Categorical)}
+    is_spare = np.ones(len(design.index), dtype=bool)
+    is_spare[design.rows[design.n_at * (design.formula.kind == "select") :]] = False
+    side = [term for terms in design.side_terms.values() for term in terms.terms]
+    for factor in factors_of([*design.encoder.terms, *side]) if is_spare.any() else ():
+        if factor.is_column or not set(factor.variables) <= set(read):
+            continue
+        usable = is_spare & ~np.any([pd.isna(read[name]) for name in factor.variables], axis=0)
+        with contextlib.suppress(BunchregError):  # the term may be why these rows were dropped
+            own = {name: read[name][usable] for name in factor.variables}
+            if (found := levels_of(factor, own, design.encoder.objects)) is not None:
+                levels[factor.name] = found.unique()
+    return levels
 
 
 def _check_markers(parsed: ParsedFormula, needs: Needs) -> None:

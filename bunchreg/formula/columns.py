@@ -4,6 +4,8 @@ import datetime
 import decimal
 import numbers
 import re
+import unicodedata
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -14,14 +16,15 @@ from bunchreg.errors import DataError, listing, rows
 
 _NUMBER = re.compile(r"[-+]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|inf)")
 _FORMATTED = re.compile(r"[-+−(]?[$€£]?\s?[0-9][0-9.,'\s]*[%)€]?")
-_MISSING_CODES = re.compile(r"\.[a-z]?|#?n/?a|nan|null|none|-+|\?|#\w+[/!?]\S*", re.IGNORECASE)
+MISSING_CODES = re.compile(r"\.[a-z]?|#?n/?a|nan|null|none|-+|\?|#\w+[/!?]\S*", re.IGNORECASE)
 _STATA_MISSING = re.compile(r"\.[a-z]")
+_DATES = (datetime.date, np.datetime64)
 _TIMES = ("datetime", "datetime64", "date")
 
 
 def as_numbers(name: str, column: pd.Series, role: str) -> Floats:
     """A column that must be numeric, such as the treatment."""
-    column = _without_stata_missing(column)
+    column = without_stata_missing(column)
     if _is_categorical(column):
         labels = column.astype("category").cat.categories
         if labels.dtype.kind in "iufb":
@@ -42,7 +45,7 @@ def as_numbers(name: str, column: pd.Series, role: str) -> Floats:
 
 def as_variable(name: str, column: pd.Series, in_call: bool = False) -> Floats | pd.Categorical:
     """A regressor: numbers if that is what it holds, and otherwise categories."""
-    column = _without_stata_missing(column)
+    column = without_stata_missing(column)
     return (
         as_labels(column) if not in_call and holds_codes(column) else _parsed(name, column, in_call)
     )
@@ -52,7 +55,7 @@ def holds_codes(column: pd.Series) -> bool:
     """Whether it is text that numbers would blur, such as '06', or '3.1' beside '3.10'."""
     if column.dtype.kind in "iufbcmM" or _is_categorical(column):
         return False
-    distinct = _distinct(str(column.name), column)[1]
+    distinct = distinct_values(str(column.name), column)[1]
     return all(_number(value) is not None for value in distinct) and _are_codes(distinct)
 
 
@@ -63,7 +66,7 @@ def _are_codes(distinct: list[Any]) -> bool:
 
 def with_own_dtype(column: pd.Series) -> pd.Series:
     """The column as pandas would compute with it: but for narrow integers, blanks and spaces."""
-    column = _without_stata_missing(column)
+    column = without_stata_missing(column)
     if (
         isinstance(column.dtype, np.dtype)
         and column.dtype.kind in "iu"
@@ -77,18 +80,18 @@ def with_own_dtype(column: pd.Series) -> pd.Series:
         return column.infer_objects() if column.notna().all() else column.convert_dtypes()
     if kind in _TIMES:
         return pd.to_datetime(column)
-    codes, distinct = _distinct(str(column.name), column)
-    tidied = [value.strip() or None if isinstance(value, str) else value for value in distinct]
+    codes, distinct = distinct_values(str(column.name), column)
+    tidied = [v.strip() or None if isinstance(v, str) else v for v in _spelt_once(distinct)]
     return pd.Series(np.array([*tidied, None], dtype=object)[codes], column.index, dtype=object)
 
 
-def _without_stata_missing(column: pd.Series) -> pd.Series:
+def without_stata_missing(column: pd.Series) -> pd.Series:
     """Stata's .a to .z as missing. A categorical with only numbers beside them was numeric."""
     if column.dtype.kind in "iufbcmM":
         return column
     if column.dtype == object and pd.api.types.infer_dtype(column).startswith("mixed"):
         column = column.mask([type(value).__name__ == "StataMissingValue" for value in column])
-    codes, distinct = _distinct(str(column.name), column)
+    codes, distinct = distinct_values(str(column.name), column)
     marks = [isinstance(v, str) and bool(_STATA_MISSING.fullmatch(v.strip())) for v in distinct]
     if not any(marks):
         return column
@@ -105,7 +108,7 @@ def _parsed(name: str, column: pd.Series, in_call: bool) -> Floats | pd.Categori
         return column.to_numpy(dtype=float, na_value=np.nan)
     if column.dtype.kind == "c":
         raise DataError(f"{name!r} holds complex numbers. Pass their real part.")
-    codes, distinct = _distinct(name, column)
+    codes, distinct = distinct_values(name, column)
     dates = (datetime.date, datetime.time, datetime.timedelta, pd.Period)
     if any(isinstance(value, dates) for value in distinct):
         if in_call:
@@ -120,7 +123,7 @@ def _parsed(name: str, column: pd.Series, in_call: bool) -> Floats | pd.Categori
     is_stray = np.array([*(number is None for number in parsed), False])[codes]
     texts = [str(value).strip() for value in strays]
     has_numbers = any(number is not None and np.isfinite(number) for number in parsed)
-    only_formatting = all(_FORMATTED.fullmatch(t) or _MISSING_CODES.fullmatch(t) for t in texts)
+    only_formatting = all(_FORMATTED.fullmatch(t) or MISSING_CODES.fullmatch(t) for t in texts)
     if only_formatting or (has_numbers and is_stray.sum() <= (codes >= 0).sum() / 2):
         raise DataError(
             f"{name!r} looks numeric, but holds {listing(map(repr, strays), 3)} in "
@@ -132,13 +135,17 @@ def _parsed(name: str, column: pd.Series, in_call: bool) -> Floats | pd.Categori
 
 def as_labels(column: pd.Series) -> pd.Categorical:
     """Groups, in their natural order. Blank text is missing."""
-    column = _without_stata_missing(column)
+    column = without_stata_missing(column)
     if isinstance(column.dtype, pd.CategoricalDtype):
         labels = pd.Categorical(column)
-        blank = [
-            label for label in labels.categories if isinstance(label, str) and not label.strip()
-        ]
-        return labels.remove_categories(blank) if blank else labels
+        if labels.categories.dtype.kind in "iufbmM":
+            return labels
+        spelt = _spelt_once(labels.categories.tolist())
+        kept = [None if isinstance(label, str) and not label.strip() else label for label in spelt]
+        codes, categories = pd.factorize(np.array([*kept, None], dtype=object))
+        if len(categories) == len(labels.categories):
+            return labels
+        return pd.Categorical.from_codes(codes[labels.codes], list(categories), labels.ordered)
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf":
         # Identifiers can be as many as the rows, so whole numbers are not read one by one.
         column = pd.Series(column.to_numpy().astype(f"{column.dtype.kind}8"), name=column.name)
@@ -146,17 +153,67 @@ def as_labels(column: pd.Series) -> pd.Categorical:
         whole = np.clip(labels.categories.to_numpy(float), -(2.0**52), 2.0**52).astype(np.int64)
         if (whole == labels.categories).all():
             return labels.rename_categories(whole)
-    codes, distinct = _distinct(str(column.name), column)
-    parsed = [_number(value) for value in distinct]
-    keys: list[Any]
-    if all(isinstance(value, numbers.Integral) for value in distinct):
-        keys = [int(value) for value in distinct]  # exact, for identifiers beyond 2**53
-    elif None not in parsed and not _are_codes(distinct):
-        keys = [int(key) if key % 1 == 0 else key for key in parsed]  # type: ignore[arg-type,operator]
-    else:
-        keys = [str(value).strip() or None for value in distinct]
-    labels = pd.Categorical(keys)
+    codes, distinct = distinct_values(str(column.name), column)
+    keys = _label_keys(distinct)
+    # Beside a missing value, long whole numbers would pass through floats.
+    is_long = any(isinstance(key, int) and abs(key) > 2**53 for key in keys)
+    labels = pd.Categorical(pd.Index(keys, dtype=object) if is_long else keys)
     return pd.Categorical.from_codes(np.append(labels.codes, -1)[codes], labels.categories)
+
+
+def _label_keys(distinct: list[Any]) -> list[Any]:
+    """Numbers if every value is one and none would be blurred, and otherwise text."""
+    parsed = [_number(value) for value in distinct]
+    if None not in parsed and not _are_codes(distinct):
+        exact = [exact_number(value) for value in distinct]
+        if all(number is None or number == int(number) for number in exact) and not any(
+            number in (np.inf, -np.inf) for number in parsed
+        ):
+            return [None if number is None else int(number) for number in exact]
+        floats = {number for number in parsed if number is not None and np.isfinite(number)}
+        if len(floats) == len(set(exact) - {None}):
+            return parsed
+    return [str(value).strip() or None for value in _spelt_once(distinct)]
+
+
+def composed(text: str) -> str:
+    """The one Unicode spelling in which accents are part of their letters."""
+    return unicodedata.normalize("NFC", text)
+
+
+def identity(value: Any) -> Hashable:
+    """What two values share if they are one label, whatever their spelling or their type."""
+    if isinstance(value, str):
+        return composed(value.strip())
+    if isinstance(value, datetime.date | np.datetime64):
+        return pd.Timestamp(value)
+    number = exact_number(value)
+    return composed(str(value)) if number is None else number
+
+
+def _spelt_once(distinct: list[Any]) -> list[Any]:
+    """Each value, with two Unicode spellings of a text or two types of a date made the same."""
+    first: dict[Hashable, Any] = {}
+    keys = [
+        composed(v) if isinstance(v, str) else identity(v) if isinstance(v, _DATES) else place
+        for place, v in enumerate(distinct)
+    ]
+    for key, value in zip(keys, distinct, strict=True):
+        if key not in first or (isinstance(value, str) and value == key):
+            first[key] = value
+    return [first[key] for key in keys]
+
+
+def exact_number(value: Any) -> decimal.Decimal | None:
+    """The finite number that a cell holds, with all its digits; None if it holds none."""
+    if isinstance(value, numbers.Integral | np.bool_):
+        return decimal.Decimal(int(value))
+    number = _number(value)
+    if number is None or not np.isfinite(number):
+        return None
+    if isinstance(value, str | decimal.Decimal):
+        return decimal.Decimal(value.strip() if isinstance(value, str) else value)
+    return decimal.Decimal(int(number) if number % 1 == 0 else repr(number))
 
 
 def codes_of(labels: Values) -> Ints:
@@ -173,13 +230,14 @@ def _is_code(value: Any) -> bool:
     return isinstance(value, str) and bool(re.fullmatch(r"0[0-9]+|[0-9]{16,}", value.strip()))
 
 
-def _distinct(name: str, column: pd.Series) -> tuple[np.ndarray, list[Any]]:
+def distinct_values(name: str, column: pd.Series) -> tuple[np.ndarray, list[Any]]:
+    """Each row's place among the values that occur, or -1 if it is missing, and those values."""
     try:
         codes, distinct = pd.factorize(column)
     except (TypeError, NotImplementedError):
         raise DataError(f"{name!r} holds lists or records. Make one column for each.") from None
     return codes, [
-        value.decode(errors="replace") if isinstance(value, bytes) else value
+        value.decode(errors="backslashreplace") if isinstance(value, bytes) else value
         for value in distinct.tolist()
     ]
 

@@ -14,6 +14,7 @@ from bunchreg.formula.effects import absorbed_count
 from bunchreg.formula.encode import INTERCEPT, Column, Encoder, Variables, encode
 from bunchreg.formula.parse import ParsedFormula
 from bunchreg.formula.point import Point
+from bunchreg.formula.reading import Reading
 from bunchreg.formula.recipes import Recipe
 from bunchreg.formula.terms import Terms
 from bunchreg.formula.weights import Weighting
@@ -46,6 +47,8 @@ class Design:
     side_terms: Mapping[str, Terms] = field(default_factory=dict)
     weighting: Weighting = field(default_factory=Weighting)
     recipes: Mapping[str, Recipe] = field(default_factory=dict)  # of ready-made columns
+    recognises: bool = True  # such columns
+    reading: Reading = field(default_factory=Reading)  # for new rows
     facts: tuple[tuple[str, str], ...] = ()
     warnings: tuple[str, ...] = ()
     second_clusters: Ints | None = None  # for two-way clustering; never fewer than `clusters`

@@ -16,23 +16,28 @@ from bunchreg.formula.terms import Factor, alias
 MOST_DUMMIES = 200
 
 
-def read_effects(parsed: ParsedFormula, source: Source) -> dict[str, pd.Categorical]:
-    """Each set's levels on all the user's rows, by its name in the formula."""
-    found = {}
-    for effect in parsed.effects:
-        labels, *others = (as_labels(source.column(name)) for name in effect.variables)
-        for other in others:
-            codes = labels.codes.astype(np.int64) * len(other.categories) + other.codes
-            known = (labels.codes >= 0) & (other.codes >= 0)
-            pairs, codes[known] = np.unique(codes[known], return_inverse=True)
-            codes[~known] = -1
-            first, second = np.divmod(pairs, len(other.categories))
-            names = zip(
-                labels.categories[first].tolist(), other.categories[second].tolist(), strict=True
-            )
-            labels = pd.Categorical.from_codes(codes, [f"{a} × {b}" for a, b in names])
-        found[effect.name] = labels
-    return found
+def effect_parts(parsed: ParsedFormula, source: Source) -> dict[str, pd.Categorical]:
+    """The columns inside fe(), as labels on all the user's rows."""
+    names = dict.fromkeys(name for effect in parsed.effects for name in effect.variables)
+    return {name: as_labels(source.column(name)) for name in names}
+
+
+def crossed_labels(parts: Sequence[pd.Categorical]) -> pd.Categorical:
+    """A level for each combination of labels that occurs."""
+    labels, *others = parts
+    for other in others:
+        codes = labels.codes.astype(np.int64) * len(other.categories) + other.codes
+        known = (labels.codes >= 0) & (other.codes >= 0)
+        pairs, codes[known] = np.unique(codes[known], return_inverse=True)
+        codes[~known] = -1
+        first, second = np.divmod(pairs, len(other.categories))
+        names = zip(
+            labels.categories[first].tolist(), other.categories[second].tolist(), strict=True
+        )
+        # Doubling the sign in the last part keeps the name of every pair apart.
+        texts = [f"{a} × {str(b).replace('×', '××')}" for a, b in names]
+        labels = pd.Categorical.from_codes(codes, texts)
+    return labels
 
 
 def as_dummies(parsed: ParsedFormula, levels: dict[str, pd.Categorical]) -> ParsedFormula:

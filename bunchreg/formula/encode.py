@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -61,7 +61,7 @@ def encode(
     """The matrix of `terms`, in their order and after the intercept, and its encoder."""
     length = len(next(iter(variables.values())))
     widths, categorical = {}, set()
-    for factor in dict.fromkeys(factor for term in terms for factor in term):
+    for factor in factors_of(terms):
         widths[factor], has_levels = _width(_evaluate(factor, variables, objects))
         if has_levels and (factor.is_column or factor.is_column_in_c):
             categorical.add(factor.variables[0])
@@ -137,24 +137,20 @@ def run_code(code: str, names: Scope) -> Any:
 
 def count_columns(terms: Sequence[Term], variables: Variables, objects: Scope) -> int:
     """About how many columns these terms give, found without making them."""
-    factors = dict.fromkeys(factor for term in terms for factor in term)
+    factors = factors_of(terms)
     widths = {factor: _width(_evaluate(factor, variables, objects)) for factor in factors}
     return sum(math.prod(widths[f][0] - widths[f][1] for f in term) for term in terms)
 
 
-def unseen_levels(
-    terms: Sequence[Term], old: Variables, new: Variables, objects: Scope
-) -> dict[str, list[object]]:
-    """The levels that each categorical factor has in `new` alone, which would pass as baseline."""
-    found = {}
-    for factor in dict.fromkeys(factor for term in terms for factor in term):
-        if (
-            set(factor.variables) <= set(old)
-            and _width(known := _evaluate(factor, old, objects))[1]
-        ):
-            levels = pd.Index(_parts(_evaluate(factor, new, objects))[0].ravel()).unique()
-            found[factor.name] = levels[~levels.isin(_parts(known)[0].ravel())].tolist()
-    return found
+def factors_of(terms: Iterable[Term]) -> list[Factor]:
+    """Each factor of these terms, once."""
+    return list(dict.fromkeys(factor for term in terms for factor in term))
+
+
+def levels_of(factor: Factor, variables: Variables, objects: Scope) -> pd.Index | None:
+    """Each row's level, or None if the factor is numeric."""
+    value = _evaluate(factor, variables, objects)
+    return pd.Index(_parts(value)[0].ravel()) if _width(value)[1] else None
 
 
 def _evaluate(factor: Factor, variables: Variables, objects: Scope) -> Any:
@@ -224,7 +220,7 @@ def _materialise(
 ) -> Any:
     if spec is None or not terms:
         return None
-    factors = dict.fromkeys(factor for term in terms for factor in term)
+    factors = factors_of(terms)
     columns = {alias(name): variables[name] for factor in factors for name in factor.variables}
     try:
         with silenced():

@@ -6,14 +6,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from bunchreg.arrays import Floats, Ints, Values
+from bunchreg.arrays import Floats, Ints, Mask, Values
 from bunchreg.errors import DataError, OptionError, listing, nearest
-from bunchreg.formula.columns import as_labels, as_numbers, codes_of
+from bunchreg.formula.columns import as_numbers, codes_of
 from bunchreg.formula.design import Changes, Design
-from bunchreg.formula.effects import read_effects
-from bunchreg.formula.encode import Variables, check_finite, unseen_levels
+from bunchreg.formula.effects import crossed_labels
+from bunchreg.formula.encode import Variables, check_finite, factors_of, levels_of
 from bunchreg.formula.frames import Source
+from bunchreg.formula.labels import relabel
 from bunchreg.formula.point import snap
+from bunchreg.formula.reading import depends_on_rows, refuse_unseen
 from bunchreg.keywords import Data
 
 
@@ -64,42 +66,63 @@ def _needed(design: Design, instruments: bool, marked: bool) -> list[str]:
     return [name for name in dict.fromkeys(names) if name in design.variables]
 
 
-def _refuse_unseen(name: str, unseen: list[object]) -> None:
-    if unseen:
-        raise DataError(
-            f"{name} has the level {listing(map(repr, unseen))} in the new data, which no row of "
-            "the fit has. Recode those rows, or leave them out."
-        )
+def _column(design: Design, source: Source, name: str) -> pd.Series:
+    """A column of the new data, or a term that the fit computed from some."""
+    for computed in design.reading.computed:
+        if computed.name == name:
+            return computed.on(lambda own: _column(design, source, own), design.encoder.objects)
+    if name not in source:
+        raise DataError(f"The new data lack {name}.{nearest(name, source.own)} Add that column.")
+    return source.column(name)
 
 
-def _read(design: Design, source: Source, names: list[str]) -> dict[str, Values]:
+def _read(design: Design, source: Source, name: str) -> Values:
+    """A variable as the fit read it. A level that the fit set aside becomes missing."""
+    old, reading = design.variables[name], design.reading
+    if not isinstance(old, pd.Categorical):
+        values = as_numbers(name, _column(design, source, name), "column")
+        at = next((point.at for point in design.points if point.variable == name), None)
+        return values if at is None else snap(values, at, like=old)[0]
     effects = {effect.name: effect.variables for effect in design.formula.effects}
-    for name in (column for own in names for column in effects.get(own, [own])):
-        if name not in source:
-            raise DataError(
-                f"The new data lack {name}.{nearest(name, source.own)} Add that column. A term "
-                "that depends on other rows or on a dtype must be made as a column before fitting."
-            )
-    read: dict[str, Values] = dict(read_effects(design.formula, source))
-    for name in names:
-        old = design.variables[name]
-        if isinstance(old, pd.Categorical):
-            labels = pd.Categorical(read[name]) if name in read else as_labels(source.column(name))
-            labels = labels.remove_unused_categories()
-            places = old.categories.get_indexer(labels.categories)
-            if (places < 0).any() and old.categories.astype(str).is_unique:
-                # A few rows of a column of text may all look like numbers.
-                by_text = old.categories.astype(str).get_indexer(labels.categories.astype(str))
-                places = np.where(places < 0, by_text, places)
-            _refuse_unseen(name, labels.categories[places < 0].tolist())
-            codes = np.append(places, -1)[labels.codes]
-            read[name] = pd.Categorical.from_codes(codes, dtype=old.dtype)
-        else:
-            read[name] = as_numbers(name, source.column(name), "column")
-    for point in design.points:
-        if point.variable in read:
-            read[point.variable] = snap(read[point.variable], point.at)[0]
-    return read
+    seen = reading.levels[name]
+    parts = (
+        {part: reading.parts[part] for part in effects[name]} if name in effects else {name: seen}
+    )
+    labels = crossed_labels(
+        [relabel(part, _column(design, source, part), known) for part, known in parts.items()]
+    ).remove_unused_categories()
+    refuse_unseen(name, labels.categories[seen.get_indexer(labels.categories) < 0].tolist())
+    places = old.categories.get_indexer(labels.categories)
+    return pd.Categorical.from_codes(np.append(places, -1)[labels.codes], dtype=old.dtype)
+
+
+def _have_levels(design: Design, new: Variables) -> Mask:
+    """Which rows have only levels that the fit estimated, in terms such as C(age // 10) too."""
+    side = [term for terms in design.side_terms.values() for term in terms.terms]
+    keep = np.ones(len(next(iter(new.values()))), dtype=bool)
+    for factor in factors_of([*design.encoder.terms, *side]):
+        if not set(factor.variables) <= set(new):
+            continue  # the estimator supplies it
+        used = levels_of(factor, design.variables, design.encoder.objects)
+        if used is not None:
+            own = levels_of(factor, new, design.encoder.objects)
+            assert own is not None
+            is_new = ~own.isin(used)
+            seen = design.reading.levels.get(factor.name, used)
+            refuse_unseen(factor.name, own[is_new & ~own.isin(seen)].unique().tolist())
+            keep &= ~is_new
+    return keep
+
+
+def _would_be_used(design: Design, source: Source) -> Mask:
+    """False for rows that a fit sets aside for their dose or their weight, if the data show it."""
+    keep = np.ones(len(source.index), dtype=bool)
+    if design.formula.kind == "bunch" and design.point.variable in source:
+        keep &= ~(design.point.dose(_read(design, source, design.point.variable)) < 0)
+    for name in design.roles.get("weights", ()):
+        if name in source:
+            keep &= as_numbers(name, source.column(name), "weights column") != 0
+    return keep
 
 
 def _stacked(old: Values, new: Values) -> Values:
@@ -109,10 +132,6 @@ def _stacked(old: Values, new: Values) -> Values:
 
 
 def _matrix(design: Design, variables: Variables) -> Floats:
-    side = [term for terms in design.side_terms.values() for term in terms.terms]
-    terms, objects = [*design.encoder.terms, *side], design.encoder.objects
-    for name, unseen in unseen_levels(terms, design.variables, variables, objects).items():
-        _refuse_unseen(name, unseen)
     encoded, names = design.encoder.matrix(variables), design.names(range(len(design.columns)))
     matrix = encoded[:, [design.encoder.names.index(name) for name in names]]
     for name, values in zip(names, matrix.T, strict=True):
@@ -121,24 +140,31 @@ def _matrix(design: Design, variables: Variables) -> Floats:
 
 
 def join(design: Design, data: Data, instruments: bool = False, dose: bool = True) -> Joined:
-    """The design and the complete rows of `data`. With `dose`, they need the marked variable."""
-    source = Source(data)
-    read = _read(design, source, _needed(design, instruments, dose and bool(design.points)))
-    keep = ~np.any([pd.isna(values) for values in read.values()], axis=0)
-    if dose and design.points:
+    """The design and the usable rows of `data`. With `dose`, they need the marked variable."""
+    source, dose = Source(data), dose and bool(design.points)
+    for name in design.reading.refused:
+        raise depends_on_rows(name)
+    read = {name: _read(design, source, name) for name in _needed(design, instruments, dose)}
+    keep = _would_be_used(design, source) & ~np.any([pd.isna(v) for v in read.values()], axis=0)
+    if dose:
         keep &= design.point.dose(read[design.point.variable]) >= 0
+
+    def variables_in(rows: Ints) -> dict[str, Values]:
+        # What prediction does not use, such as the outcome, is filled in from a row of the fit.
+        filler = np.full(len(rows), design.n - 1)
+        return {
+            name: read[name][rows] if name in read else values[filler]
+            for name, values in design.variables.items()
+        }
+
     rows, first = np.flatnonzero(keep), len(design.index)
-    # What prediction does not use, such as the outcome, is filled in from a row of the fit.
-    filler = np.full(len(rows), design.n - 1)
-    new = {
-        name: read[name][rows] if name in read else values[filler]
-        for name, values in design.variables.items()
-    }
+    rows = rows[_have_levels(design, variables_in(rows))] if len(rows) else rows
+    new = variables_in(rows)
     variables = {name: _stacked(values, new[name]) for name, values in design.variables.items()}
     matrix = _matrix(design, new) if len(rows) else design.matrix[:0]
     longer = replace(
         design,
-        y=np.append(design.y, design.y[filler]),
+        y=np.append(design.y, np.full(len(rows), design.y[-1])),
         matrix=np.vstack([design.matrix, matrix]),
         weights=np.append(design.weights, np.zeros(len(rows))),
         clusters=None,
@@ -147,7 +173,7 @@ def join(design: Design, data: Data, instruments: bool = False, dose: bool = Tru
         variables=variables,
         effects={name: codes_of(variables[name]) for name in design.effects},
     )
-    if dose and design.points:
+    if dose:
         is_free = longer.dose > 0
         longer = longer.taking(np.argsort(is_free, kind="stable"), int(np.sum(~is_free)))
     return Joined(longer, first, source.index)

@@ -35,14 +35,18 @@ class Point:
         return self.at + self.sign * dose
 
 
-def snap(values: Floats, at: float) -> tuple[Floats, int]:
-    """Set to `at` the values that differ from it by rounding alone, and count them."""
+def snap(values: Floats, at: float, like: Floats | None = None) -> tuple[Floats, int]:
+    """Set to `at` the values that differ from it by rounding alone, and count them.
+
+    New rows are judged by the size of the fit's values, `like`, and not by one another.
+    """
     distance = np.abs(values - at)
-    away = distance[distance > 0]
+    away = distance if like is None else np.abs(like - at)
+    away = away[away > 0]
     typical = np.quantile(away[:: max(1, len(away) // 10_000)], 0.99) if len(away) else 0.0
     close = distance <= 1e-13 * typical + 4 * np.spacing(abs(at))
-    if abs(at) < 1e30 and not close.any():
-        close = values == float(np.float32(at))
+    if abs(at) < 1e30 and (like is not None or not close.any()):
+        close |= values == float(np.float32(at))
     moved = np.count_nonzero(close & (distance > 0))
     return (np.where(close, at, values) if moved else values), int(moved)
 

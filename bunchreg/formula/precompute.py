@@ -1,28 +1,31 @@
 """Terms that need the user's own rows or dtypes, such as `b.shift(1)` or `fips == '06'`.
 
-The design holds float64 columns, on the complete rows and in an order of its own. An expression
-that would come out differently there is computed first, as pandas would, and joins the data as a
-column named after it. Everything else stays a formula, which can be evaluated at other values.
+A statistic inside a term, such as `b.median()`, is computed once and stored. Then, since the design
+holds float64 columns on the complete rows and in an order of its own, an expression that would come
+out differently there is computed first, as pandas would, and joins the data as a column named after
+it. Everything else stays a formula, which can be evaluated at other values.
 """
 
 import ast
+import contextlib
 import copy
 import numbers
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from bunchreg.arrays import Floats, Ints
+from bunchreg.arrays import Ints
 from bunchreg.errors import DataError
 from bunchreg.formula.columns import as_variable, holds_codes, with_own_dtype
 from bunchreg.formula.encode import check_size, run_code
 from bunchreg.formula.frames import Source
 from bunchreg.formula.functions import FUNCTIONS
 from bunchreg.formula.parse import ParsedFormula
-from bunchreg.formula.terms import Factor, Terms, alias, column_of, readable
-from bunchreg.keywords import Scope
+from bunchreg.formula.reading import Computed, Input, are_equal, evaluated, works_row_by_row
+from bunchreg.formula.recipes import Recipe, Unknown
+from bunchreg.formula.terms import Factor, Terms, alias, column_of, readable, statistic_alias
 
 _ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.FloorDiv, ast.Mod)
 # Beneath these, a missing value does not make its row missing.
@@ -30,16 +33,44 @@ _MENDS_MISSING = {"isna", "isnull", "notna", "notnull", "isnan", "isfinite", "na
 _MENDS_MISSING |= {"fillna", "ffill", "bfill", "interpolate", "combine_first", "transform"}
 _MAKES_MISSING = {"map", "where", "mask", "replace", "to_numeric"}
 _READS_OTHER_ROWS = {"shift", "roll"}
+_COLLECTIONS = (list, tuple, dict, np.ndarray, pd.Series, pd.Index)
 _PROBES = (20, 6_000)  # rows, on which a wide result shows itself before it takes much memory
 
 
-class Precomputer:
-    """Rewrites factors. `sources` has, for each new column, those in the same row that it uses."""
+@dataclass(frozen=True)
+class _Run:
+    """One reading of an expression, and its value in some rows of the data."""
 
-    def __init__(self, source: Source, objects: Scope, marked: list[str]) -> None:
+    code: str
+    columns: dict[str, pd.Series]
+    values: pd.Series | pd.DataFrame
+    rows: Ints
+
+    def at(self, rows: Ints) -> pd.Series | pd.DataFrame:
+        return self.values.set_axis(self.rows).reindex(rows)
+
+
+class Precomputer:
+    """Rewrites factors, and keeps what new rows will need. Statistics go into `objects`."""
+
+    def __init__(self, source: Source, objects: dict[str, object], marked: list[str]) -> None:
         self.source, self.objects, self.marked = source, objects, marked
-        self.sources: dict[str, tuple[str, ...]] = {}
+        self.computed: list[Computed] = []
+        self.refused: list[str] = []
+        self._sources: dict[str, tuple[str, ...]] = {}  # the columns in the same row that each uses
         self._done: dict[Factor, Factor] = {}
+
+    def recipes(self, variables: Collection[str]) -> dict[str, Recipe]:
+        """Ties each new column to those `variables` that it uses, so that none moves without it."""
+        found: dict[str, Recipe] = {}
+        for name, used in self._sources.items():
+            if name in variables and (used := tuple(own for own in used if own in variables)):
+                problem = (
+                    f"{name} depends on other rows or on a dtype, so it has no value at a "
+                    "counterfactual. Use center() or standardize(), or make the column beforehand."
+                )
+                found[name] = Unknown("", used, problem)
+        return found
 
     def formula(self, parsed: ParsedFormula) -> ParsedFormula:
         """The formula in terms of the new columns."""
@@ -57,9 +88,57 @@ class Precomputer:
         if factor.is_column or not all(map(self.source.holds, factor.variables)):
             return factor
         if factor not in self._done:
-            tree = self._visit(ast.parse(factor.code, mode="eval").body, factor)
+            tree = ast.parse(factor.code, mode="eval").body
+            stored = self._with_statistics(copy.deepcopy(tree))
+            tree = self._visit(stored if _columns(stored) else tree, factor)
             self._done[factor] = Factor(ast.unparse(tree), tuple(_columns(tree)), factor.token)
         return self._done[factor]
+
+    def _with_statistics(self, node: ast.expr) -> ast.expr:
+        """The expression, with a stored value in place of each part that sums up the rows."""
+        if not _columns(node) or self._is_plain(node):
+            return node
+        if isinstance(node, ast.Call | ast.Subscript | ast.Attribute):
+            value = self._statistic(node)
+            if value is not None:
+                word = statistic_alias(readable(ast.unparse(node)))
+                self.objects[word] = value
+                return ast.Name(word)
+        is_builtin = isinstance(node, ast.Call) and self._is_builtin(node.func)
+        for name, part in ast.iter_fields(node):
+            if isinstance(part, ast.expr):
+                setattr(node, name, self._with_statistics(part))
+            # Splines and the like store their own knots.
+            elif isinstance(part, list) and not (is_builtin and name == "keywords"):
+                for place, item in enumerate(part):
+                    if isinstance(item, ast.keyword):
+                        item.value = self._with_statistics(item.value)
+                    elif isinstance(item, ast.expr):
+                        part[place] = self._with_statistics(item)
+        return node
+
+    def _statistic(self, node: ast.expr) -> object:
+        """The value of an expression if it is one number or a few, not one for each row."""
+        complete = self._complete(_columns(node))
+
+        def summary(rows: Ints) -> object:
+            for code, columns in self._readings(node, rows):
+                with contextlib.suppress(Exception):
+                    value = run_code(code, {**self.objects, **columns})
+                    is_few = isinstance(value, _COLLECTIONS) and len(value) != len(rows)
+                    return value if is_few or pd.api.types.is_scalar(value) else None
+            return None
+
+        if summary(complete[: _PROBES[0]]) is None:
+            return None
+        value = summary(self.source.offered)
+        is_missing = not isinstance(value, dict) and np.all(pd.isna(value))
+        return summary(complete) if is_missing else value  # NumPy's statistics skip no gaps
+
+    def _complete(self, names: list[str]) -> Ints:
+        """The rows on offer that have all these columns."""
+        missing = np.any([np.asarray(self._own(name).isna()) for name in names], axis=0)
+        return self.source.offered[~missing[self.source.offered]]
 
     def _visit(self, node: ast.expr, factor: Factor, parent: ast.expr | None = None) -> ast.expr:
         if isinstance(node, ast.Name) or not _columns(node) or self._is_plain(node):
@@ -71,14 +150,14 @@ class Precomputer:
             node.left, node.right = (self._visit(n, factor, node) for n in (node.left, node.right))
             if self._is_plain(node):
                 return node
-        found = self._as_column(node, factor)
-        if found is None:
-            return node
         text = ast.unparse(node)
         is_bracketed = parent is not None and f"({text})" in ast.unparse(parent)
         name = readable(f"({text})" if is_bracketed else text)
+        found = self._as_column(name, node, factor)
+        if found is None:
+            return node
         own_row = _columns(node, without=_READS_OTHER_ROWS)
-        self.sources[name] = tuple(n for own in own_row for n in self.sources.get(own, [own]))
+        self._sources[name] = tuple(n for own in own_row for n in self._sources.get(own, [own]))
         self.source.add(name, found)
         return ast.Name(alias(name))
 
@@ -109,35 +188,39 @@ class Precomputer:
                 return is_known and all(map(self._is_plain, arguments))
         return False
 
-    def _as_column(self, node: ast.expr, factor: Factor) -> pd.Series | None:
+    def _as_column(self, name: str, node: ast.expr, factor: Factor) -> pd.Series | None:
         """The expression's value on the user's rows, unless the design would give the same."""
-        names, everyone = _columns(node), np.arange(len(self.source.index))
-        missing = {name: np.asarray(self._own(name).isna()) for name in names}
-        complete = np.flatnonzero(~np.any(list(missing.values()), axis=0))
+        names, offered = _columns(node), self.source.offered
+        missing = {own: np.asarray(self._own(own).isna()) for own in names}
+        complete = self._complete(names)
         for count in _PROBES:
             trial = self._in_pandas(node, complete[:count])
-            if trial is None or trial.ndim == 1:
+            if trial is None or trial.values.ndim == 1:
                 break
-            check_size(trial.shape[1], len(everyone), trial.shape[1], factor.name)
-        found = self._in_pandas(node, everyone)
-        if len(complete) < len(everyone) and (found is None or np.all(found.iloc[complete].isna())):
-            # Some functions cannot take a missing value at all.
-            found = self._in_pandas(node, complete)
-            found = None if found is None else found.reindex(everyone)
-        if found is None:
+            check_size(trial.values.shape[1], len(offered), trial.values.shape[1], factor.name)
+        run = self._in_pandas(node, offered)
+        if len(complete) < len(offered) and (run is None or np.all(run.at(complete).isna())):
+            run = self._in_pandas(node, complete)  # some functions cannot take a missing value
+        if run is None:
             return None  # it is no column, or it fails, which the design step reports
         called = {n.attr for n in ast.walk(node) if isinstance(n, ast.Attribute)}
         needed = _columns(_conditions(node), _MENDS_MISSING | _READS_OTHER_ROWS)
-        mends = any(missing[name].any() for name in names if name not in needed)
-        loses = called & _MAKES_MISSING and np.any(found.iloc[complete].isna())
-        if not (mends or loses) and self._same_in_design(node, found, complete):
+        mends = any(missing[own][offered].any() for own in names if own not in needed)
+        loses = called & _MAKES_MISSING and np.any(run.at(complete).isna())
+        is_row_by_row = works_row_by_row(run.code, run.columns, self.objects, run.values)
+        is_wide = run.values.ndim > 1
+        may_stay = not (mends or loses) and (is_row_by_row or is_wide)
+        if may_stay and self._same_in_design(node, run, complete):
+            self.refused += [] if is_row_by_row else [name]
             return None
-        if found.ndim > 1:
+        if is_wide:
             raise factor.token.error(
                 f"{factor.name} gives several columns that depend on other rows or on a dtype. "
                 "Add them to the data first."
             )
-        lost = [missing[name] for name in needed]
+        inputs = {word: Input.of(_column_in(word), column) for word, column in run.columns.items()}
+        self.computed.append(Computed(name, run.code, inputs, tuple(needed), is_row_by_row))
+        found, lost = run.at(np.arange(len(self.source.index))), [missing[own] for own in needed]
         found = found.mask(np.any(lost, axis=0)) if np.any(lost) else found
         is_text = pd.api.types.infer_dtype(found) == "string"
         return (found.astype("category") if is_text else found).set_axis(self.source.index)
@@ -149,29 +232,26 @@ class Precomputer:
     def _numeric(self, name: str) -> pd.Series:
         return pd.Series(as_variable(name, self.source.column(name), in_call=True))
 
-    def _in_pandas(self, node: ast.expr, rows: Ints) -> pd.Series | pd.DataFrame | None:
-        """The value on these rows, labelled by their positions; None if there is none for each."""
-        index = self.source.index[rows]
-        for tree in self._readings(node):
-            try:
-                columns = {
-                    word: (self._own if word.startswith("own") else self._numeric)(name)
-                    .iloc[rows]
-                    .set_axis(index)
-                    for word in {n.id for n in ast.walk(tree) if isinstance(n, ast.Name)}
-                    if (name := column_of(word.removeprefix("own"))) is not None
-                }
-                value = run_code(ast.unparse(tree), {**self.objects, **columns})
-                if isinstance(value, pd.Series | pd.DataFrame) and not value.index.equals(index):
-                    is_aligned = index.is_unique and index.isin(value.index).all()
-                    value = value.reindex(index) if is_aligned else value
-                value = pd.DataFrame(value) if np.ndim(value) == 2 else pd.Series(value)
-            except Exception:
-                continue
-            return value.set_axis(rows) if len(value) == len(rows) else None
+    def _in_pandas(self, node: ast.expr, rows: Ints) -> _Run | None:
+        """The first reading that gives a value for each of these rows."""
+        for code, columns in self._readings(node, rows):
+            with contextlib.suppress(Exception):
+                return _Run(code, columns, evaluated(code, columns, self.objects), rows)
         return None
 
-    def _readings(self, node: ast.expr) -> Iterator[ast.expr]:
+    def _readings(self, node: ast.expr, rows: Ints) -> Iterator[tuple[str, dict[str, pd.Series]]]:
+        """The code of each of `_trees`, with its columns in these rows, if they can be read."""
+        index = self.source.index[rows]
+        for tree in self._trees(node):
+            words = {n.id for n in _names(tree) if column_of(n.id.removeprefix("own")) is not None}
+            try:
+                readers = {w: self._own if w.startswith("own") else self._numeric for w in words}
+                columns = {word: read(_column_in(word)) for word, read in readers.items()}
+            except DataError:
+                continue
+            yield ast.unparse(tree), {w: c.iloc[rows].set_axis(index) for w, c in columns.items()}
+
+    def _trees(self, node: ast.expr) -> Iterator[ast.expr]:
         """The expression with each column in the dtype that suits its use; then all one way."""
         has_text = any(
             isinstance(self.objects.get(ast.unparse(n), getattr(n, "value", 0)), str | list | dict)
@@ -203,21 +283,24 @@ class Precomputer:
         is_sum = isinstance(parent, ast.BinOp)
         return not is_number or (not is_sum and (has_text or holds_codes(column)))
 
-    def _same_in_design(self, node: ast.expr, found: pd.Series | pd.DataFrame, rows: Ints) -> bool:
+    def _same_in_design(self, node: ast.expr, run: _Run, rows: Ints) -> bool:
         """Whether clean columns give the same values, on other subsets and in another order."""
         try:
             columns = {alias(name): self._numeric(name) for name in _columns(node)}
             for part in (rows[::-3], np.delete(rows[::-1], slice(None, None, 3))):
                 subset = {word: c.iloc[part].reset_index(drop=True) for word, c in columns.items()}
-                value = run_code(ast.unparse(node), {**self.objects, **subset})
+                value, found = evaluated(ast.unparse(node), subset, self.objects), run.at(part)
                 is_labels = isinstance(getattr(value, "dtype", None), pd.CategoricalDtype)
-                if is_labels and found.ndim == 1 and found.dtype.kind in "iufb":
-                    return False
-                if not _equal(np.asarray(value), np.asarray(found.iloc[part])):
+                if (is_labels and found.dtype.kind in "iufb") or not are_equal(value, found):
                     return False
         except Exception:
             return False
         return True
+
+
+def _column_in(word: str) -> str:
+    """The column that a word of a reading stands for."""
+    return readable(word.removeprefix("own"))
 
 
 def _conditions(node: ast.expr) -> ast.expr:
@@ -227,14 +310,6 @@ def _conditions(node: ast.expr) -> ast.expr:
         if isinstance(call, ast.Call) and getattr(call.func, "attr", "") == "where":
             call.args = call.args[:1]
     return node
-
-
-def _equal(first: Floats, second: Floats) -> bool:
-    if first.shape != second.shape:
-        return False
-    if first.dtype.kind in "iufb" and second.dtype.kind in "iufb":
-        return np.allclose(first, second, rtol=1e-12, atol=0, equal_nan=True)
-    return bool((first.astype(str) == second.astype(str)).all())
 
 
 def _columns(node: ast.AST, without: set[str] | None = None) -> list[str]:

@@ -1,4 +1,8 @@
-"""Giving ready-made functions of a variable the same standing as terms written in the formula."""
+"""Giving ready-made functions of a variable the same standing as terms written in the formula.
+
+Only an exact identity changes the model. A column that merely resembles a function of the variable
+stays what the formula says, and gets a warning unless it is plainly a matter of time.
+"""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -6,18 +10,20 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bunchreg.arrays import Floats, Values
+from bunchreg.arrays import Floats, Ints, Values
 from bunchreg.errors import DataError
 from bunchreg.formula.columns import as_variable
 from bunchreg.formula.design import Design
 from bunchreg.formula.frames import Source
-from bunchreg.formula.recipes import Recipe, Unknown
-from bunchreg.formula.recognise import recognise
+from bunchreg.formula.recipes import Recipe, Steps, Unknown, as_codes
+from bunchreg.formula.recognise import follow, is_rescaling, probe, recognise
 
+TURN_OFF = "recognise=False leaves every column as the formula has it"
 _FEW_FACTORS = 12
+_SMOOTH = 1e-3  # of a column's variance: what its neighbours in the variable's order leave over
 
 
-def with_functions_of_treatment(design: Design, source: Source) -> Design:
+def with_functions_of_treatment(design: Design, source: Source, warn: bool) -> Design:
     """Mark the regressors, and the columns named in options, that follow from the treatment."""
     in_options = [name for terms in design.side_terms.values() for name in terms.variables]
     in_options += design.roles.get("cells", ())
@@ -26,37 +32,32 @@ def with_functions_of_treatment(design: Design, source: Source) -> Design:
         for name in dict.fromkeys([*design.control_variables, *in_options])
         if name in design.variables and name not in design.formula.marked
     ]
-    for name in design.formula.marked:
+    for name in design.formula.marked if design.recognises else ():
         free = [column for column in candidates if column not in design.recipes]
-        n_at = design.n_at if design.points and design.point.has_mass else 0
-        design = _with(design, recognise(name, design.variables, free, free, n_at))
-        if suspects := [c for c in free if c not in design.recipes and _is_suspect(design, c)]:
-            design = _with_outside_factors(design, suspects, source)
-    return _announced(design, design.recipes)
-
-
-def with_precomputed(design: Design, sources: Mapping[str, tuple[str, ...]]) -> Design:
-    """Tie each precomputed column to the variables that it came from, so none moves without it."""
-    found: dict[str, Recipe] = {}
-    for name, used in sources.items():
-        if name in design.variables and (used := tuple(n for n in used if n in design.variables)):
-            problem = (
-                f"{name} depends on other rows or on a dtype, so it has no value at a "
-                "counterfactual. Use center() or standardize(), or make the column beforehand."
-            )
-            found[name] = Unknown("", used, problem)
-    return _with(design, found)
+        found = recognise(name, design.variables, free, free)
+        if suspects := [c for c in free if c not in found and _is_suspect(design, c)]:
+            design, more = _with_outside_factors(design, suspects, source)
+            found |= more
+        # A dummy for later years is also a dummy for large values of anything that grows.
+        eras = [
+            c for c, r in found.items() if isinstance(r, Steps) and _is_era(design, name, c, source)
+        ]
+        design = _accepting(design, name, found, [c for c in free if c not in eras], warn)
+    if not (text := describe(design.recipes)):
+        return design
+    text += f". Such columns count as terms in the treatment, not as controls; {TURN_OFF}"
+    return replace(design, facts=(*design.facts, ("Recognised", text)))
 
 
 def with_functions_of(design: Design, names: Iterable[str]) -> Design:
     """The design in which the ready-made functions of these variables move with them."""
     names = list(names)
     used = dict.fromkeys([*design.control_variables, *design.formula.instruments.variables])
-    for name in names:
-        free = [column for column in used if column not in names and column not in design.recipes]
-        partners = [column for column in used if column != name]
-        if not isinstance(design.variables[name], pd.Categorical):
-            design = _with(design, recognise(name, design.variables, free, partners))
+    for name in names if design.recognises else ():
+        if name not in design.formula.marked and isinstance(design.variables[name], np.ndarray):
+            free = [column for column in used if column not in {*names, *design.recipes}]
+            found = recognise(name, design.variables, free, [c for c in used if c != name])
+            design = _accepting(design, name, found, free, warn=True)
     return design
 
 
@@ -67,14 +68,13 @@ def describe(recipes: Mapping[str, Recipe]) -> str:
     )
 
 
-def _announced(design: Design, recipes: Mapping[str, Recipe]) -> Design:
-    if not describe(recipes):
-        return design
-    text = f"{describe(recipes)}. Such columns count as terms in the treatment, not as controls"
-    return replace(design, facts=(*design.facts, ("Recognised", text)))
+def moved_with(design: Design) -> list[tuple[str, str]]:
+    """The summary's line on the ready-made columns that move with a variable."""
+    text = describe(design.recipes)
+    return [("Moved with it", f"{text}. Fitting with {TURN_OFF}")] if text else []
 
 
-def _with(design: Design, found: Mapping[str, Recipe]) -> Design:
+def with_recipes(design: Design, found: Mapping[str, Recipe]) -> Design:
     """Each column of the matrix also depends on the sources of the variables that it uses."""
     if not found:
         return design
@@ -87,6 +87,84 @@ def _with(design: Design, found: Mapping[str, Recipe]) -> Design:
     return replace(design, columns=columns, recipes={**design.recipes, **found})
 
 
+def _accepting(
+    design: Design, name: str, found: Mapping[str, Recipe], columns: list[str], warn: bool
+) -> Design:
+    """The design with what was `found` for `columns`, and with warnings for the look-alikes."""
+    accepted: dict[str, Recipe] = {}
+    doubtful = []
+    for column, recipe in found.items():
+        # Rows in order of time make bins of any series that grows, and so do rows sorted by it.
+        if isinstance(recipe, Steps) and not design.n_at and _is_in_order(design, column):
+            doubtful += [column] if column in columns else []
+        elif column in columns and all(s in accepted or s not in found for s in recipe.sources):
+            accepted[column] = recipe
+    doubtful += _smooth_curves(design, name, [c for c in columns if c not in found]) if warn else []
+    texts = [
+        f"{column} looks like a function of {name}, but is taken as the formula has it: a separate "
+        f"variable. If it was computed from {name}, write that in the formula instead, as in "
+        f"I({name} > 5) or sqrt({name}). If not, recognise=False silences this warning."
+        for column in doubtful
+    ]
+    design = with_recipes(design, accepted)
+    return design.noting(*texts) if warn and texts else design
+
+
+def _is_in_order(design: Design, column: str) -> bool:
+    """Whether a column only rises or only falls down the user's rows, or changes just twice."""
+    moves = np.diff(as_codes(design.variables[column])[np.argsort(design.rows)])
+    return bool(np.count_nonzero(moves) <= 2 or moves.min() >= 0 or moves.max() <= 0)
+
+
+def _is_era(design: Design, name: str, column: str, source: Source) -> bool:
+    """Whether another column, such as the year, has these same bins and is not made from `name`."""
+    codes, x = as_codes(design.variables[column]), design.variables[name]
+    rows = np.concatenate([_spaced(np.flatnonzero(codes == level)) for level in np.unique(codes)])
+    for other in dict.fromkeys(source.own):
+        if other in (name, column) or source.own.count(other) > 1:
+            continue
+        values = _read(source, other, design.rows[rows], dates=True)
+        if values is None or isinstance(values, pd.Categorical):
+            continue
+        changes = np.diff(codes[rows][np.lexsort([codes[rows], values])]) != 0
+        is_split = (changes & (np.diff(np.sort(values)) == 0)).any()
+        if (
+            is_split
+            or changes.sum() > len(np.unique(codes))
+            or len(np.unique(values)) <= changes.sum() + 1
+        ):
+            continue
+        made = {name: x[rows], other: values}
+        if not recognise(name, made, [other], []) and not is_rescaling(x[rows], values):
+            return True
+    return False
+
+
+def _spaced(rows: Ints) -> Ints:
+    return rows[:: len(rows) // 500 + 1]
+
+
+def _smooth_curves(design: Design, name: str, columns: list[str]) -> list[str]:
+    """The columns that lie on a curve in the variable, and are no trend or counter."""
+    numeric = [column for column in columns if isinstance(design.variables[column], np.ndarray)]
+    if not numeric:
+        return []
+    x, found = design.variables[name], []
+    rows, seen = probe(x, [design.variables[column] for column in numeric])
+    for place in np.flatnonzero(follow(x[rows], seen)):
+        doses, first = np.unique(x[rows], return_index=True)
+        curve, column = seen[first, place], numeric[place]
+        if len(np.unique(curve)) < 10:
+            continue
+        left = curve[1::2] - np.interp(doses[1::2], doses[::2], curve[::2])
+        is_smooth = np.quantile(left**2, 0.8) < _SMOOTH * curve.var()
+        gaps = np.diff(np.unique(design.variables[column]))
+        is_counter = np.ptp(gaps) < 1e-6 * gaps.max() and len(gaps) + 1 == len(np.unique(x))
+        if is_smooth and not is_counter and (design.n_at or not _is_in_order(design, column)):
+            found.append(column)
+    return found
+
+
 def _is_suspect(design: Design, name: str) -> bool:
     """Constant on the bunched rows, yet with many values elsewhere, as a product would be."""
     values = design.variables[name]
@@ -95,13 +173,16 @@ def _is_suspect(design: Design, name: str) -> bool:
     return not np.ptp(values[design.bunched]) and len(np.unique(values)) > 3
 
 
-def _with_outside_factors(design: Design, suspects: list[str], source: Source) -> Design:
+def _with_outside_factors(
+    design: Design, suspects: list[str], source: Source
+) -> tuple[Design, dict[str, Recipe]]:
     """Look for the other factor of a product among the columns that the formula leaves out."""
-    name, outside = design.point.variable, {}
+    name, outside = design.point.variable, dict[str, Values]()
     for column in source.own:
-        if column not in design.variables and (values := _read(source, column, design)) is not None:
-            outside[column] = values
-    found = recognise(name, {**design.variables, **outside}, suspects, list(outside), design.n_at)
+        if column not in design.variables:
+            values = _read(source, column, design.rows)
+            outside |= {} if values is None else {column: values}
+    found = recognise(name, {**design.variables, **outside}, suspects, list(outside))
     needed = {other: outside[other] for r in found.values() for other in r.sources[1:]}
     for column in suspects:
         if column not in found and _few_ratios(design.variables[column], design.dose):
@@ -111,18 +192,27 @@ def _with_outside_factors(design: Design, suspects: list[str], source: Source) -
                 f"the data, and write the term as {name}:factor."
             )
             found[column] = Unknown(text, (name,), problem)
-    return _with(replace(design, variables={**design.variables, **needed}), found)
+    return replace(design, variables={**design.variables, **needed}), found
 
 
-def _read(source: Source, column: str, design: Design) -> Values | None:
+def _read(source: Source, name: str, rows: Ints, dates: bool = False) -> Values | None:
+    """Any column of the data, in these rows; None if it has gaps or cannot be read."""
     try:
-        values = as_variable(column, source.column(column))[design.rows]
+        column = source.column(name).iloc[rows]
+        is_dates = dates and pd.api.types.infer_dtype(column) in (
+            "date",
+            "datetime",
+            "datetime64",
+            "period",
+        )
+        values = column.rank().to_numpy(float) if is_dates else as_variable(name, column)
     except DataError:
         return None
     return None if pd.isna(values).any() else values
 
 
 def _few_ratios(values: Floats, dose: Floats) -> bool:
+    """Whether a column is the dose times a few numbers, each of which many doses share."""
     ratios = np.sort((values - values[0])[dose > 0] / dose[dose > 0])
-    count = 1 + np.count_nonzero(np.diff(ratios) > 1e-4 * np.abs(ratios).max())
+    count = 1 + np.count_nonzero(np.diff(ratios) > 1e-5 * np.abs(ratios).max())
     return bool(1 < count <= min(_FEW_FACTORS, len(np.unique(values)) / 2))

@@ -1,43 +1,14 @@
-"""How a ready-made column, such as `expersq`, follows from other columns."""
+"""How one column of a design follows from others, so that it can move when they do."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from bunchreg.arrays import Floats, Values
 from bunchreg.errors import FormulaError
-
-Shape = Callable[[Floats], Floats]
-
-
-def _shifted_log(shift: float, values: Floats) -> Floats:
-    return np.log(values + shift)
-
-
-def _log_or_zero(values: Floats) -> Floats:
-    return np.log(np.where(values == 0, 1.0, values))
-
-
-def _cube(values: Floats) -> Floats:
-    return values**3
-
-
-# Shapes that people compute ahead of time, each up to a change of origin and units.
-SHAPES: dict[str, Shape] = {
-    "{}²": np.square,
-    "{}³": _cube,
-    "log({})": np.log,
-    **{f"log({{}} + {c:g})": partial(_shifted_log, c) for c in (1, 0.5, 0.1, 0.01, 0.001)},
-    "log({}), or 0 at zero": _log_or_zero,
-    "the square root of {}": np.sqrt,
-    "asinh({})": np.arcsinh,
-    "exp({})": np.exp,
-    "1/{}": np.reciprocal,
-}
 
 
 def as_codes(values: Values) -> Floats:
@@ -58,17 +29,15 @@ class Recipe(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class Smooth(Recipe):
-    """`offset + factor · shape(source)`, held between two limits."""
+class Combination(Recipe):
+    """A constant, plus a multiple of each of the `terms` that the sources give."""
 
-    shape: Shape
-    offset: float = 0.0
-    factor: float = 1.0
-    limits: tuple[float, float] = (-np.inf, np.inf)
+    terms: Callable[..., list[Floats]]
+    coefficients: Floats
 
     def __call__(self, variables: Mapping[str, Values]) -> Values:
-        shaped = self.shape(as_codes(variables[self.sources[0]]))
-        return np.clip(self.offset + self.factor * shaped, *self.limits)
+        terms = self.terms(*(as_codes(variables[name]) for name in self.sources))
+        return self.coefficients[0] + self.coefficients[1:] @ terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,21 +50,6 @@ class Steps(Recipe):
     def __call__(self, variables: Mapping[str, Values]) -> Values:
         places = np.searchsorted(self.starts, variables[self.sources[0]], side="right") - 1
         return self.levels[np.maximum(places, 0)]
-
-
-@dataclass(frozen=True, eq=False)
-class Product(Recipe):
-    """`a + b·f + c·g + d·f·g`, with f a shape of one source and g the other, or a level of it."""
-
-    shape: Shape
-    level: int | None
-    coefficients: Floats
-
-    def __call__(self, variables: Mapping[str, Values]) -> Values:
-        first, second = (as_codes(variables[name]) for name in self.sources)
-        first, second = self.shape(first), second if self.level is None else second == self.level
-        a, b, c, d = self.coefficients
-        return a + b * first + c * second + d * first * second
 
 
 @dataclass(frozen=True, eq=False)

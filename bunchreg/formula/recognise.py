@@ -1,212 +1,215 @@
-"""Finding the ready-made columns that are functions of a variable: squares, logs, bins, products.
+"""Finding the columns that are exactly a function of a variable: powers, logs, products, bins.
 
-A few hundred rows rule out nearly every column, and what is left is checked on all the rows.
+A few hundred rows rule out nearly every column, and what is left must hold in every row, to the
+precision that it was stored with.
 """
 
-from collections.abc import Iterator, Mapping
-from functools import cached_property
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 
 import numpy as np
 import pandas as pd
-from numpy.polynomial import Polynomial
 
-from bunchreg.arrays import Floats, Ints, Values
-from bunchreg.formula.recipes import SHAPES, Product, Recipe, Shape, Smooth, Steps, as_codes
+from bunchreg.arrays import Floats, Ints, Mask, Values
+from bunchreg.formula.recipes import Combination, Recipe, Steps, as_codes
 from bunchreg.numerics.lattice import lattice_step
 
-_PROBE = 200
-_STORED = 2e-6  # the relative error of single precision, Stata's default
-_ROUNDED = 0.02  # of a column's spread: the error allowed to one stored with few decimals
+_PROBE = 200  # rows
+_STORED = 1e-6  # the relative error of seven digits, as in single precision or a CSV file
+_EVIDENCE = 12.0  # in log odds against chance, beyond what the search itself costs
 _MOST_LEVELS = 30
-_DEGREES = {2: "a quadratic", 3: "a cubic", 4: "a quartic"}
+Terms = Callable[..., list[Floats]]
+
+# Each is matched up to a change of origin and units.
+_FORMS: dict[str, Terms] = {
+    "{}²": lambda x: [x**2],
+    "{}³": lambda x: [x**3],
+    "log({})": lambda x: [np.log(x)],
+    **{f"log({{}} + {c:g})": lambda x, c=c: [np.log(x + c)] for c in (1, 0.5, 0.1, 0.01, 0.001)},
+    "log({}), or 0 at zero": lambda x: [np.log(x + (x == 0))],
+    "the square root of {}": lambda x: [np.sqrt(x)],
+    "asinh({})": lambda x: [np.arcsinh(x)],
+    "exp({})": lambda x: [np.exp(x)],
+    "1/{}": lambda x: [1 / x],
+    "a quadratic in {}": lambda x: [x, x**2],
+    "a cubic in {}": lambda x: [x, x**2, x**3],
+    "a quartic in {}": lambda x: [x, x**2, x**3, x**4],
+}
+_FACTORS = {"{}": lambda x: [x]} | {key: _FORMS[key] for key in ("{}²", "log({} + 1)", "log({})")}
 
 
 def recognise(
-    name: str,
-    variables: Mapping[str, Values],
-    candidates: list[str],
-    partners: list[str],
-    n_at: int = 0,
+    name: str, variables: Mapping[str, Values], candidates: list[str], partners: list[str]
 ) -> dict[str, Recipe]:
     """The `candidates` that are functions of `name`, alone or times one of the `partners`.
 
-    The first `n_at` rows share one value of `name`. Recipes come in an order that can be run.
+    Recipes come in an order that can be run.
     """
-    if not candidates or len(variables[name]) < 10:
+    x = as_codes(variables[name])
+    if not candidates or len(x) < 10:
         return {}
     with np.errstate(all="ignore"):
-        finder = _Finder(name, variables, candidates, n_at)
-        found = dict(finder.curves())
-        sources = [name, *(c for c in found if not isinstance(variables[c], pd.Categorical))]
-        for source in sources:
-            for text, shape in _factor_shapes(source, variables[source], source == name):
-                free = [other for other in partners if other != name and other not in found]
-                found |= finder.products(source, text, shape, free, found)
+        rows, seen = probe(x, [variables[column] for column in candidates])
+        found: dict[str, Recipe] = {}
+        for column in np.array(candidates)[follow(x[rows], seen)].tolist():
+            values = variables[column]
+            if recipe := _formula(name, x, values, rows) or _steps(name, x, values):
+                found[column] = recipe
+        factors = [(name, text.format(name), form) for text, form in _FACTORS.items()]
+        factors = factors[: None if len(np.unique(x[rows])) > 3 else 1]
+        factors += [(c, c, _FACTORS["{}"]) for c in found if isinstance(variables[c], np.ndarray)]
+        for source, text, form in factors:
+            left = {c: own for c, own in zip(candidates, seen.T, strict=True) if c not in found}
+            others = [other for other in partners if other != name and other not in found]
+            found |= _products(source, text, form, left, others, variables, rows)
     return found
 
 
-def _factor_shapes(name: str, values: Values, is_root: bool) -> Iterator[tuple[str, Shape]]:
-    yield name, np.positive
-    if is_root and len(np.unique(values[:: max(1, len(values) // 1000)])) > 3:
-        for text in ("{}²", "log({} + 1)", "log({})"):
-            yield text.format(name), SHAPES[text]
+def probe(x: Floats, columns: list[Values]) -> tuple[Ints, Floats]:
+    """A few rows in order of x, with some on which each column varies, and the columns there."""
+    spaced = np.linspace(0, len(x) - 1, _PROBE).astype(int)
+    parts = [spaced, np.array([x.argmin(), x.argmax()])]
+    for values in (x, *columns):
+        common, counts = np.unique(as_codes(values[spaced]), return_counts=True)
+        if counts.max() > (0.5 if values is x else 0.99) * _PROBE:
+            rare = np.flatnonzero(as_codes(values) != common[counts.argmax()])
+            parts.append(rare[:: len(rare) // (_PROBE if values is x else 3) + 1])
+    rows = np.unique(np.concatenate(parts))
+    rows = rows[np.argsort(x[rows], kind="stable")]
+    return rows, np.column_stack([as_codes(values[rows]) for values in columns])
 
 
-class _Finder:
-    """Checks candidates against one variable."""
+def follow(x: Floats, columns: Floats) -> Mask:
+    """Which columns could be functions of a sorted x: equal where it ties, and not erratic."""
+    moves, ranges = np.abs(np.diff(columns, axis=0)), np.ptp(columns, axis=0)
+    within_ties = moves[np.diff(x) == 0].max(axis=0, initial=0)
+    return (ranges > 0) & (within_ties <= 1e-4 * ranges) & (moves.sum(axis=0) <= 60 * ranges)
 
-    def __init__(
-        self, name: str, variables: Mapping[str, Values], candidates: list[str], n_at: int
-    ) -> None:
-        self.name, self.variables, self.candidates, self.n_at = name, variables, candidates, n_at
-        self.x = as_codes(variables[name])
-        last = len(self.x) - 1
-        spaced = np.linspace([0, min(n_at, last)], last, _PROBE).astype(int).ravel()
-        rows = [spaced]
-        for candidate in candidates:
-            values = self._column(candidate, spaced)
-            if (values == values[0]).all():  # a rare column shows nothing on these rows
-                rows.append(np.flatnonzero(as_codes(variables[candidate]) != values[0])[:3])
-        probe = np.unique(np.concatenate(rows))
-        self.probe = probe[np.argsort(self.x[probe], kind="stable")]
-        self.seen = np.column_stack([self._column(c, self.probe) for c in candidates])
 
-    def _column(self, name: str, rows: Ints) -> Floats:
-        return as_codes(self.variables[name][rows])
+def _information(values: Floats) -> float:
+    """The log of the number of ways in which chance could have arranged these values."""
+    counts = np.unique(values, return_counts=True)[1]
+    return float(-counts @ np.log(counts / len(values)))
 
-    @cached_property
-    def _distinct(self) -> tuple[Floats, Ints, Ints]:
-        """The variable's values in order, a row that has each, and every row's place among them."""
-        return np.unique(self.x, return_index=True, return_inverse=True)
 
-    def curves(self) -> Iterator[tuple[str, Recipe]]:
-        """The candidates that depend on the variable alone."""
-        moves, ranges = np.abs(np.diff(self.seen, axis=0)), np.ptp(self.seen, axis=0)
-        ties = np.diff(self.x[self.probe]) == 0
-        within_ties = moves[ties].max(axis=0, initial=0)
-        orderly = (moves.sum(axis=0) <= 60 * ranges) & (within_ties <= 0.05 * ranges)
-        for place in np.flatnonzero(orderly & (ranges > 0)):
-            column = self.candidates[place]
-            values = self.variables[column]
-            recipe = None
-            if not isinstance(values, pd.Categorical):
-                if _is_line(self.x, values):
-                    continue  # plain collinearity, which the check of rank reports
-                if len(np.unique(self.seen[:, place])) > 2:
-                    recipe = self._formula(values)
-            if recipe := recipe or self._table(values):
-                yield column, recipe
+def _exact(terms: Terms, sources: list[Floats], values: Floats) -> Floats | None:
+    """The coefficients with which a constant and the `terms` give `values`, if there are any."""
+    matrix = np.column_stack([np.ones(len(values)), *terms(*sources)])
+    if not np.isfinite(matrix).all():
+        return None
+    # A column that was rounded must be a plain multiple, since more freedom would fit a trend.
+    plain = np.zeros(matrix.shape[1])
+    plain[-1] = 10 ** np.round(np.log10(np.abs(values).max() / np.abs(matrix[:, -1]).max()))
+    unit = next((10.0**-d for d in range(7) if np.allclose(values, values.round(d), 1e-7, 0)), 0)
+    is_fine = unit <= 0.01 * np.ptp(values)
+    slack = _STORED * (np.abs(values) + np.median(np.abs(values[values != 0])))
+    if is_fine and (np.abs(matrix @ plain - values) <= unit / 2 + slack).all():
+        return plain
+    # Each row counts by its precision, so that a few huge ones cannot decide the fit.
+    sizes = np.abs(matrix / slack[:, None]).max(axis=0) + 1e-300
+    fitted = np.linalg.lstsq(matrix / slack[:, None] / sizes, values / slack, rcond=None)[0] / sizes
+    nudged = np.column_stack(terms(sources[0] * (1 + _STORED), *sources[1:]))
+    slack += np.abs((nudged - matrix[:, 1:]) @ fitted[1:])
+    return fitted if (np.abs(matrix @ fitted - values) <= slack).all() else None
 
-    def _formula(self, values: Floats) -> Recipe | None:
-        """The first closed form that is exact, or else the closest one within rounding error."""
-        rows, sources = np.append(self.probe, [self.x.argmin(), self.x.argmax()]), (self.name,)
-        x, y = self.x[rows], values[rows]
-        distinct, options = len(np.unique(x)), []
-        for text, shape in SHAPES.items():
-            shaped = shape(x)
-            if distinct > 2 and np.isfinite(shaped).all() and np.ptp(shaped) > 0:
-                options.append(Smooth(text.format(self.name), sources, shape, *_line(shaped, y)))
-        for degree, text in _DEGREES.items():
-            if distinct > degree + 1:
-                curve = Polynomial.fit(x, y, degree, full=True)[0]
-                options.append(Smooth(f"{text} in {self.name}", sources, curve))
-        limits = float(values.min()), float(values.max())
-        between = (y > limits[0]) & (y < limits[1])
-        if len(np.unique(x[between])) > 2:
-            line = _line(x[between], y[between])
-            options.append(Smooth(f"a hinge in {self.name}", sources, np.positive, *line, limits))
-        errors = np.array([np.abs(option({self.name: x}) - y).max() for option in options])
-        if not np.isfinite(errors).any():
-            return None
-        exact = errors <= _STORED * np.abs(y).max()
-        # Among forms that fit about equally, the plainest comes first.
-        best = options[np.argmax(exact if exact.any() else errors <= 1.5 * np.nanmin(errors))]
-        return best if _agrees(best(self.variables), values) else None
 
-    def _table(self, values: Values) -> Recipe | None:
-        """Any other function, provided that chance could not have arranged it."""
-        doses, members, places = self._distinct
-        codes = as_codes(values)
-        table = codes[members]
-        if np.abs(codes - table[places]).max() > _STORED * np.ptp(codes):
-            return None
-        starts = np.flatnonzero(np.diff(table, prepend=np.inf))
-        counts = np.unique(codes, return_counts=True)[1]
-        information = -counts @ np.log(counts / len(codes))
-        turns = np.count_nonzero(np.diff(np.sign(np.diff(table[starts]))))
-        is_labels = isinstance(values, pd.Categorical)
-        if not is_labels and (len(counts) > _MOST_LEVELS or len(counts) == len(doses) >= 5):
-            if turns > 3 or information < 50:
-                return None
-            from scipy.interpolate import PchipInterpolator
+def is_rescaling(x: Floats, values: Floats) -> bool:
+    """Whether `values` are x in other units."""
+    return _exact(_FACTORS["{}"], [x], values) is not None
 
-            knots = np.unique(np.linspace(0, len(doses) - 1, 500).astype(int))
-            curve = PchipInterpolator(doses[knots], table[knots], extrapolate=False)
-            return Smooth(f"a curve in {self.name}", (self.name,), curve)
-        # Scattered steps, such as a dummy for heaps, could also be any trait of a few clusters.
-        is_binned = len(starts) <= len(counts) + 1 and len(counts) < len(doses)
-        if not is_binned and not self._is_rounded():
-            return None
-        if information < 12 + (len(starts) - 1) * np.log(len(doses)):
-            return None
-        text = f"{'a dummy' if len(counts) == 2 else 'bins'} in {self.name}"
-        return Steps(text, (self.name,), doses[starts], values[members[starts]])
 
-    def _is_rounded(self) -> bool:
-        doses = np.abs(self.x[self.n_at :] - self.x[0])
-        return self.n_at > 0 and lattice_step(doses, np.ones(len(doses))) is not None
+def _formula(name: str, x: Floats, values: Values, rows: Ints) -> Recipe | None:
+    """The plainest closed form that is exact."""
+    if isinstance(values, pd.Categorical) or len(np.unique(values[rows])) < 3:
+        return None
+    if is_rescaling(x[rows], values[rows]):
+        return None  # plain collinearity, which the check of rank reports
+    distinct = len(np.unique(x[rows]))
+    for text, terms in (*_FORMS.items(), *_hinge(x[rows], values[rows], values)):
+        # With no more distinct values than coefficients, any form would fit.
+        if distinct > 1 + len(terms(x[:1])) and _exact(terms, [x[rows]], values[rows]) is not None:
+            coefficients = _exact(terms, [x], values)
+            if coefficients is not None and _information(values) > _EVIDENCE:
+                return Combination(text.format(name), (name,), terms, coefficients)
+    return None
 
-    def products(
-        self,
-        source: str,
-        text: str,
-        shape: Shape,
-        partners: list[str],
-        known: Mapping[str, Recipe],
-    ) -> dict[str, Recipe]:
-        """The other candidates that are `shape(source)` times a partner, centred or not."""
-        first = shape(self._column(source, self.probe))
-        if not (np.isfinite(first).all() and np.ptp(first) > 0):
-            return {}
-        places = [
-            place
-            for place, column in enumerate(self.candidates)
-            if column not in known and not isinstance(self.variables[column], pd.Categorical)
-        ]
-        factors = [(name, level) for name in partners for level in self._levels(name)]
-        if not places or not factors:
-            return {}
-        seconds = np.column_stack(
-            [_factor(self._column(name, self.probe), level) for name, level in factors]
+
+def _hinge(x: Floats, seen: Floats, values: Floats) -> Iterator[tuple[str, Terms]]:
+    """x held between two limits, which the line through the rows between them gives."""
+    between = np.flatnonzero((seen > values.min()) & (seen < values.max()))
+    if len(np.unique(x[between])) > 2:
+        first, last = between[[0, -1]]
+        slope = (seen[last] - seen[first]) / (x[last] - x[first])
+        low, high = np.sort(
+            x[first] + (np.array([values.min(), values.max()]) - seen[first]) / slope
         )
-        misfit = _product_misfit(first, seconds, self.seen[:, places])
-        found: dict[str, Recipe] = {}
-        matches = np.argwhere(misfit < 1e-3)
-        for row, place in matches[np.argsort(misfit[tuple(matches.T)], kind="stable")]:
-            column, (partner, level) = self.candidates[places[place]], factors[row]
-            used = {name for recipe in found.values() for name in recipe.sources}
-            if column in found or column in used or partner in found or partner == column:
-                continue
-            second = seconds[:, row]
-            terms = np.column_stack([np.ones(len(first)), first, second, first * second])
-            sizes = np.abs(terms).max(axis=0)
-            fitted = np.linalg.lstsq(terms / sizes, self.seen[:, places[place]], rcond=None)[0]
+        yield "a hinge in {}", lambda x: [np.clip(x, low, high)]
+
+
+def _steps(name: str, x: Floats, values: Values) -> Steps | None:
+    """A dummy or bins in x, provided that chance could not have arranged them."""
+    doses, members, places, counts = np.unique(x, True, True, True)
+    codes = as_codes(values)
+    table, levels = codes[members], len(np.unique(codes))
+    if (codes != table[places]).any() or levels > min(_MOST_LEVELS, len(doses) - 1):
+        return None
+    starts = np.flatnonzero(np.diff(table, prepend=np.inf))
+    # Rows that share a value count once, as a cluster would, unless it is on a grid or a pile.
+    pile = int(np.argmax(counts))
+    is_rounded = lattice_step(np.abs(np.delete(doses - doses[pile], pile)), np.delete(counts, pile))
+    piled = np.full(counts[pile] // int(np.median(counts)) - 1, table[pile])
+    units = codes if is_rounded else np.append(table, piled)
+    if len(starts) > levels + 1 and not is_rounded:
+        return None
+    if _information(units) < _EVIDENCE + (len(starts) - 1) * np.log(len(doses)):
+        return None
+    text = f"{'a dummy' if levels == 2 else 'bins'} in {name}"
+    return Steps(text, (name,), doses[starts], values[members[starts]])
+
+
+def _product_terms(form: Terms, level: int | None, first: Floats, second: Floats) -> list[Floats]:
+    (first,), second = form(first), second if level is None else 1.0 * (second == level)
+    return [first, second, first * second]
+
+
+def _products(
+    source: str,
+    text: str,
+    form: Terms,
+    candidates: Mapping[str, Floats],
+    partners: list[str],
+    variables: Mapping[str, Values],
+    rows: Ints,
+) -> dict[str, Recipe]:
+    """The candidates that are `form(source)` times a partner or its level, centred or not."""
+    x, names = variables[source], [c for c in candidates if isinstance(variables[c], np.ndarray)]
+    factors = [(name, level) for name in partners for level in _levels(variables[name])]
+    (first,) = form(x[rows])
+    if not (names and factors and np.isfinite(first).all() and np.ptp(first) > 0):
+        return {}
+    seen = {name: as_codes(variables[name][rows]) for name in partners}
+    seconds = [seen[name] if level is None else seen[name] == level for name, level in factors]
+    columns = np.column_stack([candidates[name] for name in names])
+    misfit = _product_misfit(first, np.column_stack(seconds).astype(float), columns)
+    found: dict[str, Recipe] = {}
+    for row, place in sorted(np.argwhere(misfit < 1e-3).tolist(), key=lambda at: misfit[*at]):
+        column, (partner, level) = names[place], factors[row]
+        used = {name for recipe in found.values() for name in recipe.sources}
+        if column in {*found, *used, partner} or partner in found:
+            continue
+        terms, values = partial(_product_terms, form, level), variables[column]
+        coefficients = _exact(terms, [x, as_codes(variables[partner])], values)
+        if coefficients is not None and _information(values) > _EVIDENCE + np.log(len(factors)):
             other = partner if level is None else f"a level of {partner}"
-            recipe = Product(f"{text} × {other}", (source, partner), shape, level, fitted / sizes)
-            if _agrees(recipe(self.variables), self.variables[column]):
-                found[column] = recipe
-        return found
-
-    def _levels(self, name: str) -> list[int | None]:
-        """The ways a partner can enter: as it is, or as a dummy for one of its few values."""
-        values = self.variables[name]
-        if isinstance(values, pd.Categorical):
-            return list(range(min(len(values.categories), 10 * _MOST_LEVELS)))
-        return [None]
+            found[column] = Combination(f"{text} × {other}", (source, partner), terms, coefficients)
+    return found
 
 
-def _factor(values: Floats, level: int | None) -> Floats:
-    return values if level is None else 1.0 * (values == level)
+def _levels(values: Values) -> list[int | None]:
+    """The ways a partner can enter: as it is, or as a dummy for one of its levels."""
+    if isinstance(values, pd.Categorical):
+        return list(range(min(len(values.categories), 10 * _MOST_LEVELS)))
+    return [None]
 
 
 def _product_misfit(first: Floats, seconds: Floats, columns: Floats) -> Floats:
@@ -229,22 +232,3 @@ def _product_misfit(first: Floats, seconds: Floats, columns: Floats) -> Floats:
     total, explained = (columns**2).sum(axis=0), (crossed.T @ columns) ** 2
     left = np.abs(total - (mains.T @ columns) ** 2 - explained)
     return np.where(explained > 1e-8 * total + floor, left / explained, np.inf)
-
-
-def _line(x: Floats, y: Floats) -> tuple[float, float]:
-    """The intercept and slope of least squares."""
-    centred = x - x.mean()
-    slope = float(centred @ y / (centred @ centred))
-    return float(y.mean() - slope * x.mean()), slope
-
-
-def _is_line(x: Floats, y: Floats) -> bool:
-    offset, slope = _line(x, y)
-    return bool(np.abs(offset + slope * x - y).max() <= 1e-9 * np.ptp(y))
-
-
-def _agrees(computed: Values, values: Floats) -> bool:
-    """Equal but for how the column was stored. A few huge rows must not set the tolerance."""
-    distinct = np.unique(values[:: max(1, len(values) // 5_000)])
-    spread = np.ptp(np.quantile(distinct, [0.1, 0.9], method="lower")) + 1e-7 * np.ptp(distinct)
-    return bool(np.all(np.abs(computed - values) <= _ROUNDED * spread + _STORED * np.abs(values)))

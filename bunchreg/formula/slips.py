@@ -1,6 +1,5 @@
 """Ordinary slips in preparing data, each of which would otherwise give a confident wrong number."""
 
-import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from typing import SupportsInt
@@ -12,49 +11,29 @@ from bunchreg.arrays import Floats, Values
 from bunchreg.errors import listing, rows
 from bunchreg.formula.design import Design
 from bunchreg.formula.frames import Source
+from bunchreg.formula.labels import label_slips
 
 _CODES = (99.0, 99.9, 99.99, 999.0, 999.9, 999.99, 9999.0, 99999.0, 999999.0, 9999999.0, 99999999.0)
 _NEGATIVE_CODES = (-9.0, -99.0, -999.0, -9999.0, -99999.0)
-_MOST_LEVELS = 10_000
 
 
-def find_slips(design: Design, source: Source, read: Mapping[str, Values]) -> list[str]:
-    """Warnings about the rows used. `read` has each column on all the user's rows."""
+def find_slips(
+    design: Design,
+    source: Source,
+    read: Mapping[str, Values],
+    labels: Mapping[str, pd.Categorical],
+) -> list[str]:
+    """Warnings about the rows used. `read` and `labels` have columns on all the user's rows."""
     found = [*_total_row(design, read), *_exact_fit(design)]
+    for name, values in labels.items():
+        if values.categories.dtype.kind not in "iufbM":
+            used = np.sort(design.rows)
+            found += label_slips(name, source.column(name).iloc[used], values[used])
     for name, values in read.items():
-        if isinstance(values, pd.Categorical):
-            found += _spellings(name, values, source)
-        elif name not in design.roles.get("weights", ()) and not design.is_categorical(name):
+        is_weights = name in design.roles.get("weights", ())
+        if not (isinstance(values, pd.Categorical) or is_weights or design.is_categorical(name)):
             found += _missing_codes(design, name)
     return found
-
-
-def _spellings(name: str, values: pd.Categorical, source: Source) -> Iterator[str]:
-    """Levels that differ only by case or by spaces."""
-    if (
-        name not in source
-        or values.categories.dtype.kind in "iufbM"
-        or len(values.categories) > _MOST_LEVELS
-    ):
-        return
-    alike = defaultdict(list)
-    for label in pd.unique(source.column(name).dropna()):
-        if isinstance(label, str) and label.strip():
-            alike[" ".join(label.split()).casefold()].append(label)
-    groups = [labels for labels in alike.values() if len(labels) > 1 and all(map(_is_word, labels))]
-    if groups:
-        kept = any(sum(label in values.categories for label in labels) > 1 for labels in groups)
-        yield (
-            f"Levels of {name!r} differ only by case or by a space: "
-            f"{listing((' and '.join(map(repr, labels)) for labels in groups), 3)}. "
-            + ("They count as different levels. " if kept else "They count as one level. ")
-            + "Make them alike, with .str.strip().str.lower() for instance."
-        )
-
-
-def _is_word(label: str) -> bool:
-    """In a case that a person would type, unlike a generated identifier such as 'aB3x'."""
-    return all(w in (w.lower(), w.upper(), w.title()) for w in re.findall(r"[^\W\d_]+", label))
 
 
 def _total_row(design: Design, read: Mapping[str, Values]) -> Iterator[str]:

@@ -18,7 +18,7 @@ from bunchreg.formula.tokens import MAX_DEPTH, Token, after_brackets, symbol_at
 INSTRUMENTS = "Instruments are written y ~ x | endog(x) + controls | z."
 MAX_TERMS = 5_000
 _MAX_PRODUCTS = 200_000
-_ALIAS = re.compile(r"_column_([0-9a-f]*)_")
+_ALIAS = re.compile(r"_(?:column|statistic)_([0-9a-f]*)_")
 
 
 def alias(column: str) -> str:
@@ -26,9 +26,14 @@ def alias(column: str) -> str:
     return f"_column_{column.encode(errors='replace').hex()}_"
 
 
+def statistic_alias(text: str) -> str:
+    """A Python name for a statistic that was stored at the fit, which reads as `text`."""
+    return alias(text).replace("_column_", "_statistic_", 1)
+
+
 def column_of(word: str) -> str | None:
     """The column that a Python name is the alias of, if it is one."""
-    return readable(word) if _ALIAS.fullmatch(word) else None
+    return readable(word) if word.startswith("_column_") and _ALIAS.fullmatch(word) else None
 
 
 def quoted(code: str) -> str:
@@ -41,7 +46,8 @@ def as_written(code: str) -> str:
 
     def written(match: re.Match[str]) -> str:
         name = readable(match[0])
-        return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
+        is_plain = name.isidentifier() and not keyword.iskeyword(name)
+        return name if is_plain or column_of(match[0]) is None else f"`{name}`"
 
     return _ALIAS.sub(written, code)
 

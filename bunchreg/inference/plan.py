@@ -155,7 +155,7 @@ class Plan:
         after = ". reps= is unused without vcov='bootstrap'" * (self.reps is not None)
         if sample.second_clusters is not None:
             kind = f"two-way, {groups:,} by {sample.second_clusters.max() + 1:,} clusters"
-            shown = np.flatnonzero([name not in sample.hidden for name in names])
+            shown = np.flatnonzero([name not in sample.hidden for name in names]).tolist()
             if (mended := repaired(cov[np.ix_(shown, shown)])) is not None:
                 after += _REPAIR
                 if negative := [names[place] for place in shown if cov[place, place] <= 0]:

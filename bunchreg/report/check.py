@@ -72,7 +72,7 @@ class Check:
         return self._draw(ax)
 
     def save(self, path: FilePath) -> None:
-        """Write the finding and its numbers as JSON, or as a table if the suffix is a table's, such as .tex.
+        """Write the check as JSON, or as a table if the suffix is a table's, such as .tex.
 
         Parameters
         ----------

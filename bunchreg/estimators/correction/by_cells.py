@@ -15,11 +15,11 @@ from bunchreg.estimators.correction.figures import plot_path
 from bunchreg.estimators.correction.linearity_checks import (
     interval_frame,
     linear_model,
-    slope_contrast,
 )
 from bunchreg.estimators.correction.outcomes.linear import LinearModel
 from bunchreg.estimators.correction.setup import Setup, prepare
 from bunchreg.estimators.grouping import cut_cells, ward_tree
+from bunchreg.estimators.marginal import slope_contrast
 from bunchreg.formula.design import Design
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan

@@ -13,29 +13,15 @@ from bunchreg.estimators.common import sample_of
 from bunchreg.estimators.correction.figures import plot_path
 from bunchreg.estimators.correction.outcomes.linear import LinearModel
 from bunchreg.estimators.correction.setup import Setup
+from bunchreg.estimators.marginal import slope_contrast
 from bunchreg.formula.design import Design
 from bunchreg.inference.plan import Plan
 from bunchreg.inference.wald import largest_t_pvalue
 from bunchreg.numerics.absorb import within
-from bunchreg.numerics.linear import blocks, least_squares
+from bunchreg.numerics.linear import least_squares
 from bunchreg.numerics.weighted import bin_codes, mean_by, quantiles
 from bunchreg.report.check import Check
 from bunchreg.report.table import p_phrase
-
-
-def slope_contrast(
-    design: Design, names: Sequence[str], rows: Ints, at: float | None = None
-) -> Floats:
-    """The weights on the named coefficients that give the average marginal effect."""
-    total = np.zeros(len(design.columns))
-    for block in blocks(len(rows), 1):
-        total += design.weights[rows[block]] @ design.slope_matrix(
-            rows[block], design.point.variable, at
-        )
-    slopes = dict(
-        zip(design.names(range(len(total))), total / design.weights[rows].sum(), strict=True)
-    )
-    return np.array([slopes.get(name, 0.0) for name in names])
 
 
 def effect_contrast(setup: Setup, names: Sequence[str]) -> tuple[str, Floats]:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bunchreg import options
-from bunchreg.arrays import Floats
+from bunchreg.arrays import Floats, Mask
 from bunchreg.errors import EstimationError, OptionError
 from bunchreg.estimators.correction.first_steps.own import Own
 from bunchreg.estimators.correction.outcomes.base import Model
@@ -16,6 +16,7 @@ from bunchreg.estimators.jump import predictable
 from bunchreg.formula.design import Changes, Design
 from bunchreg.formula.new_rows import Joined, checked_changes, join, unjoined
 from bunchreg.keywords import Data
+from bunchreg.numerics.linear import least_squares, orthonormalise
 
 
 def predict(
@@ -32,14 +33,22 @@ def predict(
         joined, model = unjoined(base), setup.spec.outcome_model(setup)
     else:
         joined = join(base, data)
-        model = _with_new_rows(joined, setup, fitted)
+        model = _with_new_rows(base, joined, setup, fitted)
     design = model.setup.design
     values = model.fitted_at(changes) if changes else model.fitted
     is_known = predictable(design, slice(None), design.weights) & np.isfinite(model.latent)
     return joined.series(design.rows, np.where(is_known, values, np.nan))
 
 
-def _with_new_rows(joined: Joined, setup: Setup, fitted: Floats) -> Model:
+def _in_span(design: Design, is_old: Mask) -> Mask:
+    """The rows whose columns keep every linear relation that holds among the old rows."""
+    basis = orthonormalise(design.matrix[is_old], design.weights[is_old])
+    lost, inside = np.delete(design.matrix, basis.kept, axis=1), basis.apply(design.matrix)
+    left = lost - inside @ least_squares(inside, lost, design.weights * is_old)[0]
+    return (np.abs(left) <= 1e-6 * np.abs(lost).max(axis=0)).all(axis=1)
+
+
+def _with_new_rows(base: Design, joined: Joined, setup: Setup, fitted: Floats) -> Model:
     """The same fit, on a design that also holds the new rows."""
     design, spec, used = joined.design, setup.spec, setup.design
     if isinstance(spec.first_step, Own):
@@ -49,10 +58,18 @@ def _with_new_rows(joined: Joined, setup: Setup, fitted: Floats) -> Model:
                 "fit with a first step."
             )
         spec = replace(spec, first_step=Own(np.full(joined.first + len(joined.index), psi[0])))
-    kept = np.isin(design.rows, used.rows) | (design.rows >= joined.first)
+    is_old, is_new = np.isin(design.rows, used.rows), design.rows >= joined.first
+    kept, cells = is_old | is_new, setup.cells
+    if used.n < base.n:  # the fit set some groups aside, so their new rows go too
+        kept &= _in_span(design, is_old)
+        cells = None if cells is None else spec.cells_for(base)
+    if cells is not None:
+        cells = cells_of_new_rows(base, cells, design)
+        kept &= np.isin(cells.codes, cells.codes[is_old])
+        cells = cells.keeping(kept)
     design = design.taking(kept, int(kept[design.bunched].sum()))
+    design = design.of_full_rank() if used.n < base.n else design
     design = replace(design, points=(replace(used.point, step=setup.step.step), *used.points[1:]))
-    cells = None if setup.cells is None else cells_of_new_rows(used, setup.cells, design)
     model = spec.outcome_model(prepare(design, spec, cells))
     again = pd.Series(model.fitted, model.setup.design.rows).reindex(used.rows)
     if not np.allclose(again, fitted, rtol=0, atol=1e-6 * used.y.std()):

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from bunchreg import options
-from bunchreg.arrays import Floats, Ints
-from bunchreg.errors import BunchregError, OptionError, listing, nearest
+from bunchreg.arrays import Floats
+from bunchreg.errors import BunchregError, OptionError
 from bunchreg.estimators.common import sample_of
 from bunchreg.estimators.correction import distribution_checks, linearity_checks
 from bunchreg.estimators.correction.by_cells import by_cells
@@ -27,6 +27,13 @@ from bunchreg.estimators.correction.setup import (
 )
 from bunchreg.estimators.correction.spec import Spec
 from bunchreg.estimators.grouping import Cells, make_cells
+from bunchreg.estimators.marginal import (
+    chosen_rows,
+    require_within,
+    rows_phrase,
+    slope_contrast,
+    steps_left_out,
+)
 from bunchreg.formula.design import Design
 from bunchreg.inference.plan import Plan
 from bunchreg.inference.wald import WaldTest
@@ -181,38 +188,6 @@ class CorrectionResult(Result):
             return self.marginal_effects(at=self._design.point.value(doses)).plot(ax)
         return plot_correction(ax, self._design, self.params)
 
-    def _chosen_rows(self, given: Mapping[str, Level] | None, unbunched: bool) -> Ints:
-        design = self._design
-        chosen = np.arange(design.n) >= design.n_at * unbunched
-        if given is not None and not isinstance(given, Mapping):
-            raise OptionError("given must be a dict of controls and values, such as {'female': 1}.")
-        for name, value in (given or {}).items():
-            if name not in design.control_variables:
-                raise OptionError(
-                    f"given names {name!r}, which is not a "
-                    f"control.{nearest(name, design.control_variables)}"
-                )
-            chosen &= np.asarray(design.variables[name] == value)
-        if not chosen.any():
-            raise OptionError(f"No row has {given}. Choose values that occur in the data.")
-        return np.flatnonzero(chosen)
-
-    def _steps_left_out(self) -> list[str]:
-        """A slope cannot hold a jump, so terms that are steps in the treatment are named."""
-        design, name = self._design, self._design.point.variable
-        terms = [t for t in design.names(design.treated) if t not in second_point_names(design)]
-        if not set(terms) <= set(self._estimates.names):
-            return []  # this model does not use the formula's terms in the treatment
-        steps = design.names(design.steps_in(name))
-        if len(steps) == len(terms):
-            raise OptionError(
-                f"{name} enters only through steps ({listing(steps)}), so it has no marginal "
-                "effect. Read the size of each step from params."
-            )
-        sizes = listing(f"{term}: {self.params[term]:.4g}" for term in steps)
-        text = f"This is the slope between steps. It leaves out their jumps ({sizes})."
-        return [text] * bool(steps)
-
     @options.entry_point
     def marginal_effects(
         self,
@@ -236,20 +211,15 @@ class CorrectionResult(Result):
         Curve
         """
         design, name = self._design, self._design.point.variable
-        rows, model = self._chosen_rows(given, unbunched), self._spec.outcome_model
-        warnings = self._steps_left_out()
+        rows, model = chosen_rows(design, given, design.n_at * unbunched), self._spec.outcome_model
+        warnings = steps_left_out(design, name, self.params)
         doses = None if at is None else options.reals("at", at)
-        if doses is not None and not np.all(
-            (design.point.dose(doses) >= 0) & (design.point.dose(doses) <= design.dose.max())
-        ):
-            raise OptionError(
-                f"at={at!r} lies outside the values of {name} in the data. Stay within them."
-            )
+        require_within(design, name, doses)
         names = [name] if doses is None else [f"{name} = {dose:g}" for dose in doses]
         with np.errstate(all="ignore"):
             if model.is_linear:
                 contrasts = [
-                    linearity_checks.slope_contrast(design, self._estimates.names, rows, dose)
+                    slope_contrast(design, self._estimates.names, rows, dose)
                     for dose in ([None] if doses is None else doses)
                 ]
                 estimates = self._estimates.linear(np.array(contrasts), names)
@@ -262,10 +232,7 @@ class CorrectionResult(Result):
                     effects,
                     percentile=self._estimates.percentile,
                 )
-        over = f"{len(rows):,} rows" + (
-            f" with {listing(f'{k} = {v}' for k, v in given.items())}" if given else ""
-        )
-        settings = [("Averaged over", model.averages_over.format(over))]
+        settings = [("Averaged over", model.averages_over.format(rows_phrase(rows, given)))]
         report = self._derived(f"Average marginal effect of {name}", settings, warnings=warnings)
         return Curve(estimates, report, () if doses is None else tuple(doses), name)
 

@@ -18,7 +18,7 @@ from bunchreg.estimators.rounding import Rounding, find_rounding, marginal_sprea
 from bunchreg.formula.build import CELL
 from bunchreg.formula.design import Design
 from bunchreg.formula.encode import Column, check_size, count_columns
-from bunchreg.formula.ready_made import describe
+from bunchreg.formula.ready_made import TURN_OFF, describe
 from bunchreg.formula.terms import Terms
 from bunchreg.literals import Expectation
 from bunchreg.numerics.linear import orthonormalise
@@ -176,7 +176,7 @@ def _check_design(design: Design, spec: Spec) -> None:
         for name in terms.variables:
             if design.follows_treatment(name) or name == design.formula.outcome.name:
                 found = describe({name: design.recipes[name]} if name in design.recipes else {})
-                why = found and f", and it takes {found}"
+                why = found and f", and it takes {found} ({TURN_OFF})"
                 raise OptionError(
                     f"{option} cannot involve the treatment or the outcome{why}. "
                     "Name controls, or 'cell'."

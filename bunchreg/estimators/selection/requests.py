@@ -18,8 +18,7 @@ from bunchreg.estimators.selection.outcome import FirstStage, Stages
 from bunchreg.estimators.selection.scenario import Scenario
 from bunchreg.estimators.selection.scores import second_stages
 from bunchreg.estimators.selection.second_stages import Distribution, SecondStage, second_stage
-from bunchreg.formula.design import Design
-from bunchreg.formula.ready_made import describe, with_functions_of
+from bunchreg.formula.ready_made import moved_with, with_functions_of
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
 from bunchreg.keywords import Level, Levels, Numbers
@@ -72,11 +71,6 @@ def _check_request(rows: int, values: int, ranks: Floats | None, second: SecondS
             f"This asks for {points:,} estimates on {rows:,} rows. The limit is {_MOST_POINTS:,}, "
             f"and {_MOST_ROWS:,} rows over all values of the variable. Use a coarser grid."
         )
-
-
-def _moving(design: Design) -> list[tuple[str, str]]:
-    """The summary's line on the ready-made columns that move with the variable."""
-    return [("Moved with it", text) for text in [describe(design.recipes)] if text]
 
 
 def _finite_part(
@@ -288,9 +282,9 @@ class Fitted:
                 who + "".join(f"; {k} = {_text(value)}" for k, value in held.items()),
             ),
         ]
-        settings += [*self._fixed(ranks, second), *_moving(design)]
+        settings += [*self._fixed(ranks, second), *moved_with(design)]
         warnings = self._support_warnings(name, [*starts, *xs], scenarios, ranks, chosen)
-        warnings += second.thin_tail()
+        warnings += [*second.thin_tail(), *design.warnings[len(stages.design.warnings) :]]
         along = max(reversed(range(len(axes))), key=lambda place: len(list(axes.values())[place]))
         lines = [
             ", ".join(label for place, (_, label) in enumerate(p) if place != along) for p in points
@@ -414,7 +408,7 @@ class Fitted:
             ("Population", f"all {design.n:,} rows" if is_whole else self.population),
             ("Support of", basis),
             *self._fixed(None, second),
-            *_moving(design),
+            *moved_with(design),
         ]
         if is_whole and by_propensity:
             settings[1] = (
@@ -424,4 +418,4 @@ class Fitted:
         ends = dict(
             zip(labels, zip(places[: len(labels)], places[len(labels) :], strict=True), strict=True)
         )
-        return Answer(estimates, settings, []), ends
+        return Answer(estimates, settings, [*design.warnings[len(stages.design.warnings) :]]), ends

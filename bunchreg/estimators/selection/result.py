@@ -11,7 +11,7 @@ from scipy import special
 
 from bunchreg import literals, options
 from bunchreg.arrays import Floats
-from bunchreg.errors import OptionError
+from bunchreg.errors import OptionError, warn
 from bunchreg.estimators.selection.outcome import FirstStage, Stages
 from bunchreg.estimators.selection.requests import Fitted, Request
 from bunchreg.estimators.selection.second_stages import SecondStage, second_stage
@@ -103,6 +103,7 @@ class SelectionResult(Result):
         stages, design = self._stages, self._stages.design
         changes = checked_changes(at, design.control_variables)
         design = with_functions_of(design, changes)
+        warn(design.warnings[len(stages.design.warnings) :])
         joined = unjoined(design) if data is None else join(design, data, instruments=True)
         design, control = joined.design, stages.control.on(joined.design)
         rows = np.flatnonzero(

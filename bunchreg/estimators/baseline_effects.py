@@ -1,0 +1,101 @@
+"""Average marginal effects of least squares, 2SLS and the probits."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from bunchreg.arrays import Floats, Ints
+from bunchreg.errors import OptionError, listing, nearest
+from bunchreg.estimators.marginal import (
+    chosen_rows,
+    require_within,
+    rows_phrase,
+    slope_contrast,
+    steps_left_out,
+)
+from bunchreg.formula.design import Design
+from bunchreg.formula.ready_made import moved_with, with_functions_of
+from bunchreg.inference.estimates import Estimates
+from bunchreg.keywords import Level
+from bunchreg.numerics.families import NORMAL
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """Marginal effects, and what their summary says of them."""
+
+    estimates: Estimates
+    variables: list[str]
+    settings: list[tuple[str, str]]
+    warnings: list[str]
+
+
+def _variables(design: Design, variable: str | None) -> tuple[Design, list[str]]:
+    """The variables to take slopes in, and the design that knows their ready-made functions."""
+    formula = design.formula
+    regressors = list(dict.fromkeys([*formula.interest.variables, *design.control_variables]))
+    if variable is not None and variable not in regressors:
+        raise OptionError(
+            f"variable={variable!r} is not among the regressors.{nearest(variable, regressors)} "
+            f"They are {listing(regressors, 12)}."
+        )
+    numeric = [name for name in formula.interest.variables if not design.is_categorical(name)]
+    marked = [name for name in numeric if name in formula.marked]
+    names = []
+    for name in [variable] if variable else marked or numeric or formula.interest.variables[:1]:
+        if variable or not (name in design.recipes and design.recipes[name].text):
+            design = with_functions_of(design, [name])
+            names.append(name)
+    return design, names
+
+
+def _probit_slope(
+    design: Design, every: Estimates, rows: Ints, at: float | None, name: str
+) -> tuple[float, Floats]:
+    """The mean slope of the probability, and its gradient in the coefficients."""
+    places = [design.names(range(len(design.columns))).index(term) for term in every.names]
+    matrix = design.matrix_at(rows, {} if at is None else {name: at})[:, places]
+    moves = design.slope_matrix(rows, name, at)[:, places]
+    index, slopes = matrix @ every.values, moves @ every.values
+    weights = design.weights[rows] / design.weights[rows].sum() * np.exp(NORMAL.log_density(index))
+    return float(weights @ slopes), weights @ moves - (weights * index * slopes) @ matrix
+
+
+def average_slopes(
+    base: Design,
+    every: Estimates,
+    is_linear: bool,
+    at: Floats | None,
+    given: Mapping[str, Level] | None,
+    variable: str | None,
+) -> Slopes:
+    """The effects in a fit with `every` coefficient. A probit's errors are by the delta method."""
+    design, variables = _variables(base, variable)
+    if at is not None and len(variables) > 1:
+        raise OptionError(
+            f"at= needs one variable. Choose among {listing(variables)} in variable=."
+        )
+    rows, warnings = chosen_rows(design, given), list(design.warnings[len(base.warnings) :])
+    names, values, gradients = [], [], []
+    for name in variables:
+        if design.is_categorical(name):
+            raise OptionError(f"{name} enters as categories, so it has no slope. Read its params.")
+        require_within(design, name, at)
+        warnings += steps_left_out(design, name, pd.Series(every.values, every.names))
+        for value in [None] if at is None else at.tolist():
+            if is_linear:
+                gradient = slope_contrast(design, every.names, rows, value, name)
+                effect = float(gradient @ every.values)
+            else:
+                effect, gradient = _probit_slope(design, every, rows, value, name)
+            names.append(name if value is None else f"{name} = {value:g}")
+            values.append(effect)
+            gradients.append(gradient)
+    linear = every.linear(np.array(gradients), names)
+    draws = None if linear.draws is None else linear.draws - linear.values + values
+    settings = [("Averaged over", rows_phrase(rows, given)), *moved_with(design)]
+    return Slopes(
+        replace(linear, values=np.array(values), draws=draws), variables, settings, warnings
+    )
