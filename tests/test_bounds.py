@@ -168,6 +168,22 @@ def test_sound_bounds_are_quiet_and_their_own_cells_work(shape, share):
         assert covers(found, "x", 1) and found.glance()["failed_draws"][0] == 0
 
 
+@pytest.mark.parametrize("vcov", ["none", "bootstrap"])
+def test_without_a_jump_neither_end_survives(vcov):
+    data, formula = simulated("normal", 0.7, n=2000)
+    data["y"] = data.x + np.random.default_rng(0).normal(size=2000)
+    with pytest.warns(br.BunchregWarning) as heard:
+        br.bounds(formula, data, vcov=vcov, reps=40)
+    assert "neither bound survives" in str(heard[-1].message)
+
+
+def test_coarse_doses_do_not_make_a_rising_density_fall():
+    data, formula = simulated("normal", 0.3, n=20_000)
+    assert not br.bounds(
+        formula, data.assign(x=np.round(2 * data.x)), cells=1, vcov="none"
+    ).warnings
+
+
 def test_births_lose_no_draw_and_are_told_that_too_many_are_bunched(births):
     with pytest.warns(br.BunchregWarning, match="85% of the rows are bunched"):
         found = br.bounds("bwt ~ cigs | bunch(cigs) + controls", births)

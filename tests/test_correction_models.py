@@ -47,7 +47,7 @@ def test_marginal_effects_of_polynomials_and_interactions():
 
 
 def test_a_term_that_depends_on_other_rows_has_no_counterfactual():
-    fit = br.correct("y ~ I(x - x.mean()) | bunch(x) + z", bunched(500))
+    fit = br.correct("y ~ I(x - x.rolling(5).mean()) | bunch(x) + z", bunched(500))
     with pytest.raises(br.BunchregError, match="depends on other rows"):
         fit.marginal_effects()
 

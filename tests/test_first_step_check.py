@@ -30,9 +30,10 @@ def follow_the_advice(formula, data, **options):
     (text,) = (str(warning.message) for warning in heard if BETTER in str(warning.message))
     assert text in fit.warnings
     named, quoted, own = re.search(r"With (.*?), x is (\S+) in place of (\S+),", text).groups()
-    advice = dict(re.findall(r"(\w+)='(.*?)'", named))
-    options = {key: value for key, value in options.items() if f"no {key}=" not in named}
-    assert quoted == f"{quietly(formula, data, **options | advice).params['x']:.4g}"
+    advice = eval(f"dict({named})")
+    assert (
+        quoted == f"{quietly(formula, data, **options | advice | {'vcov': 'none'}).params['x']:.4g}"
+    )
     assert own == f"{fit.params['x']:.4g}"
     return advice
 
@@ -64,6 +65,7 @@ def test_the_warning_names_the_option_and_quotes_its_estimate(shape, share, spre
         ("", {"cells": "g", "cell_effects": True}),
         ("", {"cells": 3, "expectation": "logistic", "vcov": "none"}),
         ("", {"cells": 3, "expectation": "tail_symmetry", "reps": 20}),
+        ("", {"expectation": "symmetry", "cell_effects": True, "vcov": "none"}),
         ("", {"first_stage": "a"}),
         ("", {"smooth": "g", "vcov": "none"}),
         ("", {"model": "partially_linear"}),
@@ -113,6 +115,26 @@ def test_a_better_fit_that_changes_nothing_is_a_note():
     exogenous = data.assign(y=data.x + np.random.default_rng(0).normal(size=len(data)))
     fit = br.fit(formula, exogenous, expectation="logistic")
     assert not fit.warnings and "but that matters little: with expectation='skewed'" in words(fit)
+
+
+@pytest.mark.parametrize("expectation", ["tobit", "skewed"])
+def test_an_outlier_is_named_and_not_taken_for_skewness(expectation):
+    data, formula = simulated("normal", 0.4, n=3000)
+    without = br.fit(formula, data[1:], expectation=expectation).params["x"]
+    data.loc[0, ["x", "y"]] = 100, 200
+    with pytest.warns(br.BunchregWarning, match="x is 100 in 1 row") as heard:
+        br.fit(formula, data, expectation=expectation)
+    assert len(heard) == 1 and f"others alone, x is {without:.4g}" in str(heard[0].message)
+
+
+def test_a_rival_without_a_maximum_or_a_fair_trial_is_not_quoted():
+    data, formula = simulated("normal", 0.4)
+    assert not warns(quietly(formula, data.assign(x=data.x.clip(0, 1))), "'skewed'")
+    data, formula = simulated("log-normal", 0.4)
+    rounded = quietly(
+        formula, data.assign(x=np.round(2 * data.x)), expectation="exponential", reps=2
+    )
+    assert warns(rounded, "rounded to a step") and not warns(rounded, BETTER)
 
 
 def by_town(seed, n=6000, towns=60):
@@ -198,6 +220,9 @@ def test_the_rows_keep_the_fits_options_and_say_what_is_missing():
         scaled.conf_int().iloc[0].tolist()
     )
     assert "No row for uniform, exponential, tail_symmetry" in words(comparison)
+    mirrored = quietly(formula, data, expectation="symmetry", cell_effects=True, vcov="none")
+    by_cell = quietly(formula, data, cells=10, cell_effects=True, vcov="none")
+    assert mirrored.compare_first_steps().params["tobit"] == pytest.approx(by_cell.params["x"])
     own = br.fit(formula, data, expectation=-0.7, vcov="none").compare_first_steps().tidy()
     assert own.iloc[0][["term", "psi"]].tolist() == ["own", pytest.approx(-0.7)]
     curved = quietly(formula.replace("~ x", "~ x + I(x^2)"), data, vcov="none")

@@ -93,7 +93,7 @@ def test_what_cannot_be_predicted_says_so():
         (lambda: fit.predict(at=0), "must be a dict"),
         (lambda: ENTRIES["exogeneity"](DATA).predict(), "no outcome equation"),
         (lambda: br.fit(BUNCH, DATA, expectation=-DATA.age).predict(DATA), "Your own ψ"),
-        (lambda: br.fit("y ~ x + I(age - age.mean())", DATA).predict(DATA), "before fitting"),
+        (lambda: br.fit("y ~ x + age.rank()", DATA).predict(DATA), "before fitting"),
     ]:
         with pytest.raises(br.BunchregError, match=problem):
             call()

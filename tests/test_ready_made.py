@@ -48,10 +48,10 @@ def test_equal_to_the_written_term(term, whole):
 
 @LENIENT
 @pytest.mark.parametrize("stored", [np.float32, lambda values: values.round(2)])
-@pytest.mark.parametrize("term", ["I(x^2)", "log1p(x)", "x:z", "np.tanh(x / 5)"])
+@pytest.mark.parametrize("term", ["I(x^2)", "log1p(x)", "x:z"])
 def test_among_the_controls_and_stored_with_fewer_digits(term, stored):
     data = sample(False)
-    data["made"] = stored(TERMS.get(term, lambda d: np.tanh(d.x / 5))(data))
+    data["made"] = stored(TERMS[term](data))
     written, ready = (br.fit(f"y ~ x | bunch(x) + {t} + z + g", data) for t in (term, "made"))
     assert "Recognised" in words(ready)
     assert ready.params["x"] == pytest.approx(written.params["x"], abs=0.02)

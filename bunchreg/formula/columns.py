@@ -183,6 +183,7 @@ def composed(text: str) -> str:
 
 def identity(value: Any) -> Hashable:
     """What two values share if they are one label, whatever their spelling or their type."""
+    value = _decoded(value)
     if isinstance(value, str):
         return composed(value.strip())
     if isinstance(value, datetime.date | np.datetime64):
@@ -236,10 +237,11 @@ def distinct_values(name: str, column: pd.Series) -> tuple[np.ndarray, list[Any]
         codes, distinct = pd.factorize(column)
     except (TypeError, NotImplementedError):
         raise DataError(f"{name!r} holds lists or records. Make one column for each.") from None
-    return codes, [
-        value.decode(errors="backslashreplace") if isinstance(value, bytes) else value
-        for value in distinct.tolist()
-    ]
+    return codes, list(map(_decoded, distinct.tolist()))
+
+
+def _decoded(value: Any) -> Any:
+    return value.decode(errors="backslashreplace") if isinstance(value, bytes) else value
 
 
 def _number(value: Any) -> float | None:

@@ -4,8 +4,9 @@ Only an exact identity changes the model. A column that merely resembles a funct
 stays what the formula says, and gets a warning unless it is plainly a matter of time.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,8 @@ from bunchreg.formula.design import Design
 from bunchreg.formula.frames import Source
 from bunchreg.formula.recipes import Recipe, Steps, Unknown, as_codes
 from bunchreg.formula.recognise import follow, is_rescaling, probe, recognise
+
+Others = Callable[[Ints], Iterator[tuple[str, Values]]]  # other columns, in some of a design's rows
 
 TURN_OFF = "recognise=False leaves every column as the formula has it"
 _FEW_FACTORS = 12
@@ -38,11 +41,9 @@ def with_functions_of_treatment(design: Design, source: Source, warn: bool) -> D
         if suspects := [c for c in free if c not in found and _is_suspect(design, c)]:
             design, more = _with_outside_factors(design, suspects, source)
             found |= more
-        # A dummy for later years is also a dummy for large values of anything that grows.
-        eras = [
-            c for c, r in found.items() if isinstance(r, Steps) and _is_era(design, name, c, source)
-        ]
-        design = _accepting(design, name, found, [c for c in free if c not in eras], warn)
+        design = _accepting(
+            design, name, found, free, partial(_other_columns, source, design), warn
+        )
     if not (text := describe(design.recipes)):
         return design
     text += f". Such columns count as terms in the treatment, not as controls; {TURN_OFF}"
@@ -57,7 +58,7 @@ def with_functions_of(design: Design, names: Iterable[str]) -> Design:
         if name not in design.formula.marked and isinstance(design.variables[name], np.ndarray):
             free = [column for column in used if column not in {*names, *design.recipes}]
             found = recognise(name, design.variables, free, [c for c in used if c != name])
-            design = _accepting(design, name, found, free, warn=True)
+            design = _accepting(design, name, found, free, partial(_variables, design), True)
     return design
 
 
@@ -88,18 +89,29 @@ def with_recipes(design: Design, found: Mapping[str, Recipe]) -> Design:
 
 
 def _accepting(
-    design: Design, name: str, found: Mapping[str, Recipe], columns: list[str], warn: bool
+    design: Design,
+    name: str,
+    found: Mapping[str, Recipe],
+    columns: list[str],
+    others: Others,
+    warn: bool,
 ) -> Design:
-    """The design with what was `found` for `columns`, and with warnings for the look-alikes."""
+    """The design with what was `found`, and with warnings for the look-alikes among `columns`."""
     accepted: dict[str, Recipe] = {}
     doubtful = []
     for column, recipe in found.items():
-        # Rows in order of time make bins of any series that grows, and so do rows sorted by it.
-        if isinstance(recipe, Steps) and not design.n_at and _is_in_order(design, column):
-            doubtful += [column] if column in columns else []
-        elif column in columns and all(s in accepted or s not in found for s in recipe.sources):
+        # A dummy for later years is also a dummy for large values of anything that grows.
+        if isinstance(recipe, Steps) and _has_other_source(design, name, column, others):
+            continue
+        if isinstance(recipe, Steps) and _is_in_order(design, column):
+            doubtful.append(column)  # either the rows are in order of time, or sorted by `name`
+        elif all(source in accepted or source not in found for source in recipe.sources):
             accepted[column] = recipe
-    doubtful += _smooth_curves(design, name, [c for c in columns if c not in found]) if warn else []
+    for column in (
+        _smooth_curves(design, name, [c for c in columns if c not in found]) if warn else ()
+    ):
+        if not (_is_in_order(design, column) or _has_other_source(design, name, column, others)):
+            doubtful.append(column)
     texts = [
         f"{column} looks like a function of {name}, but is taken as the formula has it: a separate "
         f"variable. If it was computed from {name}, write that in the formula instead, as in "
@@ -111,45 +123,48 @@ def _accepting(
 
 
 def _is_in_order(design: Design, column: str) -> bool:
-    """Whether a column only rises or only falls down the user's rows, or changes just twice."""
+    """Whether a column only rises or only falls down the rows, or marks one stretch of them."""
+    if design.n_at and design.formula.kind == "bunch":
+        return False  # a treatment that piles up is no trend, and people often sort by it
     moves = np.diff(as_codes(design.variables[column])[np.argsort(design.rows)])
     return bool(np.count_nonzero(moves) <= 2 or moves.min() >= 0 or moves.max() <= 0)
 
 
-def _is_era(design: Design, name: str, column: str, source: Source) -> bool:
-    """Whether another column, such as the year, has these same bins and is not made from `name`."""
+def _has_other_source(design: Design, name: str, column: str, others: Others) -> bool:
+    """Whether `column` follows just as well from another, such as the year, not made from `name`."""
     codes, x = as_codes(design.variables[column]), design.variables[name]
-    rows = np.concatenate([_spaced(np.flatnonzero(codes == level)) for level in np.unique(codes)])
-    for other in dict.fromkeys(source.own):
-        if other in (name, column) or source.own.count(other) > 1:
+    rows = np.union1d(
+        np.unique(codes, return_index=True)[1][:500], np.arange(0, design.n, design.n // 2_000 + 1)
+    )
+    codes, levels = codes[rows], len(np.unique(codes[rows]))
+    for other, values in others(rows):
+        if other in (name, column) or isinstance(values, pd.Categorical):
             continue
-        values = _read(source, other, design.rows[rows], dates=True)
-        if values is None or isinstance(values, pd.Categorical):
+        changes = np.diff(codes[np.argsort(values)]) != 0
+        if changes.sum() > levels or (changes & (np.diff(np.sort(values)) == 0)).any():
             continue
-        changes = np.diff(codes[rows][np.lexsort([codes[rows], values])]) != 0
-        is_split = (changes & (np.diff(np.sort(values)) == 0)).any()
-        if (
-            is_split
-            or changes.sum() > len(np.unique(codes))
-            or len(np.unique(values)) <= changes.sum() + 1
-        ):
-            continue
-        made = {name: x[rows], other: values}
-        if not recognise(name, made, [other], []) and not is_rescaling(x[rows], values):
+        made = recognise(name, {name: x[rows], other: values}, [other], [])
+        if not made and not is_rescaling(x[rows], values):
             return True
     return False
 
 
-def _spaced(rows: Ints) -> Ints:
-    return rows[:: len(rows) // 500 + 1]
+def _other_columns(source: Source, design: Design, rows: Ints) -> Iterator[tuple[str, Values]]:
+    for name in source.own:
+        if (values := _read(source, name, design.rows[rows], dates=True)) is not None:
+            yield name, values
 
 
-def _smooth_curves(design: Design, name: str, columns: list[str]) -> list[str]:
-    """The columns that lie on a curve in the variable, and are no trend or counter."""
+def _variables(design: Design, rows: Ints) -> Iterator[tuple[str, Values]]:
+    return ((name, own[rows]) for name, own in design.variables.items() if not pd.isna(own).any())
+
+
+def _smooth_curves(design: Design, name: str, columns: list[str]) -> Iterator[str]:
+    """The columns that lie on a curve in the variable, apart from a plain count such as a trend."""
     numeric = [column for column in columns if isinstance(design.variables[column], np.ndarray)]
     if not numeric:
-        return []
-    x, found = design.variables[name], []
+        return
+    x = design.variables[name]
     rows, seen = probe(x, [design.variables[column] for column in numeric])
     for place in np.flatnonzero(follow(x[rows], seen)):
         doses, first = np.unique(x[rows], return_index=True)
@@ -157,12 +172,10 @@ def _smooth_curves(design: Design, name: str, columns: list[str]) -> list[str]:
         if len(np.unique(curve)) < 10:
             continue
         left = curve[1::2] - np.interp(doses[1::2], doses[::2], curve[::2])
-        is_smooth = np.quantile(left**2, 0.8) < _SMOOTH * curve.var()
         gaps = np.diff(np.unique(design.variables[column]))
-        is_counter = np.ptp(gaps) < 1e-6 * gaps.max() and len(gaps) + 1 == len(np.unique(x))
-        if is_smooth and not is_counter and (design.n_at or not _is_in_order(design, column)):
-            found.append(column)
-    return found
+        is_count = np.ptp(gaps) < 1e-6 * gaps.max() and len(gaps) + 1 == len(np.unique(x))
+        if np.quantile(left**2, 0.8) < _SMOOTH * curve.var() and not is_count:
+            yield column
 
 
 def _is_suspect(design: Design, name: str) -> bool:

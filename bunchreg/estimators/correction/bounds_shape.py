@@ -31,7 +31,7 @@ def _fall(estimator: BoundsEstimator) -> tuple[float, float]:
     for cell in estimator.live:
         doses, own = table.positive(cell, mass)
         last = np.searchsorted(np.cumsum(own), min(bunched[cell], own.sum() / 2) * (1 - 1e-9))
-        widths[cell] = doses[max(last, 2)]
+        widths[cell] = doses[max(last, 1)]
     rows = np.flatnonzero((design.dose > 0) & (design.dose <= widths[table.row_cells]))
     cells, weights = table.row_cells[rows], design.weights[rows]
     falls = 12 * (0.5 - (design.dose[rows] - edge) / widths[cells])
@@ -69,9 +69,19 @@ def shape_warning(estimator: BoundsEstimator, everything: Estimates) -> list[str
     else:
         return []
     jump, slope = everything.values[2:4]
+    if everything.cov is None:
+        is_signed = abs(jump) > 1.96 * np.sqrt(estimator.jump.covariance()[0, 0])
+    else:
+        is_signed = not everything.pvalues[2] >= 0.05
+    if not is_signed:
+        return [
+            f"{problem} The slope among the unbunched rows, {slope:.4g}, still bounds the effect, "
+            "but with no clear jump it is not known from which side. So neither bound survives."
+        ]
     safe, other = ("upper", "lower") if point.sign * jump < 0 else ("lower", "upper")
     distrusted = f"the {other} bound" if is_flat_topped else "the bounds in the table"
+    error_text = "" if everything.cov is None else f" (standard error {everything.errors[3]:.2g})"
     return [
-        f"{problem} Only the {safe} bound of {slope:.4g} survives: it is the slope among the "
-        f"unbunched rows, which needs no shape. Report that, and do not rely on {distrusted}."
+        f"{problem} Only the {safe} bound of {slope:.4g}{error_text} survives: it is the slope "
+        f"among the unbunched rows, which needs no shape. Report that, and not {distrusted}."
     ]

@@ -3,17 +3,19 @@
 Where it can, each one fits the remedy and speaks only if the effect moves by enough to matter.
 """
 
+import contextlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
-from bunchreg.arrays import Floats
-from bunchreg.errors import BunchregError, listing
+from bunchreg.arrays import Floats, Ints
+from bunchreg.errors import BunchregError, listing, rows
+from bunchreg.estimators.correction.first_steps.base import Step
 from bunchreg.estimators.correction.outcomes.base import Model
 from bunchreg.estimators.correction.outcomes.linear import LinearModel
-from bunchreg.estimators.correction.rivals import WORTH_REPORTING, Rival
+from bunchreg.estimators.correction.rivals import Doubts, Rival
 from bunchreg.estimators.correction.setup import Setup, prepare
 from bunchreg.estimators.rounding import COARSE
 from bunchreg.formula.design import Design
@@ -23,7 +25,12 @@ from bunchreg.numerics.lattice import empty_stretch
 from bunchreg.report.summary import Remarks
 
 _MATERIAL, _NOTICEABLE = 0.5, 0.35  # standard errors
+_WORTH_REPORTING = 1.0  # standard errors, for another first step, which may itself be wrong
 _ENOUGH_DRAWS = 20
+_REPORT_BOTH = (
+    "The data cannot show which first step is right beyond the point, so report them side by side; "
+    "compare_first_steps() does that."
+)
 
 
 @dataclass(frozen=True)
@@ -96,47 +103,73 @@ class _Gauge:
         return float(np.nanmax(np.abs(moved[model.effect_terms]) / self.linear_errors))
 
 
-def cautions(model: Model, estimates: Estimates, base: Design, rivals: Sequence[Rival]) -> Remarks:
+@dataclass(frozen=True)
+class Verdict:
+    """What the check of the first step found, and the rivals that it quotes."""
+
+    text: str = ""
+    passed: bool = True
+    quoted: tuple[Rival, ...] = ()
+
+
+def cautions(
+    model: Model, estimates: Estimates, base: Design, doubts: Doubts
+) -> tuple[Remarks, Verdict]:
     """Every remark that applies. `base` is the design as the formula gave it."""
-    gauge, found = _Gauge(model, estimates), list[str]()
-    checks = (_rounding, _variation_of_psi, _far_corner, _empty_stretch, _hidden_treatment)
-    for check in (*checks, partial(_better_first_step, rivals)):
-        try:
+    gauge, found, verdict = _Gauge(model, estimates), list[str](), Verdict()
+    # A remedy that cannot be fitted is none to recommend.
+    for check in (_rounding, _variation_of_psi, _far_corner, _empty_stretch, _hidden_treatment):
+        with contextlib.suppress(BunchregError, np.linalg.LinAlgError):
             found += check(gauge, base)
-        except (BunchregError, np.linalg.LinAlgError):
-            continue  # a remedy that cannot be fitted is none to recommend
-    return Remarks(gauge.notes, found)
+    with contextlib.suppress(BunchregError, np.linalg.LinAlgError):
+        if doubts.far_rows is not None:
+            verdict = _without_far_rows(gauge, doubts.far_rows)
+        elif doubts.rivals:
+            verdict = _against_rivals(gauge, doubts.rivals)
+    if verdict.quoted:
+        found.append(f"{verdict.text} {_REPORT_BOTH}")
+    elif verdict.text:
+        (gauge.notes if verdict.passed else found).append(verdict.text)
+    return Remarks(gauge.notes, found), verdict
 
 
-def _better_first_step(rivals: Sequence[Rival], gauge: _Gauge, base: Design) -> Iterator[str]:
-    """Another first step fits the visible doses clearly better, and gives another effect."""
-    setup, point = gauge.model.setup, base.point
-    has_family = setup.spec.first_step.family is not None
-    if not rivals:
-        return
-    shifts = [(rival, gauge.refit(rival.in_place_of(setup))) for rival in rivals]
-    large = [(rival, shift) for rival, shift in shifts if shift.size >= WORTH_REPORTING]
-    (best, shift), *others = large or shifts[:1]
-    opening = (
+def _without_far_rows(gauge: _Gauge, far: Ints) -> Verdict:
+    model, design = gauge.model, gauge.model.setup.design
+    weights, name = design.weights.copy(), design.point.variable
+    weights[far] = 0
+    shift = gauge.shift(model.estimate(weights)[model.effect_terms])
+    values = listing(f"{value:g}" for value in np.unique(design.variables[name][far]))
+    text = (
+        f"{name} is {values} in {rows(len(far))}, far beyond its other values, and the first step "
+        f"fits only those others. With the others alone, {shift}."
+    )
+    if shift.size < _WORTH_REPORTING:
+        return Verdict(text)
+    remedy = f"Check for an error in the data. If there is none, {name} may be skewed"
+    return Verdict(f"{text} {remedy}: see compare_first_steps().", passed=False)
+
+
+def _against_rivals(gauge: _Gauge, rivals: Sequence[tuple[Rival, Step]]) -> Verdict:
+    """Other first steps fit the visible doses clearly better. Do they give another effect?"""
+    setup, point = gauge.model.setup, gauge.model.setup.design.point
+    shifts = {rival: gauge.refit(replace(setup, step=step)) for rival, step in rivals}
+    large = [rival for rival, shift in shifts.items() if shift.size >= _WORTH_REPORTING]
+    best, *others = large or list(shifts)[:1]
+    own = "a symmetric one" if setup.spec.first_step.family is None else "this first step"
+    text = (
         f"{best.claim(setup)} fits the values of {point.variable} {point.side} {point.at:g} "
-        f"clearly better than {'this first step' if has_family else 'a symmetric one'} does"
+        f"clearly better than {own} does"
     )
-    is_doubtful = not set(best.step.warnings) <= set(setup.step.warnings)
+    is_doubtful = not set(dict(rivals)[best].warnings) <= set(setup.step.warnings)
     if not large:
-        if not is_doubtful:
-            gauge.notes.append(
-                f"{opening}, but that matters little: with {best.options(setup)}, {shift}."
-            )
-        return
-    text = f"{opening}. With {best.options(setup)}, {shift}"
-    text += " (that fit has a warning of its own)" if is_doubtful else ""
-    for rival, own in others:
-        if rival.word != best.word:
-            text += f"; with {rival.options(setup)}, it is {own.after:.4g}"
-    yield (
-        f"{text}. The data cannot show which first step is right beyond the point, so report them "
-        "side by side; compare_first_steps() does that."
-    )
+        text += f", but that matters little: with {best.options(setup)}, {shifts[best]}."
+        return Verdict("" if is_doubtful else text)
+    text += f". With {best.options(setup)}, {shifts[best]}"
+    text += " (though that fit cannot be trusted either, and says why)" if is_doubtful else ""
+    others = [rival for rival in others if rival.word != best.word]
+    for rival in others:
+        text += f"; with {rival.options(setup)}, it is {shifts[rival].after:.4g}"
+    return Verdict(f"{text}.", False, (best, *others))
 
 
 def _rounding(gauge: _Gauge, base: Design) -> Iterator[str]:
@@ -151,7 +184,7 @@ def _rounding(gauge: _Gauge, base: Design) -> Iterator[str]:
     if setup.is_coarse and setup.step.rounded(max(rounding.step, base.dose.std())) is not None:
         return  # a declared step too fine to change anything
     opening = f"{name} is rounded to a step of {rounding.step:g}"
-    remedy = "Use expectation='tobit' or 'logistic' without smooth=, which allow for the step"
+    remedy = "Use expectation='tobit', 'logistic' or 'skewed' without smooth=, which allow for it"
     if setup.is_coarse:
         yield (
             f"{opening}, and this first step treats it as continuous, which biases the effect. "
@@ -225,7 +258,7 @@ def _far_corner(gauge: _Gauge, base: Design) -> Iterator[str]:
         return
     beside = doses == doses[~at_end].max()
     units = np.arange(len(doses)) if base.clusters is None else base.clusters[base.unbunched]
-    piled, before = (len(np.unique(units[rows])) for rows in (at_end, beside))
+    piled, before = (len(np.unique(units[own])) for own in (at_end, beside))
     if piled < 1.25 * before + 3 * np.sqrt(before + 1):
         return
     opening = (

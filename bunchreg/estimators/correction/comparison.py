@@ -9,12 +9,13 @@ import numpy as np
 
 from bunchreg.errors import BunchregError, OptionError, listing
 from bunchreg.estimators.common import sample_of
+from bunchreg.estimators.correction.cautions import Verdict
 from bunchreg.estimators.correction.comparison_figure import Densities, plot_comparison
 from bunchreg.estimators.correction.first_steps import FIRST_STEPS
 from bunchreg.estimators.correction.first_steps.laws import ParametricStep
 from bunchreg.estimators.correction.linearity_checks import effect_contrast
 from bunchreg.estimators.correction.outcomes.base import Model
-from bunchreg.estimators.correction.rivals import WORTH_REPORTING, Rival, find_rivals
+from bunchreg.estimators.correction.rivals import Rival
 from bunchreg.estimators.correction.setup import Setup, with_each_first_step
 from bunchreg.formula.design import Design
 from bunchreg.inference.estimates import Estimates
@@ -130,42 +131,25 @@ def _distance(row: _Row) -> float:
     return float(np.abs(fitted - [observed[places], before[places]]).max())
 
 
-def _setups(base: Design, own: Setup, rivals: Sequence[Rival]) -> Iterator[tuple[str, Setup | str]]:
-    """Each row's name and setup, or why it has none. A `scale=` that fits better has a row too."""
+def _setups(base: Design, own: Setup, quoted: Sequence[Rival]) -> Iterator[tuple[str, Setup | str]]:
+    """Each row's name and setup, or why it has none. Whatever the fit's warning quotes has one."""
     if own.spec.first_step not in FIRST_STEPS.values():
         yield "own", own
     yield from with_each_first_step(base, own, own.spec)
-    for rival in rivals:
-        if rival.spreads:
-            yield f"{rival.word}, {rival.scale_option(own)}", rival.in_place_of(own)
+    for rival in quoted:
+        if further := rival.further_options(own):
+            yield ", ".join([rival.word, *further]), rival.fitted(own)
 
 
-def _adds_something(row: _Row, rows: Sequence[_Row]) -> bool:
-    """A row with `scale=` is clutter if the same family without it gives much the same effect."""
-    word = row.term.split(",")[0]
-    plain = next((other.effect for other in rows if other.term == word), row.effect)
-    gap = abs(row.effect.values[0] - plain.values[0])
-    return plain is row.effect or not gap < WORTH_REPORTING * plain.errors[0]
-
-
-def _verdict(own: _Row, rows: Sequence[_Row], rivals: Sequence[Rival]) -> tuple[str, bool | None]:
+def _finding(setup: Setup, rows: Sequence[_Row], verdict: Verdict) -> tuple[str, bool | None]:
     """What the comparison shows, and whether the fit's own first step stands."""
-    setup, values = own.setup, [row.effect.values[0] for row in rows]
+    values = [row.effect.values[0] for row in rows]
     text = f"The effect runs from {min(values):.3g} to {max(values):.3g} across the first steps."
-    if not rivals:
-        if setup.spec.first_step.family is None:
-            return text, None
-        return f"{text} None fits the treatment clearly better than this fit's own.", True
-    unsure = Plan("none", None, 0, None, 1, False)
-    models = (setup.spec.outcome_model(rival.in_place_of(setup)) for rival in rivals)
-    others = np.array([_effect(model, unsure, None).values[0] for model in models])
-    sizes = np.abs(others - own.effect.values[0]) / own.effect.errors[0]
-    best = int(np.argmax(sizes >= WORTH_REPORTING))
-    text += (
-        f" {rivals[best].claim(setup)} fits the treatment clearly better, and gives "
-        f"{others[best]:.3g} in place of this fit's {own.effect.values[0]:.3g}."
-    )
-    return text, None if np.isnan(sizes[best]) else bool(sizes[best] < WORTH_REPORTING)
+    if verdict.text:
+        return f"{text} {verdict.text}", verdict.passed
+    if setup.spec.first_step.family is None:
+        return text, None
+    return f"{text} None both fits clearly better than this fit's own and changes the effect.", True
 
 
 def _side_by_side(rows: Sequence[_Row], plan: Plan) -> Estimates:
@@ -198,16 +182,22 @@ def _merged(remarks: Sequence[tuple[str, str, str]]) -> list[str]:
 
 
 def compare_first_steps(
-    base: Design, setup: Setup, known: Estimates, plan: Plan, report: Report, reps: int | None
+    base: Design,
+    setup: Setup,
+    known: Estimates,
+    verdict: Verdict,
+    plan: Plan,
+    report: Report,
+    reps: int | None,
 ) -> FirstStepComparison:
     """The comparison for a fit with this `setup` and these `known` estimates."""
-    point, rivals = setup.design.point, find_rivals(setup)
+    point = setup.design.point
     label = f"Average marginal effect of {point.variable}"
     if setup.spec.outcome_model.is_linear:
         label = effect_contrast(setup, known.names)[0]
     rows: list[_Row] = []
     remarks: list[tuple[str, str, str]] = []
-    for term, other in _setups(base, setup, rivals):
+    for term, other in _setups(base, setup, verdict.quoted):
         try:
             if isinstance(other, str):
                 raise OptionError(other)
@@ -217,9 +207,8 @@ def compare_first_steps(
                 raise
             remarks.append(("No row for", str(error), term))
     remarks += [(*remark, row.term) for row in rows for remark in row.remarks]
-    rows = [row for row in rows if _adds_something(row, rows)]
     own = next(row for row in rows if row.setup is setup)
-    finding, passed = _verdict(own, rows, rivals)
+    finding, passed = _finding(setup, rows, verdict)
     notes = [
         finding,
         f"This fit's first step is {own.term}. ψ is the mean latent {point.variable} of the "
@@ -230,6 +219,7 @@ def compare_first_steps(
     report = replace(
         report,
         title=f"{label}, by first step",
+        method="Each first step",
         assumption="The confounder enters linearly. Each row assumes another distribution of "
         f"latent {point.variable} beyond the point.",
         settings=[fact for fact in report.settings if fact[0] != "First step"],

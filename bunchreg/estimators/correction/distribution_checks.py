@@ -19,6 +19,7 @@ from bunchreg.estimators.correction.first_steps.symmetry import SymmetryStep
 from bunchreg.estimators.correction.setup import Setup, cell_frame
 from bunchreg.estimators.grouping import Cells
 from bunchreg.formula.design import Design
+from bunchreg.inference.parallel import task_random
 from bunchreg.inference.plan import Plan
 from bunchreg.numerics.doses import DoseTable
 from bunchreg.numerics.lattice import lattice_step
@@ -27,6 +28,7 @@ from bunchreg.report.check import Check
 from bunchreg.report.table import p_phrase
 
 _LEAST_ROWS = 30
+_LEAN_DRAWS, _CLEAR_LEAN = 60, 2.6  # standard errors, for a test at about 1%
 _LEVELS = np.linspace(0.025, 0.975, 20)
 _TESTS = {"p_KS": "Kolmogorov–Smirnov", "p_GK": "Goldman–Kaplan", "p_means": "means"}
 
@@ -162,9 +164,9 @@ def _symmetry_gaps(observed: _Observed, grids: dict[int, Floats], weights: Float
     return np.concatenate(gaps)
 
 
-def symmetry_test(design: Design, cells: Cells, plan: Plan) -> Check:
-    """Remark 4.1, for symmetry."""
-    observed, grids = _Observed(design, cells), {}
+def _symmetry_grids(observed: _Observed) -> dict[int, Floats]:
+    """For each cell that shows its median, the doses from the point up to near it."""
+    grids = {}
     for cell in observed.usable:
         doses, cumulative = observed.knots(cell, observed.mass)
         share = np.interp(observed.half_step, doses, cumulative)
@@ -176,13 +178,24 @@ def symmetry_test(design: Design, cells: Cells, plan: Plan) -> Check:
             "Symmetry can be tested only where well under half of a cell's rows are bunched, "
             "and there is no such cell."
         )
+    return grids
+
+
+def symmetry_test(design: Design, cells: Cells, plan: Plan) -> Check:
+    """Remark 4.1, for symmetry."""
+    observed = _Observed(design, cells)
+    grids = _symmetry_grids(observed)
     return _test(design, cells, grids, partial(_symmetry_gaps, observed, grids), plan, "symmetry")
 
 
 def is_asymmetric(design: Design, cells: Cells) -> bool:
-    """Whether `symmetry_test` rejects, on draws that do not depend on the fit's own options."""
-    plan = Plan("bootstrap", max(200, 25 * len(cells)), 0, "exponential", 1, False)
-    return symmetry_test(design, cells, plan).passed is False
+    """Whether the cells lean one way, taken together. The draws ignore the fit's own options."""
+    observed, sample = _Observed(design, cells), sample_of(design)
+    grids = _symmetry_grids(observed)
+    weights = (sample.draw("exponential", task_random(0, number)) for number in range(_LEAN_DRAWS))
+    draws = [_symmetry_gaps(observed, grids, drawn).mean() for drawn in weights]
+    lean = _symmetry_gaps(observed, grids, design.weights).mean()
+    return bool(abs(lean) > _CLEAR_LEAN * np.std(draws, ddof=1))
 
 
 def _too_thin() -> EstimationError:

@@ -17,7 +17,7 @@ from bunchreg.estimators.correction.outcomes import MODELS
 from bunchreg.estimators.correction.outcomes.base import Model
 from bunchreg.estimators.correction.outcomes.nonlinear import UserModel
 from bunchreg.estimators.correction.result import CorrectionResult
-from bunchreg.estimators.correction.rivals import Rival, find_rivals
+from bunchreg.estimators.correction.rivals import find_doubts
 from bunchreg.estimators.correction.setup import Setup, prepare
 from bunchreg.estimators.correction.spec import Learner, ModelFunction, Spec
 from bunchreg.estimators.grouping import (
@@ -29,13 +29,12 @@ from bunchreg.estimators.grouping import (
 )
 from bunchreg.formula.build import Needs, build_design
 from bunchreg.formula.columns import as_numbers
-from bunchreg.formula.design import Design
 from bunchreg.formula.frames import Source, as_source
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
 from bunchreg.inference.wald import wald_test
 from bunchreg.keywords import Data, Numbers, Shared
-from bunchreg.report.summary import Report
+from bunchreg.report.summary import Remarks, Report
 from bunchreg.report.table import p_phrase
 
 OwnExpectation = Numbers | Callable[[pd.DataFrame], Numbers]
@@ -158,10 +157,11 @@ def correct(
     fitted = spec.outcome_model(prepare(design, spec, once=source.once))
     estimates, plan = fitted.infer(plan)
     setup = fitted.setup
-    rivals = source.once("rivals", setup.design.rows, partial(find_rivals, setup))
+    doubts = source.once("doubts", setup.design.rows, partial(find_doubts, setup))
+    remarks, verdict = cautions(fitted, estimates, design, doubts)
     return CorrectionResult(
         estimates,
-        _report(fitted, estimates, design, rivals),
+        _report(fitted, estimates, remarks),
         design,
         setup.design,
         spec,
@@ -169,6 +169,7 @@ def correct(
         setup.cells,
         fitted.latent,
         fitted.fitted,
+        verdict,
         setup,
     )
 
@@ -235,7 +236,7 @@ def _step_setting(setup: Setup) -> list[tuple[str, str]]:
     return [("Step", f"{rounding.step:g} ({rounding.origin}); {use}")]
 
 
-def _report(model: Model, estimates: Estimates, base: Design, rivals: Sequence[Rival]) -> Report:
+def _report(model: Model, estimates: Estimates, remarks: Remarks) -> Report:
     setup, design, step = model.setup, model.setup.design, model.setup.step
     name, delta, at = design.point.variable, setup.delta_names[0], design.bunched
     mean = float(design.point.value(np.average(model.latent[at], weights=design.weights[at])))
@@ -259,7 +260,6 @@ def _report(model: Model, estimates: Estimates, base: Design, rivals: Sequence[R
         "all confounding."
         for term in setup.second_points
     ]
-    remarks = cautions(model, estimates, base, rivals)
     return Report.of(
         design,
         model.title,

@@ -14,6 +14,7 @@ from bunchreg.errors import BunchregError, OptionError
 from bunchreg.estimators.common import sample_of
 from bunchreg.estimators.correction import distribution_checks, linearity_checks
 from bunchreg.estimators.correction.by_cells import by_cells
+from bunchreg.estimators.correction.cautions import Verdict
 from bunchreg.estimators.correction.comparison import FirstStepComparison, compare_first_steps
 from bunchreg.estimators.correction.figures import plot_correction
 from bunchreg.estimators.correction.first_step_result import first_step_result
@@ -58,6 +59,7 @@ class CorrectionResult(Result):
     _cells: Cells | None
     _latent: Floats  # E[X* | X, Z] as doses
     _fitted: Floats
+    _verdict: Verdict
     _kept: Setup | None  # left out of pickles, since it is large and can be made again
 
     def _setup(self) -> Setup:
@@ -134,7 +136,9 @@ class CorrectionResult(Result):
         """
         reps = None if reps is None else self._plan.bootstrapping(reps).reps
         setup, report = self._setup(), self._derived("")
-        return compare_first_steps(self._base, setup, self._estimates, self._plan, report, reps)
+        return compare_first_steps(
+            self._base, setup, self._estimates, self._verdict, self._plan, report, reps
+        )
 
     def augment(self) -> pd.DataFrame:
         """`fitted`, `residual`, `bunched`, `expectation` (ψ), `latent` and any `cell`.

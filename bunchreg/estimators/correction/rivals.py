@@ -13,7 +13,7 @@ from functools import partial
 
 import numpy as np
 
-from bunchreg.arrays import Floats
+from bunchreg.arrays import Floats, Ints
 from bunchreg.errors import BunchregError, listing
 from bunchreg.estimators.common import sample_of
 from bunchreg.estimators.correction.distribution_checks import is_asymmetric
@@ -21,6 +21,7 @@ from bunchreg.estimators.correction.first_steps import FIRST_STEPS
 from bunchreg.estimators.correction.first_steps.base import Index, Step, Treatment
 from bunchreg.estimators.correction.first_steps.laws import ParametricStep
 from bunchreg.estimators.correction.setup import Setup, with_first_step
+from bunchreg.estimators.grouping import DEFAULT_CELLS
 from bunchreg.formula.columns import codes_of
 from bunchreg.formula.design import Design
 from bunchreg.formula.terms import Factor, Terms, alias, as_written
@@ -33,11 +34,10 @@ from bunchreg.numerics.misfit import Misfit, measure_misfit
 # A gain is clear when twice it, less BIC's price for each further parameter, exceeds this.
 _CLEAR = 3.5
 _TIED = 6.0  # rivals whose BIC is this close fit about equally well
-# A rival's effect is worth reporting when it is this many standard errors from the fit's own.
-WORTH_REPORTING = 1.0
 _TRIAL_ROWS = 20_000
 _MOST_TERMS, _MOST_LEVELS = 4, 60  # in a scale= that is suggested
 _MOST_RIVALS = 2
+_MOST_FAR_ROWS = 3
 _FAILURES = (BunchregError, np.linalg.LinAlgError)
 
 
@@ -51,66 +51,92 @@ class Spread:
 
 @dataclass(frozen=True)
 class Rival:
-    """A first step that `expectation=word` and `scale=` would give, fitted on the same rows."""
+    """Another first step for the same rows: a word for `expectation=`, and more for `scale=`."""
 
     word: Expectation
     spreads: tuple[Spread, ...]  # beyond the fit's own `scale=`
-    step: Step
 
-    def in_place_of(self, setup: Setup) -> Setup:
-        """The setup with this first step."""
-        return replace(setup, step=self.step)
-
-    def options(self, setup: Setup) -> str:
-        """What the user would pass to get it."""
-        parts = [f"expectation={self.word!r}"] if self.changes_family(setup) else []
-        parts += [self.scale_option(setup)] if self.spreads else []
-        return ", ".join(parts) + " and no smooth=" * bool(setup.spec.smooth)
-
-    def scale_option(self, setup: Setup) -> str:
-        """`scale=`, with the fit's own terms and then the new ones."""
-        own = setup.design.side_terms.get("scale", Terms()).terms
-        texts = [":".join(as_written(factor.code) for factor in term) for term in own]
-        return f"scale={' + '.join([*texts, *(spread.text for spread in self.spreads)])!r}"
-
-    def claim(self, setup: Setup) -> str:
-        """What it assumes that the fit's own step does not, to open a sentence."""
-        assert isinstance(self.step, ParametricStep)
-        family = f"{'An' if self.step.shape[0] == 'e' else 'A'} {self.step.shape} distribution"
-        if not self.spreads:
-            return family
-        if self.changes_family(setup):
-            return f"{family} with a varying spread"
-        return f"A spread that varies with {listing(spread.text for spread in self.spreads)}"
+    def fitted(self, setup: Setup) -> Setup:
+        """The setup with this first step in place of its own."""
+        scale = _scale_with(setup.treatment.scale, setup.design, self.spreads)
+        return with_first_step(setup, FIRST_STEPS[self.word], scale)
 
     def changes_family(self, setup: Setup) -> bool:
         """Whether it is another choice of `expectation=`."""
         return FIRST_STEPS[self.word] != setup.spec.first_step
 
+    def further_options(self, setup: Setup) -> list[str]:
+        """What must change in the user's call, beside `expectation=`, to give it."""
+        design, spec, parts = setup.design, setup.spec, []
+        if self.spreads:
+            own = design.side_terms.get("scale", Terms()).terms
+            texts = [":".join(as_written(factor.code) for factor in term) for term in own]
+            parts.append(f"scale={' + '.join([*texts, *(s.text for s in self.spreads)])!r}")
+        if spec.cells is None and spec.first_step.needs_cells and design.control_variables:
+            parts.append(f"cells={DEFAULT_CELLS}")
+        return parts + ["smooth=None"] * bool(spec.smooth)
 
-def find_rivals(setup: Setup) -> list[Rival]:
-    """The first steps that fit clearly better, the best first.
+    def options(self, setup: Setup) -> str:
+        """What the user would pass to get it."""
+        family = [f"expectation={self.word!r}"] if self.changes_family(setup) else []
+        return ", ".join([*family, *self.further_options(setup)])
+
+    def claim(self, setup: Setup) -> str:
+        """What it assumes that the fit's own step does not, to open a sentence."""
+        if not self.changes_family(setup):
+            return f"A spread that varies with {listing(spread.text for spread in self.spreads)}"
+        shape = "normal" if self.word == "tobit" else self.word
+        family = f"{'An' if shape[0] == 'e' else 'A'} {shape} distribution"
+        return f"{family} with a varying spread" if self.spreads else family
+
+
+@dataclass(frozen=True)
+class Doubts:
+    """Why a first step does not fit: a few far rows, or else the rivals that fit better."""
+
+    far_rows: Ints | None = None
+    rivals: tuple[tuple[Rival, Step], ...] = ()  # the best first
+
+
+def find_doubts(setup: Setup) -> Doubts:
+    """What the doses say against the fit's first step. It does not look at the outcome."""
+    try:
+        if not setup.spec.first_step.uses_rows:
+            return Doubts()
+        far_rows = _far_rows(setup)
+        return Doubts(rivals=_rivals(setup)) if far_rows is None else Doubts(far_rows)
+    except _FAILURES:
+        return Doubts()
+
+
+def _far_rows(setup: Setup) -> Ints | None:
+    """A few doses far beyond all others, if the first step fits without them and not with them."""
+    design, step = setup.design, setup.step
+    if not isinstance(step, ParametricStep) or design.n - design.n_at < 10 * _MOST_FAR_ROWS:
+        return None
+    rest = np.partition(design.dose[design.unbunched], -_MOST_FAR_ROWS - 1)[-_MOST_FAR_ROWS - 1]
+    is_far = design.dose > 2 * rest
+    if not is_far.any() or not _is_amiss(design, _misfit(design, step, design.weights)):
+        return None
+    is_mended = not _is_amiss(design, _misfit(design, step, design.weights * ~is_far))
+    return np.flatnonzero(is_far) if is_mended else None
+
+
+def _rivals(setup: Setup) -> tuple[tuple[Rival, Step], ...]:
+    """The first steps that fit clearly better.
 
     A step that assumes only symmetry has no likelihood, so the Tobit by cell stands in for it, and
     only a rival that is not symmetric counts.
     """
-    first_step = setup.spec.first_step
-    if not first_step.uses_rows:
-        return []
-    try:
-        if first_step.family is not None:
-            return list(_better_than(setup))
-        rivals = _better_than(with_first_step(setup, FIRST_STEPS["tobit"]))
-        found = [rival for rival in rivals if not FIRST_STEPS[rival.word].is_symmetric]
-        assert setup.cells is not None
-        # One long tail does not contradict symmetry unless the other is seen to be short. A step
-        # that warns already has cells where nothing of the other is seen.
-        is_contradicted = found and (
-            setup.step.warnings or is_asymmetric(setup.design, setup.cells)
-        )
-        return found if is_contradicted else []
-    except _FAILURES:
-        return []
+    if setup.spec.first_step.family is not None:
+        return tuple(_better_than(setup))
+    found = _better_than(with_first_step(setup, FIRST_STEPS["tobit"]))
+    skewed = tuple(pair for pair in found if not FIRST_STEPS[pair[0].word].is_symmetric)
+    assert setup.cells is not None
+    # One long tail does not contradict symmetry unless the other is seen to be short. A step that
+    # warns already has cells where nothing of the other is seen.
+    is_contradicted = skewed and (setup.step.warnings or is_asymmetric(setup.design, setup.cells))
+    return skewed if is_contradicted else ()
 
 
 def _price(design: Design) -> float:
@@ -118,13 +144,23 @@ def _price(design: Design) -> float:
     return float(np.log(design.weights[design.unbunched].sum()))
 
 
+def _misfit(design: Design, step: Step, weights: Floats) -> Misfit:
+    assert isinstance(step, ParametricStep)
+    laws = step.row_laws(weights)
+    return measure_misfit(laws, design.dose, weights, design.n_at, step.step, step.top)
+
+
+def _is_amiss(design: Design, misfit: Misfit) -> bool:
+    return misfit.statistic > _price(design) + _CLEAR
+
+
 def _suspicions(setup: Setup, step: Step) -> tuple[bool, tuple[Spread, ...]]:
     """Whether the score tests find anything amiss, and the terms that the spread follows."""
-    design, laws = setup.design, _laws(step)
-    misfit = measure_misfit(laws, design.dose, design.weights, design.n_at, step.step, step.top)
+    design = setup.design
+    misfit = _misfit(design, step, design.weights)
     spreads = _spreads(design, misfit) if setup.treatment.cells is None else ()
-    is_amiss = misfit.statistic > _price(design) + _CLEAR
-    return is_amiss or bool(spreads) or step.top is not None, spreads
+    # The tests are too cautious with a second corner, so the trial is then always made.
+    return _is_amiss(design, misfit) or bool(spreads) or step.top is not None, spreads
 
 
 def _laws(step: Step) -> Laws:
@@ -137,31 +173,31 @@ def _on_grid(step: Step, grid: float) -> Step:
     return step if step.step or not grid else step.rounded(grid) or step
 
 
-def _better_than(setup: Setup) -> Iterator[Rival]:
-    design, step = setup.design, setup.step
+def _better_than(setup: Setup) -> Iterator[tuple[Rival, Step]]:
+    design, step, free = setup.design, setup.step, setup.design.unbunched
     is_suspect, spreads = _suspicions(setup, step)
     if not is_suspect:
         return
     # Rounding that a fit ignores looks like skewness, so the families are judged with it.
-    grid = step.step or lattice_step(
-        design.dose[design.unbunched], design.weights[design.unbunched]
-    )
-    if (step := _on_grid(step, grid or 0.0)) is not setup.step:
+    step = _on_grid(step, step.step or lattice_step(design.dose[free], design.weights[free]) or 0)
+    if step is not setup.step:
         is_suspect, spreads = _suspicions(setup, step)
+    elif setup.is_coarse and not step.step:
+        return  # this step cannot allow for it, and is told so by another warning
     own = _row_likelihoods(design, step, _laws(step))
     for word, added in _shortlist(setup, step, spreads) if is_suspect else ():
         try:
-            scale = _scale_with(setup.treatment.scale, design, added)
-            other = with_first_step(setup, FIRST_STEPS[word], scale).step
-            theirs = _row_likelihoods(design, step, _laws(_on_grid(other, step.step)))
+            other = Rival(word, added).fitted(setup)
+            theirs = _row_likelihoods(design, step, _laws(_on_grid(other.step, step.step)))
         except _FAILURES:
             continue
         gains = np.nan_to_num(theirs - own)
         ratio = 2 * design.weights @ gains / _design_effect(design, gains)
-        extra = _extra_parameters(setup, word, _width(scale) - _width(setup.treatment.scale))
+        in_scale = _width(other.treatment.scale) - _width(setup.treatment.scale)
         # Another family costs one parameter at least: the choice of it.
-        if ratio - max(extra, 1) * _price(design) > _CLEAR:
-            yield Rival(word, added, other)
+        price = max(_extra_parameters(setup, word, in_scale), 1) * _price(design)
+        if ratio - price > _CLEAR and not other.step.at_limit:
+            yield Rival(word, added), other.step
 
 
 def _row_likelihoods(design: Design, own: Step, laws: Laws) -> Floats:
@@ -238,7 +274,7 @@ def _shortlist(
             fitted = step.rounded(own.step) if own.step else step
         except _FAILURES:
             continue
-        if isinstance(fitted, ParametricStep):
+        if isinstance(fitted, ParametricStep) and not fitted.at_limit:
             rows = _row_likelihoods(design, fitted, fitted.laws(design.weights))
             extra = _extra_parameters(setup, word, _width(scale) - _width(trial.scale))
             scores[word, added] = 2 * design.weights @ rows - extra * _price(design)

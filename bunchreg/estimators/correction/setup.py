@@ -147,7 +147,7 @@ def with_each_first_step(
             yield word, "Only the Tobit, the logistic and the skewed step absorb fixed effects."
             continue
         try:
-            uses_cells = first_step.needs_cells or spec.cells is not None
+            uses_cells = first_step.needs_cells or spec.cells is not None or spec.names_cells(base)
             setup = prepare(design, other, cells if uses_cells else None)
         except (BunchregError, np.linalg.LinAlgError) as error:
             yield word, str(error)

@@ -56,12 +56,16 @@ class Spec:
         """The cells that the options, the first step or the outcome equation call for."""
         if self.cells is not None or self.first_step.needs_cells or self.outcome_model.needs_cells:
             return make_cells(design, self.cells)
-        mentioned = any(CELL in terms.variables for terms in design.side_terms.values())
-        if self.cell_effects or (mentioned and CELL not in design.variables):
+        if self.names_cells(design):
             raise OptionError(
                 "There are no cells to use. Pass cells=10, or a column of your own cells."
             )
         return None
+
+    def names_cells(self, design: Design) -> bool:
+        """Whether an option refers to the cells, so that there must be some."""
+        mentioned = any(CELL in terms.variables for terms in design.side_terms.values())
+        return self.cell_effects or (mentioned and CELL not in design.variables)
 
     def fits_by_index(self, design: Design, cells: Cells | None) -> bool:
         """Whether the first step has an index, in the controls or in `first_stage`."""

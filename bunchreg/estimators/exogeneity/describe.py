@@ -140,7 +140,9 @@ def describe(
     plan = Plan.checked(shared).settled("", analytic=True)
     widths = None if bandwidth is None else np.array([options.real("bandwidth", bandwidth, 0)])
     needs = Needs("bunch", absorbs=True, drops_corners=True)
-    design = without_barren_levels(build_design(formula, data, shared, needs))
+    whole = build_design(formula, data, shared, needs)
+    # The summary counts the rows that the correction would set aside. Only the fit warns of them.
+    design = replace(without_barren_levels(whole), warnings=whole.warnings)
     columns, weights, point = _described(design), design.weights, design.point
     bare = replace(design, matrix=np.ones((design.n, 1)), columns=(Column(INTERCEPT),), effects={})
     tests = [LocalTest(replace(bare, y=y), widths, 1, "epanechnikov") for y in columns.values()]

@@ -76,6 +76,7 @@ class Step(ABC):
     percentile = True
     step = 0.0  # the rounding that it allows for
     top: float | None = None
+    at_limit = False  # whether its likelihood had no maximum, so that it stopped at a limit
 
     def __init__(self, design: Design) -> None:
         self.dose, self.n_at, self.weights = design.dose, design.n_at, design.weights

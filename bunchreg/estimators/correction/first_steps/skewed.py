@@ -72,9 +72,18 @@ class Skewed(FirstStep):
 class _Profile:
     """The best fit at each κ, on one vector of weights."""
 
-    def __init__(self, start: LikelihoodStep, weights: Floats, largest: float) -> None:
-        self.start, self.weights, self.largest = start, weights, largest
+    def __init__(self, start: LikelihoodStep, weights: Floats) -> None:
+        self.start, self.weights = start, weights
+        # Rows that are not drawn, or only predicted for, must not limit k.
+        self.largest = start.model.dose[weights > 0].max() + start.model.step / 2
         self.fits: dict[float, LikelihoodStep] = {}
+
+    def search(self, stride: float) -> tuple[float, bool]:
+        """The best κ, from the start's own k, and whether that is only a limit."""
+        limits = _LEAST_KAPPA, float(np.log1p(_MOST_SKEW * self.largest))
+        first = np.clip(np.log1p(max(self.start.model.skew * self.largest, -0.99)), *limits)
+        kappa = climb(self.slope, first, stride, *limits)
+        return kappa, kappa in limits
 
     def fit(self, kappa: float) -> LikelihoodStep:
         if kappa not in self.fits:
@@ -112,32 +121,24 @@ class SkewedStep(ParametricStep):
             start.top,
             start.step,
         )
-        # Rows that are only predicted for must not limit k.
-        self.largest = start.model.dose[self.weights > 0].max() + start.model.step / 2
-        self.limits = _LEAST_KAPPA, float(np.log1p(_MOST_SKEW * self.largest))
-        first = np.log1p(max(start.model.skew * self.largest, -0.99))
-        self.kappa, self.best = self._search(start, self.weights, first, 0.5)
+        profile = _Profile(start, self.weights)
+        self.kappa, self.at_limit = profile.search(0.5)
+        self.best, self.largest = profile.fit(self.kappa), profile.largest
         skew = self.best.model.skew / start.unit
         self.description = start.description.replace("normal", f"skewed (k = {skew:.3g})", 1)
-
-    def _search(
-        self, start: LikelihoodStep, weights: Floats, kappa: float, stride: float
-    ) -> tuple[float, LikelihoodStep]:
-        profile = _Profile(start, weights, self.largest)
-        kappa = climb(profile.slope, kappa, stride, *self.limits)
-        return kappa, profile.fit(kappa)
 
     def _on(self, weights: Floats) -> LikelihoodStep:
         if self._is_sample(weights):
             return self.best
-        return self._search(self.best, weights, self.kappa, 0.1)[1]
+        profile = _Profile(self.best, weights)
+        return profile.fit(profile.search(0.1)[0])
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:  # type: ignore[override]
         """Those of the Tobit of the same form, and any reason to distrust k."""
         name, found = self.design.point.variable, list(self.best.warnings)
         found += heap_warning(self.design, self.laws(self.weights), self.top)
-        if self.kappa in self.limits:
+        if self.at_limit:
             end = "its largest value" if self.kappa < 0 else "the point"
             found.append(
                 f"The skewed first step found no best k, because {name} crowds against {end}. "
@@ -151,7 +152,7 @@ class SkewedStep(ParametricStep):
         best = self.best
         # The largest dose now stands for values half a step beyond it, which k must allow.
         skew = max(best.model.skew, -0.9 / (self.largest + step / best.unit / 2))
-        start = _Profile(best, self.weights, self.largest).fit(np.log1p(skew * self.largest))
+        start = _Profile(best, self.weights).fit(np.log1p(skew * self.largest))
         return SkewedStep(self.design, start.rounded(step))
 
     def laws(self, weights: Floats) -> Laws:
@@ -167,9 +168,9 @@ class SkewedStep(ParametricStep):
         self, at_fixed_skew: Scores, quantities: Callable[[LikelihoodStep], Floats]
     ) -> Scores:
         """Each row's influence on `quantities`: that at a fixed k, plus that through k."""
-        if self.kappa in self.limits:
+        if self.at_limit:
             return at_fixed_skew
-        profile, ends = _Profile(self.best, self.weights, self.largest), []
+        profile, ends = _Profile(self.best, self.weights), []
         for kappa in (self.kappa - _NUDGE, self.kappa + _NUDGE):
             fit = profile.fit(kappa)
             values = np.nan_to_num(fit.model.terms(*fit.rows()).value)
