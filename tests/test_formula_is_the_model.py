@@ -18,10 +18,11 @@ LOOKS = "looks like a function of"
 
 
 def by_linearmodels(data, y, x, controls, instruments):
-    exogenous = data[controls].assign(constant=1.0)
+    scaled = (data[controls] - data[controls].mean()) / data[controls].std()
+    exogenous, centred = scaled.assign(constant=1.0), data[[x]] - data[x].mean()
     if not instruments:
-        return IV2SLS(data[y], exogenous.assign(**{x: data[x]}), None, None).fit().params[x]
-    return IV2SLS(data[y], exogenous, data[x], data[instruments]).fit().params[x]
+        return IV2SLS(data[y], exogenous.join(centred), None, None).fit().params[x]
+    return IV2SLS(data[y], exogenous, centred, data[instruments]).fit().params[x]
 
 
 @pytest.mark.filterwarnings("ignore:The first stage for")
@@ -58,6 +59,17 @@ def growing(periods, units=1, seed=0):
 def test_functions_of_time_stay_controls(control, periods, units, shuffled, dropped):
     data = growing(periods, units).drop(columns=[name for name in dropped if name != control])
     data = data.sample(frac=1, random_state=0) if shuffled else data
+    fit = br.fit(f"y ~ x | endog(x) + {control} | z", data, "2sls")
+    assert fit.params["x"] == pytest.approx(by_linearmodels(data, "y", "x", [control], ["z"]))
+
+
+@pytest.mark.filterwarnings("ignore:The first stage for")
+@pytest.mark.parametrize("control", ["coast", "capital"])
+def test_traits_of_the_states_that_set_the_regressor_stay_controls(control):
+    rng, state = np.random.default_rng(0), np.arange(3000) % 30
+    data = pd.DataFrame({"x": rng.permutation(30)[state] / 4, "state": state.astype(str)})
+    data = data.assign(state="s" + data.state, coast=1 * (state % 3 == 0), capital=1 * (state == 4))
+    data = data.assign(z=data.x + rng.normal(size=3000), y=data.x + rng.normal(size=3000))
     fit = br.fit(f"y ~ x | endog(x) + {control} | z", data, "2sls")
     assert fit.params["x"] == pytest.approx(by_linearmodels(data, "y", "x", [control], ["z"]))
 
@@ -116,7 +128,7 @@ def test_recognition_is_announced_and_can_be_turned_off():
 
 def is_identity(text, column, data):
     """Checks a summary's claim in another way: by least squares, or by a table of values."""
-    names = [name for name in re.findall(r"\w+", text) if name in data and name != column]
+    names = [name for name in re.findall(r"[A-Za-z_0-9]+", text) if name in data and name != column]
     x, values = data[names[0]].to_numpy(float), data[column].to_numpy(float)
     if text.startswith(("a dummy", "bins")):
         return data.groupby(names[0])[column].nunique().max() == 1
@@ -145,8 +157,14 @@ def sweep(table):
     rng, counts = np.random.default_rng(0), pd.Series(0, ["fits", "identities", "warnings"])
     for x in data if len(data) >= 20 else ():
         unit = (data[x] - data[x].mean()) / data[x].std()
-        made = {f"z_{n}": unit ** (1 + n % 2) + rng.normal(size=len(data)) for n in range(12)}
-        frame, controls = data.assign(y_=unit + rng.normal(size=len(data)), **made), []
+        made = {
+            f"z_{n}": unit ** (1 + n % 2) + rng.normal(size=len(data))
+            for n in range(min(30, len(data) // 3))
+        }
+        frame, controls = (
+            data.join(pd.DataFrame(made | {"y_": unit + rng.normal(size=len(data))})),
+            [],
+        )
         for name in data.columns.drop(x)[: len(data) // 4]:
             columns = frame[[x, *controls, name]]
             if (

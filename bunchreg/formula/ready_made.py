@@ -37,7 +37,7 @@ def with_functions_of_treatment(design: Design, source: Source, warn: bool) -> D
     ]
     for name in design.formula.marked if design.recognises else ():
         free = [column for column in candidates if column not in design.recipes]
-        found = recognise(name, design.variables, free, free)
+        found = recognise(name, design.variables, free, free, piled=design.n_at > 0)
         if suspects := [c for c in free if c not in found and _is_suspect(design, c)]:
             design, more = _with_outside_factors(design, suspects, source)
             found |= more
@@ -131,19 +131,20 @@ def _is_in_order(design: Design, column: str) -> bool:
 
 
 def _has_other_source(design: Design, name: str, column: str, others: Others) -> bool:
-    """Whether `column` follows just as well from another, such as the year, not made from `name`."""
+    """Whether `column` follows as well from another, such as the year, not made from `name`."""
     codes, x = as_codes(design.variables[column]), design.variables[name]
     rows = np.union1d(
         np.unique(codes, return_index=True)[1][:500], np.arange(0, design.n, design.n // 2_000 + 1)
     )
     codes, levels = codes[rows], len(np.unique(codes[rows]))
-    for other, values in others(rows):
-        if other in (name, column) or isinstance(values, pd.Categorical):
+    for other, labels in others(rows):
+        if other in (name, column):
             continue
+        values = as_codes(labels)
         changes = np.diff(codes[np.argsort(values)]) != 0
         if changes.sum() > levels or (changes & (np.diff(np.sort(values)) == 0)).any():
             continue
-        made = recognise(name, {name: x[rows], other: values}, [other], [])
+        made = recognise(name, {name: x[rows], other: labels}, [other], [])
         if not made and not is_rescaling(x[rows], values):
             return True
     return False
@@ -169,8 +170,9 @@ def _smooth_curves(design: Design, name: str, columns: list[str]) -> Iterator[st
     for place in np.flatnonzero(follow(x[rows], seen)):
         doses, first = np.unique(x[rows], return_index=True)
         curve, column = seen[first, place], numeric[place]
-        if len(np.unique(curve)) < 10:
-            continue
+        counts = np.unique(curve, return_counts=True)[1]
+        if len(counts) < 10 or counts.max() > 0.7 * len(curve):
+            continue  # too flat to show a curve
         left = curve[1::2] - np.interp(doses[1::2], doses[::2], curve[::2])
         gaps = np.diff(np.unique(design.variables[column]))
         is_count = np.ptp(gaps) < 1e-6 * gaps.max() and len(gaps) + 1 == len(np.unique(x))

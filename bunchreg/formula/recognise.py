@@ -39,11 +39,15 @@ _FACTORS = {"{}": lambda x: [x]} | {key: _FORMS[key] for key in ("{}²", "log({}
 
 
 def recognise(
-    name: str, variables: Mapping[str, Values], candidates: list[str], partners: list[str]
+    name: str,
+    variables: Mapping[str, Values],
+    candidates: list[str],
+    partners: list[str],
+    piled: bool = False,
 ) -> dict[str, Recipe]:
     """The `candidates` that are functions of `name`, alone or times one of the `partners`.
 
-    Recipes come in an order that can be run.
+    Recipes come in an order that can be run. `piled` says that `name` is a bunched treatment.
     """
     x = as_codes(variables[name])
     if not candidates or len(x) < 10:
@@ -53,7 +57,7 @@ def recognise(
         found: dict[str, Recipe] = {}
         for column in np.array(candidates)[follow(x[rows], seen)].tolist():
             values = variables[column]
-            if recipe := _formula(name, x, values, rows) or _steps(name, x, values):
+            if recipe := _formula(name, x, values, rows) or _steps(name, x, values, piled):
                 found[column] = recipe
         factors = [(name, text.format(name), form) for text, form in _FACTORS.items()]
         factors = factors[: None if len(np.unique(x[rows])) > 3 else 1]
@@ -95,7 +99,7 @@ def _information(values: Floats) -> float:
 def _exact(terms: Terms, sources: list[Floats], values: Floats) -> Floats | None:
     """The coefficients with which a constant and the `terms` give `values`, if there are any."""
     matrix = np.column_stack([np.ones(len(values)), *terms(*sources)])
-    if not np.isfinite(matrix).all():
+    if not (np.abs(matrix).max() < 1e100 and matrix[:, -1].any() and values.any()):
         return None
     # A column that was rounded must be a plain multiple, since more freedom would fit a trend.
     plain = np.zeros(matrix.shape[1])
@@ -146,7 +150,7 @@ def _hinge(x: Floats, seen: Floats, values: Floats) -> Iterator[tuple[str, Terms
         yield "a hinge in {}", lambda x: [np.clip(x, low, high)]
 
 
-def _steps(name: str, x: Floats, values: Values) -> Steps | None:
+def _steps(name: str, x: Floats, values: Values, piled: bool) -> Steps | None:
     """A dummy or bins in x, provided that chance could not have arranged them."""
     doses, members, places, counts = np.unique(x, True, True, True)
     codes = as_codes(values)
@@ -157,9 +161,10 @@ def _steps(name: str, x: Floats, values: Values) -> Steps | None:
     # Rows that share a value count once, as a cluster would, unless it is on a grid or a pile.
     pile = int(np.argmax(counts))
     is_rounded = lattice_step(np.abs(np.delete(doses - doses[pile], pile)), np.delete(counts, pile))
-    piled = np.full(counts[pile] // int(np.median(counts)) - 1, table[pile])
-    units = codes if is_rounded else np.append(table, piled)
-    if len(starts) > levels + 1 and not is_rounded:
+    in_pile = np.full(counts[pile] // int(np.median(counts)) - 1, table[pile])
+    units = codes if is_rounded else np.append(table, in_pile)
+    # Scattered steps may be any trait of clusters, but for a dummy for a bunched dose's heaps.
+    if len(starts) > levels + 1 and not (is_rounded and piled):
         return None
     if _information(units) < _EVIDENCE + (len(starts) - 1) * np.log(len(doses)):
         return None
