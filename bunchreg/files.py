@@ -15,7 +15,7 @@ def as_path(path: FilePath) -> Path:
     """The user's path, with `~` expanded."""
     if not isinstance(path, str | os.PathLike):
         raise OptionError(f"path must be the name of a file, not {type(path).__name__}.")
-    return Path(path).expanduser()
+    return Path(os.path.expanduser(path))  # unlike Path's, it leaves "~draft.json" alone
 
 
 def write_whole(path: FilePath, content: bytes) -> None:

@@ -270,7 +270,7 @@ def test_describe_uses_the_rows_of_the_fit(term):
 @ANY_WARNING
 def test_score_draws_say_what_they_are():
     fit = br.fit(BUNCH, DATA, cluster="few", bootstrap="score")
-    assert "resamples nothing: 1,000 normal draws" in words(fit)
+    assert "1,000 normal draws" in words(fit) and "Nothing is resampled" in words(fit)
     assert "cluster bootstrap" not in br.etable(fit).to_text()
 
 

@@ -304,3 +304,12 @@ def test_false_alarms_on_normal_designs(design):
 
     print(f"{design}: {(rate := repeat(one, 400).mean()):.1%}")
     assert rate < 0.03
+
+
+def test_a_rival_that_cannot_be_fitted_does_not_end_the_fit():
+    rng = np.random.default_rng(0)
+    w = rng.normal(size=2000)
+    x = (1 + w + 2 * rng.normal(size=2000)).clip(0).round()
+    data = {"x": x, "w": w, "made": x**1.5, "y": x + w + rng.normal(size=2000)}
+    with pytest.warns(br.BunchregWarning, match="consequence of the treatment"):
+        br.fit("y ~ x | bunch(x) + made + w", data, recognise=False)

@@ -110,6 +110,21 @@ def test_a_term_that_reads_other_rows_is_refused_by_name(term):
     assert str(refusal.value).split()[0] in term
 
 
+@pytest.mark.filterwarnings("ignore:Dropped as constant")
+@pytest.mark.parametrize("term", ACROSS_ROWS)
+def test_such_a_term_predicts_on_the_fitted_frame_alone(term):
+    fit = fitted(term, "ols")
+    pd.testing.assert_series_equal(fit.predict(DATA.copy()), fit.predict())
+    with pytest.raises(br.BunchregError, match="depends on the other rows"):
+        fit.predict(DATA.assign(x=1.0))
+
+
+def test_new_rows_can_bring_a_terms_own_values():
+    fit = br.fit("y ~ x | b.shift(1)", DATA)
+    new = DATA.assign(**{"b.shift(1)": DATA.b.shift(1)}).tail(50)
+    pd.testing.assert_series_equal(fit.predict(new), fit.predict().tail(50))
+
+
 def test_a_term_that_reads_other_rows_only_where_there_is_a_gap():
     fit = br.fit("y ~ x | I((fips == '06') * 1 + b.ffill())", DATA.dropna())
     assert fit.predict(DATA.head(9)).isna().tolist() == DATA.head(9).b.isna().tolist()

@@ -16,7 +16,7 @@ from bunchreg.estimators.marginal import (
     steps_left_out,
 )
 from bunchreg.formula.design import Design
-from bunchreg.formula.ready_made import moved_with, with_functions_of
+from bunchreg.formula.ready_made import bases_first, moved_with, with_functions_of
 from bunchreg.inference.estimates import Estimates
 from bunchreg.keywords import Level
 from bunchreg.numerics.families import NORMAL
@@ -32,8 +32,8 @@ class Slopes:
     warnings: list[str]
 
 
-def _variables(design: Design, variable: str | None) -> tuple[Design, list[str]]:
-    """The variables to take slopes in, and the design that knows their ready-made functions."""
+def _variables(design: Design, variable: str | None) -> tuple[Design, list[str], list[str]]:
+    """The design that knows the ready-made functions, the variables, and why any is left out."""
     formula = design.formula
     regressors = list(dict.fromkeys([*formula.interest.variables, *design.control_variables]))
     if variable is not None and variable not in regressors:
@@ -43,12 +43,33 @@ def _variables(design: Design, variable: str | None) -> tuple[Design, list[str]]
         )
     numeric = [name for name in formula.interest.variables if not design.is_categorical(name)]
     marked = [name for name in numeric if name in formula.marked]
-    names = []
-    for name in [variable] if variable else marked or numeric or formula.interest.variables[:1]:
+    asked = [variable] if variable else marked or numeric or formula.interest.variables[:1]
+    refusals = {}
+    for name in bases_first(design, list(asked)):
         if variable or not (name in design.recipes and design.recipes[name].text):
             design = with_functions_of(design, [name])
-            names.append(name)
-    return design, names
+            refusals[name] = _why_no_slope(design, name)
+    names = [name for name in asked if name in refusals and not refusals[name]]
+    if not names:
+        raise OptionError(next(iter(refusals.values()), "Name the variable in variable=."))
+    return design, names, [reason for reason in refusals.values() if reason]
+
+
+def _why_no_slope(design: Design, name: str) -> str:
+    """Why the fit says nothing of the slope in a variable; empty if it does."""
+    if design.is_categorical(name):
+        return f"{name} enters as categories, so it has no slope. Read its params."
+    values = design.variables[name] - design.variables[name].mean()
+    if design.absorber is not None:
+        left = values - design.absorber.weighted(design.weights).fit(design.weights * values)
+        if np.abs(left).max() <= 1e-6 * np.abs(values).max():
+            return f"The fixed effects absorb {name}, so its slope is unknown. Leave them out."
+    places = [place for place, column in enumerate(design.columns) if name in column.variables]
+    if not places:
+        return f"{name} was dropped from the fit, so its slope is unknown. Choose another variable."
+    if places == design.steps_in(name):
+        return f"{name} enters only through steps, so it has no slope. Read its params."
+    return ""
 
 
 def _probit_slope(
@@ -72,7 +93,7 @@ def average_slopes(
     variable: str | None,
 ) -> Slopes:
     """The effects in a fit with `every` coefficient. A probit's errors are by the delta method."""
-    design, variables = _variables(base, variable)
+    design, variables, left_out = _variables(base, variable)
     if at is not None and len(variables) > 1:
         raise OptionError(
             f"at= needs one variable. Choose among {listing(variables)} in variable=."
@@ -80,8 +101,6 @@ def average_slopes(
     rows, warnings = chosen_rows(design, given), list(design.warnings[len(base.warnings) :])
     names, values, gradients = [], [], []
     for name in variables:
-        if design.is_categorical(name):
-            raise OptionError(f"{name} enters as categories, so it has no slope. Read its params.")
         require_within(design, name, at)
         warnings += steps_left_out(design, name, pd.Series(every.values, every.names))
         for value in [None] if at is None else at.tolist():
@@ -96,6 +115,11 @@ def average_slopes(
     linear = every.linear(np.array(gradients), names)
     draws = None if linear.draws is None else linear.draws - linear.values + values
     settings = [("Averaged over", rows_phrase(rows, given)), *moved_with(design)]
+    settings += [("Left out", reason) for reason in left_out]
+    binary = [name for name in variables if np.isin(design.variables[name], (0, 1)).all()]
+    if binary and not is_linear:
+        text = f"{listing(binary)}: a slope, not the change from 0 to 1. For that, use predict(at=)"
+        settings.append(("Dummies", text))
     return Slopes(
         replace(linear, values=np.array(values), draws=draws), variables, settings, warnings
     )

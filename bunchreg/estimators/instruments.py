@@ -7,6 +7,7 @@ import numpy as np
 from bunchreg.errors import FormulaError, listing
 from bunchreg.estimators.common import sample_of
 from bunchreg.formula.design import Design
+from bunchreg.formula.ready_made import if_recognised
 from bunchreg.inference.sandwich import outer_sum
 from bunchreg.numerics.linear import least_squares, solve_normal
 
@@ -22,7 +23,8 @@ def require_instruments(design: Design, endogenous: Sequence[str]) -> None:
         have += " once collinear columns are dropped"
     raise FormulaError(
         f"Each endogenous regressor ({listing(endogenous)}) needs an excluded instrument, and the "
-        f"formula has {have}. List instruments after a second |: y ~ x | endog(x) + controls | z"
+        f"formula has {have}. List instruments after a second |: y ~ x | endog(x) + controls | z."
+        + if_recognised(design)
     )
 
 

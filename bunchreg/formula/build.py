@@ -132,6 +132,7 @@ def build_design(formula: str, data: Data | Source, shared: Shared, needs: Needs
         tuple(precomputer.refused),
         _levels_seen(design, read),
         {name: part.categories for name, part in parts.items()},
+        precomputer.fingerprints([*variables, *parts]),
     )
     design = with_recipes(replace(design, reading=reading), precomputer.recipes(variables))
     if parsed.kind in ("bunch", "endog"):

@@ -15,7 +15,7 @@ from bunchreg.formula.encode import Variables, check_finite, factors_of, levels_
 from bunchreg.formula.frames import Source
 from bunchreg.formula.labels import relabel
 from bunchreg.formula.point import snap
-from bunchreg.formula.reading import depends_on_rows, refuse_unseen
+from bunchreg.formula.reading import depends_on_rows, fingerprint, refuse_unseen
 from bunchreg.keywords import Data
 
 
@@ -69,7 +69,7 @@ def _needed(design: Design, instruments: bool, marked: bool) -> list[str]:
 def _column(design: Design, source: Source, name: str) -> pd.Series:
     """A column of the new data, or a term that the fit computed from some."""
     for computed in design.reading.computed:
-        if computed.name == name:
+        if computed.name == name and name not in source:
             return computed.on(lambda own: _column(design, source, own), design.encoder.objects)
     if name not in source:
         raise DataError(f"The new data lack {name}.{nearest(name, source.own)} Add that column.")
@@ -142,6 +142,9 @@ def _matrix(design: Design, variables: Variables) -> Floats:
 def join(design: Design, data: Data, instruments: bool = False, dose: bool = True) -> Joined:
     """The design and the usable rows of `data`. With `dose`, they need the marked variable."""
     source, dose = Source(data), dose and bool(design.points)
+    known = design.reading.fingerprints
+    if known and all(n in source and fingerprint(source.column(n)) == known[n] for n in known):
+        return unjoined(design)
     for name in design.reading.refused:
         raise depends_on_rows(name)
     read = {name: _read(design, source, name) for name in _needed(design, instruments, dose)}

@@ -23,7 +23,14 @@ from bunchreg.formula.encode import check_size, run_code
 from bunchreg.formula.frames import Source
 from bunchreg.formula.functions import FUNCTIONS
 from bunchreg.formula.parse import ParsedFormula
-from bunchreg.formula.reading import Computed, Input, are_equal, evaluated, works_row_by_row
+from bunchreg.formula.reading import (
+    Computed,
+    Input,
+    are_equal,
+    evaluated,
+    fingerprint,
+    works_row_by_row,
+)
 from bunchreg.formula.recipes import Recipe, Unknown
 from bunchreg.formula.terms import Factor, Terms, alias, column_of, readable, statistic_alias
 
@@ -71,6 +78,13 @@ class Precomputer:
                 )
                 found[name] = Unknown("", used, problem)
         return found
+
+    def fingerprints(self, names: list[str]) -> dict[str, bytes]:
+        """If a term reads other rows: how to know the columns behind `names` again."""
+        if not self.refused and all(computed.is_row_by_row for computed in self.computed):
+            return {}
+        used = {*names, *(own.name for term in self.computed for own in term.inputs.values())}
+        return {name: fingerprint(self.source.column(name)) for name in used & {*self.source.own}}
 
     def formula(self, parsed: ParsedFormula) -> ParsedFormula:
         """The formula in terms of the new columns."""

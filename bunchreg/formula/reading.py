@@ -1,5 +1,6 @@
 """What the fit settled about how its columns are read, and the same reading of new rows."""
 
+import hashlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -185,6 +186,11 @@ class Computed:
         return found.astype(object).set_axis(rows)
 
 
+def fingerprint(column: pd.Series) -> bytes:
+    """Tells whether a column is the same as another, with its order and index."""
+    return hashlib.sha256(pd.util.hash_pandas_object(column).to_numpy().tobytes()).digest()
+
+
 @dataclass(frozen=True)
 class Reading:
     """The levels here are those of all the user's rows, including any that the fit set aside."""
@@ -193,3 +199,5 @@ class Reading:
     refused: tuple[str, ...] = ()  # terms of several columns that depend on the other rows
     levels: Mapping[str, pd.Index] = field(default_factory=dict)  # by variable or by term
     parts: Mapping[str, pd.Index] = field(default_factory=dict)  # of the columns inside fe()
+    # Of the fit's columns, if some term has values only on those very rows.
+    fingerprints: Mapping[str, bytes] = field(default_factory=dict)

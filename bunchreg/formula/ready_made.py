@@ -62,11 +62,26 @@ def with_functions_of(design: Design, names: Iterable[str]) -> Design:
     return design
 
 
+def bases_first(design: Design, names: list[str]) -> list[str]:
+    """These variables, with each that another is made from before it: exper, then expersq."""
+    ranks = dict.fromkeys(names, np.inf)
+    for name in names if len(names) > 1 else ():
+        for column, recipe in with_functions_of(design, [name]).recipes.items():
+            ranks[column] = min(recipe.rank, ranks.get(column, np.inf))
+    return sorted(names, key=lambda name: -ranks[name])
+
+
 def describe(recipes: Mapping[str, Recipe]) -> str:
     """What was recognised, for a summary."""
     return "; ".join(
         f"{column} as {recipe.text}" for column, recipe in recipes.items() if recipe.text
     )
+
+
+def if_recognised(design: Design) -> str:
+    """The end of a refusal that a recognised column may have caused."""
+    text = describe(design.recipes)
+    return f" This fit takes {text}; {TURN_OFF}." if text else ""
 
 
 def moved_with(design: Design) -> list[tuple[str, str]]:
@@ -101,17 +116,16 @@ def _accepting(
     doubtful = []
     for column, recipe in found.items():
         # A dummy for later years is also a dummy for large values of anything that grows.
-        if isinstance(recipe, Steps) and _has_other_source(design, name, column, others):
-            continue
-        if isinstance(recipe, Steps) and _is_in_order(design, column):
-            doubtful.append(column)  # either the rows are in order of time, or sorted by `name`
+        could_be_time = isinstance(recipe, Steps) and not _is_piled(design)
+        if could_be_time and (
+            _is_in_order(design, column) or _has_other_source(design, name, column, others)
+        ):
+            doubtful.append(column)
         elif all(source in accepted or source not in found for source in recipe.sources):
             accepted[column] = recipe
-    for column in (
-        _smooth_curves(design, name, [c for c in columns if c not in found]) if warn else ()
-    ):
-        if not (_is_in_order(design, column) or _has_other_source(design, name, column, others)):
-            doubtful.append(column)
+    if warn:
+        curves = _smooth_curves(design, name, [c for c in columns if c not in found])
+        doubtful += [c for c in curves if _is_piled(design) or not _is_in_order(design, c)]
     texts = [
         f"{column} looks like a function of {name}, but is taken as the formula has it: a separate "
         f"variable. If it was computed from {name}, write that in the formula instead, as in "
@@ -122,10 +136,13 @@ def _accepting(
     return design.noting(*texts) if warn and texts else design
 
 
+def _is_piled(design: Design) -> bool:
+    """A treatment that piles up is no trend, and people often sort by it."""
+    return design.n_at > 0 and design.formula.kind == "bunch"
+
+
 def _is_in_order(design: Design, column: str) -> bool:
     """Whether a column only rises or only falls down the rows, or marks one stretch of them."""
-    if design.n_at and design.formula.kind == "bunch":
-        return False  # a treatment that piles up is no trend, and people often sort by it
     moves = np.diff(as_codes(design.variables[column])[np.argsort(design.rows)])
     return bool(np.count_nonzero(moves) <= 2 or moves.min() >= 0 or moves.max() <= 0)
 
@@ -161,7 +178,7 @@ def _variables(design: Design, rows: Ints) -> Iterator[tuple[str, Values]]:
 
 
 def _smooth_curves(design: Design, name: str, columns: list[str]) -> Iterator[str]:
-    """The columns that lie on a curve in the variable, apart from a plain count such as a trend."""
+    """The columns that lie on a curve in the variable, apart from a count or its square or cube."""
     numeric = [column for column in columns if isinstance(design.variables[column], np.ndarray)]
     if not numeric:
         return
@@ -175,7 +192,9 @@ def _smooth_curves(design: Design, name: str, columns: list[str]) -> Iterator[st
             continue  # too flat to show a curve
         left = curve[1::2] - np.interp(doses[1::2], doses[::2], curve[::2])
         gaps = np.diff(np.unique(design.variables[column]))
-        is_count = np.ptp(gaps) < 1e-6 * gaps.max() and len(gaps) + 1 == len(np.unique(x))
+        is_count = np.ptp(np.diff(gaps, 2)) < 1e-6 * gaps.max() and len(gaps) + 1 == len(
+            np.unique(x)
+        )
         if np.quantile(left**2, 0.8) < _SMOOTH * curve.var() and not is_count:
             yield column
 

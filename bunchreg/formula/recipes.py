@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,8 @@ class Recipe(ABC):
 
     text: str
     sources: tuple[str, ...]
+    # Low for a form that people often make, such as a square, and high for its inverse.
+    rank: int = field(default=100, kw_only=True)
 
     @abstractmethod
     def __call__(self, variables: Mapping[str, Values]) -> Values:

@@ -5,6 +5,7 @@ precision that it was stored with.
 """
 
 from collections.abc import Callable, Iterator, Mapping
+from fractions import Fraction
 from functools import partial
 
 import numpy as np
@@ -20,17 +21,15 @@ _EVIDENCE = 12.0  # in log odds against chance, beyond what the search itself co
 _MOST_LEVELS = 30
 Terms = Callable[..., list[Floats]]
 
-# Each is matched up to a change of origin and units.
+# Each is matched up to a change of origin and units. The commonest come first.
 _FORMS: dict[str, Terms] = {
     "{}²": lambda x: [x**2],
     "{}³": lambda x: [x**3],
     "log({})": lambda x: [np.log(x)],
-    **{f"log({{}} + {c:g})": lambda x, c=c: [np.log(x + c)] for c in (1, 0.5, 0.1, 0.01, 0.001)},
+    **{f"log({{}} + {c:g})": lambda x, c=c: [np.log(x + c)] for c in (1, 0.5)},
     "log({}), or 0 at zero": lambda x: [np.log(x + (x == 0))],
     "the square root of {}": lambda x: [np.sqrt(x)],
     "asinh({})": lambda x: [np.arcsinh(x)],
-    "exp({})": lambda x: [np.exp(x)],
-    "1/{}": lambda x: [1 / x],
     "a quadratic in {}": lambda x: [x, x**2],
     "a cubic in {}": lambda x: [x, x**2, x**3],
     "a quartic in {}": lambda x: [x, x**2, x**3, x**4],
@@ -109,6 +108,9 @@ def _exact(terms: Terms, sources: list[Floats], values: Floats) -> Floats | None
     slack = _STORED * (np.abs(values) + np.median(np.abs(values[values != 0])))
     if is_fine and (np.abs(matrix @ plain - values) <= unit / 2 + slack).all():
         return plain
+    # With many decimals, and gaps between its values, it is no trend and may have that freedom.
+    if 0 < unit < min(1, 1e-3 * np.ptp(values)) and len(np.unique(values)) < np.ptp(values) / unit:
+        slack += unit
     # Each row counts by its precision, so that a few huge ones cannot decide the fit.
     sizes = np.abs(matrix / slack[:, None]).max(axis=0) + 1e-300
     fitted = np.linalg.lstsq(matrix / slack[:, None] / sizes, values / slack, rcond=None)[0] / sizes
@@ -129,17 +131,47 @@ def _formula(name: str, x: Floats, values: Values, rows: Ints) -> Recipe | None:
     if is_rescaling(x[rows], values[rows]):
         return None  # plain collinearity, which the check of rank reports
     distinct = len(np.unique(x[rows]))
-    for text, terms in (*_FORMS.items(), *_hinge(x[rows], values[rows], values)):
+    forms = [*_FORMS.items(), *_fitted_forms(x[rows], values[rows]), *_hinges(x, values, rows)]
+    for rank, (text, terms) in enumerate(forms):
         # With no more distinct values than coefficients, any form would fit.
         if distinct > 1 + len(terms(x[:1])) and _exact(terms, [x[rows]], values[rows]) is not None:
             coefficients = _exact(terms, [x], values)
             if coefficients is not None and _information(values) > _EVIDENCE:
-                return Combination(text.format(name), (name,), terms, coefficients)
+                return Combination(text.format(name), (name,), terms, coefficients, rank=rank)
     return None
 
 
-def _hinge(x: Floats, seen: Floats, values: Floats) -> Iterator[tuple[str, Terms]]:
-    """x held between two limits, which the line through the rows between them gives."""
+def _fitted_forms(x: Floats, values: Floats) -> Iterator[tuple[str, Terms]]:
+    """The power, logarithm and exponential through three of the rows, with a simple constant."""
+    from scipy.optimize import brentq
+
+    first = np.unique(x, return_index=True)[1]
+    if len(first) < 5:
+        return
+    three, rate = first[[0, len(first) // 2, -1]], 50 / np.abs(x).max()
+    families: list[tuple[str, Callable[[Floats, float], Floats], float, float]] = [
+        ("{{}}^{:g}", np.power, 0.01, 12),
+        ("{{}}^{:g}", np.power, -12, -0.01),
+        ("log({{}} + {:g})", lambda x, c: np.log(x + c), 1e-6 - x[0], 100 * np.abs(x).max()),
+        ("exp({:g} {{}})", lambda x, c: np.exp(c * x), 1e-4 * rate, rate),
+        ("exp({:g} {{}})", lambda x, c: np.exp(c * x), -rate, -1e-4 * rate),
+    ]
+    for text, curve, low, high in families:
+
+        def gap(constant: float, curve: Callable[..., Floats] = curve) -> float:
+            own, seen = curve(x[three], constant), values[three]
+            return (own[1] - own[0]) / (own[2] - own[0]) - (seen[1] - seen[0]) / (seen[2] - seen[0])
+
+        if -np.inf < gap(low) * gap(high) < 0:
+            constant = float(Fraction(brentq(gap, low, high, disp=False)).limit_denominator(1000))
+            yield text.format(constant), lambda x, curve=curve, c=constant: [curve(x, c)]
+
+
+def _hinges(x: Floats, values: Floats, rows: Ints) -> Iterator[tuple[str, Terms]]:
+    """x from some value onward; and x held between the limits that its straight part gives."""
+    start = x[values != 0].min()
+    yield "{} above a cutoff", lambda x: [x * (x >= start)]
+    x, seen = x[rows], values[rows]
     between = np.flatnonzero((seen > values.min()) & (seen < values.max()))
     if len(np.unique(x[between])) > 2:
         first, last = between[[0, -1]]
@@ -206,7 +238,8 @@ def _products(
         coefficients = _exact(terms, [x, as_codes(variables[partner])], values)
         if coefficients is not None and _information(values) > _EVIDENCE + np.log(len(factors)):
             other = partner if level is None else f"a level of {partner}"
-            found[column] = Combination(f"{text} × {other}", (source, partner), terms, coefficients)
+            sources = source, partner
+            found[column] = Combination(f"{text} × {other}", sources, terms, coefficients, rank=0)
     return found
 
 

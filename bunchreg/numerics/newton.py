@@ -78,7 +78,13 @@ def climb(
     while direction:
         far = float(np.clip(near + direction * stride, least, most))
         if direction * slope(far) <= 0:
-            return float(brentq(slope, near, far, xtol=1e-10))
+            root, search = brentq(slope, near, far, xtol=1e-10, full_output=True, disp=False)
+            if not search.converged:
+                raise EstimationError(
+                    "The search for the skew did not converge. Some control may predict the "
+                    "treatment perfectly: remove it, or choose another expectation."
+                )
+            return float(root)
         if far in (least, most):
             return far
         # Aim a little past where the secant puts the maximum, so as to bracket it closely.

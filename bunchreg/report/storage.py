@@ -115,7 +115,7 @@ def _table_of(saved: Saved) -> Table:
         return replace(table, title=saved.title, notes=[saved.finding, *table.notes])
     if isinstance(saved, Diagnosis | Description | Comparison):
         return saved.table
-    return etable(saved)
+    return etable(saved, caption=saved._report.title if isinstance(saved, Curve) else "")
 
 
 def save(saved: Saved, path: FilePath) -> None:

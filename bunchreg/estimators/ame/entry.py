@@ -16,6 +16,7 @@ from bunchreg.estimators.ame.tuning import Bandwidths, read_bandwidths, slope_ba
 from bunchreg.estimators.grouping import CellsOption, Smoothing, cell_columns, checked_smooth
 from bunchreg.formula.build import Needs, build_design
 from bunchreg.formula.design import Design
+from bunchreg.formula.ready_made import if_recognised
 from bunchreg.inference.plan import Plan
 from bunchreg.keywords import Data, Numbers, Shared
 from bunchreg.numerics.one_sided import SHAPES
@@ -117,7 +118,7 @@ def _checked(design: Design) -> tuple[Design, Recording]:
     if design.names(design.treated) != [point.variable] or len(design.points) > 1:
         raise OptionError(
             f"ame() assumes no form for the effect, so write {point.variable} alone after the ~, "
-            "with one bunch(). For effects by group, use cells=."
+            "with one bunch(). For effects by group, use cells=." + if_recognised(design)
         )
     values, mass = tabulate(design.y, design.weights)
     heap = mass.max() / mass.sum()

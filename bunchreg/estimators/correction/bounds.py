@@ -25,6 +25,7 @@ from bunchreg.estimators.grouping import (
 )
 from bunchreg.formula.build import Needs, build_design
 from bunchreg.formula.design import Design
+from bunchreg.formula.ready_made import if_recognised
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
 from bunchreg.keywords import Data, Shared
@@ -127,7 +128,7 @@ def bounds(
     if design.names(design.treated) != [name] or len(design.points) > 1:
         raise OptionError(
             f"Bounds are for the coefficient of {name} alone, at one point. Remove its powers, its "
-            "interactions and any second bunch()."
+            "interactions and any second bunch()." + if_recognised(design)
         )
     design, groups = without_barren_cells(design, bounds_cells(design, cells, bandwidth))
     estimator = BoundsEstimator(design, groups, assume, bandwidth)

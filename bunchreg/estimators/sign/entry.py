@@ -15,6 +15,7 @@ from bunchreg.estimators.sign.result import SignResult
 from bunchreg.estimators.sign.subgroups import Subgroups
 from bunchreg.formula.build import Needs, build_design
 from bunchreg.formula.design import Design
+from bunchreg.formula.ready_made import if_recognised
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
 from bunchreg.keywords import Columns, Data, Shared
@@ -140,7 +141,7 @@ def _endogenous(design: Design) -> list[str]:
     if sorted(design.names(design.treated)) != sorted(names):
         raise OptionError(
             f"The sign test uses ranks, so write {listing(names)} without transformations or "
-            "interactions. For effects within groups, use by=."
+            "interactions. For effects within groups, use by=." + if_recognised(design)
         )
     if not design.has_intercept:
         raise OptionError(
