@@ -46,9 +46,7 @@ def growing(periods, units=1, seed=0):
 
 
 @pytest.mark.filterwarnings("ignore:The first stage for")
-@pytest.mark.filterwarnings(
-    f"ignore:(late|decade|one) {LOOKS}"
-)  # dummies, unlike trends, are in doubt
+@pytest.mark.filterwarnings(f"ignore:(late|decade|one) {LOOKS}")  # unlike the trends
 @pytest.mark.parametrize("control", ["t", "tsq", "late", "decade", "one"])
 @pytest.mark.parametrize(
     ("periods", "units", "shuffled", "dropped"),
@@ -114,9 +112,9 @@ def test_a_column_outside_the_formula_never_changes_the_model_in_silence():
 
 
 def test_a_smooth_curve_in_a_variable_without_ties_is_pointed_out():
-    data = clean().assign(made=lambda d: np.tanh(d.z))
+    data = bunched().assign(made=lambda d: np.tanh(d.z))
     with pytest.warns(br.BunchregWarning, match=f"made {LOOKS} z"):
-        br.fit("y ~ z | made + age", data).marginal_effects()
+        br.fit("y ~ z | made + x", data).marginal_effects()
 
 
 @pytest.mark.parametrize(

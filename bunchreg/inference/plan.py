@@ -190,8 +190,8 @@ class Plan:
             percentile=False,
             method="score draws",
             description=(
-                f"score bootstrap{groups}: {self.reps:,} normal draws, seed {self.seed}. Nothing is "
-                f"resampled, and the draws have the usual covariance ({analytic.description})"
+                f"score bootstrap{groups}: {self.reps:,} normal draws, seed {self.seed}. Nothing "
+                f"is resampled, and the draws have the usual covariance ({analytic.description})"
             ),
         )
 
