@@ -3,14 +3,16 @@
 import importlib
 from typing import TYPE_CHECKING
 
+from bunchreg.core.version import __version__ as __version__
 from bunchreg.errors import BunchregError, BunchregWarning
 
 if TYPE_CHECKING:
     from bunchreg import datasets
     from bunchreg.api import fit
-    from bunchreg.characters import Latex
+    from bunchreg.api.studies import monte_carlo
+    from bunchreg.core.characters import Latex
     from bunchreg.estimators.ame.entry import ame
-    from bunchreg.estimators.correction.bounds import bounds
+    from bunchreg.estimators.correction.bounds.entry import bounds
     from bunchreg.estimators.correction.entry import correct
     from bunchreg.estimators.exogeneity.describe import describe
     from bunchreg.estimators.exogeneity.entry import exogeneity_test
@@ -18,13 +20,10 @@ if TYPE_CHECKING:
     from bunchreg.estimators.sign.entry import sign_test
     from bunchreg.report.coefplot import coefplot
     from bunchreg.report.etable import etable
-    from bunchreg.report.result import Result
+    from bunchreg.report.result.base import Result
     from bunchreg.report.results import Results
     from bunchreg.report.storage import load
     from bunchreg.report.table import Table
-    from bunchreg.studies import monte_carlo
-
-__version__ = "0.2.0"
 
 __all__ = [
     "BunchregError",
@@ -50,12 +49,12 @@ __all__ = [
 
 # Each name is imported on first use, so a worker process loads only the estimator it runs.
 _HOMES = {
-    "Latex": "characters",
-    "Result": "report.result",
+    "Latex": "core.characters",
+    "Result": "report.result.base",
     "Results": "report.results",
     "Table": "report.table",
     "ame": "estimators.ame.entry",
-    "bounds": "estimators.correction.bounds",
+    "bounds": "estimators.correction.bounds.entry",
     "coefplot": "report.coefplot",
     "correct": "estimators.correction.entry",
     "describe": "estimators.exogeneity.describe",
@@ -63,7 +62,7 @@ _HOMES = {
     "exogeneity_test": "estimators.exogeneity.entry",
     "fit": "api",
     "load": "report.storage",
-    "monte_carlo": "studies",
+    "monte_carlo": "api.studies",
     "selection": "estimators.selection.entry",
     "sign_test": "estimators.sign.entry",
 }

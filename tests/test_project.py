@@ -12,7 +12,8 @@ from typing import get_args
 import pytest
 
 import bunchreg as br
-from bunchreg import api, literals
+from bunchreg import api
+from bunchreg.core import literals
 from bunchreg.estimators.correction.first_steps import FIRST_STEPS
 from bunchreg.estimators.correction.outcomes import MODELS
 

@@ -97,7 +97,7 @@ def test_pdflatex_compiles_any_label(births, tmp_path):
 
 
 def test_what_latex_is_given():
-    from bunchreg.characters import escape_latex
+    from bunchreg.core.characters import escape_latex
 
     assert escape_latex("CO₂ ≈ Σ é ø 中") == r"CO$_2$ $\approx$ $\Sigma$ \'{e} \o{} {[}U+4E2D{]}"
 

@@ -12,7 +12,7 @@ from mkdocs.structure.files import File, Files
 from mkdocs.structure.pages import Page
 from nbconvert import MarkdownExporter
 
-from bunchreg.keywords import DOCUMENTATION
+from bunchreg.core.keywords import DOCUMENTATION
 
 ROOT = Path(__file__).parents[1]
 _MATHEMATICS = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)

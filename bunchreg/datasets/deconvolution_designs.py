@@ -6,8 +6,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from bunchreg import options
-from bunchreg.arrays import Floats
+from bunchreg.core import options
+from bunchreg.core.arrays import Floats
 
 Drawn: TypeAlias = tuple[dict[str, Floats], dict[str, float]]  # columns and truth
 _Draw = Callable[[np.random.Generator, int], Floats]

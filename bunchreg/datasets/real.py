@@ -2,9 +2,9 @@
 
 import pandas as pd
 
-from bunchreg import literals
+from bunchreg.core import literals
+from bunchreg.core.options import word
 from bunchreg.errors import OptionError
-from bunchreg.options import word
 
 GRAMS_PER_OUNCE = 28.349523125
 

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bunchreg import literals, options
-from bunchreg.arrays import Floats
+from bunchreg.core import literals, options
+from bunchreg.core.arrays import Floats
+from bunchreg.core.keywords import Level
+from bunchreg.core.phrases import nearest
 from bunchreg.datasets import deconvolution_designs
-from bunchreg.errors import UnknownOptionError, nearest
-from bunchreg.keywords import Level
+from bunchreg.errors import UnknownOptionError
 
 _Drawn = deconvolution_designs.Drawn
 

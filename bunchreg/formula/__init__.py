@@ -1,1 +1,1 @@
-"""Formula text to design matrices. The only package that imports formulaic."""
+"""Formula text to terms."""

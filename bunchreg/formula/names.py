@@ -13,8 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from bunchreg.errors import listing, nearest
-from bunchreg.formula.frames import Source
+from bunchreg.core.keywords import Frame
+from bunchreg.core.phrases import listing, nearest
+from bunchreg.data.source import Source
 from bunchreg.formula.functions import FUNCTIONS
 from bunchreg.formula.scope import as_terms
 from bunchreg.formula.tokens import (
@@ -25,7 +26,6 @@ from bunchreg.formula.tokens import (
     scan,
     symbol_at,
 )
-from bunchreg.keywords import Frame
 
 MARKERS = ("bunch", "select", "endog")
 _MAX_EXPANSIONS = 10

@@ -6,7 +6,8 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from bunchreg.errors import FormulaError, nearest
+from bunchreg.core.phrases import nearest
+from bunchreg.errors import FormulaError
 from bunchreg.formula.names import MARKERS, Resolver
 from bunchreg.formula.terms import INSTRUMENTS, Factor, Term, Terms, parse_terms, quoted
 from bunchreg.formula.tokens import Token, after_brackets, scan, split, symbol_at, with_depth
@@ -96,7 +97,7 @@ def parse_formula(text: str, resolver: Resolver, reserved: Collection[str] = ())
     }
     taken = {
         *reserved,
-        *resolver.source.spoken_for,
+        *resolver.source.used_columns,
         *in_effects,
         *left.variables,
         *(name for m in markers for name in m.variables),

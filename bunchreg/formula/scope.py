@@ -11,9 +11,10 @@ from types import CodeType, FrameType
 import numpy as np
 import pandas as pd
 
-from bunchreg.errors import OptionError, is_library, user_frame
+from bunchreg.core.keywords import Scope
+from bunchreg.core.stack import is_library, user_frame
+from bunchreg.errors import OptionError
 from bunchreg.formula.tokens import MAX_CHARACTERS
-from bunchreg.keywords import Scope
 
 CONTROLS = "controls"  # the one name for which a bundled data set has a list of its own
 _lent: ContextVar[Scope] = ContextVar("lent names")

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from bunchreg.arrays import Floats, Ints
+from bunchreg.core.arrays import Floats, Ints
 from bunchreg.errors import EstimationError
 from bunchreg.inference.parallel import run_tasks, task_random
 from bunchreg.numerics.weighted import group_rows

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from bunchreg.arrays import Floats, Ints, Mask
-from bunchreg.errors import EstimationError, OptionError, listing
+from bunchreg.core.arrays import Floats, Ints, Mask
+from bunchreg.core.phrases import listing
+from bunchreg.errors import EstimationError, OptionError
 
 _SIMULATED = 20_000  # draws of a largest t statistic
 

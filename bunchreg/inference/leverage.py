@@ -6,7 +6,7 @@ scale them back up, and take the degrees of freedom from how unevenly the cluste
 
 import numpy as np
 
-from bunchreg.arrays import Floats, Ints
+from bunchreg.core.arrays import Floats, Ints
 
 MOST_LEVERAGE = 0.9
 _MOST_ENTRIES = 5_000_000  # in the clusters' Gram matrices

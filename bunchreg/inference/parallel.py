@@ -11,9 +11,10 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from bunchreg import options
-from bunchreg.errors import OptionError, silenced
-from bunchreg.numerics.threads import single_threaded
+from bunchreg.core import options
+from bunchreg.core.emit import others_silenced
+from bunchreg.core.threads import single_threaded
+from bunchreg.errors import OptionError
 
 _WORTH_PROCESSES = 4.0  # seconds of work, against about one to start them
 _WORTH_THREADS = 0.3
@@ -99,7 +100,7 @@ def _progress(total: int, show: bool | None, label: str) -> Iterator[Callable[[i
     if show is False or (show is None and not watched):
         yield lambda done: None
         return
-    with silenced():  # without ipywidgets, tqdm warns and prints text
+    with others_silenced():  # without ipywidgets, tqdm warns and prints text
         from tqdm.auto import tqdm
     with tqdm(total=total, desc=label, delay=0 if show else 2, leave=False) as bar:
         yield bar.update
@@ -144,6 +145,6 @@ def run_tasks(
                 advance(len(done))
         finally:
             # Closing stops the workers if an interrupt arrived between two chunks.
-            with silenced():
+            with others_silenced():
                 finished.close()
     return results

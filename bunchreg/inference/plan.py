@@ -5,15 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bunchreg import options
-from bunchreg.arrays import Floats, Ints
-from bunchreg.errors import OptionError, listing
+from bunchreg.core import options
+from bunchreg.core.arrays import Floats, Ints
+from bunchreg.core.keywords import Shared
+from bunchreg.core.literals import Scheme, Vcov
+from bunchreg.core.phrases import listing
+from bunchreg.errors import OptionError
 from bunchreg.inference.bootstrap import JACKKNIFE, Draws, Sample, Statistic, run_bootstrap
 from bunchreg.inference.estimates import Estimates, draw_covariance, normal_draws
 from bunchreg.inference.parallel import MOST_TASKS, check_draws, checked_jobs, task_random
 from bunchreg.inference.sandwich import repaired
-from bunchreg.keywords import Shared
-from bunchreg.literals import Scheme, Vcov
 
 FEW_CLUSTERS = 20
 _REPAIR = (

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bunchreg.arrays import Floats
+from bunchreg.core.arrays import Floats
 from bunchreg.inference.bootstrap import Sample
 from bunchreg.numerics.linear import blocks
 from bunchreg.numerics.weighted import renumbered

@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bunchreg import options
-from bunchreg.arrays import Floats
-from bunchreg.characters import for_console
-from bunchreg.errors import EstimationError, OptionError, listing, nearest
+from bunchreg.core import options
+from bunchreg.core.arrays import Floats
+from bunchreg.core.characters import for_console
+from bunchreg.core.keywords import Numbers
+from bunchreg.core.phrases import listing, nearest
+from bunchreg.errors import EstimationError, OptionError
 from bunchreg.inference.estimates import Estimates
-from bunchreg.keywords import Numbers
 
 Restrictions: TypeAlias = str | Sequence[str] | Mapping[str, float] | Sequence[Numbers] | Floats
 

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bunchreg.arrays import Floats
+from bunchreg.core.arrays import Floats
 from bunchreg.numerics.families import UNIFORM, Family
 from bunchreg.numerics.linear import gram
 from bunchreg.numerics.newton import Objective, maximise

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bunchreg.arrays import Floats, Ints
-from bunchreg.errors import silenced
+from bunchreg.core.arrays import Floats, Ints
+from bunchreg.core.emit import others_silenced
 from bunchreg.numerics.weighted import group_rows
 
 MAX_EXACT = 8_000  # distinct rows; their dissimilarities take 256 MB
@@ -19,7 +19,7 @@ def compress(embed: "RowEmbedding", count: int, centres: int) -> Ints:
     random = np.random.default_rng(0)  # cells must not depend on the user's seed
     sample = embed(np.sort(random.permutation(count)[: 10 * centres]))
     start = sample[random.permutation(len(sample))[:centres]]
-    with silenced():  # an empty centre is harmless: no row joins it
+    with others_silenced():  # an empty centre is harmless: no row joins it
         found = kmeans2(sample, start, iter=6, minit="matrix")[0]
     offsets = 0.5 * (found**2).sum(axis=1)
     nearest = np.empty(count, dtype=np.int64)

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from bunchreg.arrays import Floats, Ints, Mask
+from bunchreg.core.arrays import Floats, Ints, Mask
 from bunchreg.errors import EstimationError
 from bunchreg.numerics.families import NORMAL, Family
 from bunchreg.numerics.intervals import Intervals, RowTerms, index_objective

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bunchreg.arrays import Floats
+from bunchreg.core.arrays import Floats
 from bunchreg.numerics.absorb import Effects
 from bunchreg.numerics.censored import CensoredModel
 from bunchreg.numerics.intervals import RowTerms

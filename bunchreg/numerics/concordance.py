@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.polynomial import polynomial
 
-from bunchreg.arrays import Floats, Ints
+from bunchreg.core.arrays import Floats, Ints
 
 # Epanechnikov's kernel and its higher orders, scaled to be 1 at zero.
 KERNELS = {

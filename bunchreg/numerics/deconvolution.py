@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bunchreg.arrays import Floats
+from bunchreg.core.arrays import Floats
 
 _NODES, _SPACING = np.polynomial.legendre.leggauss(48)
 _NODES, _SPACING = (_NODES + 1) / 2, _SPACING / 2

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from bunchreg.arrays import Floats
+from bunchreg.core.arrays import Floats
 from bunchreg.errors import EstimationError
 from bunchreg.numerics.local import local_fit, spanning
 from bunchreg.numerics.newton import maximise

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from bunchreg.arrays import Floats
+from bunchreg.core.arrays import Floats
+from bunchreg.core.threads import single_threaded
 from bunchreg.errors import EstimationError
 from bunchreg.numerics.linear import blocks, gram
-from bunchreg.numerics.threads import single_threaded
 
 # Too small to move a probability in the tenth digit, yet it keeps separated fits finite.
 _RIDGE = 1e-14

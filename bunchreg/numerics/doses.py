@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bunchreg.arrays import Floats, Ints
+from bunchreg.core.arrays import Floats, Ints
 from bunchreg.numerics.weighted import group_rows
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from bunchreg.arrays import Floats
+from bunchreg.core.arrays import Floats
 
 
 def mills(t: Floats) -> Floats:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bunchreg.arrays import Floats
+from bunchreg.core.arrays import Floats
 from bunchreg.numerics.families import Family
 from bunchreg.numerics.linear import gram
 from bunchreg.numerics.newton import Objective

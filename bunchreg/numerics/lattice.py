@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bunchreg.arrays import Floats
+from bunchreg.core.arrays import Floats
 from bunchreg.numerics.weighted import tabulate
 
 ON_GRID = 0.9  # the share of rows that must lie on a grid

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bunchreg.arrays import Floats, Ints
+from bunchreg.core.arrays import Floats, Ints
 from bunchreg.numerics.families import Family
 from bunchreg.numerics.intervals import Intervals
 from bunchreg.numerics.skew import bend, log_slope, straighten

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from bunchreg.arrays import Floats, Mask
-from bunchreg.numerics.threads import single_threaded
+from bunchreg.core.arrays import Floats, Mask
+from bunchreg.core.threads import single_threaded
 
 RANK_TOLERANCE = 1e-7  # of a column's spread, as in R's lm
 

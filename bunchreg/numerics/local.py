@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bunchreg.arrays import Floats
+from bunchreg.core.arrays import Floats
 from bunchreg.errors import EstimationError
 from bunchreg.numerics.weighted import quantiles, tabulate
 

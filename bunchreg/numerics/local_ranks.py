@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bunchreg.arrays import Floats, Ints
+from bunchreg.core.arrays import Floats, Ints
 from bunchreg.numerics.compiled import compiled
 
 

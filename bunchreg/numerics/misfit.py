@@ -11,7 +11,7 @@ from functools import cache
 import numpy as np
 from scipy import special
 
-from bunchreg.arrays import Floats, Ints
+from bunchreg.core.arrays import Floats, Ints
 from bunchreg.numerics.families import NORMAL, mills
 from bunchreg.numerics.laws import Laws
 from bunchreg.numerics.linear import blocks, gram, solve_normal

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import lapack
 
-from bunchreg.arrays import Floats
+from bunchreg.core.arrays import Floats
 from bunchreg.errors import EstimationError
 
 # Given parameters: the mean log-likelihood, its gradient, and a function for minus its Hessian.

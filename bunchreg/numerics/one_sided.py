@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bunchreg.arrays import Floats
+from bunchreg.core.arrays import Floats
 
 
 @dataclass(frozen=True)

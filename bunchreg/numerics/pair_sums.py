@@ -6,7 +6,7 @@ a kernel as the coefficients of an even polynomial on (-1, 1). Each pair is coun
 
 import numpy as np
 
-from bunchreg.arrays import Floats, Ints
+from bunchreg.core.arrays import Floats, Ints
 from bunchreg.numerics.compiled import compiled
 
 _FEW_NEIGHBOURS = 12  # to a bandwidth, below which visiting the pairs is faster than a tree

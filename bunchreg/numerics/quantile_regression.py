@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bunchreg.arrays import Floats
+from bunchreg.core.arrays import Floats
 from bunchreg.errors import EstimationError
 from bunchreg.numerics.linear import blocks, gram, least_squares, solve_normal
 

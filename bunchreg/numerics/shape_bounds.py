@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bunchreg.arrays import Floats
+from bunchreg.core.arrays import Floats
 
 
 def concavity_margin(share: Floats, density: Floats, slope: Floats) -> Floats:

@@ -5,7 +5,7 @@ k > 0 is a long right tail, k < 0 a long left one, and k = 0 leaves X as it is.
 
 import numpy as np
 
-from bunchreg.arrays import Floats
+from bunchreg.core.arrays import Floats
 
 _EDGE = 1e-6  # of 1 + kX, which is zero at the end of X's support
 

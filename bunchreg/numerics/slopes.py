@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bunchreg.arrays import Floats, Ints, Mask
+from bunchreg.core.arrays import Floats, Ints, Mask
 
 # From positions among the rows, and a value of the variable for each, to some columns.
 Evaluate = Callable[[Ints, Floats], Floats]

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import null_space
 
-from bunchreg.arrays import Floats
+from bunchreg.core.arrays import Floats
 
 Score = Callable[[Floats], float]
 

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from bunchreg.arrays import Floats
+from bunchreg.core.arrays import Floats
 from bunchreg.numerics.linear import orthonormalise
 from bunchreg.numerics.weighted import quantiles
 

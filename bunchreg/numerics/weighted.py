@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bunchreg.arrays import Floats, Ints
+from bunchreg.core.arrays import Floats, Ints
 
 
 def spread(values: Floats, weights: Floats) -> float:

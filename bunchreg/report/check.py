@@ -1,14 +1,15 @@
 """A diagnostic: a table, a plot and a finding in plain words."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from bunchreg.core.files import FilePath
 from bunchreg.errors import NotSavedError
-from bunchreg.files import FilePath
 from bunchreg.report.plots import Panels
+from bunchreg.report.saving import Json, plain, save
 from bunchreg.report.summary import Summary, summarise
 from bunchreg.report.table import Table, p_value
 
@@ -37,6 +38,7 @@ class Check:
     passed: bool | None = None
     pvalue: float | None = None
     _notes: Sequence[str] = ()
+    _SAVED = ("title", "finding", "passed", "pvalue")
 
     @property
     def table(self) -> Table:
@@ -79,9 +81,14 @@ class Check:
         path : str or path
             The file to write. If that fails, any old one is left whole.
         """
-        from bunchreg.report.storage import save
+        table = replace(self.table, title=self.title, notes=[self.finding, *self._notes])
+        save(path, self._content, lambda: table)
 
-        save(self, path)
+    def _content(self) -> Json:
+        own = {name: plain(getattr(self, name)) for name in self._SAVED}
+        parts = [self._frame.index, *(column for _, column in self._frame.items())]
+        frame = [[plain(part.name), part.dtype.kind, plain(part.tolist())] for part in parts]
+        return {"kind": "check", **own, "notes": list(self._notes), "frame": frame}
 
     def summary(self) -> Summary:
         """The finding above the table.
@@ -157,9 +164,12 @@ class Diagnosis(Mapping[str, Check]):
         path : str or path
             The file to write. If that fails, any old one is left whole.
         """
-        from bunchreg.report.storage import save
+        save(path, self._content, lambda: self.table)
 
-        save(self, path)
+    def _content(self) -> Json:
+        checks = [[name, check._content()] for name, check in self.items()]
+        rest = {"skipped": plain(self._skipped), "remarks": plain(self._remarks)}
+        return {"kind": "diagnosis", "title": self.title, "checks": checks, **rest}
 
     def summary(self) -> Summary:
         """What each check found.

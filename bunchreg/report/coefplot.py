@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bunchreg import options
+from bunchreg.core.calls import entry_point
 from bunchreg.report import plots
 from bunchreg.report.models import Entry, checked_labels, choose_terms, read_models, titled
 
@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-@options.entry_point
+@entry_point
 def coefplot(
     results: Entry | Sequence[Entry] | Mapping[str, Entry],
     *more: Entry,

@@ -6,10 +6,12 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from bunchreg import literals, options
-from bunchreg.characters import as_label
-from bunchreg.errors import OptionError, listing
-from bunchreg.keywords import Level
+from bunchreg.core import literals, options
+from bunchreg.core.calls import entry_point
+from bunchreg.core.characters import as_label
+from bunchreg.core.keywords import Level
+from bunchreg.core.phrases import listing
+from bunchreg.errors import OptionError
 from bunchreg.report.models import Entry, Model, checked_labels, choose_terms, read_models, titled
 from bunchreg.report.table import Table, decimals_for, number
 
@@ -23,7 +25,7 @@ _BENEATH = {
 }
 
 
-@options.entry_point
+@entry_point
 def etable(
     results: Entry | Sequence[Entry] | Mapping[str, Entry],
     *more: Entry,

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from bunchreg.report import plots
-from bunchreg.report.result import Curve, Result
+from bunchreg.report.result.base import Result
+from bunchreg.report.result.curve import Curve
 from bunchreg.report.table import Table, decimals_for, number, p_value
 
 if TYPE_CHECKING:
@@ -23,6 +24,10 @@ class Description(Result):
     """Each variable's means at the point and off it. `params` holds its jump at the point."""
 
     _means: Sequence[tuple[float, float]] = ()
+    _KIND, _SAVED = "description", ("means",)
+
+    def _saved_table(self) -> Table:
+        return self.table
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """One row for the outcome and for each control, with both means and the jump.
@@ -60,6 +65,10 @@ class Comparison(Result):
 
     _psi: Sequence[float] = ()
     _distances: Sequence[float] = ()
+    _KIND, _SAVED = "comparison", ("psi", "distances")
+
+    def _saved_table(self) -> Table:
+        return self.table
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """One row for each first step, with its effect, its mean `psi` and its `distance`.
@@ -97,6 +106,7 @@ class Sensitivity(Curve):
     """The effect for each mean ψ of the bunched rows."""
 
     _marks: Sequence[Mark] | Callable[[], Sequence[Mark]] = ()  # fitted when first wanted
+    _KIND, _SAVED = "sensitivity", (*Curve._SAVED, "marks")
 
     @property
     def breakdown(self) -> float:

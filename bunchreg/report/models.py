@@ -1,6 +1,7 @@
 """A table's column, read from a result of bunchreg, statsmodels, linearmodels or pyfixest."""
 
 import re
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from operator import attrgetter
@@ -9,12 +10,12 @@ from typing import Protocol, TypeAlias
 import numpy as np
 import pandas as pd
 
-from bunchreg.arrays import Floats
-from bunchreg.characters import as_label
-from bunchreg.errors import OptionError, listing, nearest
-from bunchreg.formula.encode import INTERCEPT
-from bunchreg.keywords import Numbers
-from bunchreg.report.result import Bounds, Result
+from bunchreg.core.arrays import Floats
+from bunchreg.core.characters import as_label
+from bunchreg.core.keywords import Numbers
+from bunchreg.core.phrases import listing, nearest
+from bunchreg.design.encode import INTERCEPT
+from bunchreg.errors import OptionError
 from bunchreg.report.table import number
 
 
@@ -33,7 +34,14 @@ class HasCoef(Protocol):
         """The estimates."""
 
 
-Fit: TypeAlias = Result | HasParams | HasCoef
+class OwnResult(ABC):
+    """A result of bunchreg, which makes its own column."""
+
+    @abstractmethod
+    def _as_column(self) -> "Model": ...
+
+
+Fit: TypeAlias = OwnResult | HasParams | HasCoef
 Entry: TypeAlias = Fit | Sequence[Fit]  # several are stacked in one column
 
 
@@ -174,8 +182,8 @@ def _get(result: object, *paths: str) -> object:
 
 
 def _read(result: object) -> Model:
-    if isinstance(result, Result):
-        return _ours(result)
+    if isinstance(result, OwnResult):
+        return result._as_column()
     wanted = [("params", "coef"), ("std_errors", "bse", "se"), ("pvalues", "pvalue")]
     parts = [_get(result, *paths) for paths in (*wanted, ("conf_int", "confint"))]
     if any(part is None for part in parts):
@@ -211,26 +219,3 @@ def _read(result: object) -> Model:
         effects = [name.strip() for name in written.split("+") if name]
     terms = dict(zip(names, numbers, strict=True))
     return Model(str(np.ravel(np.asarray(outcome))[0]), terms, foot=foot, effects=effects)
-
-
-def _ours(result: Result) -> Model:
-    report, stats = result._report, result._report.stats
-    foot = {
-        "Method": report.method,
-        "Std. errors": result._estimates.method,
-        "Observations": f"{result.nobs:,}",
-    }
-    if report.clusters:
-        foot |= {"Clustered by": ", ".join(report.clusters), "Clusters": report.cluster_counts}
-    foot |= {"At the point": f"{stats['n_bunched']:,}"} if "n_bunched" in stats else {}
-    foot |= {"R²": number(stats["r_squared"], 3)} if "r_squared" in stats else {}
-    model = Model(report.outcome, foot=foot, warned=bool(result.warnings), effects=report.effects)
-    model.rows = report.rows * ("Subgroup" not in dict(report.sample))
-    if isinstance(result, Bounds):
-        model.bounds = dict(
-            zip(result._ends, np.column_stack([result.lower, result.upper]), strict=True)
-        )
-    else:
-        numbers = Result.tidy(result)[["estimate", "std_error", "p_value", "conf_low", "conf_high"]]
-        model.terms = dict(zip(result.params.index, numbers.to_numpy(float), strict=True))
-    return model

@@ -3,15 +3,28 @@
 import csv
 import io
 import re
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import Protocol
 
 from bunchreg.errors import OptionError
 
-if TYPE_CHECKING:
-    from bunchreg.report.table import Table
-
 _SIGNED_NUMBER = re.compile(r"-(?:[0-9][0-9,]*(?:\.[0-9]+)?(?:e[-+][0-9]+)?%?\**|inf)")
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+
+
+class Printable(Protocol):
+    """What these formats read of a table."""
+
+    @property
+    def title(self) -> str: ...
+    @property
+    def header(self) -> Sequence[Sequence[str]]: ...
+    @property
+    def sections(self) -> Sequence[Sequence[Sequence[str]]]: ...
+    @property
+    def _rows(self) -> Sequence[Sequence[str]]: ...
+    @property
+    def notes(self) -> Sequence[str]: ...
 
 
 def _missing(suffix: str, package: str) -> OptionError:
@@ -31,7 +44,7 @@ def _inert(text: str, may_be_number: bool) -> str:
     return "'" * (is_live and not (may_be_number and _SIGNED_NUMBER.fullmatch(text))) + text
 
 
-def as_csv(table: "Table") -> bytes:
+def as_csv(table: Printable) -> bytes:
     """The cells as printed, with the title above and the notes below."""
     stream, blank = io.StringIO(), [""] * (len(table.header[0]) - 1)
     rows = [*([[table.title, *blank]] if table.title else []), *table.header, *table._rows]
@@ -42,7 +55,7 @@ def as_csv(table: "Table") -> bytes:
     return stream.getvalue().encode("utf-8-sig")  # without the mark, Excel misreads Greek
 
 
-def as_workbook(table: "Table") -> bytes:
+def as_workbook(table: Printable) -> bytes:
     """One sheet of text cells, since a spreadsheet would read (0.05) as a negative number."""
     try:
         from openpyxl import Workbook
@@ -52,7 +65,7 @@ def as_workbook(table: "Table") -> bytes:
         raise _missing("xlsx", "openpyxl") from None
     book, stream = Workbook(), io.BytesIO()
     sheet = book.active
-    sheet.title = "Table"
+    sheet.title = Printable
     sections = [
         [[table.title]] * bool(table.title),
         table.header,
@@ -77,7 +90,7 @@ def as_workbook(table: "Table") -> bytes:
     return stream.getvalue()
 
 
-def as_document(table: "Table") -> bytes:
+def as_document(table: Printable) -> bytes:
     """A Word table with a rule beneath each section."""
     try:
         import docx

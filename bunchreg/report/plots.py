@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 import pandas as pd
 
-from bunchreg.arrays import Floats
+from bunchreg.core.arrays import Floats
 from bunchreg.errors import OptionError
 from bunchreg.inference.estimates import Estimates
 from bunchreg.numerics.weighted import bin_codes, mean_by

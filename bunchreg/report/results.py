@@ -5,9 +5,11 @@ from typing import SupportsIndex
 
 import pandas as pd
 
-from bunchreg.errors import listing, nearest
-from bunchreg.files import FilePath
-from bunchreg.report.result import Result
+from bunchreg.core.files import FilePath
+from bunchreg.core.phrases import listing, nearest
+from bunchreg.report.etable import etable
+from bunchreg.report.result.base import Result
+from bunchreg.report.saving import Json, plain, save
 from bunchreg.report.summary import Summary, summarise
 
 
@@ -104,8 +106,6 @@ class Results(Mapping[str, Result]):
         -------
         str
         """
-        from bunchreg.report.etable import etable
-
         table, title = etable(self._results, warning_note=False), self[0]._report.title
         return summarise(title, (), [table], self._notes, self.warnings)
 
@@ -117,9 +117,15 @@ class Results(Mapping[str, Result]):
         path : str or path
             The file to write. If that fails, any old one is left whole.
         """
-        from bunchreg.report.storage import save
+        save(path, self._content, lambda: etable(self))
 
-        save(self, path)
+    def _content(self) -> Json:
+        return {
+            "kind": "results",
+            "results": [[title, one._content()] for title, one in self.items()],
+            "failures": plain(self.failures),
+            "notes": list(self._notes),
+        }
 
     def __repr__(self) -> str:
         return str(self.summary())

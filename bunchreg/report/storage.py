@@ -1,139 +1,30 @@
-"""Results as JSON, with no rows of data. docs/saving.md describes the format."""
+"""Opening saved results, in the current format or an earlier one."""
 
-import hashlib
 import json
-import math
-from collections.abc import Mapping
-from dataclasses import fields, replace
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from bunchreg.arrays import Floats
+from bunchreg.core.arrays import Floats
+from bunchreg.core.files import FilePath, as_path
 from bunchreg.errors import DataError
-from bunchreg.files import FilePath, as_path, write_whole
 from bunchreg.inference.estimates import Estimates
 from bunchreg.report.check import Check, Diagnosis
-from bunchreg.report.etable import etable
 from bunchreg.report.kinds import Comparison, Description, Sensitivity
-from bunchreg.report.result import Bounds, Curve, Doubt, Result
+from bunchreg.report.result.base import Result
+from bunchreg.report.result.bounds import Bounds, Doubt
+from bunchreg.report.result.curve import Curve
 from bunchreg.report.results import Results
+from bunchreg.report.saving import FORMAT, VERSION, Json, checksum
 from bunchreg.report.summary import Report
-from bunchreg.report.table import SUFFIXES, Table
+from bunchreg.report.table import Table
 
-FORMAT, VERSION = "bunchreg", 1
-Json: TypeAlias = Any  # whatever the json module reads and writes
 Saved: TypeAlias = Result | Results | Check | Diagnosis
-_CHECK = ("title", "finding", "passed", "pvalue")
 
-# For each kind: its class, and the fields that it stores beside the estimates and the report.
-_GRID = ("grid", "axis", "series_names", "reference", "ylabel")
-_KINDS: dict[str, tuple[type[Result], tuple[str, ...]]] = {
-    "sensitivity": (Sensitivity, (*_GRID, "marks")),
-    "curve": (Curve, _GRID),
-    "bounds": (Bounds, ("ends", "doubt")),
-    "description": (Description, ("means",)),
-    "comparison": (Comparison, ("psi", "distances")),
-    "result": (Result, ()),
+_KINDS = {
+    kind._KIND: kind for kind in (Result, Curve, Bounds, Sensitivity, Description, Comparison)
 }
-
-
-def _plain(value: object) -> Json:
-    """Strict JSON has no NaN or infinity, so those become {"number": "nan"} and the like."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, float) and not math.isfinite(value):
-        return {"number": str(value)}
-    if isinstance(value, Table):
-        return {
-            key: _plain(getattr(value, key)) for key in ("header", "sections", "title", "notes")
-        }
-    if isinstance(value, Estimates | Report | Doubt):
-        return {part.name: _plain(getattr(value, part.name)) for part in fields(value)}
-    if isinstance(value, Mapping):  # as pairs, since their order matters and JSON's need not last
-        return [[key, _plain(item)] for key, item in value.items()]
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    is_plain = isinstance(value, int | float | str | None)
-    return value if is_plain else str(value)
-
-
-def _written(result: Result) -> Json:
-    word = next(word for word, (kind, _) in _KINDS.items() if isinstance(result, kind))
-    kind, stored = _KINDS[word]
-    lost = {
-        name
-        for name in dir(type(result))
-        if not name.startswith("_")
-        and getattr(type(result), name) is not getattr(kind, name, None)
-        and name not in ("conf_int", "draws")
-    }
-    return {
-        "kind": word,
-        "needs_data": sorted({*lost, *result._needs_data}),
-        **{name: _plain(result._stored(name)) for name in ("estimates", "report", *stored)},
-    }
-
-
-def _checksum(content: Json) -> str:
-    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
-
-
-def _written_frame(frame: pd.DataFrame) -> Json:
-    """The index, and then each column, as a name, a dtype and values."""
-    parts = [frame.index, *(column for _, column in frame.items())]
-    return [[_plain(part.name), part.dtype.kind, _plain(part.tolist())] for part in parts]
-
-
-def _content(saved: Saved) -> Json:
-    if isinstance(saved, Results):
-        return {
-            "kind": "results",
-            "results": [[title, _written(one)] for title, one in saved.items()],
-            "failures": _plain(saved.failures),
-            "notes": list(saved._notes),
-        }
-    if isinstance(saved, Diagnosis):
-        return {
-            "kind": "diagnosis",
-            "title": saved.title,
-            "checks": [[name, _content(check)] for name, check in saved.items()],
-            "skipped": _plain(saved._skipped),
-            "remarks": _plain(saved._remarks),
-        }
-    if isinstance(saved, Check):
-        own = {name: _plain(getattr(saved, name)) for name in _CHECK}
-        frame = _written_frame(saved._frame)
-        return {"kind": "check", **own, "notes": list(saved._notes), "frame": frame}
-    return _written(saved)
-
-
-def _table_of(saved: Saved) -> Table:
-    if isinstance(saved, Check):
-        table = saved.table
-        return replace(table, title=saved.title, notes=[saved.finding, *table.notes])
-    if isinstance(saved, Diagnosis | Description | Comparison):
-        return saved.table
-    return etable(saved, caption=saved._report.title if isinstance(saved, Curve) else "")
-
-
-def save(saved: Saved, path: FilePath) -> None:
-    """Write in the current version of the format, or as a table if the suffix is a table's."""
-    from bunchreg import __version__
-
-    if as_path(path).suffix.lower() in SUFFIXES:
-        _table_of(saved).save(path)
-        return
-    content = _content(saved)
-    whole = {
-        "format": FORMAT,
-        "version": VERSION,
-        "written_by": __version__,
-        "sha256": _checksum(content),
-        "content": content,
-    }
-    write_whole(path, (json.dumps(whole, allow_nan=False) + "\n").encode())
 
 
 def _restored(value: Json) -> Json:
@@ -157,9 +48,9 @@ def _estimates(stored: Json) -> Estimates:
 
 
 def _read(content: Json) -> Result:
-    (kind, names), report = _KINDS[content["kind"]], content["report"]
+    kind, report = _KINDS[content["kind"]], content["report"]
     report |= {"stats": dict(report["stats"]), "tables": [Table(**t) for t in report["tables"]]}
-    own = {name: content[name] for name in names}
+    own = {name: content[name] for name in kind._SAVED}
     if "ends" in own:
         doubt = own["doubt"]
         own["ends"] = dict(own["ends"])
@@ -193,7 +84,7 @@ def _opened(content: Json) -> Saved:
 
 
 def _read_check(content: Json) -> Check:
-    own = {name: content[name] for name in _CHECK}
+    own = {name: content[name] for name in Check._SAVED}
     return Check(**own, _frame=_read_frame(content["frame"]), _draw=None, _notes=content["notes"])
 
 
@@ -239,7 +130,7 @@ def load(path: FilePath) -> Saved:
             f"bunchreg reads ({VERSION}). Upgrade bunchreg."
         )
     try:
-        if version != VERSION or whole["sha256"] != _checksum(whole["content"]):
+        if version != VERSION or whole["sha256"] != checksum(whole["content"]):
             raise ValueError("the version or the checksum is wrong")
         return _opened(_restored(whole["content"]))
     except (LookupError, TypeError, ValueError, AttributeError, RecursionError) as error:

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from bunchreg.characters import for_console
-from bunchreg.formula.columns import codes_of
-from bunchreg.formula.design import Design
+from bunchreg.core.characters import for_console
+from bunchreg.data.columns import codes_of
+from bunchreg.design.design import Design
 from bunchreg.inference.estimates import Estimates
 from bunchreg.report.table import Table, decimals_for, escape_html, number, p_value
 

@@ -11,10 +11,10 @@ from os import PathLike
 import numpy as np
 import pandas as pd
 
-from bunchreg.characters import Latex, Text, escape_latex, for_console, one_line
+from bunchreg.core.characters import Latex, Text, escape_latex, for_console, one_line
+from bunchreg.core.files import FilePath, as_path, write_whole
+from bunchreg.core.keywords import Numbers
 from bunchreg.errors import OptionError
-from bunchreg.files import FilePath, as_path, write_whole
-from bunchreg.keywords import Numbers
 from bunchreg.report import office
 
 Row = Sequence[str]

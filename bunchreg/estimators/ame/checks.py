@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bunchreg.arrays import Floats
+from bunchreg.core.arrays import Floats
+from bunchreg.design.design import Design
 from bunchreg.estimators.ame.pooled import Pooled
-from bunchreg.formula.design import Design
 from bunchreg.numerics.weighted import bin_codes, mean_by, quantiles, spread
 from bunchreg.report import plots
 from bunchreg.report.check import Check

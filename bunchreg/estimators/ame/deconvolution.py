@@ -1,18 +1,34 @@
 """The four ways to find g(0), the density at zero of the selection term S among the bunched."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
 
+from bunchreg.core.arrays import Floats
+from bunchreg.core.literals import Deconvolution as Name
 from bunchreg.errors import EstimationError
-from bunchreg.literals import Deconvolution as Name
+from bunchreg.estimators.ame.problems import Problem
 from bunchreg.numerics.families import mills
+from bunchreg.numerics.one_sided import OneSidedFit
 
-if TYPE_CHECKING:
-    from bunchreg.estimators.ame.group import Group, Moments
+
+@dataclass(frozen=True)
+class Moments:
+    """What the weights say near the point."""
+
+    mass: Floats
+    means: Floats
+    bunched: Floats  # weights of the bunched rows, summing to one
+    noise: Floats  # loadings that carry the other rows' residuals to the point
+    limit: float
+    jump: float
+    share: float
+    noise_mean: float
+    noise_variance: float
+    excess: float  # the variance of S
 
 
 @dataclass(frozen=True)
@@ -27,11 +43,11 @@ class AtZero:
 class Evidence:
     """What a group's weights say, for a method to read g(0) from."""
 
-    group: "Group"
-    at: "Moments"
-    ratio: float  # f/F
+    at: Moments
+    unit: float  # of the outcome, in the sieve
+    why_shapeless: Callable[[], Problem | None]
+    one_sided: Callable[[], OneSidedFit]
     inverted: tuple[float, float]  # Fourier inversion's density at zero, and its slope
-    on_sample: bool
 
 
 class Deconvolution(ABC):
@@ -58,11 +74,11 @@ class OneSided(Deconvolution):
 
     def at_zero(self, evidence: Evidence) -> AtZero:
         """From the sieve's average; otherwise as for a normal latent dose, or an exponential S."""
-        group, at = evidence.group, evidence.at
-        sign, problem = np.sign(at.jump), group.why_shapeless(at)
+        at = evidence.at
+        sign, problem = np.sign(at.jump), evidence.why_shapeless()
         if problem is None:
-            fit = group.one_sided(at, evidence.ratio, evidence.on_sample)
-            return AtZero(group.unit / fit.at_zero, -sign * fit.log_slope / fit.at_zero)
+            fit = evidence.one_sided()
+            return AtZero(evidence.unit / fit.at_zero, -sign * fit.log_slope / fit.at_zero)
         if not problem.suggests_normal:
             return AtZero(abs(at.jump), sign)
         t = special.ndtri(at.share)
@@ -120,34 +136,3 @@ METHODS: dict[Name, Deconvolution] = {
     "published": Published(),
     "normal": Normal(),
 }
-
-
-@dataclass(frozen=True)
-class Problem:
-    """Why the data cannot tell the shape of S, and what the default method then does."""
-
-    cause: str
-    consequence: str = ""
-    suggests_normal: bool = False
-
-
-NO_JUMP = Problem(
-    "There is no evidence of a jump at {point}{where}, so the sign of the selection slope is "
-    "noise, and its size is that of the jump."
-)
-HIDDEN = Problem(
-    "The outcome's noise hides the shape of the selection term{where}.",
-    " The selection slope is then the jump times f/F, the smallest correction that a log-concave "
-    "term allows.",
-)
-TOO_WIDE = Problem(
-    "The outcome varies far more at {point} than a one-sided selection term explains{where}, so "
-    "its noise may differ there.",
-    " The selection slope is then the jump times f/F.",
-)
-TOO_NARROW = Problem(
-    "The outcome varies less at {point} than its jump implies{where}, so its noise may shrink "
-    "beyond the point.",
-    " The selection slope is then that of a normal latent treatment.",
-    suggests_normal=True,
-)

@@ -5,20 +5,22 @@ from typing import Unpack
 
 import numpy as np
 
-from bunchreg import literals, options
-from bunchreg.errors import DataError, OptionError, listing
+from bunchreg.core import literals, options
+from bunchreg.core.keywords import Data, Numbers, Shared
+from bunchreg.core.phrases import listing
+from bunchreg.design.build import Needs, build_design
+from bunchreg.design.design import Design
+from bunchreg.design.ready_made import if_recognised
+from bunchreg.errors import DataError, OptionError
 from bunchreg.estimators.ame import pooled
 from bunchreg.estimators.ame.deconvolution import METHODS, Deconvolution
 from bunchreg.estimators.ame.group import FIELDS, PUBLISHED, SELECTION
 from bunchreg.estimators.ame.recording import Recording, as_recorded, heap_warnings
 from bunchreg.estimators.ame.result import AMEResult, Fitted
 from bunchreg.estimators.ame.tuning import Bandwidths, read_bandwidths, slope_bandwidths
-from bunchreg.estimators.grouping import CellsOption, Smoothing, cell_columns, checked_smooth
-from bunchreg.formula.build import Needs, build_design
-from bunchreg.formula.design import Design
-from bunchreg.formula.ready_made import if_recognised
+from bunchreg.estimators.shared.grouping import CellsOption, Smoothing, cell_columns, checked_smooth
+from bunchreg.estimators.shared.several import estimator_entry
 from bunchreg.inference.plan import Plan
-from bunchreg.keywords import Data, Numbers, Shared
 from bunchreg.numerics.one_sided import SHAPES
 from bunchreg.numerics.weighted import quantiles, tabulate
 from bunchreg.report.summary import Report
@@ -27,7 +29,7 @@ _LEAST_OUTCOMES = 20
 _NOISE_DRIFT = 0.25
 
 
-@options.entry_point
+@estimator_entry
 def ame(
     formula: str,
     data: Data,

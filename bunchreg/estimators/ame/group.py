@@ -1,22 +1,15 @@
 """The estimator of section 5 on one group of rows, as a function of their weights."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import special
 
-from bunchreg import literals
-from bunchreg.arrays import Floats
-from bunchreg.estimators.ame.deconvolution import (
-    HIDDEN,
-    NO_JUMP,
-    TOO_NARROW,
-    TOO_WIDE,
-    Deconvolution,
-    Evidence,
-    Problem,
-)
+from bunchreg.core import literals
+from bunchreg.core.arrays import Floats
+from bunchreg.estimators.ame.deconvolution import Deconvolution, Evidence, Moments
+from bunchreg.estimators.ame.problems import HIDDEN, NO_JUMP, TOO_NARROW, TOO_WIDE, Problem
 from bunchreg.estimators.ame.tuning import KERNEL, Tuning
 from bunchreg.numerics.deconvolution import Characteristic, inversion_frequencies, invert
 from bunchreg.numerics.density import lattice_density, log_density_slope, pinkse_schurter
@@ -29,22 +22,6 @@ FIELDS = ("selection", "curvature", "published", "jump", "density", "share", "li
 SELECTION, CURVATURE, PUBLISHED, JUMP, DENSITY, SHARE, LIMIT, SIZE = range(len(FIELDS))
 _MOST_DISPERSION = 2.0  # the standard deviation of S over its mean
 _LEAST_DISPERSION = 0.55  # a uniform has 0.577
-
-
-@dataclass(frozen=True)
-class Moments:
-    """What the weights say near the point."""
-
-    mass: Floats
-    means: Floats
-    bunched: Floats  # weights of the bunched rows, summing to one
-    noise: Floats  # loadings that carry the other rows' residuals to the point
-    limit: float
-    jump: float
-    share: float
-    noise_mean: float
-    noise_variance: float
-    excess: float  # the variance of S
 
 
 @dataclass(frozen=True)
@@ -254,7 +231,8 @@ class Group:
         published = sign * paper_density[0] / at.share / half if half > 0 else np.nan
 
         ratio = density / at.share
-        found = method.at_zero(Evidence(self, at, ratio, (half, half_slope), on_sample))
+        tests = partial(self.why_shapeless, at), partial(self.one_sided, at, ratio, on_sample)
+        found = method.at_zero(Evidence(at, self.unit, *tests, (half, half_slope)))
         selection = sign * ratio * found.inverse
         curvature = selection * (log_slope - sign * ratio * found.bend)
         slopes = [

@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from bunchreg import literals
-from bunchreg.arrays import Floats, Ints
+from bunchreg.core import literals
+from bunchreg.core.arrays import Floats, Ints
+from bunchreg.design.design import Design
 from bunchreg.errors import DataError, OptionError
 from bunchreg.estimators.ame.deconvolution import Deconvolution
 from bunchreg.estimators.ame.group import DENSITY, FIELDS, SELECTION, SHARE, Group
 from bunchreg.estimators.ame.recording import Recording
 from bunchreg.estimators.ame.tuning import Bandwidths, tune
-from bunchreg.estimators.common import sample_of
-from bunchreg.estimators.grouping import (
+from bunchreg.estimators.shared.grouping import (
     Cells,
     CellsOption,
     Smoothing,
@@ -22,7 +22,7 @@ from bunchreg.estimators.grouping import (
     make_cells,
     make_smoother,
 )
-from bunchreg.formula.design import Design
+from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.bootstrap import Sample
 from bunchreg.numerics.weighted import group_rows, mean_by
 

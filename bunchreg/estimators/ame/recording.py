@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bunchreg.arrays import Floats
-from bunchreg.errors import listing, rows
-from bunchreg.estimators.rounding import find_rounding
-from bunchreg.formula.design import Design
+from bunchreg.core.arrays import Floats
+from bunchreg.core.phrases import listing, rows
+from bunchreg.design.design import Design
+from bunchreg.estimators.shared.rounding import find_rounding
 from bunchreg.numerics.density import lattice_counts
 from bunchreg.numerics.lattice import empty_stretch
 from bunchreg.numerics.weighted import tabulate

@@ -8,9 +8,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bunchreg import literals, options
-from bunchreg.arrays import Floats
-from bunchreg.errors import OptionError, listing
+from bunchreg.core import literals, options
+from bunchreg.core.arrays import Floats
+from bunchreg.core.calls import entry_point
+from bunchreg.core.phrases import listing
+from bunchreg.design.design import Design
+from bunchreg.errors import OptionError
 from bunchreg.estimators.ame import checks
 from bunchreg.estimators.ame.deconvolution import Deconvolution
 from bunchreg.estimators.ame.group import (
@@ -25,14 +28,14 @@ from bunchreg.estimators.ame.group import (
     SIZE,
 )
 from bunchreg.estimators.ame.pooled import Pooled, cell_shares
-from bunchreg.estimators.grouping import Cells
-from bunchreg.formula.design import Design
+from bunchreg.estimators.shared.grouping import Cells
 from bunchreg.inference.bootstrap import Draws
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
 from bunchreg.numerics.weighted import quantiles
 from bunchreg.report.check import Check, Diagnosis
-from bunchreg.report.result import Curve, Result
+from bunchreg.report.result.base import Result
+from bunchreg.report.result.curve import Curve
 from bunchreg.report.table import Table, decimals_for, number
 
 if TYPE_CHECKING:
@@ -219,7 +222,7 @@ class AMEResult(Result):
         )
         return Table([["", *(f"h = {width:.3g}" for width in widths)]], [body], notes=[note])
 
-    @options.entry_point
+    @entry_point
     def att(
         self, x: float | Sequence[float] | Floats, degree: int = 1, bandwidth: float | None = None
     ) -> Curve:

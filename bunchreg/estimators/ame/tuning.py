@@ -7,10 +7,10 @@ from typing import TypedDict
 import numpy as np
 import pandas as pd
 
-from bunchreg import literals, options
-from bunchreg.arrays import Floats
+from bunchreg.core import literals, options
+from bunchreg.core.arrays import Floats
+from bunchreg.core.keywords import Numbers
 from bunchreg.errors import OptionError
-from bunchreg.keywords import Numbers
 from bunchreg.numerics.deconvolution import mise_bandwidth, rule_of_thumb
 from bunchreg.numerics.density import density_bandwidth
 from bunchreg.numerics.local import local_fit, local_weights, spanning, undersmoothed_bandwidth

@@ -7,10 +7,10 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from bunchreg import options
-from bunchreg.arrays import Floats, Ints
+from bunchreg.core import options
+from bunchreg.core.arrays import Floats, Ints
+from bunchreg.design.design import Design
 from bunchreg.errors import EstimationError
-from bunchreg.estimators.common import sample_of
 from bunchreg.estimators.correction.figures import plot_path
 from bunchreg.estimators.correction.linearity_checks import (
     interval_frame,
@@ -18,9 +18,9 @@ from bunchreg.estimators.correction.linearity_checks import (
 )
 from bunchreg.estimators.correction.outcomes.linear import LinearModel
 from bunchreg.estimators.correction.setup import Setup, prepare
-from bunchreg.estimators.grouping import cut_cells, ward_tree
-from bunchreg.estimators.marginal import slope_contrast
-from bunchreg.formula.design import Design
+from bunchreg.estimators.shared.grouping import cut_cells, ward_tree
+from bunchreg.estimators.shared.marginal import slope_contrast
+from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
 from bunchreg.inference.sandwich import outer_sum

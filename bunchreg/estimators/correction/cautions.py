@@ -10,16 +10,17 @@ from functools import cached_property
 
 import numpy as np
 
-from bunchreg.arrays import Floats, Ints
-from bunchreg.errors import BunchregError, listing, rows
+from bunchreg.core.arrays import Floats, Ints
+from bunchreg.core.phrases import listing, rows
+from bunchreg.design.design import Design
+from bunchreg.design.point import Point
+from bunchreg.errors import BunchregError
 from bunchreg.estimators.correction.first_steps.base import Step
 from bunchreg.estimators.correction.outcomes.base import Model
 from bunchreg.estimators.correction.outcomes.linear import LinearModel
 from bunchreg.estimators.correction.rivals import Doubts, Rival
 from bunchreg.estimators.correction.setup import Setup, prepare
-from bunchreg.estimators.rounding import COARSE
-from bunchreg.formula.design import Design
-from bunchreg.formula.point import Point
+from bunchreg.estimators.shared.rounding import COARSE
 from bunchreg.inference.estimates import Estimates
 from bunchreg.numerics.lattice import empty_stretch
 from bunchreg.report.summary import Remarks

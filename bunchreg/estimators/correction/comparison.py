@@ -7,17 +7,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bunchreg.errors import BunchregError, OptionError, listing
-from bunchreg.estimators.common import sample_of
+from bunchreg.core.phrases import listing
+from bunchreg.design.design import Design
+from bunchreg.errors import BunchregError, OptionError
 from bunchreg.estimators.correction.cautions import Verdict
 from bunchreg.estimators.correction.comparison_figure import Densities, plot_comparison
 from bunchreg.estimators.correction.first_steps import FIRST_STEPS
 from bunchreg.estimators.correction.first_steps.laws import ParametricStep
 from bunchreg.estimators.correction.linearity_checks import effect_contrast
-from bunchreg.estimators.correction.outcomes.base import Model
+from bunchreg.estimators.correction.outcomes.base import Model, fit_outcome
 from bunchreg.estimators.correction.rivals import Rival
 from bunchreg.estimators.correction.setup import Setup, with_each_first_step
-from bunchreg.formula.design import Design
+from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
 from bunchreg.numerics.laws import Mixture
@@ -97,7 +98,7 @@ def _plan_for(model: Model, plan: Plan, reps: int | None) -> Plan:
 
 
 def _row(term: str, setup: Setup, plan: Plan, reps: int | None, known: Estimates | None) -> _Row:
-    design, step, model = setup.design, setup.step, setup.spec.outcome_model(setup)
+    design, step, model = setup.design, setup.step, fit_outcome(setup)
     remarks = [("Warning for", warning) for warning in step.warnings if known is None]
     try:
         is_known = known is not None and model.is_linear

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bunchreg.arrays import Floats
+from bunchreg.core.arrays import Floats
+from bunchreg.design.point import Point
 from bunchreg.errors import OptionError
 from bunchreg.estimators.correction.setup import Setup
-from bunchreg.formula.point import Point
 from bunchreg.inference.estimates import Estimates
 from bunchreg.numerics.laws import Mixture
 from bunchreg.numerics.weighted import quantiles

@@ -10,15 +10,15 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from bunchreg.arrays import Floats
+from bunchreg.core.arrays import Floats
+from bunchreg.design.design import Design
 from bunchreg.errors import EstimationError
-from bunchreg.estimators.common import sample_of
 from bunchreg.estimators.correction import figures
 from bunchreg.estimators.correction.first_steps.laws import ParametricStep
 from bunchreg.estimators.correction.first_steps.symmetry import SymmetryStep
 from bunchreg.estimators.correction.setup import Setup, cell_frame
-from bunchreg.estimators.grouping import Cells
-from bunchreg.formula.design import Design
+from bunchreg.estimators.shared.grouping import Cells
+from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.parallel import task_random
 from bunchreg.inference.plan import Plan
 from bunchreg.numerics.doses import DoseTable

@@ -7,40 +7,42 @@ from typing import Unpack
 import numpy as np
 import pandas as pd
 
-from bunchreg import literals, options
-from bunchreg.errors import OptionError, listing
+from bunchreg.core import literals, options
+from bunchreg.core.keywords import Data, Numbers, Shared
+from bunchreg.core.phrases import listing
+from bunchreg.data.columns import as_numbers
+from bunchreg.data.source import Source, as_source
+from bunchreg.design.build import Needs, build_design
+from bunchreg.errors import OptionError
 from bunchreg.estimators.correction.cautions import cautions
 from bunchreg.estimators.correction.first_steps import FIRST_STEPS
 from bunchreg.estimators.correction.first_steps.base import FirstStep
 from bunchreg.estimators.correction.first_steps.own import Own
 from bunchreg.estimators.correction.outcomes import MODELS
-from bunchreg.estimators.correction.outcomes.base import Model
+from bunchreg.estimators.correction.outcomes.base import Model, fit_outcome
 from bunchreg.estimators.correction.outcomes.nonlinear import UserModel
 from bunchreg.estimators.correction.result import CorrectionResult
 from bunchreg.estimators.correction.rivals import find_doubts
 from bunchreg.estimators.correction.setup import Setup, prepare
 from bunchreg.estimators.correction.spec import Learner, ModelFunction, Spec
-from bunchreg.estimators.grouping import (
+from bunchreg.estimators.shared.grouping import (
     CellsOption,
     Smoothing,
     cell_columns,
     checked_smooth,
     unbunched_cells_note,
 )
-from bunchreg.formula.build import Needs, build_design
-from bunchreg.formula.columns import as_numbers
-from bunchreg.formula.frames import Source, as_source
+from bunchreg.estimators.shared.several import estimator_entry
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
 from bunchreg.inference.wald import wald_test
-from bunchreg.keywords import Data, Numbers, Shared
 from bunchreg.report.summary import Remarks, Report
 from bunchreg.report.table import p_phrase
 
 OwnExpectation = Numbers | Callable[[pd.DataFrame], Numbers]
 
 
-@options.entry_point
+@estimator_entry
 def correct(
     formula: str,
     data: Data,
@@ -154,7 +156,7 @@ def correct(
         drops_corners=spec.first_step.uses_rows,
     )
     design = build_design(formula, source, shared, needs)
-    fitted = spec.outcome_model(prepare(design, spec, once=source.once))
+    fitted = fit_outcome(prepare(design, spec, once=source.once))
     estimates, plan = fitted.infer(plan)
     setup = fitted.setup
     doubts = source.once("doubts", setup.design.rows, partial(find_doubts, setup))

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bunchreg.arrays import Floats
-from bunchreg.formula.design import Design
-from bunchreg.formula.point import Point
+from bunchreg.core.arrays import Floats
+from bunchreg.design.counterfactual import matrix_at
+from bunchreg.design.design import Design
+from bunchreg.design.point import Point
 from bunchreg.numerics.absorb import within
 from bunchreg.numerics.linear import least_squares, orthonormalise
 from bunchreg.numerics.weighted import quantiles
@@ -61,7 +62,7 @@ def plot_correction(ax: "Axes | None", design: Design, params: pd.Series) -> "Ax
     rows = np.unique(np.linspace(0, design.n - 1, 400).astype(int))
     typical = np.array(
         [
-            np.average(design.matrix_at(rows, {point.variable: x}), axis=0, weights=weights[rows])
+            np.average(matrix_at(design, rows, {point.variable: x}), axis=0, weights=weights[rows])
             for x in grid
         ]
     )

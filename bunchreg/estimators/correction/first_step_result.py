@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from bunchreg.estimators.common import sample_of
+from bunchreg.design.encode import INTERCEPT
 from bunchreg.estimators.correction.first_steps.skewed import SKEW
 from bunchreg.estimators.correction.setup import Setup
-from bunchreg.formula.encode import INTERCEPT
+from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.plan import Plan
 from bunchreg.inference.sandwich import outer_sum
-from bunchreg.report.result import Result
+from bunchreg.report.result.base import Result
 from bunchreg.report.summary import Report
 
 _SPREAD_AND_SHAPE = ("scale", "log(scale)", SKEW)

@@ -6,15 +6,16 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from bunchreg import options
-from bunchreg.arrays import Floats, Ints
+from bunchreg.core import options
+from bunchreg.core.arrays import Floats, Ints
+from bunchreg.design.design import Design
+from bunchreg.design.rank import require_variation
 from bunchreg.errors import EstimationError, OptionError
-from bunchreg.estimators.common import sample_of
 from bunchreg.estimators.correction.figures import plot_path
 from bunchreg.estimators.correction.outcomes.linear import LinearModel
 from bunchreg.estimators.correction.setup import Setup
-from bunchreg.estimators.marginal import slope_contrast
-from bunchreg.formula.design import Design
+from bunchreg.estimators.shared.marginal import slope_contrast
+from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.plan import Plan
 from bunchreg.inference.wald import largest_t_pvalue
 from bunchreg.numerics.absorb import within
@@ -68,7 +69,7 @@ def residual_check(setup: Setup, plan: Plan) -> Check:
     design, free = setup.design, setup.design.unbunched
     if not setup.spec.outcome_model.is_plain:
         raise EstimationError("This check is for the linear model.")
-    design.require_variation(design.regressors, free, f"{design.point.side} {design.point}")
+    require_variation(design, design.regressors, free, f"{design.point.side} {design.point}")
     bins = np.zeros(design.n, dtype=int)
     count = int(np.clip(design.weights[free].sum() // 30, 2, 12))
     bins[free] = 1 + bin_codes(design.dose[free], design.weights[free], count)

@@ -5,17 +5,19 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bunchreg import options
-from bunchreg.arrays import Floats, Mask
+from bunchreg.core import options
+from bunchreg.core.arrays import Floats, Mask
+from bunchreg.core.keywords import Data
+from bunchreg.design.counterfactual import Changes
+from bunchreg.design.design import Design
+from bunchreg.design.new_rows import Joined, checked_changes, join, unjoined
+from bunchreg.design.rank import of_full_rank
 from bunchreg.errors import EstimationError, OptionError
 from bunchreg.estimators.correction.first_steps.own import Own
-from bunchreg.estimators.correction.outcomes.base import Model
+from bunchreg.estimators.correction.outcomes.base import Model, fit_outcome
 from bunchreg.estimators.correction.setup import Setup, prepare
-from bunchreg.estimators.grouping import cells_of_new_rows
-from bunchreg.estimators.jump import predictable
-from bunchreg.formula.design import Changes, Design
-from bunchreg.formula.new_rows import Joined, checked_changes, join, unjoined
-from bunchreg.keywords import Data
+from bunchreg.estimators.shared.grouping import cells_of_new_rows
+from bunchreg.estimators.shared.jump import predictable
 from bunchreg.numerics.linear import least_squares, orthonormalise
 
 
@@ -30,7 +32,7 @@ def predict(
     if np.isnan(fitted).all():
         raise OptionError("This model estimates slopes alone. Use marginal_effects().")
     if data is None:
-        joined, model = unjoined(base), setup.spec.outcome_model(setup)
+        joined, model = unjoined(base), fit_outcome(setup)
     else:
         joined = join(base, data)
         model = _with_new_rows(base, joined, setup, fitted)
@@ -68,9 +70,9 @@ def _with_new_rows(base: Design, joined: Joined, setup: Setup, fitted: Floats) -
         kept &= np.isin(cells.codes, cells.codes[is_old])
         cells = cells.keeping(kept)
     design = design.taking(kept, int(kept[design.bunched].sum()))
-    design = design.of_full_rank() if used.n < base.n else design
+    design = of_full_rank(design) if used.n < base.n else design
     design = replace(design, points=(replace(used.point, step=setup.step.step), *used.points[1:]))
-    model = spec.outcome_model(prepare(design, spec, cells))
+    model = fit_outcome(prepare(design, spec, cells))
     again = pd.Series(model.fitted, model.setup.design.rows).reindex(used.rows)
     if not np.allclose(again, fitted, rtol=0, atol=1e-6 * used.y.std()):
         raise EstimationError(

@@ -8,16 +8,19 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bunchreg import options
-from bunchreg.arrays import Floats
+from bunchreg.core import options
+from bunchreg.core.arrays import Floats
+from bunchreg.core.calls import entry_point
+from bunchreg.core.keywords import Data, Level, Numbers
+from bunchreg.design.design import Design
 from bunchreg.errors import BunchregError, OptionError
-from bunchreg.estimators.common import sample_of
 from bunchreg.estimators.correction import distribution_checks, linearity_checks
 from bunchreg.estimators.correction.by_cells import by_cells
 from bunchreg.estimators.correction.cautions import Verdict
 from bunchreg.estimators.correction.comparison import FirstStepComparison, compare_first_steps
 from bunchreg.estimators.correction.figures import plot_correction
 from bunchreg.estimators.correction.first_step_result import first_step_result
+from bunchreg.estimators.correction.outcomes.base import fit_outcome
 from bunchreg.estimators.correction.prediction import predict
 from bunchreg.estimators.correction.sensitivity import sensitivity
 from bunchreg.estimators.correction.setup import (
@@ -27,21 +30,21 @@ from bunchreg.estimators.correction.setup import (
     second_point_names,
 )
 from bunchreg.estimators.correction.spec import Spec
-from bunchreg.estimators.grouping import Cells, make_cells
-from bunchreg.estimators.marginal import (
+from bunchreg.estimators.shared.grouping import Cells, make_cells
+from bunchreg.estimators.shared.marginal import (
     chosen_rows,
     require_within,
     rows_phrase,
     slope_contrast,
     steps_left_out,
 )
-from bunchreg.formula.design import Design
+from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.plan import Plan
 from bunchreg.inference.wald import WaldTest
-from bunchreg.keywords import Data, Level, Numbers
 from bunchreg.report.check import Check, Diagnosis
 from bunchreg.report.kinds import Sensitivity
-from bunchreg.report.result import Curve, Result
+from bunchreg.report.result.base import Result
+from bunchreg.report.result.curve import Curve
 from bunchreg.report.table import Table, p_phrase
 
 if TYPE_CHECKING:
@@ -75,7 +78,7 @@ class CorrectionResult(Result):
         with np.errstate(all="ignore"):
             return first_step_result(self._setup(), self._plan, self._report)
 
-    @options.entry_point
+    @entry_point
     def predict(self, data: Data | None = None, at: Mapping[str, Level] | None = None) -> pd.Series:
         """Fitted values on the index of `data`. `at` sets the treatment, and not the confounder.
 
@@ -93,7 +96,7 @@ class CorrectionResult(Result):
         """
         return predict(self._base, self._setup(), self._fitted, data, at)
 
-    @options.entry_point
+    @entry_point
     def sensitivity(self, expectation: Numbers | None = None) -> Sensitivity:
         """The effect for each mean ψ of the bunched rows, and the `breakdown` at which it is 0.
 
@@ -111,7 +114,7 @@ class CorrectionResult(Result):
         report = self._derived(f"Sensitivity of the effect of {name} to the first step")
         return sensitivity(self._base, self._setup(), self._latent, self._plan, report, expectation)
 
-    @options.entry_point
+    @entry_point
     def compare_first_steps(self, reps: int | None = None) -> FirstStepComparison:
         """The effect under each first step that applies, and how well each fits the treatment.
 
@@ -192,7 +195,7 @@ class CorrectionResult(Result):
             return self.marginal_effects(at=self._design.point.value(doses)).plot(ax)
         return plot_correction(ax, self._design, self.params)
 
-    @options.entry_point
+    @entry_point
     def marginal_effects(
         self,
         at: float | Sequence[float] | Floats | None = None,
@@ -228,7 +231,7 @@ class CorrectionResult(Result):
                 ]
                 estimates = self._estimates.linear(np.array(contrasts), names)
             else:
-                effects = partial(model(self._setup()).effects, rows, doses)
+                effects = partial(fit_outcome(self._setup()).effects, rows, doses)
                 estimates = self._plan.infer(
                     names,
                     effects(design.weights),
@@ -285,7 +288,7 @@ class CorrectionResult(Result):
         count = None if cells is None else options.whole("cells", cells, 1)
         return setup.cells or make_cells(setup.design, count)
 
-    @options.entry_point
+    @entry_point
     def distribution_fit(self, cells: int | None = None) -> Check:
         """The fitted against the observed distribution of the treatment, by cell (Figures 5-8).
 
@@ -301,7 +304,7 @@ class CorrectionResult(Result):
         setup = self._setup()
         return distribution_checks.distribution_fit(setup, self._check_cells(setup, cells))
 
-    @options.entry_point
+    @entry_point
     def distribution_test(self, cells: int | None = None, reps: int | None = None) -> Check:
         """Tests of the first step's distribution, or of its symmetry, by cell (Remark 4.1).
 
@@ -323,7 +326,7 @@ class CorrectionResult(Result):
             setup, self._check_cells(setup, cells), self._plan.bootstrapping(reps)
         )
 
-    @options.entry_point
+    @entry_point
     def symmetry_test(self, cells: int | None = None, reps: int | None = None) -> Check:
         """Tests that the treatment is symmetric about each cell's median (Remark 4.1).
 
@@ -343,7 +346,7 @@ class CorrectionResult(Result):
             setup.design, self._check_cells(setup, cells), self._plan.bootstrapping(reps)
         )
 
-    @options.entry_point
+    @entry_point
     def residual_check(self, reps: int | None = None) -> Check:
         """Mean residuals by dose, from a regression on the unbunched rows (appendix 2.1).
 
@@ -358,7 +361,7 @@ class CorrectionResult(Result):
         """
         return linearity_checks.residual_check(self._setup(), self._plan.bootstrapping(reps))
 
-    @options.entry_point
+    @entry_point
     def by_truncation(
         self, limits: Sequence[float] | None = None, reps: int | None = None
     ) -> Check:
@@ -377,7 +380,7 @@ class CorrectionResult(Result):
         """
         return linearity_checks.by_truncation(self._setup(), limits, self._plan.bootstrapping(reps))
 
-    @options.entry_point
+    @entry_point
     def by_cells(
         self, counts: Sequence[int] = (1, 2, 5, 10, 20, 40), reps: int | None = None
     ) -> Check:

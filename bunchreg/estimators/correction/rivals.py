@@ -13,20 +13,21 @@ from functools import partial
 
 import numpy as np
 
-from bunchreg.arrays import Floats, Ints
-from bunchreg.errors import BunchregError, listing
-from bunchreg.estimators.common import sample_of
+from bunchreg.core.arrays import Floats, Ints
+from bunchreg.core.literals import Expectation
+from bunchreg.core.phrases import listing
+from bunchreg.data.columns import codes_of
+from bunchreg.design.design import Design
+from bunchreg.errors import BunchregError
 from bunchreg.estimators.correction.distribution_checks import is_asymmetric
 from bunchreg.estimators.correction.first_steps import FIRST_STEPS
 from bunchreg.estimators.correction.first_steps.base import Index, Step, Treatment
 from bunchreg.estimators.correction.first_steps.laws import ParametricStep
 from bunchreg.estimators.correction.setup import Setup, with_first_step
-from bunchreg.estimators.grouping import DEFAULT_CELLS
-from bunchreg.formula.columns import codes_of
-from bunchreg.formula.design import Design
+from bunchreg.estimators.shared.grouping import DEFAULT_CELLS
+from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.formula.terms import Factor, Terms, alias, as_written
 from bunchreg.inference.sandwich import outer_sum
-from bunchreg.literals import Expectation
 from bunchreg.numerics.lattice import lattice_step
 from bunchreg.numerics.laws import Laws
 from bunchreg.numerics.misfit import Misfit, measure_misfit

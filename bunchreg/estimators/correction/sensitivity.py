@@ -10,19 +10,19 @@ from functools import partial
 
 import numpy as np
 
-from bunchreg import options
-from bunchreg.arrays import Floats
+from bunchreg.core import options
+from bunchreg.core.arrays import Floats
+from bunchreg.core.keywords import Numbers
+from bunchreg.design.design import Design
 from bunchreg.errors import OptionError
-from bunchreg.estimators.common import sample_of
-from bunchreg.estimators.correction.bounds_estimator import default_bounds
+from bunchreg.estimators.correction.bounds.estimator import default_bounds
 from bunchreg.estimators.correction.linearity_checks import effect_contrast
 from bunchreg.estimators.correction.setup import Setup, with_each_first_step
 from bunchreg.estimators.correction.spec import Spec
-from bunchreg.formula.design import Design
+from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
 from bunchreg.inference.sandwich import outer_sum
-from bunchreg.keywords import Numbers
 from bunchreg.numerics.absorb import within
 from bunchreg.numerics.linear import cross, gram, orthonormalise, solve_normal
 from bunchreg.report.kinds import Mark, Sensitivity

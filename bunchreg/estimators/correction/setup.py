@@ -8,19 +8,21 @@ from typing import Protocol, TypeVar
 import numpy as np
 import pandas as pd
 
-from bunchreg.arrays import Floats, Ints, Values
-from bunchreg.errors import BunchregError, EstimationError, OptionError, listing
+from bunchreg.core.arrays import Floats, Ints, Values
+from bunchreg.core.literals import Expectation
+from bunchreg.core.phrases import listing
+from bunchreg.design.build import CELL
+from bunchreg.design.design import Design
+from bunchreg.design.encode import Column, check_size, count_columns
+from bunchreg.design.rank import adding
+from bunchreg.design.ready_made import TURN_OFF, describe
+from bunchreg.errors import BunchregError, EstimationError, OptionError
 from bunchreg.estimators.correction.first_steps import FIRST_STEPS
 from bunchreg.estimators.correction.first_steps.base import FirstStep, Index, Step, Treatment
 from bunchreg.estimators.correction.spec import Spec
-from bunchreg.estimators.grouping import Cells, without_barren_cells, without_barren_levels
-from bunchreg.estimators.rounding import Rounding, find_rounding, marginal_spread
-from bunchreg.formula.build import CELL
-from bunchreg.formula.design import Design
-from bunchreg.formula.encode import Column, check_size, count_columns
-from bunchreg.formula.ready_made import TURN_OFF, describe
+from bunchreg.estimators.shared.grouping import Cells, without_barren_cells, without_barren_levels
+from bunchreg.estimators.shared.rounding import Rounding, find_rounding, marginal_spread
 from bunchreg.formula.terms import Terms
-from bunchreg.literals import Expectation
 from bunchreg.numerics.linear import orthonormalise
 
 T = TypeVar("T")
@@ -204,7 +206,7 @@ def _with_cell_dummies(design: Design, cells: Cells | None) -> Design:
     dummies = cells.codes[:, None] == np.arange(1, len(cells))
     columns = [Column(f"C(cell)[T.{label}]") for label in cells.labels[1:]]
     # Cells built from the controls are bound to repeat some of them, which needs no warning.
-    wider = design.adding(dummies, columns, quietly="cells" not in design.roles)
+    wider = adding(design, dummies, columns, quietly="cells" not in design.roles)
     if repeated := len(design.columns) + len(columns) - len(wider.columns):
         fact = f"{len(columns) - repeated} dummies; the controls hold the other {repeated} already"
         return replace(wider, facts=(*wider.facts, ("Cell effects", fact)))
@@ -238,14 +240,14 @@ def _with_modifiers(
             Column(title.removesuffix(":Intercept"), is_shown=design.columns[z].is_shown or z == 0)
             for title, (_, z) in zip(titles, pairs, strict=True)
         ]
-        design = design.adding(products, columns, quietly=True)
+        design = adding(design, products, columns, quietly=True)
     return design, modifiers, tuple(names)
 
 
 def _with_further_points(design: Design) -> Design:
     for name, point in zip(second_point_names(design), design.points[1:], strict=True):
         column = Column(name, frozenset([point.variable]), "interest")
-        design = design.adding(design.variables[point.variable] == point.at, [column])
+        design = adding(design, design.variables[point.variable] == point.at, [column])
     return design
 
 

@@ -2,19 +2,19 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol, TypeAlias, runtime_checkable
+from typing import ClassVar, Protocol, TypeAlias, runtime_checkable
 
-from bunchreg.arrays import Floats
+import numpy as np
+
+from bunchreg.core.arrays import Floats
+from bunchreg.core.keywords import Numbers
+from bunchreg.core.literals import MirrorTies
+from bunchreg.design.build import CELL
+from bunchreg.design.design import Design
+from bunchreg.design.encode import INTERCEPT
 from bunchreg.errors import OptionError
-from bunchreg.estimators.correction.first_steps.base import FirstStep
-from bunchreg.estimators.grouping import Cells, CellsOption, Smoothing, make_cells
-from bunchreg.formula.build import CELL
-from bunchreg.formula.design import Design
-from bunchreg.keywords import Numbers
-from bunchreg.literals import MirrorTies
-
-if TYPE_CHECKING:
-    from bunchreg.estimators.correction.outcomes.base import Model
+from bunchreg.estimators.correction.first_steps.base import FirstStep, Index
+from bunchreg.estimators.shared.grouping import Cells, CellsOption, Smoothing, make_cells
 
 ModelFunction: TypeAlias = Callable[..., Numbers]  # f(data, a, b, ...)
 
@@ -30,12 +30,37 @@ class Learner(Protocol):
         """The target's mean in each row."""
 
 
+class Equation:
+    """What is known of a kind of outcome equation before it is fitted."""
+
+    title: ClassVar[str]
+    kind: ClassVar[str]  # follows the first step in a table's label
+    assumption: ClassVar[str]
+    options: ClassVar[frozenset[str]] = frozenset()  # those of `correct` that it makes use of
+    needs_cells: ClassVar[bool] = False
+    takes_second_point: ClassVar[bool] = True
+    is_linear: ClassVar[bool] = False  # whether effects are linear in the coefficients
+    is_plain: ClassVar[bool] = False  # whether it is equation (5) itself
+    averages_over: ClassVar[str] = "{}"  # which of some rows its effects describe
+    default_reps: ClassVar[int] = 200
+
+    @classmethod
+    def first_step_index(cls, design: Design, controls: Floats) -> Index:
+        """The first step's index, from an orthonormal basis of the controls."""
+        basis, width = design.basis(design.exogenous + design.treated), controls.shape[1]
+        names = design.names(basis.kept[:width])
+        if design.has_intercept:
+            return Index(controls, "the controls", names, basis.back[:width, :width])
+        matrix = np.column_stack([np.ones(design.n), design.matrix[:, basis.kept[:width]]])
+        return Index.of(matrix, [INTERCEPT, *names], design.weights, "the controls")
+
+
 @dataclass(frozen=True)
 class Spec:
     """A first step, an outcome equation, and the options that either may use."""
 
     first_step: FirstStep
-    outcome_model: "type[Model]"
+    outcome_model: type[Equation]
     cells: CellsOption = None
     smooth: Smoothing = None
     cell_effects: bool = False

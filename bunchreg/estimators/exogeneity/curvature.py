@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bunchreg.arrays import Floats
-from bunchreg.estimators.common import sample_of
-from bunchreg.formula.design import Design
+from bunchreg.core.arrays import Floats
+from bunchreg.design.design import Design
+from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.sandwich import sandwich
 from bunchreg.numerics.linear import gram, least_squares
 

@@ -5,19 +5,20 @@ from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 
-from bunchreg import options
-from bunchreg.arrays import Floats
-from bunchreg.errors import listing
-from bunchreg.estimators.common import sample_of
+from bunchreg.core import options
+from bunchreg.core.arrays import Floats
+from bunchreg.core.keywords import Data, Shared
+from bunchreg.core.phrases import listing
+from bunchreg.design.build import Needs, build_design
+from bunchreg.design.design import Design
+from bunchreg.design.encode import INTERCEPT, Column
 from bunchreg.estimators.exogeneity.local import LocalTest
-from bunchreg.estimators.grouping import without_barren_levels
-from bunchreg.formula.build import Needs, build_design
-from bunchreg.formula.design import Design
-from bunchreg.formula.encode import INTERCEPT, Column
+from bunchreg.estimators.shared.grouping import without_barren_levels
+from bunchreg.estimators.shared.sample import sample_of
+from bunchreg.estimators.shared.several import estimator_entry
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
 from bunchreg.inference.sandwich import outer_sum
-from bunchreg.keywords import Data, Shared
 from bunchreg.numerics.weighted import quantiles, tabulate
 from bunchreg.report import plots
 from bunchreg.report.kinds import Description
@@ -106,7 +107,7 @@ def _jumps(design: Design, tests: list[LocalTest], names: list[str], plan: Plan)
     )
 
 
-@options.entry_point
+@estimator_entry
 def describe(
     formula: str, data: Data, *, bandwidth: float | None = None, **shared: Unpack[Shared]
 ) -> DescriptionResult:

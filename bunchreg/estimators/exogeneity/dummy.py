@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from bunchreg.design.design import Design
+from bunchreg.design.encode import Column
+from bunchreg.design.rank import adding
 from bunchreg.errors import DataError
-from bunchreg.formula.design import Design
-from bunchreg.formula.encode import Column
 
 TERM = "discontinuity"
 
@@ -30,4 +31,4 @@ def with_dummies(design: Design) -> Design:
         Column(name, frozenset([point.variable]), "interest")
         for name, point in zip(names, points, strict=True)
     ]
-    return design.adding(dummies, columns)
+    return adding(design, dummies, columns)

@@ -7,26 +7,29 @@ from typing import TYPE_CHECKING, Unpack
 import numpy as np
 import pandas as pd
 
-from bunchreg import literals, options
-from bunchreg.arrays import Floats
-from bunchreg.errors import DataError, EstimationError, OptionError, listing, rows
-from bunchreg.estimators.common import display_order, sample_of
+from bunchreg.core import literals, options
+from bunchreg.core.arrays import Floats
+from bunchreg.core.keywords import Data, Shared
+from bunchreg.core.phrases import listing, rows
+from bunchreg.design.build import Needs, build_design
+from bunchreg.design.design import Design
+from bunchreg.design.point import describe_masses, snap
+from bunchreg.design.rank import keeping, levels_absent, without_levels
+from bunchreg.errors import DataError, EstimationError, OptionError
 from bunchreg.estimators.exogeneity.curvature import curvature_needed
 from bunchreg.estimators.exogeneity.dummy import TERM, dummy_names, with_dummies
 from bunchreg.estimators.exogeneity.local import LocalTest
-from bunchreg.estimators.jump import Jump, LinearJump, predictable
-from bunchreg.estimators.least_squares import LeastSquares, fit_statistics, with_residual_df
-from bunchreg.estimators.rounding import find_rounding
-from bunchreg.formula.build import Needs, build_design
-from bunchreg.formula.design import Design
-from bunchreg.formula.point import describe_masses, snap
+from bunchreg.estimators.shared.jump import Jump, LinearJump, predictable
+from bunchreg.estimators.shared.least_squares import LeastSquares, fit_statistics, with_residual_df
+from bunchreg.estimators.shared.rounding import find_rounding
+from bunchreg.estimators.shared.sample import display_order, sample_of
+from bunchreg.estimators.shared.several import estimator_entry
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
 from bunchreg.inference.wald import WaldTest, wald_test
-from bunchreg.keywords import Data, Shared
 from bunchreg.numerics.weighted import quantiles
 from bunchreg.report import plots
-from bunchreg.report.result import Result
+from bunchreg.report.result.base import Result
 from bunchreg.report.summary import Facts, Report
 from bunchreg.report.table import p_phrase
 
@@ -91,7 +94,7 @@ class ExogeneityResult(Result):
         return plots.finish(ax, below=True)
 
 
-@options.entry_point
+@estimator_entry
 def exogeneity_test(
     formula: str,
     data: Data,
@@ -339,8 +342,8 @@ def _without_heaps(design: Design, heaps: list[float]) -> Design:
         keep &= ~found
     if len(np.unique(design.dose[keep & (design.dose > 0)])) < 2:
         raise DataError("exclude= leaves no dose that varies. Exclude fewer values.")
-    return design.keeping(
-        keep, f"at the heaps {point.variable} = {listing(f'{heap:g}' for heap in heaps)}"
+    return keeping(
+        design, keep, f"at the heaps {point.variable} = {listing(f'{heap:g}' for heap in heaps)}"
     )
 
 
@@ -353,15 +356,15 @@ def _comparable(design: Design, at_point: bool) -> Design:
             "Use variant='dummy', or coarser groups."
         )
     if not known.all():
-        design = design.keeping(known, "in levels that lie on one side of the comparison")
+        design = keeping(design, known, "in levels that lie on one side of the comparison")
     fitted = design.bunched if at_point else design.unbunched
     if len(design.basis(design.exogenous, fitted).kept) == len(design.exogenous):
         return design
-    levels, holders = design.levels_absent(fitted)
+    levels, holders = levels_absent(design, fitted)
     if not levels or holders[design.bunched].all() or holders[design.unbunched].all():
         return design
-    return design.without_levels(
-        holders, levels, f"lie on one side of the comparison at {design.point}"
+    return without_levels(
+        design, holders, levels, f"lie on one side of the comparison at {design.point}"
     )
 
 

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from bunchreg.arrays import Floats
+from bunchreg.core.arrays import Floats
+from bunchreg.design.design import Design
+from bunchreg.design.rank import require_variation
 from bunchreg.errors import EstimationError
-from bunchreg.estimators.common import sample_of
-from bunchreg.estimators.jump import Influence, Jump
-from bunchreg.formula.design import Design
+from bunchreg.estimators.shared.jump import Influence, Jump
+from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.leverage import MOST_LEVERAGE, adjusted_loadings, cluster_correlation
 from bunchreg.numerics.absorb import within
 from bunchreg.numerics.linear import least_squares, orthonormalise
@@ -38,7 +39,7 @@ class LocalTest(Jump):
         self.design, self.degree, self.kernel = design, degree, kernel
         at, free, point = design.bunched, design.unbunched, design.point
         where = f"at {point}" if point.has_mass else f"on the other side of {point}"
-        basis = design.require_variation(design.exogenous, at, where)
+        basis = require_variation(design, design.exogenous, at, where)
         self.matrix = basis.apply(design.working(at))
         if not point.has_mass:
             if design.effects:

@@ -5,8 +5,8 @@ import copy
 import numpy as np
 from scipy import special
 
-from bunchreg.arrays import Floats, Ints
-from bunchreg.formula.design import Design
+from bunchreg.core.arrays import Floats, Ints
+from bunchreg.design.design import Design
 from bunchreg.numerics.distribution_regression import distribution_regression
 from bunchreg.numerics.linear import blocks
 from bunchreg.numerics.weighted import tabulate

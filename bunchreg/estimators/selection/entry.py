@@ -6,26 +6,28 @@ from typing import Unpack
 
 import numpy as np
 
-from bunchreg import literals, options
-from bunchreg.errors import EstimationError, OptionError, listing
-from bunchreg.estimators.common import display_order, sample_of
+from bunchreg.core import literals, options
+from bunchreg.core.keywords import Data, Shared
+from bunchreg.core.phrases import listing
+from bunchreg.data.source import as_source
+from bunchreg.design.build import Needs, build_design
+from bunchreg.design.encode import check_size
+from bunchreg.errors import EstimationError, OptionError
 from bunchreg.estimators.selection import scores
 from bunchreg.estimators.selection.control import ControlFunction
+from bunchreg.estimators.selection.fitted import Fitted, how_drawn
 from bunchreg.estimators.selection.outcome import Stages
-from bunchreg.estimators.selection.requests import Fitted, how_drawn
 from bunchreg.estimators.selection.result import SelectionResult
 from bunchreg.estimators.selection.ties import tie_remarks
-from bunchreg.formula.build import Needs, build_design
-from bunchreg.formula.encode import check_size
-from bunchreg.formula.frames import as_source
+from bunchreg.estimators.shared.sample import display_order, sample_of
+from bunchreg.estimators.shared.several import estimator_entry
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
-from bunchreg.keywords import Data, Shared
 from bunchreg.numerics.linear import unidentified
 from bunchreg.report.summary import Report
 
 
-@options.entry_point
+@estimator_entry
 def selection(
     formula: str,
     data: Data,

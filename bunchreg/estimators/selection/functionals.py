@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from bunchreg.arrays import Floats
+from bunchreg.core.arrays import Floats
 from bunchreg.estimators.selection.outcome import FirstStage
 from bunchreg.estimators.selection.scenario import Scenario
 from bunchreg.estimators.selection.second_stages import Distribution, SecondStage, average

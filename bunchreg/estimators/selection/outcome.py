@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag
 
-from bunchreg.arrays import Floats, Ints
-from bunchreg.errors import DataError, listing, rows
+from bunchreg.core.arrays import Floats, Ints
+from bunchreg.core.phrases import listing, rows
+from bunchreg.design.design import Design
+from bunchreg.errors import DataError
 from bunchreg.estimators.selection.control import ControlFunction
-from bunchreg.formula.design import Design
 from bunchreg.numerics.distribution_regression import distribution_regression
 from bunchreg.numerics.linear import estimable, least_squares, orthonormalise
 from bunchreg.numerics.quantile_regression import quantile_regression

@@ -9,18 +9,26 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bunchreg import literals, options
-from bunchreg.arrays import Floats
-from bunchreg.errors import OptionError, warn
+from bunchreg.core import literals, options
+from bunchreg.core.arrays import Floats
+from bunchreg.core.calls import entry_point
+from bunchreg.core.emit import warn
+from bunchreg.core.keywords import Data, Level, Levels, Numbers
+from bunchreg.design.counterfactual import matrix_at
+from bunchreg.design.new_rows import checked_changes, join, unjoined
+from bunchreg.design.ready_made import with_functions_of
+from bunchreg.errors import OptionError
+from bunchreg.estimators.selection.bounds import bounds
+from bunchreg.estimators.selection.fitted import Fitted
 from bunchreg.estimators.selection.outcome import FirstStage, Stages
-from bunchreg.estimators.selection.requests import Fitted, Request
+from bunchreg.estimators.selection.requests import Request
 from bunchreg.estimators.selection.second_stages import SecondStage, second_stage
-from bunchreg.formula.new_rows import checked_changes, join, unjoined
-from bunchreg.formula.ready_made import with_functions_of
-from bunchreg.keywords import Data, Level, Levels, Numbers
+from bunchreg.estimators.selection.structural import structural
 from bunchreg.numerics.weighted import bin_codes, quantiles
 from bunchreg.report import plots
-from bunchreg.report.result import Bounds, Curve, Result
+from bunchreg.report.result.base import Result
+from bunchreg.report.result.bounds import Bounds
+from bunchreg.report.result.curve import Curve
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -84,7 +92,7 @@ class SelectionResult(Result):
         }
         return design.per_row(columns)
 
-    @options.entry_point
+    @entry_point
     def predict(self, data: Data | None = None, at: Mapping[str, Level] | None = None) -> pd.Series:
         """Fitted values of the selected rows, with `at` set and each row keeping its own V.
 
@@ -110,12 +118,12 @@ class SelectionResult(Result):
             (design.dose > 0) & (design.dose <= stages.design.dose[stages.used].max())
         )
         v = stages.oriented(control.values(control.coefficients, rows))
-        matrix = stages.basis.apply(design.matrix_at(rows, changes))
+        matrix = stages.basis.apply(matrix_at(design, rows, changes))
         solution = stages.mean(stages.unpack(self._fitted.packed).v, stages.design.weights)[0]
         return joined.series(design.rows[rows], stages.regressors(v, matrix) @ solution)
 
     def _curve(self, title: str, request: Request) -> Curve:
-        answer = self._fitted.structural(request)
+        answer = structural(self._fitted, request)
         title = title if request.v is None else f"Local {title[0].lower()}{title[1:]}"
         report = self._derived(title, answer.settings, warnings=answer.warnings)
         label = f"P({report.outcome} ≤ y)" if request.y is not None else ""
@@ -123,7 +131,7 @@ class SelectionResult(Result):
             answer.estimates, report, answer.grid, answer.axis, answer.lines, _ylabel=label
         )
 
-    @options.entry_point
+    @entry_point
     def asf(
         self,
         x: Levels,
@@ -165,7 +173,7 @@ class SelectionResult(Result):
         )
         return self._curve("Average structural function", request)
 
-    @options.entry_point
+    @entry_point
     def dsf(
         self,
         x: Levels,
@@ -214,7 +222,7 @@ class SelectionResult(Result):
         )
         return self._curve("Distribution structural function", request)
 
-    @options.entry_point
+    @entry_point
     def qsf(
         self,
         x: Levels,
@@ -266,7 +274,7 @@ class SelectionResult(Result):
         )
         return self._curve("Quantile structural function", request)
 
-    @options.entry_point
+    @entry_point
     def effect(
         self,
         x0: Level,
@@ -322,7 +330,7 @@ class SelectionResult(Result):
         )
         return self._curve(title, request)
 
-    @options.entry_point
+    @entry_point
     def derivative(
         self,
         x: Levels | None = None,
@@ -387,7 +395,7 @@ class SelectionResult(Result):
         )
         return self._curve(title, request)
 
-    @options.entry_point
+    @entry_point
     def bounds(
         self,
         x0: Levels,
@@ -424,7 +432,7 @@ class SelectionResult(Result):
         -------
         Bounds
         """
-        answer, ends = self._fitted.bounds(x0, x1, quantile, y, population, control, variable)
+        answer, ends = bounds(self._fitted, x0, x1, quantile, y, population, control, variable)
         what = ("distribution" if y is not None else "quantile") + (
             " function" if x1 is None else " effect"
         )
@@ -436,7 +444,7 @@ class SelectionResult(Result):
         levels = None if quantile is None else pd.unique(options.reals("quantile", quantile, 0, 1))
         return second_stage(self._stages, levels, None, by_quantile_regression=True)
 
-    @options.entry_point
+    @entry_point
     def selection_test(self, quantile: Numbers | None = None) -> Result:
         """The average derivative of the outcome in V, which is zero without selection (Table 3).
 
@@ -481,7 +489,7 @@ class SelectionResult(Result):
             ),
         )
 
-    @options.entry_point
+    @entry_point
     def quantile_regression(self, quantile: float = 0.5) -> Result:
         """The coefficients of the second stage as a quantile regression.
 

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from bunchreg.arrays import Floats, Ints
+from bunchreg.core.arrays import Floats, Ints
+from bunchreg.design.counterfactual import Changes, matrix_at, slope_matrix
+from bunchreg.design.design import Design
 from bunchreg.estimators.selection.outcome import FirstStage, Stages
-from bunchreg.formula.design import Changes, Design
 from bunchreg.numerics.weighted import group_rows
 
 _CANDIDATES = 16
@@ -30,7 +31,7 @@ class Shift:
 
     @classmethod
     def to(cls, design: Design, rows: Ints, changes: Changes) -> "Shift":
-        return cls.of(design, changes, design.matrix_at(rows, changes) - design.matrix[rows])
+        return cls.of(design, changes, matrix_at(design, rows, changes) - design.matrix[rows])
 
 
 class Scenario:
@@ -56,7 +57,7 @@ class Scenario:
             self.slope = Shift.of(
                 design,
                 [slope_in],
-                design.slope_matrix(rows, slope_in, changes.get(slope_in), others),
+                slope_matrix(design, rows, slope_in, changes.get(slope_in), others),
             )
         self._instruments = design.with_role("instrument")
         excluded = [

@@ -8,10 +8,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bunchreg.arrays import Floats
-from bunchreg.estimators.common import sample_of
+from bunchreg.core.arrays import Floats
 from bunchreg.estimators.selection.outcome import Stages
 from bunchreg.estimators.selection.second_stages import Distribution
+from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.parallel import check_draws, run_tasks, task_random
 from bunchreg.inference.plan import Plan
 from bunchreg.numerics.distribution_regression import Linearised

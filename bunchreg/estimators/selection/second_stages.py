@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bunchreg.arrays import Floats
-from bunchreg.errors import rows
+from bunchreg.core.arrays import Floats
+from bunchreg.core.phrases import rows
 from bunchreg.estimators.selection.outcome import FirstStage, Stages
 from bunchreg.estimators.selection.scenario import Scenario
 from bunchreg.numerics.linear import blocks

@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from bunchreg.arrays import Floats
+from bunchreg.core.arrays import Floats
+from bunchreg.design.ready_made import with_functions_of
 from bunchreg.errors import BunchregError
-from bunchreg.estimators.common import sample_of
 from bunchreg.estimators.selection.outcome import Stages
 from bunchreg.estimators.selection.scenario import Scenario
 from bunchreg.estimators.selection.second_stages import average
-from bunchreg.formula.ready_made import with_functions_of
+from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.sandwich import outer_sum
 from bunchreg.numerics.linear import gram, solve_normal
 from bunchreg.numerics.weighted import tabulate

@@ -8,9 +8,9 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from bunchreg.arrays import Floats
-from bunchreg.formula.design import Design
-from bunchreg.literals import IndexModel
+from bunchreg.core.arrays import Floats
+from bunchreg.core.literals import IndexModel
+from bunchreg.design.design import Design
 from bunchreg.numerics.weighted import spread
 
 

@@ -4,21 +4,23 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Unpack
 
-from bunchreg import literals, options
-from bunchreg.errors import OptionError, listing
-from bunchreg.estimators.common import sample_of
-from bunchreg.estimators.instruments import require_instruments, weak_instruments
+from bunchreg.core import literals, options
+from bunchreg.core.keywords import Columns, Data, Shared
+from bunchreg.core.phrases import listing
+from bunchreg.design.build import Needs, build_design
+from bunchreg.design.design import Design
+from bunchreg.design.ready_made import if_recognised
+from bunchreg.errors import OptionError
+from bunchreg.estimators.shared.instruments import require_instruments, weak_instruments
+from bunchreg.estimators.shared.sample import sample_of
+from bunchreg.estimators.shared.several import estimator_entry
 from bunchreg.estimators.sign.base import SignStatistic, Tuning
 from bunchreg.estimators.sign.instrument import InstrumentStatistic
 from bunchreg.estimators.sign.published import PublishedStatistic
 from bunchreg.estimators.sign.result import SignResult
 from bunchreg.estimators.sign.subgroups import Subgroups
-from bunchreg.formula.build import Needs, build_design
-from bunchreg.formula.design import Design
-from bunchreg.formula.ready_made import if_recognised
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
-from bunchreg.keywords import Columns, Data, Shared
 from bunchreg.report.summary import Report
 from bunchreg.report.table import Table
 
@@ -29,7 +31,7 @@ _STATISTICS: dict[literals.SignStatistic, type[SignStatistic]] = {
 _FirstStages = literals.IndexModel | Mapping[str, literals.IndexModel] | None
 
 
-@options.entry_point
+@estimator_entry
 def sign_test(
     formula: str,
     data: Data,

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bunchreg.arrays import Floats
+from bunchreg.core.arrays import Floats
+from bunchreg.core.literals import IndexModel
 from bunchreg.errors import OptionError
-from bunchreg.literals import IndexModel
 from bunchreg.numerics.censored import CensoredModel, fit_probit
 from bunchreg.numerics.concordance import MatchedPairs, ranks
 from bunchreg.numerics.families import NORMAL

@@ -8,12 +8,14 @@ the controls, so an error in either step alone does no harm under the null.
 import numpy as np
 import pandas as pd
 
-from bunchreg.arrays import Floats
-from bunchreg.errors import EstimationError, listing
-from bunchreg.estimators.common import sample_of
+from bunchreg.core.arrays import Floats
+from bunchreg.core.phrases import listing
+from bunchreg.design.design import Design
+from bunchreg.design.rank import keeping
+from bunchreg.errors import EstimationError
+from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.estimators.sign.base import SignStatistic, Tuning
 from bunchreg.estimators.sign.sieve import build_sieve
-from bunchreg.formula.design import Design
 from bunchreg.numerics.linear import least_squares, orthonormalise
 from bunchreg.numerics.weighted import Ranking
 
@@ -140,7 +142,7 @@ class InstrumentStatistic(SignStatistic):
 
     def refit(self, weights: Floats) -> Floats:
         """Every step again on the rows that are left."""
-        return type(self)(self.design.keeping(weights > 0, "left out"), self.tuning).values
+        return type(self)(keeping(self.design, weights > 0, "left out"), self.tuning).values
 
     def _linear_fits(self) -> tuple[list[int], Floats]:
         design = self.design

@@ -3,13 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from bunchreg.arrays import Floats
-from bunchreg.errors import DataError, listing
-from bunchreg.estimators.instruments import first_stage_strength
+from bunchreg.core.arrays import Floats
+from bunchreg.core.phrases import listing
+from bunchreg.design.design import Design
+from bunchreg.errors import DataError
+from bunchreg.estimators.shared.instruments import first_stage_strength
 from bunchreg.estimators.sign.base import SignStatistic, Tuning
 from bunchreg.estimators.sign.indices import combine
 from bunchreg.estimators.sign.stages import Stages
-from bunchreg.formula.design import Design
 from bunchreg.numerics.weighted import spread
 
 _MOST_CONTROLS = 60

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bunchreg import options
-from bunchreg.estimators.common import sample_of
+from bunchreg.core import options
+from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.estimators.sign.subgroups import Subgroups
 from bunchreg.inference.plan import Plan
 from bunchreg.numerics.weighted import bin_codes, mean_by
 from bunchreg.report import plots
-from bunchreg.report.result import Result
+from bunchreg.report.result.base import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bunchreg.arrays import Floats
+from bunchreg.core.arrays import Floats
+from bunchreg.design.design import Design
 from bunchreg.errors import EstimationError
 from bunchreg.estimators.sign.base import Tuning
 from bunchreg.estimators.sign.indices import (
@@ -14,7 +15,6 @@ from bunchreg.estimators.sign.indices import (
     censored_ends,
     combine,
 )
-from bunchreg.formula.design import Design
 from bunchreg.numerics.concordance import MatchedPairs, ranks
 from bunchreg.numerics.weighted import group_rows, midranks, spread
 

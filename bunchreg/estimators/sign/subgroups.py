@@ -4,13 +4,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bunchreg.arrays import Floats, Ints
-from bunchreg.errors import BunchregError, EstimationError, OptionError, listing
-from bunchreg.estimators.common import sample_of
-from bunchreg.estimators.grouping import cells_by_value
-from bunchreg.estimators.instruments import WEAK, first_stage_strength, require_instruments
+from bunchreg.core.arrays import Floats, Ints
+from bunchreg.core.phrases import listing
+from bunchreg.design.design import Design
+from bunchreg.design.rank import keeping
+from bunchreg.errors import BunchregError, EstimationError, OptionError
+from bunchreg.estimators.shared.grouping import cells_by_value
+from bunchreg.estimators.shared.instruments import WEAK, first_stage_strength, require_instruments
+from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.estimators.sign.base import SignStatistic, Tuning
-from bunchreg.formula.design import Design
 from bunchreg.inference.sandwich import outer_sum
 
 _MOST = 50
@@ -31,7 +33,7 @@ class Subgroups:
             for code, label in enumerate(cells.labels):
                 title, rows = f"{', '.join(design.roles['by'])} = {label}", cells.codes == code
                 try:
-                    part = design.keeping(rows, "in other subgroups")
+                    part = keeping(design, rows, "in other subgroups")
                     require_instruments(part, self.whole.endogenous)
                     self.parts[title] = np.flatnonzero(rows), kind(part, tuning)
                 except BunchregError as error:

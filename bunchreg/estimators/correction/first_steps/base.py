@@ -10,13 +10,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bunchreg.arrays import Floats, Ints
-from bunchreg.errors import EstimationError, listing
-from bunchreg.estimators.grouping import Cells, Smoothing
-from bunchreg.estimators.rounding import marginal_spread
-from bunchreg.formula.design import Design
+from bunchreg.core.arrays import Floats, Ints
+from bunchreg.core.literals import MirrorTies
+from bunchreg.core.phrases import listing
+from bunchreg.design.design import Design
+from bunchreg.errors import EstimationError
+from bunchreg.estimators.shared.grouping import Cells, Smoothing
+from bunchreg.estimators.shared.rounding import marginal_spread
 from bunchreg.inference.sandwich import Scores
-from bunchreg.literals import MirrorTies
 from bunchreg.numerics.families import Family
 from bunchreg.numerics.linear import orthonormalise
 from bunchreg.numerics.weighted import mean_by

@@ -4,11 +4,11 @@ import copy
 
 import numpy as np
 
-from bunchreg.arrays import Floats, Ints
+from bunchreg.core.arrays import Floats, Ints
+from bunchreg.design.design import Design
 from bunchreg.estimators.correction.first_steps.base import Parameters, Step
 from bunchreg.estimators.correction.first_steps.laws import ParametricStep
-from bunchreg.estimators.grouping import Cells
-from bunchreg.formula.design import Design
+from bunchreg.estimators.shared.grouping import Cells
 from bunchreg.inference.sandwich import Scores
 from bunchreg.numerics.censored import CensoredModel
 from bunchreg.numerics.doses import DoseTable

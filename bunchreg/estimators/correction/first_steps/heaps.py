@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from bunchreg.arrays import Mask
-from bunchreg.errors import listing
-from bunchreg.estimators.common import sample_of
-from bunchreg.formula.design import Design
+from bunchreg.core.arrays import Mask
+from bunchreg.core.phrases import listing
+from bunchreg.design.design import Design
+from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.sandwich import outer_sum
 from bunchreg.numerics.laws import Laws, Mixture
 from bunchreg.numerics.weighted import tabulate

@@ -5,12 +5,12 @@ from typing import Self
 
 import numpy as np
 
-from bunchreg.arrays import Floats, Mask
+from bunchreg.core.arrays import Floats, Mask
+from bunchreg.design.design import Design
 from bunchreg.errors import EstimationError
 from bunchreg.estimators.correction.first_steps.base import Parameters
 from bunchreg.estimators.correction.first_steps.likelihood import LikelihoodStep
-from bunchreg.estimators.grouping import Cells
-from bunchreg.formula.design import Design
+from bunchreg.estimators.shared.grouping import Cells
 from bunchreg.inference.sandwich import Scores
 from bunchreg.numerics.censored import CensoredModel
 from bunchreg.numerics.doses import DoseTable

@@ -4,9 +4,9 @@ from abc import abstractmethod
 
 import numpy as np
 
-from bunchreg.arrays import Floats, Ints
+from bunchreg.core.arrays import Floats, Ints
+from bunchreg.design.design import Design
 from bunchreg.estimators.correction.first_steps.base import Index, Step
-from bunchreg.formula.design import Design
 from bunchreg.numerics.families import Family
 from bunchreg.numerics.laws import Laws
 

@@ -9,7 +9,8 @@ from typing import Self
 import numpy as np
 from scipy.linalg import block_diag
 
-from bunchreg.arrays import Floats
+from bunchreg.core.arrays import Floats
+from bunchreg.design.design import Design
 from bunchreg.errors import EstimationError
 from bunchreg.estimators.correction.first_steps.base import Index, Parameters
 from bunchreg.estimators.correction.first_steps.laws import (
@@ -17,8 +18,7 @@ from bunchreg.estimators.correction.first_steps.laws import (
     in_user_units,
     scale_name,
 )
-from bunchreg.estimators.grouping import Cells
-from bunchreg.formula.design import Design
+from bunchreg.estimators.shared.grouping import Cells
 from bunchreg.inference.sandwich import Scores
 from bunchreg.numerics.censored import CensoredModel
 from bunchreg.numerics.censored_rows import RowModel

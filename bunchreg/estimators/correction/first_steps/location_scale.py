@@ -10,12 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from bunchreg.arrays import Floats
+from bunchreg.core.arrays import Floats
+from bunchreg.design.design import Design
 from bunchreg.errors import EstimationError
-from bunchreg.estimators.common import sample_of
 from bunchreg.estimators.correction.first_steps.base import FirstStep, Step, Treatment
-from bunchreg.estimators.grouping import Cells
-from bunchreg.formula.design import Design
+from bunchreg.estimators.shared.grouping import Cells
+from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.parallel import task_random
 from bunchreg.numerics.doses import DoseTable, mirror_tails
 

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bunchreg.arrays import Floats
-from bunchreg.errors import OptionError, rows
+from bunchreg.core.arrays import Floats
+from bunchreg.core.phrases import rows
+from bunchreg.design.design import Design
+from bunchreg.errors import OptionError
 from bunchreg.estimators.correction.first_steps.base import FirstStep, Parameters, Step, Treatment
-from bunchreg.estimators.grouping import Cells
-from bunchreg.formula.design import Design
+from bunchreg.estimators.shared.grouping import Cells
 from bunchreg.inference.sandwich import Scores
 
 

@@ -4,14 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bunchreg.arrays import Floats
-from bunchreg.errors import EstimationError, listing
+from bunchreg.core.arrays import Floats
+from bunchreg.core.phrases import listing
+from bunchreg.design.design import Design
+from bunchreg.design.rank import require_variation
+from bunchreg.errors import EstimationError
 from bunchreg.estimators.correction.first_steps.base import FirstStep, Step, Treatment
 from bunchreg.estimators.correction.first_steps.by_cell import CellStep
 from bunchreg.estimators.correction.first_steps.laws import ParametricStep
 from bunchreg.estimators.correction.first_steps.likelihood import IndexStep, RowStep
-from bunchreg.estimators.grouping import Smoother, make_smoother
-from bunchreg.formula.design import Design
+from bunchreg.estimators.shared.grouping import Smoother, make_smoother
 from bunchreg.numerics.bounded import fit_bounded
 from bunchreg.numerics.families import EXPONENTIAL, Family
 from bunchreg.numerics.laws import Laws
@@ -85,7 +87,7 @@ def _require_variation(design: Design, matrix: Floats) -> None:
     doses = design.dose[rest, None] / design.dose[rest].mean()
     products = joint_gram([matrix[rest], doses], design.weights[rest])
     if solve_normal(products, products[0])[1] is not None:
-        design.require_variation(design.exogenous, rest, f"{design.point.side} {design.point}")
+        require_variation(design, design.exogenous, rest, f"{design.point.side} {design.point}")
         raise EstimationError(
             f"The first stage cannot be estimated from the rows {design.point.side} "
             f"{design.point}: some of its terms do not vary there, or they fix the treatment "

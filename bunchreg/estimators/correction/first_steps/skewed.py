@@ -10,7 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
-from bunchreg.arrays import Floats
+from bunchreg.core.arrays import Floats
+from bunchreg.design.design import Design
 from bunchreg.estimators.correction.first_steps.base import (
     FirstStep,
     Parameters,
@@ -22,8 +23,7 @@ from bunchreg.estimators.correction.first_steps.joint_cells import JointCellStep
 from bunchreg.estimators.correction.first_steps.laws import ParametricStep
 from bunchreg.estimators.correction.first_steps.likelihood import LikelihoodStep
 from bunchreg.estimators.correction.first_steps.parametric import Parametric
-from bunchreg.estimators.grouping import Cells
-from bunchreg.formula.design import Design
+from bunchreg.estimators.shared.grouping import Cells
 from bunchreg.inference.sandwich import Scores
 from bunchreg.numerics.families import NORMAL
 from bunchreg.numerics.laws import Laws

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from bunchreg.arrays import Floats, Ints
+from bunchreg.core.arrays import Floats, Ints
+from bunchreg.design.design import Design
 from bunchreg.estimators.correction.first_steps.base import FirstStep, Step, Treatment
 from bunchreg.estimators.correction.first_steps.by_cell import CellStep, spread_over_cells
-from bunchreg.estimators.grouping import Cells
-from bunchreg.formula.design import Design
+from bunchreg.estimators.shared.grouping import Cells
 from bunchreg.inference.sandwich import Scores
 from bunchreg.numerics.doses import mirror_tails, quantile_density
 from bunchreg.numerics.families import NORMAL

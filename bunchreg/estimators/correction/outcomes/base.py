@@ -1,35 +1,22 @@
 """What every outcome equation provides."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
 
 import numpy as np
 
-from bunchreg.arrays import Floats, Ints
-from bunchreg.estimators.common import sample_of
-from bunchreg.estimators.correction.first_steps.base import Index
+from bunchreg.core.arrays import Floats, Ints
+from bunchreg.design.counterfactual import Changes, matrix_at
 from bunchreg.estimators.correction.setup import Setup, with_cell_effects
-from bunchreg.formula.design import Changes, Design
-from bunchreg.formula.encode import INTERCEPT
+from bunchreg.estimators.correction.spec import Equation
+from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
 
 _MOST_DUMMIES = 20_000_000  # entries
 
 
-class Model(ABC):
+class Model(Equation, ABC):
     """An outcome equation. `values` and `fitted` are its estimates on the sample itself."""
-
-    title: ClassVar[str]
-    kind: ClassVar[str]  # follows the first step in a table's label
-    assumption: ClassVar[str]
-    options: ClassVar[frozenset[str]] = frozenset()  # those of `correct` that it makes use of
-    needs_cells: ClassVar[bool] = False
-    takes_second_point: ClassVar[bool] = True
-    is_linear: ClassVar[bool] = False  # whether effects are linear in the coefficients
-    is_plain: ClassVar[bool] = False  # whether it is equation (5) itself
-    averages_over: ClassVar[str] = "{}"  # which of some rows its effects describe
-    default_reps: ClassVar[int] = 200
 
     names: list[str]
     order: list[int]  # of `names`, for display
@@ -45,16 +32,6 @@ class Model(ABC):
         self.setup = setup
         self.latent = setup.step.latent(setup.design.weights)
 
-    @classmethod
-    def first_step_index(cls, design: Design, controls: Floats) -> Index:
-        """The first step's index, from an orthonormal basis of the controls."""
-        basis, width = design.basis(design.exogenous + design.treated), controls.shape[1]
-        names = design.names(basis.kept[:width])
-        if design.has_intercept:
-            return Index(controls, "the controls", names, basis.back[:width, :width])
-        matrix = np.column_stack([np.ones(design.n), design.matrix[:, basis.kept[:width]]])
-        return Index.of(matrix, [INTERCEPT, *names], design.weights, "the controls")
-
     @abstractmethod
     def estimate(self, weights: Floats) -> Floats:
         """Both steps, on other weights."""
@@ -66,7 +43,7 @@ class Model(ABC):
     def fitted_at(self, changes: Changes) -> Floats:
         """The fitted values with the treatment changed, and each row's confounder as it was."""
         design, rows = self.setup.design, np.arange(self.setup.design.n)
-        moved = (design.matrix_at(rows, changes) - design.matrix)[:, design.treated]
+        moved = (matrix_at(design, rows, changes) - design.matrix)[:, design.treated]
         places = [self.names.index(name) for name in design.names(design.treated)]
         return self._moved_by(moved @ self.values[places])
 
@@ -111,3 +88,9 @@ class Model(ABC):
             percentile=step.percentile,
         )
         return estimates.take(self.order), plan
+
+
+def fit_outcome(setup: Setup) -> Model:
+    """The outcome equation that the options chose, fitted after this first step."""
+    assert issubclass(setup.spec.outcome_model, Model)
+    return setup.spec.outcome_model(setup)

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag
 
-from bunchreg.arrays import Floats
+from bunchreg.core.arrays import Floats
 from bunchreg.errors import EstimationError
-from bunchreg.estimators.common import display_order, sample_of
 from bunchreg.estimators.correction.outcomes.base import Model
 from bunchreg.estimators.correction.setup import Setup
-from bunchreg.estimators.least_squares import fit_statistics
+from bunchreg.estimators.shared.least_squares import fit_statistics
+from bunchreg.estimators.shared.sample import display_order, sample_of
 from bunchreg.inference.sandwich import Scores, outer_sum
 from bunchreg.numerics.absorb import within
 from bunchreg.numerics.linear import estimable, joint_gram, orthonormalise, solve_normal

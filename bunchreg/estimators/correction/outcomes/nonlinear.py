@@ -6,13 +6,14 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from bunchreg import options
-from bunchreg.arrays import Floats, Ints
-from bunchreg.errors import EstimationError, OptionError, listing
-from bunchreg.estimators.common import display_order
+from bunchreg.core import options
+from bunchreg.core.arrays import Floats, Ints
+from bunchreg.core.phrases import listing
+from bunchreg.design.counterfactual import Changes, variables_at
+from bunchreg.errors import EstimationError, OptionError
 from bunchreg.estimators.correction.outcomes.base import Model
 from bunchreg.estimators.correction.setup import Setup
-from bunchreg.formula.design import Changes
+from bunchreg.estimators.shared.sample import display_order
 from bunchreg.numerics.linear import estimable, gram, orthonormalise, solve_normal
 from bunchreg.numerics.slopes import slopes
 
@@ -145,7 +146,7 @@ class UserModel(Model):
     def fitted_at(self, changes: Changes) -> Floats:
         """The fitted values, moved along the user's curve."""
         design = self.setup.design
-        variables = design.variables_at(np.arange(design.n), changes)
+        variables = variables_at(design, np.arange(design.n), changes)
         changed = pd.DataFrame({column: variables[column] for column in self.used})
         latent = self.setup.signed(self.latent, design.weights)[0]
         before, after = (self._curve(data, latent, self.start) for data in (self.data, changed))
@@ -163,7 +164,7 @@ class UserModel(Model):
         scale = np.array([np.ptp(self._curve(self.data, latent, alpha))])
 
         def curve(places: Ints, values: Floats) -> Floats:
-            variables = design.variables_at(rows[places], {name: values})
+            variables = variables_at(design, rows[places], {name: values})
             data = pd.DataFrame({column: variables[column] for column in self.used})
             return self._curve(data, latent[rows[places]], alpha)[:, None]
 

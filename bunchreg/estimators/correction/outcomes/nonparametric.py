@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from bunchreg.arrays import Floats, Ints
-from bunchreg.errors import EstimationError, listing
+from bunchreg.core.arrays import Floats, Ints
+from bunchreg.core.phrases import listing
+from bunchreg.design.design import Design
+from bunchreg.errors import EstimationError
 from bunchreg.estimators.correction.outcomes.base import Model
 from bunchreg.estimators.correction.setup import Setup
-from bunchreg.formula.design import Design
 from bunchreg.numerics.doses import DoseTable
 from bunchreg.numerics.linear import gram, solve_normal
 from bunchreg.numerics.local import local_fit, spanning, undersmoothed_bandwidth

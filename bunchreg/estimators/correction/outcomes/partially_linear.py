@@ -5,14 +5,14 @@ import inspect
 
 import numpy as np
 
-from bunchreg.arrays import Floats, Ints
+from bunchreg.core.arrays import Floats, Ints
+from bunchreg.design.design import Design
+from bunchreg.design.encode import INTERCEPT, check_size
 from bunchreg.errors import EstimationError, OptionError
 from bunchreg.estimators.correction.first_steps.base import Index
 from bunchreg.estimators.correction.outcomes.base import Model
 from bunchreg.estimators.correction.outcomes.linear import LinearModel, Regression
 from bunchreg.estimators.correction.spec import Learner
-from bunchreg.formula.design import Design
-from bunchreg.formula.encode import INTERCEPT, check_size
 from bunchreg.numerics.linear import gram, least_squares, orthonormalise
 from bunchreg.numerics.splines import spline_basis, spline_width
 from bunchreg.numerics.weighted import group_rows

@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from bunchreg.arrays import Floats, Ints
+from bunchreg.core.arrays import Floats, Ints
+from bunchreg.design.counterfactual import matrix_at, slope_matrix
 from bunchreg.errors import DataError, EstimationError
-from bunchreg.estimators.common import display_order
 from bunchreg.estimators.correction.outcomes.base import Model
 from bunchreg.estimators.correction.setup import Setup
+from bunchreg.estimators.shared.sample import display_order
 from bunchreg.numerics.censored import fit_probit
 from bunchreg.numerics.linear import gram, least_squares
 from bunchreg.numerics.newton import maximise, require_curvature
@@ -180,8 +181,8 @@ class ProbitModel(Model):
             design, kept = self.setup.design, self.basis.kept
             self._matrices = [
                 (
-                    design.matrix_at(rows, {} if value is None else {name: value})[:, kept],
-                    design.slope_matrix(rows, name, value)[:, kept],
+                    matrix_at(design, rows, {} if value is None else {name: value})[:, kept],
+                    slope_matrix(design, rows, name, value)[:, kept],
                 )
                 for value in ([None] if at is None else at)
             ]

@@ -1,0 +1,1 @@
+"""What every layer uses: findings, options and their checks, and array types."""

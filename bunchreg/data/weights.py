@@ -1,0 +1,60 @@
+"""What the user's weights stand for."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bunchreg.core import options
+from bunchreg.core.arrays import Floats
+from bunchreg.core.literals import WeightType
+from bunchreg.core.phrases import rows
+from bunchreg.errors import DataError, OptionError
+
+# Whole numbers this small are read as counts. Survey weights are often whole too, but larger.
+_LARGEST_COUNT, _MEAN_COUNT = 10, 3
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """How weights are read: by rules for bandwidths, and by standard errors."""
+
+    declared: WeightType | None = None
+    are_counts: bool = True
+
+    @property
+    def are_frequencies(self) -> bool:
+        """Whether errors too are those of the expanded data."""
+        return self.declared == "frequency"
+
+    def describe(self, weights: Floats) -> str:
+        """A line for the summary."""
+        size = rows(round(weights.sum()))
+        if self.are_frequencies:
+            return f"frequencies, which stand for {size}"
+        if self.declared or not self.are_counts:
+            return f"sampling weights, which count as {size} in tuning rules (Kish's size)"
+        return (
+            f"sampling weights for the errors; as small whole numbers they count as {size} in "
+            "tuning rules. weight_type= settles which they are"
+        )
+
+
+def read_weights(
+    name: str | None, weights: Floats, declared: WeightType | None
+) -> tuple[Floats, Weighting]:
+    """Weights that sum to a number of rows: counts as they are, others to Kish's effective size."""
+    if declared is not None:
+        options.word("weight_type", declared, WeightType)
+        if name is None:
+            raise OptionError("weight_type= describes weights=, which is not given. Pass both.")
+    are_whole = bool((weights == np.round(weights)).all())
+    if declared == "frequency" and not are_whole:
+        raise DataError(
+            f"Frequencies are whole numbers, and {name!r} holds "
+            f"{weights[weights % 1 != 0][0]:g}. Use weight_type='sampling'."
+        )
+    are_small = weights.max() <= _LARGEST_COUNT or weights.mean() <= _MEAN_COUNT
+    if declared == "frequency" or (declared is None and are_whole and are_small):
+        return weights, Weighting(declared, are_counts=True)
+    weights = weights / weights.mean()
+    return weights * (weights.sum() / (weights @ weights)), Weighting(declared, are_counts=False)

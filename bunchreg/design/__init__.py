@@ -1,0 +1,1 @@
+"""Terms and columns to a `Design`, and the same for new rows."""

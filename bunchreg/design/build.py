@@ -1,0 +1,427 @@
+"""The one design step: from a formula and the user's data to a `Design`."""
+
+import contextlib
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from bunchreg.core.arrays import Floats, Ints, Values
+from bunchreg.core.keywords import Columns, Data, Scope, Shared
+from bunchreg.core.options import flag
+from bunchreg.core.phrases import listing, rows
+from bunchreg.data.columns import as_labels, as_numbers, as_variable, codes_of, holds_codes
+from bunchreg.data.source import Source, as_source
+from bunchreg.data.weights import read_weights
+from bunchreg.design.design import Design
+from bunchreg.design.effects import as_dummies, crossed_labels, effect_parts
+from bunchreg.design.encode import (
+    Column,
+    Encoder,
+    Variables,
+    check_finite,
+    check_size,
+    count_columns,
+    encode,
+    evaluate_outcome,
+    factors_of,
+    levels_of,
+)
+from bunchreg.design.point import Point, snap
+from bunchreg.design.precompute import Precomputer
+from bunchreg.design.rank import of_full_rank
+from bunchreg.design.reading import Reading
+from bunchreg.design.ready_made import with_functions_of_treatment, with_recipes
+from bunchreg.design.rows import (
+    cluster_codes,
+    complete_rows,
+    corner_rows,
+    order_rows,
+    other_treatments,
+    without_lone_rows,
+)
+from bunchreg.design.slips import find_slips
+from bunchreg.errors import BunchregError, DataError, FormulaError, OptionError
+from bunchreg.formula.names import Resolver
+from bunchreg.formula.parse import ParsedFormula, parse_formula
+from bunchreg.formula.scope import caller_scope
+from bunchreg.formula.terms import Terms, parse_terms
+from bunchreg.formula.tokens import Token, scan
+
+CELL = "cell"
+_EXAMPLES = {
+    "bunch": "y ~ x | bunch(x, at=0) + controls",
+    "select": "y ~ x | select(hours, at=0) + controls | instruments",
+    "endog": "y ~ x | endog(x) + controls | instruments",
+}
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What an estimator asks of the design step, beyond the formula.
+
+    `groups` are options that name columns of labels, and `side_terms` are options written as
+    formula terms. Their missing values drop rows like any other. The terms of the option named by
+    `also_controls` join the controls if the formula lacks their variables, and may be `crossed`
+    with them.
+    """
+
+    marker: str | None = None
+    groups: Mapping[str, Columns | None] = field(default_factory=dict)
+    side_terms: Mapping[str, str | Sequence[str] | None] = field(default_factory=dict)
+    also_controls: str | None = None
+    crossed: bool = False
+    mass: bool = True  # at the point
+    several_treatments: bool = False
+    absorbs: bool = False  # fixed effects, which otherwise become dummies
+    drops_corners: bool = False  # levels of the effects that lie wholly at a corner
+    singles_out: bool = True  # the marked variables, so that it matters which terms follow them
+
+
+def build_design(formula: str, data: Data | Source, shared: Shared, needs: Needs) -> Design:
+    """Parse, clean, drop incomplete rows, encode and check the rank, in that order."""
+    source = as_source(data)
+    resolver = Resolver(source, caller_scope(shared.get("context")))
+    vectors = {"weights": shared.get("weights"), "cluster": shared.get("cluster")}
+    roles = _register(source, {**vectors, **needs.groups})
+    parsed = parse_formula(formula, resolver, [name for names in roles.values() for name in names])
+    _check_markers(parsed, needs)
+    supplied = [] if CELL in source else [CELL]
+    for name in supplied:
+        source.reserve(name)
+    side = {
+        option: _side_terms(option, value, resolver)
+        for option, value in needs.side_terms.items()
+        if value is not None
+    }
+    precomputer = Precomputer(source, resolver.objects, parsed.marked)
+    parsed = precomputer.formula(parsed)
+    side = {option: precomputer.terms(terms) for option, terms in side.items()}
+    facts = list(resolver.expanded.items())
+    if (option := needs.also_controls) in side:
+        parsed = _with_controls(parsed, side[option], supplied, option, facts)
+    read, parts = (
+        _read_variables(source, parsed, side, roles, supplied),
+        effect_parts(parsed, source),
+    )
+    labels = {name: own for name, own in read.items() if isinstance(own, pd.Categorical)} | parts
+    read |= {e.name: crossed_labels([parts[name] for name in e.variables]) for e in parsed.effects}
+    facts += _origins(parsed, source, resolver, read)
+    design = _on_complete_rows(parsed, source, read, roles, shared, needs, facts)
+
+    variables = dict(design.variables)
+    if parsed.effects and not needs.absorbs:
+        parsed = as_dummies(parsed, {e.name: variables[e.name] for e in parsed.effects})
+    if option in side and set(side[option].variables) <= set(variables):
+        _check_crossed(parsed, side[option], option, needs.crossed, variables, resolver)
+    y = _outcome(parsed, variables, resolver.objects, design.n_at * (parsed.kind == "select"))
+    matrix, columns, encoder = _regressors(parsed, variables, resolver.objects)
+    design = replace(
+        design,
+        formula=parsed,
+        y=y,
+        matrix=matrix,
+        columns=columns,
+        encoder=encoder,
+        variables=variables,
+        side_terms=side,
+        recognises=shared.get("recognise") is None or flag("recognise", shared.get("recognise")),
+    )
+    reading = Reading(
+        tuple(precomputer.computed),
+        tuple(precomputer.refused),
+        _levels_seen(design, read),
+        {name: part.categories for name, part in parts.items()},
+        precomputer.fingerprints([*variables, *parts]),
+    )
+    design = with_recipes(replace(design, reading=reading), precomputer.recipes(variables))
+    if parsed.kind in ("bunch", "endog"):
+        design = with_functions_of_treatment(design, source, needs.singles_out)
+    design = of_full_rank(design)
+    idle = [
+        f"- {name} removes a term that is not there. For a difference write I(a - {name})."
+        for part in (parsed.interest, parsed.controls, parsed.instruments)
+        for name in part.idle
+    ]
+    return design.noting(
+        *resolver.stand_ins(read), *idle, *find_slips(design, source, read, labels)
+    )
+
+
+def _levels_seen(design: Design, read: Variables) -> dict[str, pd.Index]:
+    """The levels of each variable, and those that terms take in rows which may go unused."""
+    levels = {name: own.categories for name, own in read.items() if isinstance(own, pd.Categorical)}
+    is_spare = np.ones(len(design.index), dtype=bool)
+    is_spare[design.rows[design.n_at * (design.formula.kind == "select") :]] = False
+    side = [term for terms in design.side_terms.values() for term in terms.terms]
+    for factor in factors_of([*design.encoder.terms, *side]) if is_spare.any() else ():
+        if factor.is_column or not set(factor.variables) <= set(read):
+            continue
+        usable = is_spare & ~np.any([pd.isna(read[name]) for name in factor.variables], axis=0)
+        with contextlib.suppress(BunchregError):  # the term may be why these rows were dropped
+            own = {name: read[name][usable] for name in factor.variables}
+            if (found := levels_of(factor, own, design.encoder.objects)) is not None:
+                levels[factor.name] = found.unique()
+    return levels
+
+
+def _check_markers(parsed: ParsedFormula, needs: Needs) -> None:
+    if needs.marker is not None and parsed.kind != needs.marker:
+        example = _EXAMPLES[needs.marker]
+        raise FormulaError(f"This method needs {needs.marker}() in the formula: {example}")
+    if parsed.kind == "bunch" and len(parsed.marked) > 1 and not needs.several_treatments:
+        raise parsed.markers[-1].token.error(
+            "Every bunch() must name the same column. Only exogeneity_test(variant='dummy') takes "
+            "several bunched treatments."
+        )
+    for effect in parsed.effects:
+        if not set(effect.variables).isdisjoint([*parsed.marked, *parsed.outcome.variables]):
+            raise effect.token.error("fe() cannot involve the treatment or the outcome. Remove it.")
+
+
+def _origins(
+    parsed: ParsedFormula, source: Source, resolver: Resolver, read: Variables
+) -> list[tuple[str, str]]:
+    """The summary's lines on where the rows and the values came from."""
+    own = [name for name in resolver.borrowed if name in source]
+    bare = [term[0].name for term in (*parsed.interest.terms, *parsed.controls.terms)]
+    labels = [name for name in bare if isinstance(read.get(name), pd.Categorical)]
+    codes = [name for name in labels if holds_codes(source.column(name))]
+    lines = {
+        "Subgroup": source.subgroup,
+        "Data": "simulated" * source.simulated,
+        "Not in the data": f"{listing(own)}, taken from your own variables" * bool(own),
+        "Codes": f"{listing(codes)}: text that numbers would blur, so levels" * bool(codes),
+    }
+    return [(label, text) for label, text in lines.items() if text]
+
+
+def _on_complete_rows(
+    parsed: ParsedFormula,
+    source: Source,
+    read: Variables,
+    roles: Mapping[str, tuple[str, ...]],
+    shared: Shared,
+    needs: Needs,
+    facts: list[tuple[str, str]],
+) -> Design:
+    """A design that has its rows, weights, clusters and variables, but no columns yet."""
+    variables, has_point = dict(read), parsed.kind in ("bunch", "select")
+    for marker in parsed.markers if has_point else ():
+        name = marker.variables[0]
+        check_finite(name, variables[name][~np.isnan(variables[name])])
+        variables[name], moved = snap(variables[name], marker.at)
+        if moved:
+            facts.append(("Rounding", f"{rows(moved)} within rounding error of {marker.at:g}"))
+    keep = complete_rows(parsed, variables, roles, source, facts)
+    weights = variables[roles["weights"][0]] if "weights" in roles else np.ones(len(keep))
+    others = other_treatments(parsed, variables, weights, keep, facts)
+    sets = {effect.name: codes_of(variables[effect.name]) for effect in parsed.effects}
+    if sets and needs.absorbs:
+        if has_point:  # a point that does not fit the data is the first thing to mend
+            order_rows(parsed, variables, weights, np.flatnonzero(keep), needs.mass, [])
+        counts = weights if shared.get("weight_type") == "frequency" else np.ones(len(keep))
+        corners = corner_rows(parsed, variables, keep) if needs.drops_corners else []
+        without_lone_rows(list(sets.values()), counts, corners, keep, facts)
+    order, n_at = np.flatnonzero(keep), 0
+    points: tuple[Point, ...] = ()
+    if has_point:
+        order, points, n_at = order_rows(parsed, variables, weights, order, needs.mass, facts)
+    labels = {
+        name: values
+        if isinstance(values := variables[name], pd.Categorical)
+        else as_labels(source.column(name))
+        for name in roles.get("cluster", ())
+    }
+    clusters = cluster_codes(labels, order)
+    column, declared = roles.get("weights", [""])[0] or None, shared.get("weight_type")
+    weights, weighting = read_weights(column, weights[order], declared)
+    variables = {name: _used_values(values, order) for name, values in variables.items()}
+    return Design(
+        formula=parsed,
+        y=np.empty(len(order)),
+        matrix=np.empty((len(order), 0)),
+        columns=(),
+        weights=weights,
+        clusters=clusters[0] if clusters else None,
+        rows=order,
+        index=source.index,
+        variables=variables,
+        encoder=Encoder.empty(),
+        points=points,
+        n_at=n_at,
+        roles=roles,
+        weighting=weighting,
+        facts=tuple(facts),
+        second_clusters=clusters[1] if len(clusters) > 1 else None,
+        effects={n: codes_of(variables[n]) for n in sets} if needs.absorbs else {},
+        other_treatments=others,
+        n_offered=len(keep) if source.chosen is None else int(source.chosen.sum()),
+    )
+
+
+def _used_values(values: Values, order: Ints) -> Values:
+    """The values in the design's rows, without the levels that none of them has."""
+    if not isinstance(values, pd.Categorical):
+        return values[order]
+    codes = values.codes[order]
+    used = np.bincount(codes.astype(np.int64) + 1, minlength=len(values.categories) + 1)[1:] > 0
+    codes = np.append(np.cumsum(used) - 1, -1)[codes]
+    return pd.Categorical.from_codes(codes, values.categories[used], values.ordered)
+
+
+def _check_crossed(
+    parsed: ParsedFormula,
+    terms: Terms,
+    option: str,
+    crossed: bool,
+    variables: Variables,
+    resolver: Resolver,
+) -> None:
+    """Refuse an option that would make the design too wide, before any of it is made."""
+    regressors = (*parsed.interest.terms, *parsed.controls.terms)
+    width, own = (count_columns(t, variables, resolver.objects) for t in (regressors, terms.terms))
+    more = own * (1 + width * crossed)
+    check_size(width + more, len(next(iter(variables.values()))), more, option)
+
+
+def _register(source: Source, options: Mapping[str, Columns | None]) -> dict[str, tuple[str, ...]]:
+    roles = {}
+    for option, value in options.items():
+        if value is None:
+            continue
+        roles[option] = source.register_all(option, value)
+        if len(roles[option]) > (most := {"weights": 1, "cluster": 2}.get(option, np.inf)):
+            takes = "one column" if most == 1 else "one column or two"
+            raise OptionError(
+                f"{option} takes {takes}, not {len(roles[option])}. Choose or combine them."
+            )
+    return roles
+
+
+def _side_terms(option: str, value: str | Sequence[str], resolver: Resolver) -> Terms:
+    items = [value] if isinstance(value, str) else value
+    if not isinstance(items, list | tuple) or not all(isinstance(item, str) for item in items):
+        raise OptionError(f"{option} takes formula terms as text, such as 'age + C(region)'.")
+    tokens: list[Token] = []
+    for item in items:
+        tokens.append(Token("symbol", "+", 0, 1, item))
+        is_column = item in resolver.source
+        text = item.strip().removeprefix("~")
+        tokens += [Token("column", item, 0, 1, item)] if is_column else resolver.resolve(scan(text))
+    return parse_terms(tokens[1:])
+
+
+def _with_controls(
+    parsed: ParsedFormula,
+    terms: Terms,
+    supplied: Sequence[str],
+    option: str,
+    facts: list[tuple[str, str]],
+) -> ParsedFormula:
+    """The formula with those of `terms` that bring a variable which is no control yet."""
+    present = {
+        name
+        for term in (*parsed.interest.terms, *parsed.controls.terms)
+        if all(set(factor.variables).isdisjoint(parsed.marked) for factor in term)
+        for factor in term
+        for name in factor.variables
+    }
+    barred = {*parsed.marked, *parsed.outcome.variables, *supplied}
+    uses = {term: set(Terms((term,)).variables) for term in terms.terms}
+    new = [term for term, names in uses.items() if names - present and not names & barred]
+    if not new:
+        return parsed
+    names = listing(":".join(factor.name for factor in term) for term in new)
+    facts.append(("Added", f"{names} as a control in both steps, since {option} needs it"))
+    controls = replace(parsed.controls, terms=(*parsed.controls.terms, *new))
+    return replace(parsed, controls=controls, added=tuple(new))
+
+
+def _read_variables(
+    source: Source,
+    parsed: ParsedFormula,
+    side: Mapping[str, Terms],
+    roles: Mapping[str, tuple[str, ...]],
+    supplied: Sequence[str],
+) -> dict[str, Values]:
+    """Each column in use, as numbers or as labels according to how it is used."""
+    parts = [parsed.interest, parsed.controls, parsed.instruments, *side.values()]
+    factors = [parsed.outcome, *(f for part in parts for term in part.terms for f in term)]
+    uses: dict[str, set[str]] = {}
+    for factor in factors:
+        for name in factor.variables:
+            in_c = factor.is_column_in_c and name == factor.variables[0]
+            uses.setdefault(name, set()).add(
+                "C" if in_c else "bare" if factor.is_column else "call"
+            )
+    numeric = dict.fromkeys(roles.get("weights", ()), "weights column")
+    numeric |= dict.fromkeys(parsed.marked, "treatment" if parsed.kind != "select" else "column")
+    if parsed.outcome.is_column:
+        numeric[parsed.outcome.name] = "outcome"
+    variables: dict[str, Values] = {}
+    for name in dict.fromkeys([*uses, *numeric, *(n for names in roles.values() for n in names)]):
+        if name in supplied:
+            continue
+        column = source.column(name)
+        if name in numeric:
+            variables[name] = as_numbers(name, column, numeric[name])
+        elif name not in uses or uses[name] == {"C"}:
+            variables[name] = as_labels(column)
+        else:
+            variables[name] = as_variable(name, column, in_call="bare" not in uses[name])
+    return variables
+
+
+def _outcome(parsed: ParsedFormula, variables: Variables, objects: Scope, unseen: int) -> Floats:
+    names = parsed.outcome.variables
+    seen = ~np.any([pd.isna(variables[name]) for name in names], axis=0)
+    seen[:unseen] = False
+    if not seen.any():
+        raise DataError(f"No selected row has {listing(names)}. Check the column.")
+    y = evaluate_outcome(parsed.outcome, {name: variables[name][seen] for name in names}, objects)
+    if y.min() == y.max():
+        raise DataError(
+            f"The outcome {parsed.outcome.name} is {y[0]:g} in every row used. Check the column."
+        )
+    outcome = np.full(len(seen), np.nan)
+    outcome[seen] = y
+    return outcome
+
+
+def _regressors(
+    parsed: ParsedFormula, variables: dict[str, Values], objects: Scope
+) -> tuple[Floats, tuple[Column, ...], Encoder]:
+    """All parts in one matrix, so that they share one intercept and one set of baselines."""
+    parts = {
+        "interest": parsed.interest,
+        "control": parsed.controls,
+        "instrument": parsed.instruments,
+    }
+    terms, roles = [], {}
+    for role, part in parts.items():
+        for term in part.terms:
+            if frozenset(term) not in roles:
+                roles[frozenset(term)] = role
+                terms.append(term)
+    intercept = (parsed.interest.intercept and parsed.controls.intercept) or bool(parsed.effects)
+    effects = {effect.name for effect in parsed.effects}
+    matrix, encoder = encode(terms, intercept, variables, objects)
+    columns = []
+    for place, (name, (term, coded)) in enumerate(zip(encoder.names, encoder.layout, strict=True)):
+        used = frozenset(variable for factor in term for variable in factor.variables)
+        is_shown = not (effects and (not term or used <= effects))
+        columns.append(Column(name, used, roles.get(frozenset(term), "control"), is_shown))
+        if term and coded is None:
+            variables[name] = matrix[:, place]  # a view, so that the column is held once
+    name, count = Counter(encoder.names).most_common(1)[0] if columns else ("", 0)
+    if count > 1:
+        raise FormulaError(f"Two columns of the design are named {name!r}. Rename one in the data.")
+    if not any(column.role == "interest" for column in columns):
+        raise DataError(
+            f"{listing(parsed.interest.variables)} has one level in the rows used, so it has no "
+            "effect to estimate. Check the column."
+        )
+    return matrix, tuple(columns), encoder

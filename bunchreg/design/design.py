@@ -1,0 +1,233 @@
+"""What every estimator starts from: finite float64 arrays, their names, and row ids."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from bunchreg.core.arrays import Floats, Ints, Mask, Values
+from bunchreg.data.weights import Weighting
+from bunchreg.design.effects import absorbed_count
+from bunchreg.design.encode import INTERCEPT, Column, Encoder, Variables, encode
+from bunchreg.design.point import Point
+from bunchreg.design.reading import Reading
+from bunchreg.design.recipes import Recipe
+from bunchreg.formula.parse import ParsedFormula
+from bunchreg.formula.terms import Terms
+from bunchreg.numerics.absorb import Effects, within
+from bunchreg.numerics.linear import Basis, orthonormalise
+from bunchreg.numerics.weighted import renumbered
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The rows used, with those at the point first so that each group is a slice."""
+
+    formula: ParsedFormula
+    y: Floats
+    matrix: Floats
+    columns: tuple[Column, ...]
+    weights: Floats  # scaled so that their sum is the effective number of rows
+    clusters: Ints | None
+    rows: Ints  # positions in the user's data
+    index: pd.Index  # the user's whole index
+    variables: Variables
+    encoder: Encoder
+    points: tuple[Point, ...] = ()
+    n_at: int = 0
+    roles: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # option -> its columns
+    side_terms: Mapping[str, Terms] = field(default_factory=dict)
+    weighting: Weighting = field(default_factory=Weighting)
+    recipes: Mapping[str, Recipe] = field(default_factory=dict)  # of ready-made columns
+    recognises: bool = True  # such columns
+    reading: Reading = field(default_factory=Reading)  # for new rows
+    facts: tuple[tuple[str, str], ...] = ()
+    warnings: tuple[str, ...] = ()
+    second_clusters: Ints | None = None  # for two-way clustering; never fewer than `clusters`
+    effects: Mapping[str, Ints] = field(default_factory=dict)  # the sets that are absorbed
+    other_treatments: tuple[Point, ...] = ()
+    n_offered: int = 0  # the rows of the data, or of the subgroup
+
+    @property
+    def n(self) -> int:
+        return len(self.y)
+
+    @property
+    def point(self) -> Point:
+        return self.points[0]
+
+    @cached_property
+    def dose(self) -> Floats:
+        """Each row's distance beyond the point."""
+        return self.point.dose(self.variables[self.point.variable])
+
+    @property
+    def bunched(self) -> slice:
+        return slice(self.n_at)
+
+    @property
+    def unbunched(self) -> slice:
+        return slice(self.n_at, None)
+
+    @property
+    def n_clusters(self) -> int | None:
+        return None if self.clusters is None else int(self.clusters.max()) + 1
+
+    def names(self, positions: Sequence[int] | Ints) -> list[str]:
+        return [self.columns[position].name for position in positions]
+
+    def with_role(self, *roles: str) -> list[int]:
+        return [place for place, column in enumerate(self.columns) if column.role in roles]
+
+    @property
+    def regressors(self) -> list[int]:
+        """The positions of the terms of interest and the controls."""
+        return self.with_role("interest", "control")
+
+    @property
+    def treated(self) -> list[int]:
+        """Regressors that are functions of the bunched or endogenous variables."""
+        marked = self.formula.marked
+        return [p for p in self.regressors if not self.columns[p].variables.isdisjoint(marked)]
+
+    @property
+    def exogenous(self) -> list[int]:
+        """The other regressors, the intercept first."""
+        treated = set(self.treated)
+        return [place for place in self.regressors if place not in treated]
+
+    @property
+    def has_intercept(self) -> bool:
+        return self.columns[0].name == INTERCEPT and not self.columns[0].variables
+
+    @property
+    def control_variables(self) -> list[str]:
+        """The user's columns behind the regressors, apart from the marked ones and theirs."""
+        used = [*self.formula.interest.variables, *self.formula.controls.variables]
+        used += [
+            name for c, r in self.recipes.items() if c in used and r.text for name in r.sources
+        ]
+        return [name for name in dict.fromkeys(used) if not self.follows_treatment(name)]
+
+    def follows_treatment(self, name: str) -> bool:
+        """Whether a variable is marked, or is a ready-made function of one that is."""
+        sources = self.recipes[name].sources if name in self.recipes else ()
+        return name in self.formula.marked or any(map(self.follows_treatment, sources))
+
+    def is_categorical(self, name: str) -> bool:
+        return name in self.encoder.categorical or isinstance(self.variables[name], pd.Categorical)
+
+    def basis(self, positions: Sequence[int], subset: slice = slice(None)) -> Basis:
+        """An orthonormal basis, on some rows, for these columns of `working(subset)`."""
+        key = (tuple(positions), subset.start, subset.stop)
+        if key not in self._bases:
+            matrix = self.working(subset)[subset]
+            self._bases[key] = orthonormalise(matrix, self.weights[subset], positions)
+        return self._bases[key]
+
+    @cached_property
+    def absorber(self) -> Effects | None:
+        """The absorbed effects, if there are any."""
+        return Effects(list(self.effects.values())) if self.effects else None
+
+    @cached_property
+    def n_absorbed(self) -> int:
+        """The coefficients that the absorbed effects cost, for small-sample factors."""
+        clusters = [c for c in (self.clusters, self.second_clusters) if c is not None]
+        return absorbed_count(list(self.effects.values()), clusters)
+
+    def weights_in(self, subset: slice) -> Floats:
+        """The weights, with zeros outside some rows."""
+        weights = np.zeros(self.n)
+        weights[subset] = self.weights[subset]
+        return weights
+
+    def working(self, subset: slice = slice(None)) -> Floats:
+        """The matrix, less the absorbed effects as some rows estimate them."""
+        return self._within(subset)[0]
+
+    @property
+    def working_y(self) -> Floats:
+        """The outcome, less the absorbed effects."""
+        return self._within(slice(None))[1]
+
+    def _within(self, subset: slice) -> list[Floats]:
+        key = (subset.start, subset.stop)
+        if self.effects and key not in self._demeaned:
+            matrix, y = within(self.absorber, self.weights_in(subset), self.matrix, self.y)
+            probe = slice(None, None, max(1, self.n // 2_000))
+            # What is left of a column that the effects explain is rounding error, not variation.
+            for place in np.flatnonzero(
+                matrix[subset][probe].std(0)
+                <= 1e-7 * self.matrix[probe].std(0) + 1e-12 * np.abs(self.matrix[0])
+            ):
+                raw = self.matrix[:, place]
+                if place and matrix[subset, place].std() <= 1e-7 * raw.std() + 1e-12 * abs(raw[0]):
+                    matrix[:, place] = 0
+            self._demeaned[key] = [matrix, y]
+        return self._demeaned.get(key, [self.matrix, self.y])
+
+    @cached_property
+    def _demeaned(self) -> dict[tuple[int, int], list[Floats]]:
+        return {}
+
+    def __getstate__(self) -> dict[str, object]:
+        """Without the demeaned copies, which are large and quick to make again."""
+        return {key: value for key, value in vars(self).items() if key != "_demeaned"}
+
+    @cached_property
+    def _bases(self) -> dict[tuple[tuple[int, ...], int, int], Basis]:
+        return {}
+
+    def per_row(self, columns: Mapping[str, Values]) -> pd.DataFrame:
+        """Values for the rows used, on the user's whole index and missing elsewhere."""
+        frame = pd.DataFrame(dict(columns), index=self.rows).reindex(range(len(self.index)))
+        return frame.set_axis(self.index)
+
+    def noting(self, *warnings: str) -> "Design":
+        """The design with more warnings."""
+        noted = replace(self, warnings=(*self.warnings, *warnings))
+        vars(noted).update(_bases=self._bases, _demeaned=self._demeaned)
+        return noted
+
+    def side_matrix(self, terms: Terms, supplied: Variables) -> tuple[Floats, list[str]]:
+        """The matrix of an option written as formula terms, with an intercept."""
+        variables = {**self.variables, **supplied}
+        if self.weights.all():
+            matrix, encoder = encode(terms.terms, True, variables, self.encoder.objects)
+        else:  # rows that are only predicted for must not move knots or centres
+            own = {name: values[self.weights > 0] for name, values in variables.items()}
+            encoder = encode(terms.terms, True, own, self.encoder.objects)[1]
+            matrix = encoder.matrix(variables)
+        return matrix, list(encoder.names)
+
+    def with_doses(self, dose: Floats, fact: tuple[str, str]) -> "Design":
+        """The design with other doses, for a treatment that enters as itself alone."""
+        values, matrix = self.point.value(dose), self.matrix.copy()
+        matrix[:, self.treated] = values[:, None]
+        moved = replace(
+            self, matrix=matrix, variables={**self.variables, self.point.variable: values}
+        )
+        return moved.taking(np.argsort(dose > 0, kind="stable"), int(np.sum(dose == 0)), fact)
+
+    def taking(self, keep: Mask | Ints, n_at: int, *facts: tuple[str, str]) -> "Design":
+        """The design on these rows, in this order, of which the first `n_at` are at the point."""
+        clusters, second = (
+            None if codes is None else renumbered(codes[keep])
+            for codes in (self.clusters, self.second_clusters)
+        )
+        return replace(
+            self,
+            y=self.y[keep],
+            matrix=self.matrix[keep],
+            weights=self.weights[keep],
+            clusters=clusters,
+            second_clusters=second,
+            effects={name: renumbered(codes[keep]) for name, codes in self.effects.items()},
+            rows=self.rows[keep],
+            variables={name: values[keep] for name, values in self.variables.items()},
+            n_at=n_at,
+            facts=(*self.facts, *facts),
+        )

@@ -1,0 +1,107 @@
+"""Finding the mass point and the side on which the other rows lie."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bunchreg.core.arrays import Floats
+from bunchreg.core.phrases import rows
+from bunchreg.errors import DataError
+from bunchreg.formula.parse import Marker
+
+
+@dataclass(frozen=True)
+class Point:
+    """A bunching or censoring point. `sign` is +1 when the other rows lie above it."""
+
+    variable: str
+    at: float
+    sign: int
+    has_mass: bool = True
+    step: float | None = None  # as the formula declares it; 0 for a continuous treatment
+
+    @property
+    def side(self) -> str:
+        return "above" if self.sign > 0 else "below"
+
+    def __str__(self) -> str:
+        return f"{self.variable} = {self.at:g}"
+
+    def dose(self, values: Floats) -> Floats:
+        """Distance from the point, positive on the side of the other rows."""
+        return self.sign * (values - self.at) + 0.0
+
+    def value(self, dose: Floats) -> Floats:
+        """The inverse of `dose`."""
+        return self.at + self.sign * dose
+
+
+def snap(values: Floats, at: float, like: Floats | None = None) -> tuple[Floats, int]:
+    """Set to `at` the values that differ from it by rounding alone, and count them.
+
+    New rows are judged by the size of the fit's values, `like`, and not by one another.
+    """
+    distance = np.abs(values - at)
+    away = distance if like is None else np.abs(like - at)
+    away = away[away > 0]
+    typical = np.quantile(away[:: max(1, len(away) // 10_000)], 0.99) if len(away) else 0.0
+    close = distance <= 1e-13 * typical + 4 * np.spacing(abs(at))
+    if abs(at) < 1e30 and (like is not None or not close.any()):
+        close |= values == float(np.float32(at))
+    moved = np.count_nonzero(close & (distance > 0))
+    return (np.where(close, at, values) if moved else values), int(moved)
+
+
+def describe_masses(name: str, values: Floats) -> str:
+    distinct, counts = np.unique(values, return_counts=True)
+    top = [place for place in np.argsort(-counts, kind="stable")[:3] if counts[place] > 1]
+    masses = ", ".join(f"{distinct[p]:.9g} ({counts[p] / len(values):.1%})" for p in top)
+    found = f"its largest mass points are {masses}" if top else "no value is repeated"
+    return f"{name!r} ranges from {distinct[0]:.9g} to {distinct[-1]:.9g}, and {found}."
+
+
+def locate(marker: Marker, values: Floats, weights: Floats, needs_mass: bool) -> Point:
+    """Check a marker against the data, and infer its side."""
+    name, at = marker.variables[0], marker.at
+    call = f"{marker.kind}({name}, at={at:g}"
+    below, above = np.count_nonzero(values < at), np.count_nonzero(values > at)
+    count = len(values) - below - above
+
+    def refuse(problem: str, remedy: str) -> DataError:
+        return DataError(f"{problem}. {describe_masses(name, values)} {remedy}")
+
+    # One row is no mass point, unless its weight says that it stands for several.
+    has_mass = count > 1 or weights[values == at].sum() >= 2
+    if not has_mass and (needs_mass or not (below and above)):
+        found = "Only one row has" if count else "No rows have"
+        remedy = "Set at= to the value where it piles up."
+        if marker.kind == "select":
+            remedy += (
+                " Keep the rows that are not selected, and use controls that they have too. If "
+                f"{name} is missing for them, fill it in with data[{name!r}].fillna({at:g})."
+            )
+        raise refuse(f"{found} {name} = {at:g}", remedy)
+    if not below and not above:
+        raise refuse(f"All rows have {name} = {at:g}", "The method needs rows off the point too.")
+    if marker.side is None and below and above:
+        raise refuse(
+            f"{name} = {at:g} is an interior point, with {rows(below)} below and {above:,} above",
+            "If some values are codes for missing data, set them to NaN. Otherwise say where "
+            f"the rows to compare lie: {call}, side='above') or side='below'.",
+        )
+    sign = 1 if (marker.side or ("above" if above else "below")) == "above" else -1
+    point = Point(name, at, sign, bool(has_mass))
+    others = values[point.dose(values) > 0]
+    if not len(others):
+        raise refuse(f"No rows lie {point.side} {point}", "Change side=, or leave it out.")
+    if others.min() == others.max():
+        raise refuse(
+            f"{name!r} takes only one other value, {others[0]:g}",
+            "The methods need a dose that varies: "
+            + (
+                "select on the amount, such as hours worked."
+                if marker.kind == "select"
+                else f"for a binary treatment with an instrument, use endog({name})."
+            ),
+        )
+    return point

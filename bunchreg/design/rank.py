@@ -1,0 +1,117 @@
+"""Keeping a design of full rank as rows go and columns come."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from bunchreg.core.arrays import Floats, Mask
+from bunchreg.core.phrases import listing, rows
+from bunchreg.design.design import Design
+from bunchreg.design.effects import absorbed_count
+from bunchreg.design.encode import Column
+from bunchreg.errors import DataError
+from bunchreg.numerics.linear import Basis
+
+
+def keeping(design: Design, keep: Mask, reason: str) -> Design:
+    """The design on some of its rows; the others are counted in the summary."""
+    fact = ("Set aside", f"{rows(np.count_nonzero(~keep))} {reason}")
+    return of_full_rank(design.taking(keep, int(keep[: design.n_at].sum()), fact))
+
+
+def without_levels(design: Design, holders: Mask, levels: Sequence[str], reason: str) -> Design:
+    """Set aside whole groups. Their dummies go with them, and need no warning of their own."""
+    smaller = keeping(design, ~holders, f"with {listing(levels)}")
+    return replace(smaller, warnings=design.warnings).noting(
+        f"All rows with {listing(levels)} {reason}: {rows(holders.sum())} set aside. "
+        "Merge groups to keep them."
+    )
+
+
+def adding(
+    design: Design, matrix: Floats, columns: Sequence[Column], quietly: bool = False
+) -> Design:
+    """The design with more columns. Redundant ones are dropped, with a warning or not."""
+    wider = of_full_rank(
+        replace(
+            design,
+            matrix=np.column_stack([design.matrix, matrix]),
+            columns=(*design.columns, *columns),
+        )
+    )
+    return replace(wider, warnings=design.warnings) if quietly else wider
+
+
+def of_full_rank(design: Design) -> Design:
+    """Drop collinear controls and instruments; refuse a collinear term of interest."""
+    sets = list(design.effects.values())
+    width = len(design.columns) + sum(int(codes.max()) for codes in sets)
+    if design.n <= width:  # only then is it worth finding the redundant levels
+        width = len(design.columns) + absorbed_count(sets, [])
+    if design.n <= width:
+        raise DataError(
+            f"There are fewer rows than columns to estimate: {rows(design.n)} for "
+            f"{width:,} columns. Use fewer terms or more data."
+        )
+    beside = " or the fixed effects" * bool(design.formula.effects)
+    treated, interest = design.treated, design.with_role("interest")
+    last = [place for place in interest if place not in treated] + treated
+    first = [place for place in design.regressors if place not in last]
+    instruments = design.with_role("instrument")
+    kept = set(design.basis(first + last).kept)
+    if lost := [place for place in last if place not in kept]:
+        alone = design.basis([0] * design.has_intercept + last).kept
+        for place in lost:
+            if place in treated or place in alone or not kept.intersection(interest):
+                raise DataError(
+                    f"{design.columns[place].name} is constant or collinear with the other "
+                    f"terms{beside}, so its effect is not identified. Remove the term that "
+                    "repeats it."
+                )
+    if instruments:
+        exogenous = [place for place in design.exogenous if place in kept]
+        kept.update(design.basis(exogenous + instruments).kept)
+    if len(kept) == len(design.columns):
+        return design
+    dropped = [c.name for p, c in enumerate(design.columns) if p not in kept and c.is_shown]
+    text = f"Dropped as constant or collinear with other terms: {listing(dropped, 12)}."
+    text += " The fixed effects count as terms." * bool(beside)
+    return replace(
+        design,
+        matrix=design.matrix[:, sorted(kept)],
+        columns=tuple(design.columns[place] for place in sorted(kept)),
+    ).noting(*[text] * bool(dropped))
+
+
+def levels_absent(design: Design, subset: slice) -> tuple[list[str], Mask]:
+    """The categorical or binary levels that `subset` never takes, and their rows."""
+    absent, holders = [], np.zeros(design.n, dtype=bool)
+    for name in design.control_variables:
+        labels = pd.Series(design.variables[name])
+        if design.is_categorical(name) or labels.nunique() == 2:
+            missing = list(set(labels.unique()) - set(labels.iloc[subset].unique()))
+            texts = [f"{v:g}" if isinstance(v, float) else str(v) for v in missing]
+            absent += [f"{name} = {text}" for text in sorted(texts)]
+            holders |= labels.isin(missing).to_numpy()
+    return absent, holders
+
+
+def require_variation(design: Design, positions: Sequence[int], subset: slice, where: str) -> Basis:
+    """A basis on some rows, or an error naming what does not vary there."""
+    basis = design.basis(positions, subset)
+    count = len(design.y[subset])
+    if count <= len(positions):
+        raise DataError(
+            f"There are only {rows(count)} {where}, for {len(positions)} columns. "
+            "Use fewer controls or more data."
+        )
+    if lost := [place for place in positions if place not in basis.kept]:
+        levels = levels_absent(design, subset)[0]
+        cause = f": no such row has {listing(levels)}" if levels else ""
+        raise DataError(
+            f"{listing(design.names(lost))} cannot be estimated from the rows {where}{cause}. "
+            "Merge the level with another, or drop its rows or the term."
+        )
+    return basis

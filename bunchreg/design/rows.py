@@ -1,0 +1,150 @@
+"""Which of the user's rows a design uses, and in what order."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from bunchreg.core.arrays import Floats, Ints, Mask
+from bunchreg.core.phrases import listing, rows
+from bunchreg.data.source import Source
+from bunchreg.design.effects import lone_rows
+from bunchreg.design.encode import (
+    Variables,
+    check_finite,
+)
+from bunchreg.design.point import Point, describe_masses, locate
+from bunchreg.errors import DataError
+from bunchreg.formula.parse import ParsedFormula
+from bunchreg.numerics.weighted import renumbered
+
+
+def _outcome_only(parsed: ParsedFormula) -> set[str]:
+    """In a selection model, the variables that nothing but the outcome uses."""
+    if parsed.kind != "select":
+        return set()
+    parts = (parsed.interest, parsed.controls, parsed.instruments)
+    elsewhere = {*parsed.marked, *(name for part in parts for name in part.variables)}
+    return set(parsed.outcome.variables) - elsewhere
+
+
+def complete_rows(
+    parsed: ParsedFormula,
+    variables: Variables,
+    roles: Mapping[str, tuple[str, ...]],
+    source: Source,
+    facts: list[tuple[str, str]],
+) -> Mask:
+    """Those of the subgroup, if there is one, that have every value and some weight."""
+    keep = np.ones(len(source.index), dtype=bool) if source.chosen is None else source.chosen.copy()
+    offered = np.count_nonzero(keep)
+    missing = {name: np.asarray(pd.isna(values)) & keep for name, values in variables.items()}
+    # The first stage needs the rows with no outcome, whether or not they are selected.
+    for name in _outcome_only(parsed):
+        del missing[name]
+    for mask in missing.values():
+        keep &= ~mask
+    counts = listing((f"{name}: {m.sum():,}" for name, m in missing.items() if m.any()), 20)
+    if not keep.any():
+        raise DataError(f"No row is complete. Missing values: {counts}. Drop the emptiest column.")
+    if counts:
+        facts.append(
+            ("Dropped", f"{rows(offered - np.count_nonzero(keep))} with missing values ({counts})")
+        )
+    for name in roles.get("weights", ()):
+        weights = variables[name]
+        check_finite(f"The weights column {name!r}", weights[keep])
+        if negative := np.count_nonzero(weights[keep] < 0):
+            raise DataError(
+                f"{name!r} has negative weights in {rows(negative)}. Correct or drop them."
+            )
+        if zero := np.count_nonzero(weights[keep] == 0):
+            facts.append(("Set aside", f"{rows(zero)} with zero weight"))
+            keep &= weights != 0
+        if not keep.any():
+            raise DataError(f"All weights in {name!r} are zero. Check the column.")
+    return keep
+
+
+def order_rows(
+    parsed: ParsedFormula,
+    variables: Variables,
+    weights: Floats,
+    complete: Ints,
+    needs_mass: bool,
+    facts: list[tuple[str, str]],
+) -> tuple[Ints, tuple[Point, ...], int]:
+    """The rows at the point and then those beyond it. With no mass, the far side leads."""
+    first, *further = [m for m in parsed.markers if m.variables == parsed.markers[0].variables]
+    values = variables[first.variables[0]][complete]
+    point = locate(first, values, weights[complete], needs_mass)
+    dose = point.dose(values)
+    leading = dose == 0 if point.has_mass else dose <= 0
+    if point.has_mass and (dose < 0).any():
+        facts.append(("Set aside", f"{rows((dose < 0).sum())} on the other side of {point}"))
+    for marker in further:
+        if np.count_nonzero((values == marker.at) & (dose > 0)) < 2:
+            raise DataError(
+                f"There is no mass at the second point, {marker.at:g}, {point.side} {point}. "
+                f"{describe_masses(point.variable, values)} Change its at=, or remove it."
+            )
+    step = next((marker.step for marker in (first, *further) if marker.step is not None), None)
+    points = (
+        replace(point, step=step),
+        *(Point(point.variable, marker.at, -point.sign) for marker in further),
+    )
+    return np.concatenate([complete[leading], complete[dose > 0]]), points, int(leading.sum())
+
+
+def other_treatments(
+    parsed: ParsedFormula,
+    variables: Variables,
+    weights: Floats,
+    keep: Mask,
+    facts: list[tuple[str, str]],
+) -> tuple[Point, ...]:
+    """The points of bunched treatments after the first. Rows beyond them leave `keep`."""
+    points: list[Point] = []
+    for marker in parsed.markers if parsed.kind == "bunch" else ():
+        if marker.variables != parsed.markers[0].variables:
+            values = variables[marker.variables[0]]
+            points.append(point := locate(marker, values[keep], weights[keep], needs_mass=True))
+            if beyond := np.count_nonzero(keep & (point.dose(values) < 0)):
+                facts.append(("Set aside", f"{rows(beyond)} on the other side of {point}"))
+                keep &= ~(point.dose(values) < 0)
+    return tuple(points)
+
+
+def cluster_codes(labels: Mapping[str, pd.Categorical], order: Ints) -> list[Ints]:
+    """Each way of clustering, the one with the fewest clusters first."""
+    found = {name: renumbered(part.codes[order].astype(np.int64)) for name, part in labels.items()}
+    for name, codes in found.items():
+        if codes.max() == 0:
+            raise DataError(f"{name!r} has only one cluster. Cluster on a column with many groups.")
+    return sorted(found.values(), key=lambda codes: codes.max())
+
+
+def corner_rows(parsed: ParsedFormula, variables: Variables, keep: Mask) -> list[Mask]:
+    """The rows at the point, and at any other marked point that ends the range."""
+    values, (first, *others) = variables[parsed.marked[0]], parsed.markers
+    ends = values[keep].min(), values[keep].max()
+    beyond = {"above": values < first.at, "below": values > first.at}.get(str(first.side), False)
+    return [(values == first.at) | beyond, *(values == m.at for m in others if m.at in ends)]
+
+
+def without_lone_rows(
+    sets: list[Ints], counts: Floats, corners: list[Mask], keep: Mask, facts: list[tuple[str, str]]
+) -> None:
+    """Take out of `keep` the rows that tell nothing once their level has an effect of its own."""
+    kept = [codes[keep].astype(np.int64) for codes in sets]
+    single, stuck = lone_rows(kept, counts[keep], [corner[keep] for corner in corners])
+    if (single | stuck).all():
+        raise DataError(
+            "No row is left once each level of the fixed effects has its own coefficient: every "
+            "level has one row, or lies wholly at the point. Use coarser groups."
+        )
+    reasons = {"alone in a level (singletons)": single, "in levels that are wholly bunched": stuck}
+    counted = [f"{rows(lost.sum())} {reason}" for reason, lost in reasons.items() if lost.any()]
+    facts += [("Set aside", " and ".join(counted))] * bool(counted)
+    keep[keep] = ~(single | stuck)

@@ -1,0 +1,120 @@
+"""Ordinary slips in preparing data, each of which would otherwise give a confident wrong number."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from typing import SupportsInt
+
+import numpy as np
+import pandas as pd
+
+from bunchreg.core.arrays import Floats, Values
+from bunchreg.core.phrases import listing, rows
+from bunchreg.data.labels import label_slips
+from bunchreg.data.source import Source
+from bunchreg.design.design import Design
+
+_CODES = (99.0, 99.9, 99.99, 999.0, 999.9, 999.99, 9999.0, 99999.0, 999999.0, 9999999.0, 99999999.0)
+_NEGATIVE_CODES = (-9.0, -99.0, -999.0, -9999.0, -99999.0)
+
+
+def find_slips(
+    design: Design,
+    source: Source,
+    read: Mapping[str, Values],
+    labels: Mapping[str, pd.Categorical],
+) -> list[str]:
+    """Warnings about the rows used. `read` and `labels` have columns on all the user's rows."""
+    found = [*_total_row(design, read), *_exact_fit(design)]
+    for name, values in labels.items():
+        if values.categories.dtype.kind not in "iufbM":
+            used = np.sort(design.rows)
+            found += label_slips(name, source.column(name).iloc[used], values[used])
+    for name, values in read.items():
+        is_weights = name in design.roles.get("weights", ())
+        if not (isinstance(values, pd.Categorical) or is_weights or design.is_categorical(name)):
+            found += _missing_codes(design, name)
+    return found
+
+
+def _total_row(design: Design, read: Mapping[str, Values]) -> Iterator[str]:
+    """A row that is the sum of all the others, as a spreadsheet's last one often is."""
+    candidates = defaultdict(list)
+    for name, values in read.items():
+        if isinstance(values, pd.Categorical) or len(values) < 12:
+            continue
+        total = values.sum()
+        total = np.nansum(values) if np.isnan(total) else total
+        sizes = np.abs(np.nan_to_num(values[:: max(1, len(values) // 500)]))
+        if not abs(total) > 6 * np.quantile(sizes, 0.95) > 0:
+            continue  # one row's worth, which any row might equal
+        for row in np.flatnonzero(np.abs(2 * values - total) <= 1e-4 * abs(total)):
+            candidates[row].append(name)
+    for row, names in candidates.items():
+        if row in design.rows and (len(names) > 1 or row in (0, len(design.index) - 1)):
+            yield (
+                f"The row labelled {design.index[[row]].tolist()[0]!r} is the sum of the other "
+                f"rows in {listing(names)}, like a Total row. Drop it."
+            )
+
+
+def _missing_codes(design: Design, name: str) -> Iterator[str]:
+    """A run of nines that stands apart from the other values, as a code for "unknown" does."""
+    values = design.variables[name]
+    if name in design.formula.outcome.variables:
+        values = values[~np.isnan(values)]
+    declared = [point.at for point in design.points if point.variable == name]
+    largest, least = float(values.max()), float(values.min())
+    suspects: list[tuple[float, SupportsInt]] = []
+    for code in _CODES:
+        # Surveys also use the values just below, such as 97 and 98 for a refusal.
+        if code - 2 * (code % 1 == 0) - 1e-4 <= largest <= code + 1e-4 and largest not in declared:
+            is_code = values >= code - 3 * (code % 1 == 0) - 1e-4
+            if _stands_apart(values, is_code, code, name in design.formula.marked):
+                suspects.append((largest, np.count_nonzero(values == largest)))
+    if least in _NEGATIVE_CODES and least not in declared:
+        others = values[values > least]
+        if len(others) and others.min() >= 0 and len(np.unique(others)) > 1:
+            suspects.append((least, len(values) - len(others)))
+    for code, count in suspects:
+        yield (
+            f"{name} is {code:.10g} in {rows(count)}, far from its other values. If that is a code "
+            "for unknown, set it to missing."
+        )
+
+
+def _stands_apart(values: Floats, is_code: Floats, code: float, is_dose: bool) -> bool:
+    others, count = values[~is_code], np.count_nonzero(is_code)
+    if not (len(others) and np.ptp(others)) or (values[is_code] % 1 != 0).any() != (code % 1 != 0):
+        return False
+    below = np.count_nonzero(others > code / 2)
+    # Other variables may well be top-coded, so they must leave a wide gap.
+    return bool(
+        count > 2 * below + 2 if is_dose and below else below <= count / 50 and others.max() > 0
+    )
+
+
+def _exact_fit(design: Design) -> Iterator[str]:
+    """An outcome that the regressors give exactly leaves standard errors of rounding noise."""
+    seen = ~np.isnan(design.y)
+    if not design.has_intercept or not seen.all():
+        matrix = design.matrix[np.flatnonzero(seen)[: 50 + 5 * len(design.columns)]]
+        y = design.y[seen][: len(matrix)]
+        left = (
+            y
+            - matrix[:, design.regressors]
+            @ np.linalg.lstsq(matrix[:, design.regressors], y, rcond=None)[0]
+        )
+        is_exact = len(y) > 2 * len(design.columns) and left.std() < 1e-6 * y.std()
+    else:
+        basis, share = (
+            design.basis(design.exogenous + design.treated),
+            design.weights / design.weights.sum(),
+        )
+        y = design.working_y - share @ design.working_y
+        explained = ((share * y) @ design.working())[basis.kept] @ basis.rotation
+        is_exact = abs(share @ y**2 - explained @ explained) < 1e-10 * design.y.var()
+    if is_exact:
+        yield (
+            f"The regressors fit {design.formula.outcome.name} exactly, so the standard errors and "
+            "stars mean nothing. Is it among them under another name, or computed from them?"
+        )

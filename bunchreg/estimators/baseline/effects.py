@@ -1,0 +1,127 @@
+"""Average marginal effects of least squares, 2SLS and the probits."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from bunchreg.core.arrays import Floats, Ints
+from bunchreg.core.keywords import Level
+from bunchreg.core.phrases import listing, nearest
+from bunchreg.design.counterfactual import matrix_at, slope_matrix, steps_in
+from bunchreg.design.design import Design
+from bunchreg.design.ready_made import bases_first, moved_with, with_functions_of
+from bunchreg.errors import OptionError
+from bunchreg.estimators.shared.marginal import (
+    chosen_rows,
+    require_within,
+    rows_phrase,
+    slope_contrast,
+    steps_left_out,
+)
+from bunchreg.inference.estimates import Estimates
+from bunchreg.numerics.families import NORMAL
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """Marginal effects, and what their summary says of them."""
+
+    estimates: Estimates
+    variables: list[str]
+    settings: list[tuple[str, str]]
+    warnings: list[str]
+
+
+def _variables(design: Design, variable: str | None) -> tuple[Design, list[str], list[str]]:
+    """The design that knows the ready-made functions, the variables, and why any is left out."""
+    formula = design.formula
+    regressors = list(dict.fromkeys([*formula.interest.variables, *design.control_variables]))
+    if variable is not None and variable not in regressors:
+        raise OptionError(
+            f"variable={variable!r} is not among the regressors.{nearest(variable, regressors)} "
+            f"They are {listing(regressors, 12)}."
+        )
+    numeric = [name for name in formula.interest.variables if not design.is_categorical(name)]
+    marked = [name for name in numeric if name in formula.marked]
+    asked = [variable] if variable else marked or numeric or formula.interest.variables[:1]
+    refusals = {}
+    for name in bases_first(design, list(asked)):
+        if variable or not (name in design.recipes and design.recipes[name].text):
+            design = with_functions_of(design, [name])
+            refusals[name] = _why_no_slope(design, name)
+    names = [name for name in asked if name in refusals and not refusals[name]]
+    if not names:
+        raise OptionError(next(iter(refusals.values()), "Name the variable in variable=."))
+    return design, names, [reason for reason in refusals.values() if reason]
+
+
+def _why_no_slope(design: Design, name: str) -> str:
+    """Why the fit says nothing of the slope in a variable; empty if it does."""
+    if design.is_categorical(name):
+        return f"{name} enters as categories, so it has no slope. Read its params."
+    values = design.variables[name] - design.variables[name].mean()
+    if design.absorber is not None:
+        left = values - design.absorber.weighted(design.weights).fit(design.weights * values)
+        if np.abs(left).max() <= 1e-6 * np.abs(values).max():
+            return f"The fixed effects absorb {name}, so its slope is unknown. Leave them out."
+    places = [place for place, column in enumerate(design.columns) if name in column.variables]
+    if not places:
+        return f"{name} was dropped from the fit, so its slope is unknown. Choose another variable."
+    if places == steps_in(design, name):
+        return f"{name} enters only through steps, so it has no slope. Read its params."
+    return ""
+
+
+def _probit_slope(
+    design: Design, every: Estimates, rows: Ints, at: float | None, name: str
+) -> tuple[float, Floats]:
+    """The mean slope of the probability, and its gradient in the coefficients."""
+    places = [design.names(range(len(design.columns))).index(term) for term in every.names]
+    matrix = matrix_at(design, rows, {} if at is None else {name: at})[:, places]
+    moves = slope_matrix(design, rows, name, at)[:, places]
+    index, slopes = matrix @ every.values, moves @ every.values
+    weights = design.weights[rows] / design.weights[rows].sum() * np.exp(NORMAL.log_density(index))
+    return float(weights @ slopes), weights @ moves - (weights * index * slopes) @ matrix
+
+
+def average_slopes(
+    base: Design,
+    every: Estimates,
+    is_linear: bool,
+    at: Floats | None,
+    given: Mapping[str, Level] | None,
+    variable: str | None,
+) -> Slopes:
+    """The effects in a fit with `every` coefficient. A probit's errors are by the delta method."""
+    design, variables, left_out = _variables(base, variable)
+    if at is not None and len(variables) > 1:
+        raise OptionError(
+            f"at= needs one variable. Choose among {listing(variables)} in variable=."
+        )
+    rows, warnings = chosen_rows(design, given), list(design.warnings[len(base.warnings) :])
+    names, values, gradients = [], [], []
+    for name in variables:
+        require_within(design, name, at)
+        warnings += steps_left_out(design, name, pd.Series(every.values, every.names))
+        for value in [None] if at is None else at.tolist():
+            if is_linear:
+                gradient = slope_contrast(design, every.names, rows, value, name)
+                effect = float(gradient @ every.values)
+            else:
+                effect, gradient = _probit_slope(design, every, rows, value, name)
+            names.append(name if value is None else f"{name} = {value:g}")
+            values.append(effect)
+            gradients.append(gradient)
+    linear = every.linear(np.array(gradients), names)
+    draws = None if linear.draws is None else linear.draws - linear.values + values
+    settings = [("Averaged over", rows_phrase(rows, given)), *moved_with(design)]
+    settings += [("Left out", reason) for reason in left_out]
+    binary = [name for name in variables if np.isin(design.variables[name], (0, 1)).all()]
+    if binary and not is_linear:
+        text = f"{listing(binary)}: a slope, not the change from 0 to 1. For that, use predict(at=)"
+        settings.append(("Dummies", text))
+    return Slopes(
+        replace(linear, values=np.array(values), draws=draws), variables, settings, warnings
+    )

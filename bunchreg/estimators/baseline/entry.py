@@ -1,0 +1,249 @@
+"""Least squares, two-stage least squares and probits, as columns for comparison."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Unpack
+
+import numpy as np
+from scipy import special
+
+from bunchreg.core.arrays import Floats
+from bunchreg.core.keywords import Data, Shared
+from bunchreg.design.build import Needs, build_design
+from bunchreg.design.design import Design
+from bunchreg.design.rank import keeping
+from bunchreg.errors import DataError, EstimationError
+from bunchreg.estimators.baseline.result import RegressionResult
+from bunchreg.estimators.shared.instruments import require_instruments, weak_instruments
+from bunchreg.estimators.shared.least_squares import LeastSquares, fit_statistics, with_residual_df
+from bunchreg.estimators.shared.sample import display_order, sample_of
+from bunchreg.estimators.shared.several import estimator_entry
+from bunchreg.inference.bootstrap import Statistic
+from bunchreg.inference.plan import Plan
+from bunchreg.inference.sandwich import sandwich
+from bunchreg.numerics.absorb import Effects, within
+from bunchreg.numerics.bivariate_probit import BivariateProbit
+from bunchreg.numerics.censored import fit_probit, probit_scores
+from bunchreg.numerics.linear import cross, estimable, gram, least_squares, solve_normal
+from bunchreg.numerics.newton import require_curvature
+from bunchreg.report.summary import Report
+
+
+@dataclass(frozen=True)
+class _Strength:
+    """What a summary says of the instruments."""
+
+    settings: list[tuple[str, str]] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """A fit on orthonormal columns. `back` maps its coefficients to the design's own."""
+
+    title: str
+    method: str
+    assumption: str
+    solution: Floats
+    fitted: Floats
+    statistic: Statistic
+    covariance: Callable[[], Floats]
+    is_linear: bool = True
+    report: _Strength = field(default_factory=_Strength)
+
+
+def _ols(design: Design) -> _Fit:
+    model = LeastSquares(design)
+    return _Fit(
+        "Least squares, uncorrected",
+        "OLS",
+        "No unobserved cause of the outcome is related to the regressors.",
+        model.solution,
+        design.y - model.residuals,
+        model.estimate,
+        model.covariance,
+    )
+
+
+def _orthonormal(design: Design) -> tuple[Floats, Floats]:
+    """The regressors as orthonormal columns, and the map back to their own coefficients."""
+    basis = design.basis(design.exogenous + design.treated)
+    return basis.apply(design.working()), basis.back
+
+
+def _instruments(design: Design) -> tuple[Floats, _Strength]:
+    """The controls and instruments, orthonormal, and what a report says of their strength."""
+    names = design.names(design.treated)
+    require_instruments(design, names)
+    strength, warnings = weak_instruments(design, names)
+    basis = design.basis(design.exogenous + design.with_role("instrument"))
+    return basis.apply(design.working()), _Strength([strength], warnings)
+
+
+def _iv_draw(
+    effects: Effects | None, parts: tuple[Floats, Floats, Floats], back: Floats, weights: Floats
+) -> Floats:
+    matrix, instruments, y = within(effects, weights, *parts)
+    projection = solve_normal(
+        gram(instruments, weights), moments := cross(instruments, matrix, weights)
+    )[0]
+    return estimable(
+        back, *solve_normal(projection.T @ moments, (weights * y) @ instruments @ projection)
+    )
+
+
+def _two_stage(design: Design) -> _Fit:
+    (matrix, back), y = _orthonormal(design), design.working_y
+    (instruments, report), split = _instruments(design), len(design.exogenous)
+    share = design.weights / design.weights.sum()
+    projection = cross(instruments, matrix, share)
+    if np.linalg.svd(projection[split:, split:], compute_uv=False).min() < 1e-7:
+        raise EstimationError(
+            "The instruments do not move the endogenous regressors separately. Add another."
+        )
+    from linearmodels.iv import IV2SLS
+
+    # The bases are triangular, so their last columns have the controls partialled out already.
+    # linearmodels copies its inputs many times, and this way it is given only those columns.
+    controls = (share * y) @ matrix[:, :split]
+    rest = y - matrix[:, :split] @ controls
+    model = IV2SLS(rest, None, matrix[:, split:], instruments[:, split:], weights=design.weights)
+    solution = np.append(controls, model.fit(cov_type="unadjusted").params)
+    residuals = y - matrix @ solution
+    return _Fit(
+        "Two-stage least squares",
+        "2SLS",
+        "The instruments move the outcome only through the endogenous regressors, linearly.",
+        solution,
+        design.y - residuals,
+        partial(_iv_draw, design.absorber, (matrix, instruments, y), back),
+        lambda: sandwich(
+            design.weights.sum() * projection.T @ projection,
+            lambda at: instruments[at] @ projection * residuals[at, None],
+            sample_of(design),
+        ),
+        report=report,
+    )
+
+
+def _binary(name: str, values: Floats) -> Floats:
+    if not np.isin(values, (0, 1)).all():
+        raise DataError(f"A probit needs {name} to be 0 or 1. Recode it.")
+    return values
+
+
+def _probit_draw(matrix: Floats, y: Floats, back: Floats, start: Floats, weights: Floats) -> Floats:
+    null = least_squares(matrix, y, weights)[1]
+    return estimable(back, fit_probit(matrix, y, weights, "The probit", start), null)
+
+
+def _probit(design: Design) -> _Fit:
+    matrix, back = _orthonormal(design)
+    y = _binary(design.formula.outcome.name, design.y)
+    solution = fit_probit(matrix, y, design.weights, "The probit", strict=True)
+    fitted, slope, bend = probit_scores(matrix @ solution, y)
+    return _Fit(
+        "Probit, uncorrected",
+        "Probit",
+        "A normal error, unrelated to the regressors, decides the outcome.",
+        solution,
+        fitted,
+        partial(_probit_draw, matrix, y, back, solution),
+        lambda: sandwich(
+            gram(matrix, design.weights * bend),
+            lambda at: matrix[at] * slope[at, None],
+            sample_of(design),
+            fitted=1,  # Stata's n/(n − 1) for maximum likelihood
+        ),
+        is_linear=False,
+    )
+
+
+def _bivariate_draw(model: BivariateProbit, back: Floats, start: Floats, weights: Floats) -> Floats:
+    return back @ model.fit(weights, start)[: len(back)]
+
+
+def _bivariate_probit(design: Design) -> _Fit:
+    matrix, back = _orthonormal(design)
+    name, *others = design.formula.marked
+    if others:
+        raise DataError("The bivariate probit takes one endogenous regressor. Use method='2sls'.")
+    (instruments, report), weights, width = _instruments(design), design.weights, len(back)
+    outcomes = _binary(design.formula.outcome.name, design.y), _binary(name, design.variables[name])
+    model = BivariateProbit((matrix, instruments), outcomes)
+    starts = [
+        fit_probit(m, y, weights, "The probit", strict=True)
+        for m, y in zip(model.matrices, outcomes, strict=True)
+    ]
+    theta = model.fit(weights, np.concatenate([*starts, [0.0]]))
+    information, scores = model.information(theta, weights), model.rows(theta)[1]
+    require_curvature(information / weights.sum(), "The bivariate probit")
+    report.settings.append(("Correlation", f"{np.tanh(theta[-1]):.3f} between the two errors"))
+    return _Fit(
+        "Bivariate probit",
+        "Bivariate probit",
+        "Two jointly normal errors decide the outcome and the endogenous regressor.",
+        theta[:width],
+        special.ndtr(matrix @ theta[:width]),
+        partial(_bivariate_draw, model, back, theta),
+        lambda: sandwich(information, lambda at: scores[at], sample_of(design), 1)[:width, :width],
+        is_linear=False,
+        report=report,
+    )
+
+
+def _entry(
+    estimator: Callable[[Design], _Fit], absorbs: bool, uses_instruments: bool
+) -> Callable[..., RegressionResult]:
+    @estimator_entry
+    def fit(
+        formula: str,
+        data: Data,
+        **shared: Unpack[Shared],
+    ) -> RegressionResult:
+        """A comparison column, on the rows that the formula's own method would use."""
+        plan = Plan.checked(shared).settled("", analytic=True)
+        needs = Needs(several_treatments=True, absorbs=absorbs, singles_out=uses_instruments)
+        design = build_design(formula, data, shared, needs)
+        if design.formula.kind == "select":
+            design = keeping(design, design.dose > 0, f"not selected ({design.point})")
+            if np.isnan(design.y).any():
+                design = keeping(
+                    design, ~np.isnan(design.y), f"with no {design.formula.outcome.name}"
+                )
+        basis = design.basis(design.exogenous + design.treated)
+        back = basis.back
+        found = estimator(design)
+        estimates = plan.infer(
+            design.names(basis.kept),
+            back @ found.solution,
+            sample_of(design),
+            found.statistic,
+            analytic=lambda: back @ found.covariance() @ back.T,
+            required=np.flatnonzero(
+                np.isin(basis.kept, design.treated or design.with_role("interest")[:1])
+            ),
+        )
+        residuals = design.y - found.fitted
+        stats = fit_statistics(design, residuals) if found.is_linear else {}
+        estimates = with_residual_df(estimates, design, len(back)) if found.is_linear else estimates
+        report = Report.of(
+            design,
+            found.title,
+            found.method,
+            found.assumption,
+            stats=stats,
+            settings=found.report.settings,
+            warnings=found.report.warnings,
+        )
+        shown = estimates.take(display_order(design, basis.kept))
+        return RegressionResult(shown, report, design, found.fitted, estimates, found.is_linear)
+
+    return fit
+
+
+ols = _entry(_ols, absorbs=True, uses_instruments=False)
+two_stage = _entry(_two_stage, absorbs=True, uses_instruments=True)
+probit = _entry(_probit, absorbs=False, uses_instruments=False)
+bivariate_probit = _entry(_bivariate_probit, absorbs=False, uses_instruments=True)

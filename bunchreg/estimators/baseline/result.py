@@ -1,0 +1,117 @@
+"""What the comparison regressions return."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bunchreg.core import options
+from bunchreg.core.arrays import Floats
+from bunchreg.core.calls import entry_point
+from bunchreg.core.emit import warn
+from bunchreg.core.keywords import Data, Level, Numbers
+from bunchreg.core.phrases import listing
+from bunchreg.design.counterfactual import matrix_at
+from bunchreg.design.design import Design
+from bunchreg.design.new_rows import checked_changes, join, unjoined
+from bunchreg.design.ready_made import with_functions_of
+from bunchreg.estimators.baseline.effects import average_slopes
+from bunchreg.estimators.shared.jump import predictable
+from bunchreg.inference.estimates import Estimates
+from bunchreg.report.result.base import Result
+from bunchreg.report.result.curve import Curve
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class RegressionResult(Result):
+    """A comparison regression."""
+
+    _design: Design
+    _fitted: Floats
+    _every: Estimates  # the coefficients, with those that are not shown
+    _is_linear: bool
+
+    def augment(self) -> pd.DataFrame:
+        """`fitted` and `residual`, on the index of the data.
+
+        Returns
+        -------
+        DataFrame
+        """
+        residuals = self._design.y - self._fitted
+        return self._design.per_row({"fitted": self._fitted, "residual": residuals})
+
+    @entry_point
+    def predict(self, data: Data | None = None, at: Mapping[str, Level] | None = None) -> pd.Series:
+        """Fitted values on the index of `data`, with the variables in `at` set to its values.
+
+        Parameters
+        ----------
+        data : frame, optional
+            New rows, with the columns that the formula uses; by default the fit's own. A row with a
+            missing value gets NaN, and a level that the fit never saw is an error.
+        at : dict, optional
+            Variables and the values to set them to, such as `{"cigs": 0}`.
+
+        Returns
+        -------
+        Series
+        """
+        design = self._design
+        formula = design.formula
+        changes = checked_changes(
+            at, [*dict.fromkeys([*formula.interest.variables, *design.control_variables])]
+        )
+        design = with_functions_of(design, changes)
+        warn(design.warnings[len(self._design.warnings) :])
+        joined = unjoined(design) if data is None else join(design, data, dose=False)
+        design = joined.design
+        every = pd.Series(self._every.values, self._every.names)
+        coefficients = every.reindex(
+            design.names(range(len(design.columns))), fill_value=0.0
+        ).to_numpy()
+        values = matrix_at(design, np.arange(design.n), changes) @ coefficients
+        if design.absorber is not None:
+            rest = design.weights * (design.y - design.matrix @ coefficients)
+            values += design.absorber.weighted(design.weights).fit(rest)
+            values[~predictable(design, slice(None), design.weights)] = np.nan
+        return joined.series(design.rows, values if self._is_linear else special.ndtr(values))
+
+    @entry_point
+    def marginal_effects(
+        self,
+        at: Numbers | None = None,
+        given: Mapping[str, Level] | None = None,
+        variable: str | None = None,
+    ) -> Curve:
+        """The mean slope of the outcome in a variable; for a probit, that of its probability.
+
+        Parameters
+        ----------
+        at : float or list of float, optional
+            Values of the variable at which to take the slope; by default each row's own.
+        given : dict, optional
+            Keep the rows whose controls have these values.
+        variable : str, optional
+            By default the one in the formula's marker, or else each numeric variable of interest.
+            A column of zeros and ones is differentiated like any other.
+
+        Returns
+        -------
+        Curve
+
+        Examples
+        --------
+        >>> import bunchreg as br
+        >>> fit = br.fit("bwt ~ cigs + I(cigs^2) | faminc", br.datasets.load("births"))
+        >>> fit.marginal_effects(at=[0, 20]).params.index.tolist()
+        ['cigs = 0', 'cigs = 20']
+        """
+        values = None if at is None else options.reals("at", at)
+        found = average_slopes(self._design, self._every, self._is_linear, values, given, variable)
+        names = listing(found.variables)
+        title = f"Average marginal effect of {names}"
+        report = self._derived(title, found.settings, warnings=found.warnings)
+        return Curve(found.estimates, report, () if values is None else tuple(values), names)

@@ -1,0 +1,158 @@
+"""Bounds on the effect when only the shape of the latent density is assumed (section 4.1).
+
+By equations (4) and (6), β = (β + δ) − jump/ψ̄, where ψ̄ is the mean ψ of the bunched rows. That
+is monotone in ψ̄, so bounds on ψ in each cell carry over to β exactly.
+"""
+
+from dataclasses import replace
+from typing import Unpack
+
+import numpy as np
+import pandas as pd
+
+from bunchreg.core import literals, options
+from bunchreg.core.keywords import Data, Shared
+from bunchreg.design.build import Needs, build_design
+from bunchreg.design.design import Design
+from bunchreg.design.ready_made import if_recognised
+from bunchreg.errors import OptionError
+from bunchreg.estimators.correction.bounds.estimator import EXTRAS, BoundsEstimator, bounds_cells
+from bunchreg.estimators.correction.bounds.report import bounds_report, case_in_doubt, is_signed
+from bunchreg.estimators.correction.bounds.result import BoundsResult
+from bunchreg.estimators.correction.bounds.shape import shape_warning
+from bunchreg.estimators.shared.grouping import (
+    CellsOption,
+    cell_columns,
+    without_barren_cells,
+)
+from bunchreg.estimators.shared.sample import sample_of
+from bunchreg.estimators.shared.several import estimator_entry
+from bunchreg.inference.estimates import Estimates
+from bunchreg.inference.plan import Plan
+from bunchreg.report.result.bounds import Doubt
+
+
+@estimator_entry
+def bounds(
+    formula: str,
+    data: Data,
+    *,
+    assume: literals.DensityShape = "bounded_density",
+    cells: CellsOption = None,
+    bandwidth: float | None = None,
+    **shared: Unpack[Shared],
+) -> BoundsResult:
+    """Bound the treatment's effect, assuming only the shape of the latent density.
+
+    Propositions 4.1 to 4.3 of Caetano, Caetano and Nielsen (2020).
+
+    Parameters
+    ----------
+    formula : str
+        `outcome ~ x | bunch(x, at=0) + controls`, linear in the treatment.
+    data : pandas or polars frame, Arrow table, or dict of arrays
+    assume : {"bounded_density", "concave", "convex"}
+        The shape of the latent treatment's density beyond the point, in each cell.
+    cells : int, str or list of str, optional
+        As for `correct`. By default up to ten, as many as leave each enough rows near the point.
+    bandwidth : float, optional
+        For the density at the point and its slope, in the treatment's units.
+    {common}
+
+    Returns
+    -------
+    BoundsResult
+        `lower` and `upper` are the tightest that the assumptions give, and infinite where open.
+        `conf_int()` covers the effect itself.
+
+    Examples
+    --------
+    >>> import bunchreg as br
+    >>> tv = br.datasets.simulate("television", n=20_000)
+    >>> result = br.bounds("skill ~ tv | bunch(tv) + controls", tv, cells=1, reps=100)
+    >>> result.lower < tv.attrs["truth"]["beta"] < result.upper
+    True
+    """
+    plan = Plan.checked(shared).settled("bounds()", analytic=False, reps=500)
+    options.word("assume", assume, literals.DensityShape)
+    bandwidth = None if bandwidth is None else options.real("bandwidth", bandwidth, 0)
+    design = build_design(formula, data, shared, Needs("bunch", groups=cell_columns(cells)))
+    name = design.point.variable
+    if design.names(design.treated) != [name] or len(design.points) > 1:
+        raise OptionError(
+            f"Bounds are for the coefficient of {name} alone, at one point. Remove its powers, its "
+            "interactions and any second bunch()." + if_recognised(design)
+        )
+    design, groups = without_barren_cells(design, bounds_cells(design, cells, bandwidth))
+    estimator = BoundsEstimator(design, groups, assume, bandwidth)
+    labels = [groups.labels[cell] for cell in estimator.live]
+    everything = plan.infer(
+        [*EXTRAS, *(f"cell {label}" for label in labels)],
+        estimator(design.weights),
+        sample_of(design),
+        estimator,
+        percentile=False,
+    )
+    mass = estimator.table.mass(design.weights)
+    shape = estimator.shape(mass)
+    psi = estimator.psi_bounds(*shape)
+    margins = everything.take(range(len(EXTRAS), len(everything.names)))
+    low, high = np.sort(design.point.value(psi), axis=0)
+    table = pd.DataFrame(
+        {
+            "bunched_share": shape[0],
+            "density": shape[1],
+            "slope": shape[2],
+            "bandwidth": [pair[0] for pair in estimator.bandwidths],
+            "slope_bandwidth": [pair[1] for pair in estimator.bandwidths],
+            "expectation_low": low,
+            "expectation_high": high,
+            "margin": margins.values,
+            "margin_error": margins.errors,
+        },
+        pd.Index(labels, name="cell"),
+    )
+    estimates, ends = _finite_ends(everything, estimator.is_closed, design)
+    report = bounds_report(design, groups, assume, everything, table)
+    report = replace(report, warnings=(*report.warnings, *shape_warning(estimator, everything)))
+    if estimator.edge:
+        step = (
+            "Step",
+            f"{2 * estimator.edge:g}; the bunched rows reach half a step beyond the point",
+        )
+        report = replace(report, settings=(*report.settings, step))
+    rows = table[["expectation_low", "expectation_high"]].reindex(groups.column).to_numpy(copy=True)
+    rows[design.unbunched] = np.nan
+    per_row = design.per_row(
+        {"cell": groups.column, "expectation_low": rows[:, 0], "expectation_high": rows[:, 1]}
+    )
+    return BoundsResult(
+        estimates,
+        report,
+        {name: ends},
+        table,
+        per_row,
+        _doubt=Doubt(
+            sign=not is_signed(everything),
+            case=case_in_doubt(assume, table),
+            limit=everything.take([3]),
+            limit_is_upper=bool(design.point.sign * everything.values[2] < 0),
+        ),
+    )
+
+
+def _finite_ends(
+    everything: Estimates, is_closed: bool, design: Design
+) -> tuple[Estimates, tuple[int | None, int | None]]:
+    """A ψ nearer zero means a larger δ, so the upper ψ gives the lower β when δ > 0.
+
+    An infinite ψ leaves the slope off the point, so only a ψ that may be zero leaves β open.
+    """
+    positive_delta = design.point.sign * everything.values[2] < 0
+    sides = {1: "lower", 0: "upper"} if positive_delta else {0: "lower", 1: "upper"}
+    places = [place for place in sides if place == 0 or is_closed]
+    if everything.values[0] == everything.values[3]:
+        places.sort(reverse=True)  # the end that the shape gives comes before the slope
+    names = [f"{design.point.variable} ({sides[place]} bound)" for place in places]
+    lower, upper = (places.index(place) if place in places else None for place in sides)
+    return everything.take(places, names), (lower, upper)

@@ -1,0 +1,74 @@
+"""What `bounds` returns, with its test of concavity."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import pandas as pd
+
+from bunchreg.inference.estimates import Estimates
+from bunchreg.report import plots
+from bunchreg.report.check import Check
+from bunchreg.report.result.bounds import Bounds
+from bunchreg.report.table import Table, p_phrase
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class BoundsResult(Bounds):
+    """Bounds on the treatment's coefficient, in `lower` and `upper`."""
+
+    _cells: pd.DataFrame | None = None
+    _rows: pd.DataFrame | None = None
+
+    def augment(self) -> pd.DataFrame:
+        """Each row's `cell`, and for a bunched row the bounds on its ψ.
+
+        Returns
+        -------
+        DataFrame
+        """
+        assert self._rows is not None
+        return self._rows.copy()
+
+    def cell_table(self) -> Table:
+        """Each cell's bunched share, boundary density and slope, and bounds on ψ.
+
+        Returns
+        -------
+        Table
+        """
+        return Table.from_frame(self._cells, "Cells")
+
+    def concavity_test(self) -> Check:
+        """Proposition 4.2 in each cell: a concave density needs f² − 2f′F ≥ 0.
+
+        Returns
+        -------
+        Check
+        """
+        self._estimates.require_errors("The concavity test")
+        return concavity_check(self._cells, self._estimates)
+
+
+def concavity_check(table: pd.DataFrame, estimates: Estimates) -> Check:
+    reach = estimates.critical(0.975) * table["margin_error"]
+    frame = table[["margin", "margin_error"]].assign(
+        p_value=estimates.cumulative(table["margin"] / table["margin_error"])
+    )
+    p = float(min(frame["p_value"].min() * len(frame), 1))
+    verdict = "is not rejected" if p >= 0.05 else "is rejected"
+    tidy = pd.DataFrame(
+        {
+            "term": [f"Cell {label}" for label in frame.index],
+            "estimate": frame["margin"],
+            "conf_low": frame["margin"] - reach,
+            "conf_high": frame["margin"] + reach,
+        }
+    )
+    return Check(
+        "Test of concavity",
+        f"Concavity {verdict} (one-sided {p_phrase(p)}, Bonferroni over the cells).",
+        frame,
+        partial(plots.coefficients, tidy=tidy, title="f² − 2f′F, which concavity keeps above zero"),
+        p >= 0.05,
+        p,
+    )

@@ -1,0 +1,106 @@
+"""Bounds on structural functions and effects, where the support of V falls short."""
+
+import itertools
+from functools import partial
+
+import numpy as np
+
+from bunchreg.core import literals, options
+from bunchreg.core.arrays import Floats, Ints
+from bunchreg.core.keywords import Levels, Numbers
+from bunchreg.design.ready_made import moved_with, with_functions_of
+from bunchreg.errors import EstimationError, OptionError
+from bunchreg.estimators.selection.fitted import Fitted, Functional
+from bunchreg.estimators.selection.functionals import Envelope
+from bunchreg.estimators.selection.outcome import FirstStage
+from bunchreg.estimators.selection.requests import (
+    Answer,
+    asked_second_stage,
+    asked_values,
+    fixed_settings,
+    labelled_axes,
+    one_value,
+)
+from bunchreg.estimators.selection.scenario import Scenario
+from bunchreg.estimators.selection.second_stages import Distribution
+
+
+def bounds(
+    fitted: Fitted,
+    x0: Levels,
+    x1: Levels | None,
+    quantile: Numbers | None,
+    y: Numbers | None,
+    population: literals.Population,
+    control: literals.Support,
+    variable: str | None,
+) -> tuple[Answer, dict[str, tuple[int | None, int | None]]]:
+    stages, design, name = fitted.stages, fitted.stages.design, fitted.variable(variable)
+    is_whole = options.word("population", population, literals.Population) == "all"
+    by_propensity = options.word("control", control, literals.Support) == "propensity"
+    if not stages.degree:
+        raise OptionError("Bounds need the control function. Fit with degree=1 or more.")
+    if is_whole and len(stages.basis.kept) < len(design.regressors):
+        raise EstimationError(
+            "Some controls never vary among the selected rows, so the whole population has "
+            "no bounds. Merge their levels."
+        )
+    second = asked_second_stage(
+        fitted, 0.5 if quantile is None and y is None else quantile, y, False
+    )
+    assert isinstance(second, Distribution)
+    starts, xs = (
+        ([], asked_values(fitted, name, "x0", x0))
+        if x1 is None
+        else (one_value(fitted, name, x0), asked_values(fitted, name, "x1", x1))
+    )
+    rows = np.arange(design.n) if is_whole else stages.used
+    design = with_functions_of(design, [name])
+    scenarios = [Scenario(stages, design, rows, {name: value}) for value in [*starts, *xs]]
+    envelope = Envelope(second, scenarios, is_whole, by_propensity, bool(starts))
+    axes = labelled_axes(fitted, name, xs, starts[0] if starts else None, None, second)
+    labels = [", ".join(label for _, label in point) for point in itertools.product(*axes.values())]
+    values = fitted.value(second, envelope.ends)
+    finite = np.flatnonzero(np.isfinite(values))
+    names = [f"{label} ({side} bound)" for side in ("lower", "upper") for label in labels]
+    places: list[int | None] = [None] * len(values)
+    for position, place in enumerate(finite):
+        places[place] = position
+    extremes = (
+        (np.ptp(stages.y) * np.array([-1, 1]))
+        if starts
+        else np.array([stages.y.min(), stages.y.max()])
+    )
+    functional = partial(_finite_part, envelope.ends, finite, extremes)
+    estimates = fitted.infer(
+        [names[place] for place in finite], values[finite], second, functional, percentile=False
+    )
+    basis = "the propensity score" if by_propensity else "V"
+    settings = [
+        ("Population", f"all {design.n:,} rows" if is_whole else fitted.population),
+        ("Support of", basis),
+        *fixed_settings(fitted, None, second),
+        *moved_with(design),
+    ]
+    if is_whole and by_propensity:
+        settings[1] = (
+            "Support of",
+            "the propensity score, which for the whole population gives the bounds of V",
+        )
+    ends = dict(
+        zip(labels, zip(places[: len(labels)], places[len(labels) :], strict=True), strict=True)
+    )
+    return Answer(estimates, settings, [*design.warnings[len(stages.design.warnings) :]]), ends
+
+
+def _finite_part(
+    ends: Functional,
+    places: Ints,
+    extremes: Floats,
+    weights: Floats,
+    first: FirstStage,
+    theta: Floats,
+) -> Floats:
+    values = ends(weights, first, theta)[places]
+    # A bound that a draw leaves open is as far out as the outcome's range allows.
+    return np.where(np.isinf(values), extremes[(values > 0).astype(int)], values)

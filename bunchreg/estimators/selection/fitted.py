@@ -1,0 +1,93 @@
+"""Both stages on the sample and on every draw, and the errors of anything computed from them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from bunchreg.core.arrays import Floats
+from bunchreg.core.phrases import listing, nearest
+from bunchreg.errors import OptionError
+from bunchreg.estimators.selection.outcome import FirstStage, Stages
+from bunchreg.estimators.selection.scores import second_stages
+from bunchreg.estimators.selection.second_stages import Distribution, SecondStage
+from bunchreg.estimators.shared.sample import sample_of
+from bunchreg.inference.estimates import Estimates
+from bunchreg.inference.plan import Plan
+
+Functional = Callable[[Floats, FirstStage, Floats], Floats]  # of row weights and both stages
+
+
+def how_drawn(plan: Plan) -> str:
+    """What each draw repeats, for the summary."""
+    if plan.scheme != "score":
+        return "of every step"
+    return "by influence functions (bootstrap='exponential' would refit)"
+
+
+def _evaluate(
+    second: SecondStage, functional: Functional, width: int, weights: Floats, carried: Floats
+) -> Floats:
+    """`carried` is a packed first stage of this `width`, and then any second stage made already."""
+    first, moved = second.stages.unpack(carried[:width]), carried[width:]
+    if not len(moved):
+        return functional(weights, first, second.fit(first, weights))
+    # A score draw is approximate already, and single precision makes its averages far quicker.
+    return functional(
+        weights, first, moved.reshape(-1, len(second.stages.names)).astype(np.float32)
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """Both stages, and the first stage of the sample and of every draw."""
+
+    stages: Stages
+    plan: Plan
+    packed: Floats
+    drawn: Floats | None
+
+    def value(self, second: SecondStage, functional: Functional) -> Floats:
+        """A functional on the sample itself."""
+        weights, width = self.stages.design.weights, len(self.packed)
+        return second.on_sample(partial(_evaluate, second, functional, width, weights, self.packed))
+
+    def infer(
+        self,
+        names: Sequence[str],
+        values: Floats,
+        second: SecondStage,
+        functional: Functional,
+        percentile: bool = True,
+    ) -> Estimates:
+        """Later stages on the stored draws, whose first stages are not fitted again."""
+        found = Estimates(tuple(names), values, percentile=percentile)
+        if self.drawn is None:
+            return found
+        sample = sample_of(self.stages.design)
+        carried, statistic = self.drawn, partial(_evaluate, second, functional, len(self.packed))
+        if self.plan.scheme == "score" and isinstance(second, Distribution):
+            carried = np.hstack([carried, second_stages(second, self.plan, self.packed, carried)])
+        draws = self.plan.draw(statistic, sample, required=slice(0), carried=carried)
+        return self.plan.from_draws(found, draws, sample, how_drawn(self.plan))
+
+    @property
+    def population(self) -> str:
+        """The rows that averages run over, in words."""
+        stages, design = self.stages, self.stages.design
+        text, used = f"the {len(stages.used):,} selected rows", stages.used
+        if len(used) == design.n - design.n_at:
+            return text
+        furthest = design.point.value(design.dose[used].max())
+        return f"{text} that trim leaves ({design.point.variable} as far as {furthest:g})"
+
+    def variable(self, name: str | None) -> str:
+        design = self.stages.design
+        if name is not None and name not in design.control_variables:
+            raise OptionError(
+                f"{name!r} is not a variable of the outcome "
+                f"equation.{nearest(name, design.control_variables)} "
+                f"They are {listing(design.control_variables)}."
+            )
+        return name or design.formula.interest.variables[0]

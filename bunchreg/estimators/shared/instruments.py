@@ -1,0 +1,71 @@
+"""Whether there are enough instruments, and whether they are strong."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bunchreg.core.phrases import listing
+from bunchreg.design.design import Design
+from bunchreg.design.ready_made import if_recognised
+from bunchreg.errors import FormulaError
+from bunchreg.estimators.shared.sample import sample_of
+from bunchreg.inference.sandwich import outer_sum
+from bunchreg.numerics.linear import least_squares, solve_normal
+
+WEAK = 10.0
+
+
+def require_instruments(design: Design, endogenous: Sequence[str]) -> None:
+    found = design.names(design.with_role("instrument"))
+    if len(found) >= len(endogenous):
+        return
+    have = f"only {len(found)} ({listing(found)})" if found else "no instrument"
+    if design.formula.instruments.terms and design.warnings:
+        have += " once collinear columns are dropped"
+    raise FormulaError(
+        f"Each endogenous regressor ({listing(endogenous)}) needs an excluded instrument, and the "
+        f"formula has {have}. List instruments after a second |: y ~ x | endog(x) + controls | z."
+        + if_recognised(design)
+    )
+
+
+def first_stage_strength(design: Design, names: Sequence[str]) -> list[float]:
+    """The robust first-stage F statistic of each of these regressors.
+
+    With several, each F is Sanderson and Windmeijer's (2016), given the others.
+    """
+    places = dict(zip(design.names(design.treated), design.treated, strict=True))
+    endogenous = design.working()[:, [places[name] for name in names]]
+    split, weights = len(design.exogenous), design.weights
+    basis = design.basis(design.exogenous + design.with_role("instrument")).apply(design.working())
+    excluded = basis[:, split:]
+    coefficients = least_squares(basis, endogenous, weights)[0]
+    residuals, moved = endogenous - basis @ coefficients, coefficients[split:]
+    statistics = []
+    for place in range(len(names)):
+        others = np.delete(np.arange(len(names)), place)
+        mix = np.eye(len(names))[place]
+        if len(others):
+            mix[others] = -np.linalg.lstsq(moved[:, others], moved[:, place], rcond=None)[0]
+        errors = residuals @ mix / weights.sum()
+        variance = outer_sum(
+            lambda at, errors=errors: excluded[at] * errors[at, None],  # type: ignore[misc]
+            excluded.shape[1],
+            sample_of(design),
+            basis.shape[1] + design.n_absorbed,
+        )
+        wald = moved @ mix @ solve_normal(variance, moved @ mix)[0] if variance.any() else np.inf
+        statistics.append(wald / (excluded.shape[1] - len(others)))
+    return statistics
+
+
+def weak_instruments(design: Design, names: Sequence[str]) -> tuple[tuple[str, str], list[str]]:
+    """The first stages' strength, as a line of the summary and any warnings."""
+    pairs = list(zip(names, first_stage_strength(design, names), strict=True))
+    warnings = [
+        f"The first stage for {name} is weak (F = {value:.1f}, below {WEAK:g}), so the estimate "
+        "and even its sign are unreliable. Look for a stronger instrument."
+        for name, value in pairs
+        if value < WEAK
+    ]
+    return ("First-stage F", ", ".join(f"{name}: {value:.4g}" for name, value in pairs)), warnings

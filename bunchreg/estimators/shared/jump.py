@@ -1,0 +1,151 @@
+"""The jump in the outcome at the point: a fit on one group of rows, averaged over the other."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from bunchreg.core.arrays import Floats, Mask
+from bunchreg.design.design import Design
+from bunchreg.design.effects import absorbed_count
+from bunchreg.design.rank import require_variation
+from bunchreg.estimators.shared.sample import sample_of
+from bunchreg.inference.leverage import (
+    adjusted_loadings,
+    cluster_correlation,
+    effective_clusters,
+)
+from bunchreg.inference.sandwich import outer_sum
+from bunchreg.numerics.absorb import within
+from bunchreg.numerics.linear import estimable, gram, least_squares, solve_normal
+from bunchreg.numerics.weighted import renumbered
+
+
+@dataclass(frozen=True)
+class Influence:
+    """Estimates as sums of weight × loading × error, with a column for each estimate."""
+
+    loadings: Floats
+    errors: Floats
+    fitted: int  # the coefficients to allow for in the small-sample factor
+
+
+class Jump(ABC):
+    """An estimate of the jump that is linear in the outcome."""
+
+    design: Design
+
+    @abstractmethod
+    def estimate(self, weights: Floats) -> Floats:
+        """The jump, on these weights."""
+
+    @abstractmethod
+    def influence(self) -> Influence:
+        """Each row's part in the estimate."""
+
+    def covariance(self) -> Floats:
+        """The sandwich of `influence`."""
+        found = self.influence()
+        scores, sample = found.loadings * found.errors, sample_of(self.design)
+        return outer_sum(lambda rows: scores[rows], scores.shape[1], sample, found.fitted)
+
+    def degrees_of_freedom(self) -> int | None:
+        """One fewer than the clusters that the estimate in effect rests on."""
+        design, clusters = self.design, self.design.clusters
+        if clusters is None:
+            return None
+        found = self.influence()
+        counts = [
+            effective_clusters(
+                design.weights * loadings,
+                clusters,
+                cluster_correlation(errors, design.weights * (loadings != 0), clusters),
+            )
+            for loadings, errors in zip(found.loadings.T, found.errors.T, strict=True)
+        ]
+        return max(round(min(counts)) - 1, 2)
+
+    def _loadings(self, rows: slice, matrix: Floats, contrast: Floats) -> Floats:
+        """The loadings of least squares on these rows, adjusted for leverage if clustered."""
+        design, weights = self.design, self.design.weights[rows]
+        if design.clusters is None:
+            return matrix @ solve_normal(gram(matrix, weights), contrast)[0]
+        return adjusted_loadings(matrix, weights, contrast, design.clusters[rows])
+
+    def _of_prediction(self, rows: slice, matrix: Floats, shares: Floats) -> Floats:
+        """The loadings of `rows` on the average, by `shares`, of the fit to them in other rows."""
+        design, contrast = self.design, shares @ matrix
+        if design.absorber is None:
+            return self._loadings(rows, matrix[rows], contrast)
+        contrast[0] = 0  # the effects hold the constant
+        effects = design.absorber.weighted(design.weights_in(rows)).fit(shares)
+        return self._loadings(rows, matrix[rows], contrast) + effects[rows]
+
+    def _absorbed_in(self, rows: slice) -> int:
+        """The coefficients that absorbed effects cost a regression on these rows."""
+        return absorbed_count([renumbered(c[rows]) for c in self.design.effects.values()], [])
+
+
+def predictable(design: Design, rows: slice, weights: Floats) -> Mask:
+    """The rows whose absorbed effects can be told from `rows`, under these weights."""
+    if design.absorber is None:
+        return np.ones(design.n, dtype=bool)
+    random, inside = np.random.default_rng(0), np.zeros(design.n)
+    inside[rows] = weights[rows]
+    trial = np.sum([random.uniform(1, 2, c.max() + 1)[c] for c in design.effects.values()], axis=0)
+    return np.abs(design.absorber.weighted(inside).residuals(trial)) < 1e-6
+
+
+@dataclass(frozen=True)
+class LinearJump(Jump):
+    """Remark 2.2: regress on the unbunched rows, and average the bunched rows' residuals."""
+
+    design: Design
+    matrix: Floats  # orthonormal on the unbunched rows
+    back: Floats
+    kept: list[int]
+
+    @classmethod
+    def of(cls, design: Design) -> "LinearJump":
+        """The estimator on a design, whose regressors must vary off the point."""
+        where = f"{design.point.side} {design.point}"
+        basis = require_variation(
+            design, design.exogenous + design.treated, design.unbunched, where
+        )
+        return cls(design, basis.apply(design.working(design.unbunched)), basis.back, basis.kept)
+
+    def fit(self, weights: Floats) -> tuple[Floats, Floats, Floats, Floats | None]:
+        """The columns and the outcome net of any effects, the coefficients and their null space."""
+        design, free = self.design, self.design.unbunched
+        matrix, y = within(design.absorber, weights * (design.dose > 0), self.matrix, design.y)
+        return matrix, y, *least_squares(matrix[free], y[free], weights[free])
+
+    def solve(self, weights: Floats) -> tuple[float, Floats]:
+        """The jump, and the coefficients on `matrix`."""
+        design, at = self.design, self.design.bunched
+        matrix, y, solution, null = self.fit(weights)
+        share = (weights * predictable(design, design.unbunched, weights))[at]
+        share /= share.sum()
+        return share @ y[at] - estimable((share @ matrix[at])[None], solution, null)[0], solution
+
+    def estimate(self, weights: Floats) -> Floats:
+        """The jump, on these weights."""
+        return np.array([self.solve(weights)[0]])
+
+    def residuals(self) -> Floats:
+        """The outcome less the regression, in every row."""
+        matrix, y, solution, _ = self.fit(self.design.weights)
+        return y - matrix @ solution
+
+    def influence(self) -> Influence:
+        """That of the bunched rows' mean, and that of the regression which predicts it."""
+        design, at, free = self.design, self.design.bunched, self.design.unbunched
+        shares = design.weights_in(at) / design.weights[at].sum()
+        errors = self.residuals()
+        errors[at] -= shares @ errors
+        loadings = np.append(
+            self._loadings(at, np.ones((design.n_at, 1)), np.ones(1)),
+            -self._of_prediction(free, self.matrix, shares),
+        )
+        fitted = len(self.kept) + 1 + self._absorbed_in(free) if design.clusters is None else 1
+        return Influence(loadings[:, None], errors[:, None], fitted)

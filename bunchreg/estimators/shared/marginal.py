@@ -1,0 +1,78 @@
+"""What the marginal effects of every regression share."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from bunchreg.core.arrays import Floats, Ints
+from bunchreg.core.keywords import Level
+from bunchreg.core.phrases import listing, nearest
+from bunchreg.design.counterfactual import slope_matrix, steps_in
+from bunchreg.design.design import Design
+from bunchreg.errors import OptionError
+from bunchreg.numerics.linear import blocks
+
+
+def chosen_rows(design: Design, given: Mapping[str, Level] | None, first: int = 0) -> Ints:
+    """The rows from the `first` onward whose controls have the `given` values."""
+    chosen = np.arange(design.n) >= first
+    if given is not None and not isinstance(given, Mapping):
+        raise OptionError("given must be a dict of controls and values, such as {'female': 1}.")
+    for name, value in (given or {}).items():
+        if name not in design.control_variables:
+            raise OptionError(
+                f"given names {name!r}, which is not a "
+                f"control.{nearest(name, design.control_variables)}"
+            )
+        chosen &= np.asarray(design.variables[name] == value)
+    if not chosen.any():
+        raise OptionError(f"No row has {given}. Choose values that occur in the data.")
+    return np.flatnonzero(chosen)
+
+
+def rows_phrase(rows: Ints, given: Mapping[str, Level] | None) -> str:
+    """Those rows, for a summary."""
+    condition = f" with {listing(f'{k} = {v}' for k, v in given.items())}" if given else ""
+    return f"{len(rows):,} rows{condition}"
+
+
+def require_within(design: Design, name: str, values: Floats | None) -> None:
+    """Refuse values of `at=` that lie outside the data."""
+    observed = design.variables[name]
+    if values is not None and not observed.min() <= values.min() <= values.max() <= observed.max():
+        shown = listing(f"{value:g}" for value in values)
+        raise OptionError(
+            f"at={shown} lies outside the values of {name} in the data. Stay within them."
+        )
+
+
+def steps_left_out(design: Design, name: str, params: pd.Series) -> list[str]:
+    """A slope cannot hold a jump, so terms that are steps in the variable are named."""
+    own = (column.name for column in design.columns if name in column.variables)
+    terms = [term for term in own if term in design.encoder.names]
+    if not set(terms) <= set(params.index):
+        return []  # this model does not use the formula's terms in the variable
+    steps = design.names(steps_in(design, name))
+    if len(steps) == len(terms):
+        raise OptionError(
+            f"{name} enters only through steps ({listing(steps)}), so it has no marginal "
+            "effect. Read the size of each step from params."
+        )
+    sizes = listing(f"{term}: {params[term]:.4g}" for term in steps)
+    return (
+        [f"This is the slope between steps. It leaves out their jumps ({sizes})."] if steps else []
+    )
+
+
+def slope_contrast(
+    design: Design, names: Sequence[str], rows: Ints, at: float | None = None, variable: str = ""
+) -> Floats:
+    """The weights on the named coefficients that give the mean slope, by default in the dose."""
+    total, variable = np.zeros(len(design.columns)), variable or design.point.variable
+    for block in blocks(len(rows), 1):
+        total += design.weights[rows[block]] @ slope_matrix(design, rows[block], variable, at)
+    slopes = dict(
+        zip(design.names(range(len(total))), total / design.weights[rows].sum(), strict=True)
+    )
+    return np.array([slopes.get(name, 0.0) for name in names])

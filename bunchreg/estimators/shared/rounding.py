@@ -1,0 +1,80 @@
+"""The step that the treatment was rounded to, as the formula gives it or as the doses show it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bunchreg.core.phrases import listing
+from bunchreg.design.design import Design
+from bunchreg.errors import DataError
+from bunchreg.numerics.families import NORMAL
+from bunchreg.numerics.lattice import ON_GRID, Lattice, find_lattice
+
+COARSE = 0.1  # of the latent treatment's standard deviation
+
+
+@dataclass(frozen=True)
+class Rounding:
+    """Doses are multiples of `lattice.step`. `doubts` are warnings about a declared step."""
+
+    lattice: Lattice
+    declared: bool
+    doubts: tuple[str, ...] = ()
+
+    @property
+    def step(self) -> float:
+        """The unit that doses are rounded to."""
+        return self.lattice.step
+
+    @property
+    def origin(self) -> str:
+        """Where the step came from, for a summary."""
+        return "as the formula says" if self.declared else "detected"
+
+    def matters(self, spread: float, design: Design) -> bool:
+        """Whether to use the step, given an estimate of the latent treatment's deviation."""
+        # Rounding inflates the estimate a little, and chance moves it. A step at the limit gets
+        # the benefit of that doubt, so that like samples are treated alike.
+        doubt = 0.025 + 2.5 / np.sqrt(max(design.weights[design.unbunched].sum(), 200))
+        return self.declared or bool(self.step > COARSE * spread * (1 - doubt))
+
+
+def find_rounding(design: Design) -> Rounding | None:
+    """The treatment's rounding, or None if it is continuous or declared so with `step=0`."""
+    declared, name = design.point.step, design.point.variable
+    if declared == 0:
+        return None
+    doses, weights = design.dose[design.unbunched], design.weights[design.unbunched]
+    found = find_lattice(doses, weights)
+    if declared is None:
+        return None if found is None else Rounding(found, declared=False)
+    if found is not None and abs(found.step / declared - 1) < 0.01:
+        return Rounding(Lattice(declared, max(found.slack, 1e-4 * declared)), declared=True)
+    lattice, doubts = Lattice(declared, 0.05 * declared), []
+    share = lattice.share(doses, weights)
+    if share < 0.5:
+        nearest = listing(f"{value:g}" for value in design.point.value(np.unique(doses)[:4]))
+        raise DataError(
+            f"step={declared:g} does not describe {name}: only {share:.0%} of the rows off the "
+            f"point are a whole number of steps from it. The nearest values are {nearest}. "
+            "Correct step=, or leave it out."
+        )
+    if share < ON_GRID:
+        doubts.append(
+            f"{1 - share:.0%} of the rows off the point are not on the grid of step={declared:g}. "
+            "Check the step, or leave it out."
+        )
+    elif found is not None and found.step > declared:
+        doubts.append(
+            f"{name} lies on a grid of {found.step:g}, which is coarser than step={declared:g}. "
+            "Check the step, or leave it out."
+        )
+    return Rounding(lattice, declared=True, doubts=tuple(doubts))
+
+
+def marginal_spread(design: Design) -> float:
+    """The deviation of a normal latent treatment with the sample's bunched share and mean dose."""
+    free = design.unbunched
+    share = design.weights[design.bunched].sum() / design.weights.sum()
+    mean = np.average(design.dose[free], weights=design.weights[free])
+    return float(NORMAL.from_moments(share, mean)[1])

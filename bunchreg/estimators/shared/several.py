@@ -1,0 +1,92 @@
+"""One call for several outcomes or subgroups."""
+
+from collections.abc import Callable, Iterator
+from functools import partial, wraps
+from typing import Any, cast
+
+import numpy as np
+
+from bunchreg.core.arrays import Mask
+from bunchreg.core.calls import P, R, entry_point
+from bunchreg.core.keywords import Columns, Data, Scope
+from bunchreg.core.phrases import rows
+from bunchreg.data.columns import as_labels
+from bunchreg.data.source import Source
+from bunchreg.errors import SINGULAR, BunchregError, OptionError
+from bunchreg.formula.names import Resolver
+from bunchreg.formula.parse import one_for_each_outcome
+from bunchreg.formula.scope import caller_scope
+from bunchreg.numerics.weighted import group_rows
+from bunchreg.report.result.base import Result
+from bunchreg.report.results import Results
+
+_MOST_FITS = 500
+
+
+def estimator_entry(function: Callable[P, R]) -> Callable[P, R]:
+    """An entry point that gives `Results` for several outcomes or subgroups."""
+
+    @wraps(function)
+    def each(formula: str, data: Data, split: Columns | None = None, **options: Any) -> Any:
+        return _fit_each(partial(function, **options), formula, data, split, options.get("context"))
+
+    return entry_point(cast(Callable[P, R], each))
+
+
+def _fit_each(
+    estimator: Callable[..., Any],
+    formula: str,
+    data: Data,
+    split: Columns | None,
+    context: Scope | None,
+) -> Result | Results:
+    """One result, or `Results` if the formula has several outcomes or there is a `split`."""
+    source = Source(data)
+    outcomes = one_for_each_outcome(formula, Resolver(source.fresh(), caller_scope(context)))
+    if len(outcomes) == 1 and split is None:
+        return estimator(formula, source)
+    names = () if split is None else source.register_all("split", split)
+    source.used_columns = {*names, *(name for o in outcomes.values() for name in o.variables)}
+    groups = dict(_subgroups(source, names)) if names else {"": None}
+    if len(groups) * len(outcomes) > _MOST_FITS:
+        raise OptionError(
+            f"This asks for {len(groups) * len(outcomes):,} fits; the limit is {_MOST_FITS}. "
+            "Split by a column with fewer values."
+        )
+    fits: dict[str, Result] = {}
+    failures: dict[str, Exception] = {}
+    for name, outcome in outcomes.items():
+        for group, chosen in groups.items():
+            title = ", ".join(filter(None, [name if len(outcomes) > 1 else "", group]))
+            try:
+                fits[title] = estimator(outcome.formula, source.fresh(chosen, group))
+            except Exception as error:  # even a user's own function may fail in one subgroup alone
+                failures[title] = error
+    if not fits:
+        raise next(iter(failures.values()))
+    lost = len(source.index) - sum(
+        len(source.index) if g is None else g.sum() for g in groups.values()
+    )
+    notes = [f"In no subgroup: {rows(lost)} with a missing {' or '.join(names)}."] * bool(lost)
+    return Results(fits, {title: _reason(error) for title, error in failures.items()}, notes)
+
+
+def _reason(error: Exception) -> str:
+    if isinstance(error, np.linalg.LinAlgError):
+        return SINGULAR
+    return str(error) if isinstance(error, BunchregError) else f"It raised {error!r}."
+
+
+def _subgroups(source: Source, names: tuple[str, ...]) -> Iterator[tuple[str, Mask | None]]:
+    labels = [as_labels(source.column(name)) for name in names]
+    groups, members = group_rows([part.codes for part in labels], len(source.index))
+    known = np.flatnonzero(np.all([part.codes[members] >= 0 for part in labels], axis=0))
+    if not 0 < len(known) <= _MOST_FITS:
+        raise OptionError(
+            f"split= makes {len(known):,} subgroups; the limit is {_MOST_FITS}. Coarsen it."
+        )
+    for group in known:
+        values = (
+            f"{name} = {part[members[group]]}" for name, part in zip(names, labels, strict=True)
+        )
+        yield ", ".join(values), groups == group

@@ -1,0 +1,382 @@
+"""The one result type, and its forms for curves and for bounds."""
+
+import numbers
+import pickle
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import TYPE_CHECKING, ClassVar, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from bunchreg.core import options
+from bunchreg.core.arrays import Floats
+from bunchreg.core.files import FilePath
+from bunchreg.core.keywords import Data, Level, Numbers
+from bunchreg.errors import NotSavedError, OptionError
+from bunchreg.inference.estimates import Estimates
+from bunchreg.inference.wald import Restrictions, WaldTest, wald_test
+from bunchreg.report import plots
+from bunchreg.report.etable import etable
+from bunchreg.report.models import Model, OwnResult
+from bunchreg.report.saving import Json, plain, save
+from bunchreg.report.summary import Facts, Report, Summary, coefficient_table, summarise
+from bunchreg.report.table import Table, number
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+# What users of other libraries reach for.
+_ELSEWHERE = {
+    **dict.fromkeys(("bse", "se"), "Use .std_errors."),
+    **dict.fromkeys(("coef", "coef_"), "Use .params."),
+    **dict.fromkeys(("resid", "fittedvalues"), "Use .augment() for per-row values."),
+    **dict.fromkeys(("to_latex", "to_html", "as_latex"), "Use br.etable(result).to_latex()."),
+    "tvalues": "Use .tstats.",
+    "rsquared": "Use .glance().",
+    "fit": "It is fitted already: print it, or use .tidy().",
+}
+
+
+def _restore(kind: "type[Result]", state: bytes) -> "Result":
+    return kind(**pickle.loads(state))
+
+
+def checked_level(level: float) -> float:
+    if isinstance(level, numbers.Real) and not 0.5 <= float(level) < 1:
+        raise OptionError(f"level={level!r} is no confidence level. For a 95% interval, pass 0.95.")
+    return options.real("level", level, 0, 1)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Result(OwnResult):
+    """Estimates that print themselves. Every attribute returns a fresh copy.
+
+    Examples
+    --------
+    >>> import bunchreg as br
+    >>> fit = br.fit("bwt ~ cigs | motheduc", br.datasets.load("births"))
+    >>> fit.tidy().columns.tolist()
+    ['term', 'estimate', 'std_error', 'statistic', 'p_value', 'conf_low', 'conf_high']
+    >>> fit.nobs
+    1387
+    """
+
+    _estimates: Estimates
+    _report: Report
+    _needs_data: tuple[str, ...] = field(default=(), kw_only=True)  # lost when it was saved
+
+    # What a saved file calls this class, and its fields there beside the estimates and the report.
+    _KIND: ClassVar[str] = "result"
+    _SAVED: ClassVar[tuple[str, ...]] = ()
+
+    def _content(self) -> Json:
+        """The result as `save` writes it. It loses the members that its saved class lacks."""
+        own = type(self)
+        kind = next(parent for parent in own.__mro__ if "_KIND" in vars(parent))
+        lost = {name for name in dir(own) if getattr(own, name) is not getattr(kind, name, None)}
+        lost = {name for name in lost if name[0] != "_"} - {"conf_int", "draws"}
+        stored = {name: plain(self._stored(name)) for name in ("estimates", "report", *self._SAVED)}
+        return {"kind": self._KIND, "needs_data": sorted({*lost, *self._needs_data}), **stored}
+
+    def _saved_table(self) -> Table:
+        return etable(self)
+
+    def _as_column(self) -> Model:
+        report, stats = self._report, self._report.stats
+        foot = {
+            "Method": report.method,
+            "Std. errors": self._estimates.method,
+            "Observations": f"{self.nobs:,}",
+        }
+        if report.clusters:
+            foot |= {"Clustered by": ", ".join(report.clusters), "Clusters": report.cluster_counts}
+        foot |= {"At the point": f"{stats['n_bunched']:,}"} if "n_bunched" in stats else {}
+        foot |= {"R²": number(stats["r_squared"], 3)} if "r_squared" in stats else {}
+        numbers = Result.tidy(self)[["estimate", "std_error", "p_value", "conf_low", "conf_high"]]
+        terms = dict(zip(self.params.index, numbers.to_numpy(float), strict=True))
+        rows = "" if "Subgroup" in dict(report.sample) else report.rows
+        return Model(report.outcome, terms, {}, foot, bool(self.warnings), report.effects, rows)
+
+    def _stored(self, name: str) -> object:
+        """A field, as `save` writes it."""
+        return getattr(self, f"_{name}")
+
+    def _require_data(self, name: str) -> None:
+        if name in self._needs_data:
+            raise NotSavedError(
+                f"{name} needs the fit with its data, and a saved result holds no rows of data. "
+                "Fit again for it. summary, tidy, wald_test, etable and coefplot work as they are."
+            )
+
+    def _series(self, values: Floats, name: str) -> pd.Series:
+        return pd.Series(np.array(values), index=list(self._estimates.names), name=name)
+
+    def _limits(self, limits: Floats) -> pd.DataFrame:
+        return pd.DataFrame(limits, list(self._estimates.names), ["lower", "upper"])
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates, by term."""
+        return self._series(self._estimates.values, "estimate")
+
+    @property
+    def std_errors(self) -> pd.Series:
+        """Standard errors; NaN under `vcov="none"`."""
+        return self._series(self._estimates.errors, "std_error")
+
+    @property
+    def tstats(self) -> pd.Series:
+        """Each estimate over its standard error."""
+        return self._series(self._estimates.statistics, "statistic")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """The p-values of `tstats`."""
+        return self._series(self._estimates.pvalues, "p_value")
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The covariance matrix of the estimates."""
+        names, cov = list(self._estimates.names), self._estimates.cov
+        return pd.DataFrame(np.nan if cov is None else cov.copy(), names, names)
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """The bootstrap draws, one to a row, with NaN where one failed."""
+        if self._estimates.draws is None:
+            raise OptionError("This result has no draws. Fit it with vcov='bootstrap'.")
+        return pd.DataFrame(self._estimates.draws.copy(), columns=list(self._estimates.names))
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._report.nobs
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The warnings that the summary prints."""
+        return tuple(dict.fromkeys([*self._report.warnings, *self._estimates.warnings]))
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Pointwise confidence intervals, in columns `lower` and `upper`.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        DataFrame
+        """
+        return self._limits(self._estimates.interval(checked_level(level)))
+
+    def band(self, level: float = 0.95) -> pd.DataFrame:
+        """A uniform band: limits that cover all the terms at once.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        DataFrame
+        """
+        return self._limits(self._estimates.band(checked_level(level)))
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """One row for each term.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        DataFrame
+        """
+        columns = [self.params, self.std_errors, self.tstats, self.pvalues]
+        limits = self._estimates.interval(checked_level(level))
+        frame = pd.DataFrame(
+            {"term": self._estimates.names, **{c.name: c.to_numpy() for c in columns}}
+        )
+        return frame.assign(conf_low=limits[:, 0], conf_high=limits[:, 1])
+
+    def glance(self) -> pd.DataFrame:
+        """One row for the whole fit.
+
+        Returns
+        -------
+        DataFrame
+        """
+        report, estimates = self._report, self._estimates
+        row = {"method": report.method, "outcome": report.outcome, "nobs": report.nobs}
+        row |= {**report.stats, "vcov": estimates.method}
+        if estimates.draws is not None:
+            row |= {"reps": len(estimates.draws), "failed_draws": estimates.failed}
+        return pd.DataFrame([row])
+
+    def augment(self) -> pd.DataFrame:
+        """Per-row quantities on the index of the data; missing for rows that were not used.
+
+        Returns
+        -------
+        DataFrame
+        """
+        self._require_data("augment")
+        raise OptionError("A derived quantity has no rows. Call augment() on the fit itself.")
+
+    def predict(self, data: Data | None = None, at: Mapping[str, Level] | None = None) -> pd.Series:
+        """Fitted values, for the results that have an outcome equation.
+
+        Parameters
+        ----------
+        data : frame, optional
+            New rows, with the columns that the formula uses; by default the fit's own. A row with a
+            missing value gets NaN, and a level that the fit never saw is an error.
+        at : dict, optional
+            Variables and the values to set them to, such as `{"cigs": 0}`.
+
+        Returns
+        -------
+        Series
+        """
+        self._require_data("predict")
+        raise OptionError(
+            "This result has no outcome equation to predict from. Use a correction, a selection "
+            "model or a comparison regression; augment() has this one's per-row values."
+        )
+
+    def save(self, path: FilePath) -> None:
+        """Write the estimates, covariance, draws and summary as JSON, with no rows of data.
+
+        A table's suffix, such as .tex or .docx, writes the result's table instead.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. If that fails, any old one is left whole.
+        """
+        save(path, self._content, self._saved_table)
+
+    def wald_test(self, restrictions: Restrictions, value: Numbers | None = None) -> WaldTest:
+        """Test `"a = 0"`, `{"a": 1}`, a list of restrictions, or a matrix and its `value`.
+
+        Parameters
+        ----------
+        restrictions : str, list, dict or matrix
+            Linear restrictions on the terms.
+        value : array, optional
+            What the rows of a matrix equal; by default zero.
+
+        Returns
+        -------
+        WaldTest
+        """
+        return wald_test(self._estimates, restrictions, value)
+
+    def _is_news(self, warning: str) -> bool:
+        """Whether to emit a derived quantity's warning. The fit's own were heard already."""
+        return warning not in self.warnings
+
+    def _tables(self, level: float) -> Sequence[Table]:
+        return [coefficient_table(self._estimates, level), *self._report.tables]
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """The method, its assumption, the sample, every tuning value and the estimates.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        str
+        """
+        report = self._report
+        facts = [
+            ("Assumes", report.assumption),
+            *report.sample,
+            *report.settings,
+            ("Std. errors", self._estimates.description),
+        ]
+        tables = self._tables(checked_level(level))
+        return summarise(report.title, facts, tables, report.notes, self.warnings)
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """The estimates with their 95% intervals.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        self._require_data("plot")
+        shown = Result.tidy(self).query("term != 'Intercept'")
+        return plots.coefficients(ax, shown, f"{self._report.method}: {self._report.outcome}")
+
+    def _derived(
+        self,
+        title: str,
+        settings: Facts = (),
+        notes: Sequence[str] = (),
+        warnings: Sequence[str] = (),
+    ) -> Report:
+        """The report of a quantity computed from this fit."""
+        report = self._report
+        return replace(
+            report,
+            title=title,
+            settings=(*report.settings, *settings),
+            stats={key: value for key, value in report.stats.items() if key.startswith("n_")},
+            notes=tuple(notes),
+            warnings=(*report.warnings, *warnings),
+            tables=(),
+        )
+
+    if not TYPE_CHECKING:  # so that type checkers still catch misspelt attributes
+
+        def __getattr__(self, name: str) -> NoReturn:
+            self._require_data(name)
+            hint = _ELSEWHERE.get(name, "")
+            raise AttributeError(f"{type(self).__name__} has no attribute {name!r}. {hint}".strip())
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    def __reduce__(self) -> tuple[Callable[..., "Result"], tuple[type, bytes]]:
+        # A formula may mention a module or a lambda, which pickle alone refuses.
+        import cloudpickle
+
+        state = {part.name: getattr(self, part.name) for part in fields(self)}
+        return _restore, (type(self), cloudpickle.dumps(state))
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        limits = self._estimates.interval(0.95)
+        columns = {"b": self.params, "se": self.std_errors, "t": self.tstats, "p": self.pvalues}
+        return pd.DataFrame(columns).assign(ci95l=limits[:, 0], ci95u=limits[:, 1])
+
+    def __maketables_stat__(self, key: str) -> float | str | None:
+        known: dict[str, float | str] = {
+            "N": self.nobs,
+            "se_type": self._estimates.method,
+            **self._report.stats,
+        }
+        return known.get({"r2": "r_squared"}.get(key, key))
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._report.outcome

@@ -1,0 +1,127 @@
+"""A result that is only partly identified."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from bunchreg.inference.estimates import Estimates
+from bunchreg.report import plots
+from bunchreg.report.models import Model
+from bunchreg.report.result.base import Result, checked_level
+from bunchreg.report.table import Table, decimals_for, number
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """What may be the other way round in a pair of bounds, so that its interval must be wider."""
+
+    sign: bool  # of δ, which decides the side of each bound
+    case: bool  # under convexity, which side the shape bounds
+    limit: Estimates  # the slope off the point, which the effect cannot pass
+    limit_is_upper: bool
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Bounds(Result):
+    """Bounds on partly identified quantities. `params` holds the ends that are finite."""
+
+    # For each quantity, the places of its lower and upper end in the estimates; None if open.
+    _ends: Mapping[str, tuple[int | None, int | None]] = field(default_factory=dict)
+    _doubt: Doubt | None = field(default=None, kw_only=True)
+
+    _KIND, _SAVED = "bounds", ("ends", "doubt")
+
+    def _as_column(self) -> Model:
+        ends = zip(self._ends, np.column_stack([self.lower, self.upper]), strict=True)
+        return replace(super()._as_column(), terms={}, bounds=dict(ends))
+
+    def _side(self, side: int) -> float | pd.Series:
+        values = [
+            (-np.inf, np.inf)[side]
+            if ends[side] is None
+            else float(self._estimates.values[ends[side]])
+            for ends in self._ends.values()
+        ]
+        return values[0] if len(values) == 1 else pd.Series(values, list(self._ends))
+
+    @property
+    def lower(self) -> float | pd.Series:
+        """The lower bound, or a Series of them; minus infinity where it is open."""
+        return self._side(0)
+
+    @property
+    def upper(self) -> float | pd.Series:
+        """The upper bound, or a Series of them; infinity where it is open."""
+        return self._side(1)
+
+    def _interval(self, name: str, level: float) -> tuple[float, float]:
+        """Imbens and Manski's (2004) interval, which covers the parameter and not the set."""
+        from scipy.optimize import brentq
+
+        values, errors = self._estimates.values, self._estimates.errors
+        (low, high), doubt = self._ends[name], self._doubt
+        if doubt is not None and doubt.sign and (doubt.case or low is None or high is None):
+            return -np.inf, np.inf
+        if doubt is not None and doubt.case:
+            limits = doubt.limit.interval(2 * level - 1)[0]
+            return (-np.inf, limits[1]) if doubt.limit_is_upper else (limits[0], np.inf)
+        if doubt is not None and doubt.sign:
+            # If δ had the other sign the two ends would swap, so each limit allows for both.
+            limits = self._estimates.interval(level)
+            return limits.min(), limits.max()
+        multiple, cumulative = self._estimates.critical(level), self._estimates.cumulative
+        if low is not None and high is not None and max(errors[low], errors[high]) > 0:
+            gap = max(values[high] - values[low], 0) / max(errors[low], errors[high])
+            widest = self._estimates.critical((1 + level) / 2) + 1
+            multiple = brentq(lambda c: cumulative(c + gap) - cumulative(-c) - level, -1, widest)
+        return (
+            -np.inf if low is None else values[low] - multiple * errors[low],
+            np.inf if high is None else values[high] + multiple * errors[high],
+        )
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """A confidence interval for each partly identified quantity itself.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        DataFrame
+        """
+        limits = [self._interval(name, checked_level(level)) for name in self._ends]
+        return pd.DataFrame(limits, list(self._ends), ["lower", "upper"])
+
+    def _tables(self, level: float) -> Sequence[Table]:
+        limits = self.conf_int(level).to_numpy()
+        body = []
+        ends = np.column_stack([self.lower, self.upper])
+        for name, pair, interval in zip(self._ends, ends, limits, strict=True):
+            decimals = decimals_for(pair, self._estimates.errors)
+            body.append([name, *(number(value, decimals) for value in (*pair, *interval))])
+        header = ["", "Lower bound", "Upper bound", f"{level:.0%} CI from", "to"]
+        width = 3 if self._estimates.cov is None else None
+        return [Table([header[:width]], [[row[:width] for row in body]]), *self._report.tables]
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Each pair of bounds inside its confidence interval.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        ends = np.column_stack([self.lower, self.upper])
+        return plots.bounds(ax, ends, self.conf_int(), self._report.title)
