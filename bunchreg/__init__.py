@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from bunchreg.api import fit
     from bunchreg.api.studies import monte_carlo
     from bunchreg.core.characters import Latex
+    from bunchreg.core.findings import Finding
     from bunchreg.estimators.ame.entry import ame
     from bunchreg.estimators.correction.bounds.entry import bounds
     from bunchreg.estimators.correction.entry import correct
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 __all__ = [
     "BunchregError",
     "BunchregWarning",
+    "Finding",
     "Latex",
     "Result",
     "Results",
@@ -49,6 +51,7 @@ __all__ = [
 
 # Each name is imported on first use, so a worker process loads only the estimator it runs.
 _HOMES = {
+    "Finding": "core.findings",
     "Latex": "core.characters",
     "Result": "report.result.base",
     "Results": "report.results",

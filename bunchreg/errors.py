@@ -35,4 +35,12 @@ class EstimationError(BunchregError):
 
 
 class BunchregWarning(UserWarning):
-    """Something to know before trusting a result. The result's summary repeats it."""
+    """Something to know before trusting a result. The result's summary repeats it.
+
+    Attributes
+    ----------
+    code : str
+        The code of its `Finding`.
+    """
+
+    code = ""

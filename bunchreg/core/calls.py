@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
@@ -82,10 +82,10 @@ def entry_point(function: Callable[P, R]) -> Callable[P, R]:
                 result = function(*args, **kwargs)
         except np.linalg.LinAlgError as error:
             raise EstimationError(SINGULAR) from error
-        messages = getattr(result, "warnings", ())
-        warn(
-            filter(getattr(args[0], "_is_news", bool), messages) if known[0] == "self" else messages
-        )
+        findings = getattr(result, "_heeded", ())
+        owner: Any = args[0] if known[0] == "self" else None
+        # A quantity derived from a fit has the fit's own findings too, which were heard already.
+        warn(findings if owner is None else owner._unheard(findings))
         return result
 
     checked.__doc__ = (function.__doc__ or "").replace("{common}", keywords.DOCUMENTATION)

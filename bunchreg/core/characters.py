@@ -171,7 +171,7 @@ def _in_latex(character: str) -> str:
             base = f"\\{_ACCENTS[mark]}{{{base}}}" if mark in _ACCENTS else base
         return base
     if unicodedata.category(character)[0] in "CMZ":
-        return " " * character.isspace()
+        return " " if character.isspace() else ""
     return f"{{[}}U+{ord(character):04X}{{]}}"
 
 

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
 
+from bunchreg.core.findings import Finding
 from bunchreg.core.stack import user_frame
 from bunchreg.errors import BunchregWarning
 
@@ -13,12 +14,15 @@ _filters = threading.RLock()
 _is_suppressed = ContextVar("warnings_suppressed", default=False)
 
 
-def warn(messages: Iterable[str]) -> None:
-    """Emit warnings that point at the user's own line."""
+def warn(findings: Iterable[Finding]) -> None:
+    """Emit those that are warnings, pointing at the user's own line."""
     depth = user_frame()[1]
     with _filters:
-        for message in () if _is_suppressed.get() else messages:
-            warnings.warn(message, BunchregWarning, stacklevel=depth)
+        for finding in findings:
+            if finding.is_warning and not _is_suppressed.get():
+                warning = BunchregWarning(finding.message)
+                warning.code = finding.code
+                warnings.warn(warning, stacklevel=depth)
 
 
 @contextlib.contextmanager

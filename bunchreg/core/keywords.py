@@ -54,6 +54,7 @@ class Inference(TypedDict, total=False):
     progress: bool | None
     context: Scope | None
     recognise: bool | None
+    ignore: str | Sequence[str] | None
 
 
 class Shared(Inference, total=False):
@@ -87,5 +88,8 @@ DOCUMENTATION = """vcov : {"analytic", "bootstrap", "jackknife", "none"}, option
     recognise : bool, optional
         By default a column that is exactly a power, log, product or bin of the treatment counts as
         a term in it. With False, every column is what the formula says.
+    ignore : list of str, optional
+        Codes of findings that you have considered, such as `["few-clusters"]`. They are not
+        emitted, and the summary names them in one line.
     split : str, list of str or vector, optional
         Fit each subgroup apart. This, or several outcomes as in `y1 + y2 ~`, returns `Results`."""

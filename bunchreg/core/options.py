@@ -57,7 +57,8 @@ def reals(name: str, value: object, above: float = -np.inf, below: float = np.in
         values = np.array([np.nan])
     inside = values.ndim == 1 and values.size and np.all((values > above) & (values < below))
     if not inside or isinstance(value, str | bool):
-        limits = [f"above {above:g}"] * (above > -np.inf) + [f"below {below:g}"] * (below < np.inf)
+        ends = {"above": above, "below": below}
+        limits = [f"{side} {end:g}" for side, end in ends.items() if np.isfinite(end)]
         raise OptionError(
             f"{name}={value!r} cannot be used: pass a finite number {' and '.join(limits)}".strip()
             + "."

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bunchreg.core.findings import Finding
 from bunchreg.core.phrases import listing, rows
 from bunchreg.data.columns import (
     MISSING_CODES,
@@ -71,7 +72,7 @@ def relabel(name: str, column: pd.Series, categories: pd.Index) -> pd.Categorica
     return pd.Categorical.from_codes(np.array([*found, -1], dtype=np.int64)[codes], whole)
 
 
-def label_slips(name: str, column: pd.Series, labels: pd.Categorical) -> Iterator[str]:
+def label_slips(name: str, column: pd.Series, labels: pd.Categorical) -> Iterator[Finding]:
     """Warnings about a column that was read as these `labels`, both in the rows of the fit."""
     used = labels.categories[np.unique(labels.codes[labels.codes >= 0])]
     texts = [label.strip() for label in used.tolist() if isinstance(label, str)]
@@ -81,8 +82,12 @@ def label_slips(name: str, column: pd.Series, labels: pd.Categorical) -> Iterato
     if markers and is_numeric:
         count = np.count_nonzero(pd.Series(labels).astype(str).str.strip().isin(markers))
         yield (
-            f"{name!r} holds numbers, but also {listing(map(repr, markers), 3)} in {rows(count)}, "
-            "which counts as a level of its own. If it means missing, set it to missing."
+            Finding(
+                "missing-marker",
+                f"{name!r} holds numbers, but also {listing(map(repr, markers), 3)} in "
+                f"{rows(count)}, which counts as a level of its own. If it means missing, set it "
+                "to missing.",
+            )
         )
     if is_numeric:
         yield from _whole_numbers_spelt_twice(name, texts)
@@ -90,7 +95,7 @@ def label_slips(name: str, column: pd.Series, labels: pd.Categorical) -> Iterato
         yield from _spellings(name, column, labels)
 
 
-def _whole_numbers_spelt_twice(name: str, texts: list[str]) -> Iterator[str]:
+def _whole_numbers_spelt_twice(name: str, texts: list[str]) -> Iterator[Finding]:
     """'7' beside '7.0' or '07', as when files that were read differently are joined."""
     alike = defaultdict(list)
     for text in texts:
@@ -98,12 +103,15 @@ def _whole_numbers_spelt_twice(name: str, texts: list[str]) -> Iterator[str]:
             alike[match[1]].append(text)
     if groups := [" and ".join(map(repr, group)) for group in alike.values() if len(group) > 1]:
         yield (
-            f"Levels of {name!r} are the same number, spelt differently: {listing(groups, 3)}. "
-            "They count as different levels. If they are one, convert the column to numbers."
+            Finding(
+                "look-alike-labels",
+                f"Levels of {name!r} are the same number, spelt differently: {listing(groups, 3)}. "
+                "They count as different levels. If they are one, convert the column to numbers.",
+            )
         )
 
 
-def _spellings(name: str, column: pd.Series, labels: pd.Categorical) -> Iterator[str]:
+def _spellings(name: str, column: pd.Series, labels: pd.Categorical) -> Iterator[Finding]:
     """Levels that differ only by case, by spaces or by characters that cannot be told apart."""
     alike: dict[str, dict[str, int]] = defaultdict(dict)
     first = np.flatnonzero(~column.duplicated().to_numpy() & (labels.codes >= 0))
@@ -115,10 +123,13 @@ def _spellings(name: str, column: pd.Series, labels: pd.Categorical) -> Iterator
     if groups:
         kept = any(len(set(group.values())) > 1 for group in groups)
         yield (
-            f"Levels of {name!r} differ only by case or by a space: "
-            f"{listing((' and '.join(map(repr, group)) for group in groups), 3)}. "
-            + ("They count as different levels. " if kept else "They count as one level. ")
-            + "Make them alike, with .str.strip().str.lower() for instance."
+            Finding(
+                "look-alike-labels",
+                f"Levels of {name!r} differ only by case or by a space: "
+                f"{listing((' and '.join(map(repr, group)) for group in groups), 3)}. "
+                + ("They count as different levels. " if kept else "They count as one level. ")
+                + "Make them alike, with .str.strip().str.lower() for instance.",
+            )
         )
 
 

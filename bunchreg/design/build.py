@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bunchreg.core.arrays import Floats, Ints, Values
+from bunchreg.core.findings import Finding
 from bunchreg.core.keywords import Columns, Data, Scope, Shared
 from bunchreg.core.options import flag
 from bunchreg.core.phrases import listing, rows
@@ -141,7 +142,10 @@ def build_design(formula: str, data: Data | Source, shared: Shared, needs: Needs
         design = with_functions_of_treatment(design, source, needs.singles_out)
     design = of_full_rank(design)
     idle = [
-        f"- {name} removes a term that is not there. For a difference write I(a - {name})."
+        Finding(
+            "idle-subtraction",
+            f"- {name} removes a term that is not there. For a difference write I(a - {name}).",
+        )
         for part in (parsed.interest, parsed.controls, parsed.instruments)
         for name in part.idle
     ]
@@ -191,9 +195,9 @@ def _origins(
     codes = [name for name in labels if holds_codes(source.column(name))]
     lines = {
         "Subgroup": source.subgroup,
-        "Data": "simulated" * source.simulated,
-        "Not in the data": f"{listing(own)}, taken from your own variables" * bool(own),
-        "Codes": f"{listing(codes)}: text that numbers would blur, so levels" * bool(codes),
+        "Data": "simulated" if source.simulated else "",
+        "Not in the data": (f"{listing(own)}, taken from your own variables" if own else ""),
+        "Codes": (f"{listing(codes)}: text that numbers would blur, so levels" if codes else ""),
     }
     return [(label, text) for label, text in lines.items() if text]
 

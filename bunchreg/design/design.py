@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bunchreg.core.arrays import Floats, Ints, Mask, Values
+from bunchreg.core.findings import Finding
 from bunchreg.data.weights import Weighting
 from bunchreg.design.effects import absorbed_count
 from bunchreg.design.encode import INTERCEPT, Column, Encoder, Variables, encode
@@ -44,7 +45,7 @@ class Design:
     recognises: bool = True  # such columns
     reading: Reading = field(default_factory=Reading)  # for new rows
     facts: tuple[tuple[str, str], ...] = ()
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Finding, ...] = ()
     second_clusters: Ints | None = None  # for two-way clustering; never fewer than `clusters`
     effects: Mapping[str, Ints] = field(default_factory=dict)  # the sets that are absorbed
     other_treatments: tuple[Point, ...] = ()
@@ -186,7 +187,7 @@ class Design:
         frame = pd.DataFrame(dict(columns), index=self.rows).reindex(range(len(self.index)))
         return frame.set_axis(self.index)
 
-    def noting(self, *warnings: str) -> "Design":
+    def noting(self, *warnings: Finding) -> "Design":
         """The design with more warnings."""
         noted = replace(self, warnings=(*self.warnings, *warnings))
         vars(noted).update(_bases=self._bases, _demeaned=self._demeaned)

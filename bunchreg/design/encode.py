@@ -80,15 +80,15 @@ def encode(
         and isinstance(variables[term[0].variables[0]], np.ndarray)
     }
     coded = tuple(term for term in terms if term not in plain)
-    theirs = {term: _formulaic_term(term) for term in ([()] * intercept + list(coded))}
+    theirs = {term: _formulaic_term(term) for term in (([()] if intercept else []) + list(coded))}
     # Sparse output keeps many dummies from being held densely several times over.
     many = sum(math.prod(widths[factor] for factor in term) for term in coded) > 30
     formula = SimpleFormula(list(theirs.values()))
     spec = ModelSpec(formula, na_action="ignore", output="sparse" if many else "numpy")
     encoded = _materialise(spec, coded, variables, objects)
 
-    layout: list[tuple[Term, int | None]] = [((), None)] * intercept
-    names = [INTERCEPT] * intercept
+    layout: list[tuple[Term, int | None]] = [((), None)] if intercept else []
+    names = [INTERCEPT] if intercept else []
     if encoded is not None:
         spec = encoded.model_spec
     for term in terms:

@@ -60,7 +60,8 @@ def _needed(design: Design, instruments: bool, marked: bool) -> list[str]:
     formula = design.formula
     parts = [formula.interest, formula.controls, *design.side_terms.values()]
     names = [name for part in parts for name in part.variables]
-    names += [*formula.instruments.variables] * instruments + [*formula.marked] * marked
+    names += formula.instruments.variables if instruments else []
+    names += formula.marked if marked else []
     names += [*design.roles.get("cells", ()), *(effect.name for effect in formula.effects)]
     names += [
         other for name in names if name in design.recipes for other in design.recipes[name].sources

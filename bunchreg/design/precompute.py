@@ -280,7 +280,7 @@ class Precomputer:
                     name = column_of(child.id) if isinstance(child, ast.Name) else None
                     if isinstance(child, ast.Name) and name is not None:
                         is_own = everywhere or self._keeps_dtype(name, parent, has_text)
-                        child.id = "own" * is_own + child.id
+                        child.id = ("own" if is_own else "") + child.id
             yield tree
         yield node
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bunchreg.core.arrays import Floats, Mask
+from bunchreg.core.findings import Finding
 from bunchreg.core.phrases import listing, rows
 from bunchreg.design.design import Design
 from bunchreg.design.effects import absorbed_count
@@ -24,10 +25,11 @@ def keeping(design: Design, keep: Mask, reason: str) -> Design:
 def without_levels(design: Design, holders: Mask, levels: Sequence[str], reason: str) -> Design:
     """Set aside whole groups. Their dummies go with them, and need no warning of their own."""
     smaller = keeping(design, ~holders, f"with {listing(levels)}")
-    return replace(smaller, warnings=design.warnings).noting(
+    message = (
         f"All rows with {listing(levels)} {reason}: {rows(holders.sum())} set aside. "
         "Merge groups to keep them."
     )
+    return replace(smaller, warnings=design.warnings).noting(Finding("groups-set-aside", message))
 
 
 def adding(
@@ -55,14 +57,14 @@ def of_full_rank(design: Design) -> Design:
             f"There are fewer rows than columns to estimate: {rows(design.n)} for "
             f"{width:,} columns. Use fewer terms or more data."
         )
-    beside = " or the fixed effects" * bool(design.formula.effects)
+    beside = " or the fixed effects" if design.formula.effects else ""
     treated, interest = design.treated, design.with_role("interest")
     last = [place for place in interest if place not in treated] + treated
     first = [place for place in design.regressors if place not in last]
     instruments = design.with_role("instrument")
     kept = set(design.basis(first + last).kept)
     if lost := [place for place in last if place not in kept]:
-        alone = design.basis([0] * design.has_intercept + last).kept
+        alone = design.basis(([0] if design.has_intercept else []) + last).kept
         for place in lost:
             if place in treated or place in alone or not kept.intersection(interest):
                 raise DataError(
@@ -77,12 +79,13 @@ def of_full_rank(design: Design) -> Design:
         return design
     dropped = [c.name for p, c in enumerate(design.columns) if p not in kept and c.is_shown]
     text = f"Dropped as constant or collinear with other terms: {listing(dropped, 12)}."
-    text += " The fixed effects count as terms." * bool(beside)
-    return replace(
+    text += " The fixed effects count as terms." if beside else ""
+    smaller = replace(
         design,
         matrix=design.matrix[:, sorted(kept)],
         columns=tuple(design.columns[place] for place in sorted(kept)),
-    ).noting(*[text] * bool(dropped))
+    )
+    return smaller.noting(Finding("collinear-dropped", text)) if dropped else smaller
 
 
 def levels_absent(design: Design, subset: slice) -> tuple[list[str], Mask]:

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bunchreg.core.arrays import Floats, Ints, Values
+from bunchreg.core.findings import Finding
 from bunchreg.data.columns import as_variable
 from bunchreg.data.source import Source
 from bunchreg.design.design import Design
@@ -127,9 +128,13 @@ def _accepting(
         curves = _smooth_curves(design, name, [c for c in columns if c not in found])
         doubtful += [c for c in curves if _is_piled(design) or not _is_in_order(design, c)]
     texts = [
-        f"{column} looks like a function of {name}, but is taken as the formula has it: a separate "
-        f"variable. If it was computed from {name}, write that in the formula instead, as in "
-        f"I({name} > 5) or sqrt({name}). If not, recognise=False silences this warning."
+        Finding(
+            "looks-like-function",
+            f"{column} looks like a function of {name}, but is taken as the formula has it: a "
+            f"separate variable. If it was computed from {name}, write that in the formula "
+            f"instead, as in I({name} > 5) or sqrt({name}). If not, recognise=False silences this "
+            "warning.",
+        )
         for column in doubtful
     ]
     design = with_recipes(design, accepted)

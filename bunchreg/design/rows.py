@@ -146,5 +146,5 @@ def without_lone_rows(
         )
     reasons = {"alone in a level (singletons)": single, "in levels that are wholly bunched": stuck}
     counted = [f"{rows(lost.sum())} {reason}" for reason, lost in reasons.items() if lost.any()]
-    facts += [("Set aside", " and ".join(counted))] * bool(counted)
+    facts += [("Set aside", " and ".join(counted))] if counted else []
     keep[keep] = ~(single | stuck)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bunchreg.core.arrays import Floats, Values
+from bunchreg.core.findings import Finding
 from bunchreg.core.phrases import listing, rows
 from bunchreg.data.labels import label_slips
 from bunchreg.data.source import Source
@@ -15,6 +16,8 @@ from bunchreg.design.design import Design
 
 _CODES = (99.0, 99.9, 99.99, 999.0, 999.9, 999.99, 9999.0, 99999.0, 999999.0, 9999999.0, 99999999.0)
 _NEGATIVE_CODES = (-9.0, -99.0, -999.0, -9999.0, -99999.0)
+_EXACT, _EXACT_VARIANCE = 1e-6, 1e-10  # of the outcome: what rounding error alone leaves
+_TOTAL_OVER_ROW = 6  # a smaller sum is one row's worth, which any row might equal
 
 
 def find_slips(
@@ -22,7 +25,7 @@ def find_slips(
     source: Source,
     read: Mapping[str, Values],
     labels: Mapping[str, pd.Categorical],
-) -> list[str]:
+) -> list[Finding]:
     """Warnings about the rows used. `read` and `labels` have columns on all the user's rows."""
     found = [*_total_row(design, read), *_exact_fit(design)]
     for name, values in labels.items():
@@ -36,7 +39,7 @@ def find_slips(
     return found
 
 
-def _total_row(design: Design, read: Mapping[str, Values]) -> Iterator[str]:
+def _total_row(design: Design, read: Mapping[str, Values]) -> Iterator[Finding]:
     """A row that is the sum of all the others, as a spreadsheet's last one often is."""
     candidates = defaultdict(list)
     for name, values in read.items():
@@ -45,19 +48,22 @@ def _total_row(design: Design, read: Mapping[str, Values]) -> Iterator[str]:
         total = values.sum()
         total = np.nansum(values) if np.isnan(total) else total
         sizes = np.abs(np.nan_to_num(values[:: max(1, len(values) // 500)]))
-        if not abs(total) > 6 * np.quantile(sizes, 0.95) > 0:
-            continue  # one row's worth, which any row might equal
+        if not abs(total) > _TOTAL_OVER_ROW * np.quantile(sizes, 0.95) > 0:
+            continue
         for row in np.flatnonzero(np.abs(2 * values - total) <= 1e-4 * abs(total)):
             candidates[row].append(name)
     for row, names in candidates.items():
         if row in design.rows and (len(names) > 1 or row in (0, len(design.index) - 1)):
             yield (
-                f"The row labelled {design.index[[row]].tolist()[0]!r} is the sum of the other "
-                f"rows in {listing(names)}, like a Total row. Drop it."
+                Finding(
+                    "total-row",
+                    f"The row labelled {design.index[[row]].tolist()[0]!r} is the sum of the other "
+                    f"rows in {listing(names)}, like a Total row. Drop it.",
+                )
             )
 
 
-def _missing_codes(design: Design, name: str) -> Iterator[str]:
+def _missing_codes(design: Design, name: str) -> Iterator[Finding]:
     """A run of nines that stands apart from the other values, as a code for "unknown" does."""
     values = design.variables[name]
     if name in design.formula.outcome.variables:
@@ -77,8 +83,11 @@ def _missing_codes(design: Design, name: str) -> Iterator[str]:
             suspects.append((least, len(values) - len(others)))
     for code, count in suspects:
         yield (
-            f"{name} is {code:.10g} in {rows(count)}, far from its other values. If that is a code "
-            "for unknown, set it to missing."
+            Finding(
+                "missing-code",
+                f"{name} is {code:.10g} in {rows(count)}, far from its other values. If that is a "
+                "code for unknown, set it to missing.",
+            )
         )
 
 
@@ -93,7 +102,7 @@ def _stands_apart(values: Floats, is_code: Floats, code: float, is_dose: bool) -
     )
 
 
-def _exact_fit(design: Design) -> Iterator[str]:
+def _exact_fit(design: Design) -> Iterator[Finding]:
     """An outcome that the regressors give exactly leaves standard errors of rounding noise."""
     seen = ~np.isnan(design.y)
     if not design.has_intercept or not seen.all():
@@ -104,7 +113,7 @@ def _exact_fit(design: Design) -> Iterator[str]:
             - matrix[:, design.regressors]
             @ np.linalg.lstsq(matrix[:, design.regressors], y, rcond=None)[0]
         )
-        is_exact = len(y) > 2 * len(design.columns) and left.std() < 1e-6 * y.std()
+        is_exact = len(y) > 2 * len(design.columns) and left.std() < _EXACT * y.std()
     else:
         basis, share = (
             design.basis(design.exogenous + design.treated),
@@ -112,9 +121,13 @@ def _exact_fit(design: Design) -> Iterator[str]:
         )
         y = design.working_y - share @ design.working_y
         explained = ((share * y) @ design.working())[basis.kept] @ basis.rotation
-        is_exact = abs(share @ y**2 - explained @ explained) < 1e-10 * design.y.var()
+        is_exact = abs(share @ y**2 - explained @ explained) < _EXACT_VARIANCE * design.y.var()
     if is_exact:
         yield (
-            f"The regressors fit {design.formula.outcome.name} exactly, so the standard errors and "
-            "stars mean nothing. Is it among them under another name, or computed from them?"
+            Finding(
+                "exact-fit",
+                f"The regressors fit {design.formula.outcome.name} exactly, so the standard errors "
+                "and stars mean nothing. Is it among them under another name, or computed from "
+                "them?",
+            )
         )

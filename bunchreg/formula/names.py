@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from bunchreg.core.findings import Finding
 from bunchreg.core.keywords import Frame
 from bunchreg.core.phrases import listing, nearest
 from bunchreg.data.source import Source
@@ -114,15 +115,18 @@ class Resolver:
         if name not in self._explicit and name in self.scope.maps[0]:
             self.borrowed[name] = None
 
-    def stand_ins(self, used: Collection[str]) -> Iterator[str]:
+    def stand_ins(self, used: Collection[str]) -> Iterator[Finding]:
         """Warnings for the caller's variables that look like misspelt columns."""
         for name in self.borrowed:
             for column in self.source.own:
                 if column not in used and _looks_like(name, column):
                     yield (
-                        f"{name!r} is not a column of the data, so your own variable of that name "
-                        f"was used. Did you mean the column {column!r}? If not, pass yours in "
-                        "context=."
+                        Finding(
+                            "variable-not-column",
+                            f"{name!r} is not a column of the data, so your own variable of that "
+                            f"name was used. Did you mean the column {column!r}? If not, pass "
+                            "yours in context=.",
+                        )
                     )
 
     def _column(self, token: Token) -> Token:
@@ -202,7 +206,7 @@ class Resolver:
         self._budget -= sum(map(len, texts))
         if level >= _MAX_EXPANSIONS or self._budget < 0:
             raise token.error(f"{token.text!r} expands without end. Does it contain itself?")
-        origin = " (the data set's usual list)" * (token.text not in self.scope.maps[0])
+        origin = " (the data set's usual list)" if token.text not in self.scope.maps[0] else ""
         self.expanded[token.text] = (" + ".join(texts) or "(none)") + origin
         terms: list[Token] = []
         for text in texts:

@@ -39,8 +39,8 @@ class Token:
     def error(self, message: str) -> FormulaError:
         """An error that shows the formula with a caret under this token."""
         left, right = max(0, self.start - 60), min(len(self.source), self.start + 60)
-        before = "…" * (left > 0) + self.source[left : self.start]
-        line = before + self.source[self.start : right] + "…" * (right < len(self.source))
+        before = ("…" if left > 0 else "") + self.source[left : self.start]
+        line = before + self.source[self.start : right] + ("…" if right < len(self.source) else "")
         carets = "^" * max(1, min(self.end, right) - self.start)
         line = re.sub(r"\s", " ", line)
         return FormulaError(f"{message}\n    {line}\n    {' ' * len(before)}{carets}")

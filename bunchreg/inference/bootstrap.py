@@ -143,7 +143,9 @@ def run_bootstrap(
     failures = Counter(result for result in results if isinstance(result, str))
     if failures.total() > MOST_FAILED * reps:
         kind = JACKKNIFE if scheme == JACKKNIFE else "bootstrap"
-        remedy = " Or pass bootstrap='exponential', which keeps every row." * (scheme == "pairs")
+        remedy = (
+            " Or pass bootstrap='exponential', which keeps every row." if scheme == "pairs" else ""
+        )
         raise EstimationError(
             f"{failures.total()} of {reps} {kind} draws failed, more than {MOST_FAILED:.0%}. "
             f"Most often: {failures.most_common(1)[0][0]} Merge rare levels or thin cells.{remedy}"

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from bunchreg.core.arrays import Floats, Ints, Mask
+from bunchreg.core.findings import Finding
 from bunchreg.core.phrases import listing
 from bunchreg.errors import EstimationError, OptionError
 
@@ -44,7 +45,7 @@ class Estimates:
     description: str = "not computed (vcov='none')"
     percentile: bool = True
     alternative: str = "two-sided"
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Finding, ...] = ()
     failed: int = 0
 
     def __post_init__(self) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from bunchreg.core import options
 from bunchreg.core.arrays import Floats, Ints
+from bunchreg.core.findings import Finding
 from bunchreg.core.keywords import Shared
 from bunchreg.core.literals import Scheme, Vcov
 from bunchreg.core.phrases import listing
@@ -16,7 +17,7 @@ from bunchreg.inference.estimates import Estimates, draw_covariance, normal_draw
 from bunchreg.inference.parallel import MOST_TASKS, check_draws, checked_jobs, task_random
 from bunchreg.inference.sandwich import repaired
 
-FEW_CLUSTERS = 20
+FEW_CLUSTERS = 20  # with fewer, the sandwich is noticeably too small
 _REPAIR = (
     ". The covariance was not positive semi-definite: its negative eigenvalues are set to zero, "
     "keeping each positive variance"
@@ -153,16 +154,17 @@ class Plan:
         assert analytic is not None
         groups, cov, estimates = sample.n_clusters, analytic(), _clustered(estimates, sample)
         kind = "robust" if groups is None else f"{groups:,} clusters"
-        after = ". reps= is unused without vcov='bootstrap'" * (self.reps is not None)
+        after = ". reps= is unused without vcov='bootstrap'" if self.reps is not None else ""
         if sample.second_clusters is not None:
             kind = f"two-way, {groups:,} by {sample.second_clusters.max() + 1:,} clusters"
             shown = np.flatnonzero([name not in sample.hidden for name in names]).tolist()
             if (mended := repaired(cov[np.ix_(shown, shown)])) is not None:
                 after += _REPAIR
                 if negative := [names[place] for place in shown if cov[place, place] <= 0]:
-                    text = (
+                    text = Finding(
+                        "negative-variance",
                         f"Two-way clustering gives {listing(negative)} a negative variance, so its "
-                        "error comes from the repair and is unreliable. Cluster one way."
+                        "error comes from the repair and is unreliable. Cluster one way.",
                     )
                     estimates = replace(estimates, warnings=(*estimates.warnings, text))
                 cov[np.ix_(shown, shown)] = mended
@@ -210,16 +212,18 @@ class Plan:
         warnings = list(estimates.warnings)
         if draws.failed:
             reason = draws.failures.most_common(1)[0][0]
-            warnings.append(f"{draws.failed} of {reps} bootstrap draws failed. {reason}")
+            message = f"{draws.failed} of {reps} bootstrap draws failed. {reason}"
+            warnings.append(Finding("failed-draws", message))
         gaps = np.count_nonzero(~np.isfinite(draws.values), axis=0) - draws.failed
         if gaps.any():
             terms = [
                 f"{name} ({gap})" for name, gap in zip(estimates.names, gaps, strict=True) if gap
             ]
-            warnings.append(
+            message = (
                 f"Some bootstrap draws lacked the rows to estimate a term, and failed for that "
                 f"term alone: {listing(terms)} of {reps}. Merging rare levels avoids this."
             )
+            warnings.append(Finding("failed-draws-for-term", message))
         intervals = "percentile" if estimates.percentile else "normal"
         return replace(
             estimates,
@@ -252,7 +256,7 @@ def _jackknifed(estimates: Estimates, draws: Draws, drawn: str) -> Estimates:
         df=groups - 1,
         method="jackknife",
         description=f"jackknife {drawn}, leaving out each of {groups:,} clusters",
-        warnings=(text,) * bool(lacking),
+        warnings=(Finding("term-in-one-cluster", text),) if lacking else (),
     )
 
 
@@ -261,5 +265,6 @@ def _clustered(estimates: Estimates, sample: Sample) -> Estimates:
     if groups is None:
         return estimates
     few = f"There are only {groups} clusters, so the standard errors may be too small."
-    few += " Use vcov='jackknife'." * (sample.second_clusters is None)
-    return replace(estimates, df=groups - 1, warnings=(few,) * (groups < FEW_CLUSTERS))
+    few += " Use vcov='jackknife'." if sample.second_clusters is None else ""
+    warnings = (Finding("few-clusters", few),) if groups < FEW_CLUSTERS else ()
+    return replace(estimates, df=groups - 1, warnings=warnings)

@@ -41,7 +41,9 @@ def _clean(text: str) -> str:
 def _inert(text: str, may_be_number: bool) -> str:
     """An apostrophe keeps a spreadsheet from running what follows."""
     is_live = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))
-    return "'" * (is_live and not (may_be_number and _SIGNED_NUMBER.fullmatch(text))) + text
+    return (
+        "'" if is_live and not (may_be_number and _SIGNED_NUMBER.fullmatch(text)) else ""
+    ) + text
 
 
 def as_csv(table: Printable) -> bytes:
@@ -67,7 +69,7 @@ def as_workbook(table: Printable) -> bytes:
     sheet = book.active
     sheet.title = Printable
     sections = [
-        [[table.title]] * bool(table.title),
+        ([[table.title]] if table.title else []),
         table.header,
         *table.sections,
         [[note] for note in table.notes],
@@ -106,8 +108,8 @@ def as_document(table: Printable) -> bytes:
     grid = document.add_table(0, len(table.header[0]))
     for section in (table.header, *table.sections):
         for place, row in enumerate(section, 1):
-            sides = ["top"] * (section is table.header and place == 1)
-            sides += ["bottom"] * (place == len(section))
+            sides = ["top"] if section is table.header and place == 1 else []
+            sides += ["bottom"] if place == len(section) else []
             rules = "".join(f'<w:{side} w:val="single" w:sz="6"/>' for side in sides)
             for column, (cell, text) in enumerate(zip(grid.add_row().cells, row, strict=True)):
                 paragraph = cell.paragraphs[0]

@@ -6,11 +6,12 @@ from typing import SupportsIndex
 import pandas as pd
 
 from bunchreg.core.files import FilePath
+from bunchreg.core.findings import UNCODED, Finding
 from bunchreg.core.phrases import listing, nearest
 from bunchreg.report.etable import etable
 from bunchreg.report.result.base import Result
-from bunchreg.report.saving import Json, plain, save
-from bunchreg.report.summary import Summary, summarise
+from bunchreg.report.saving import Json, codes_of, plain, save
+from bunchreg.report.summary import Summary, foot_of, summarise
 
 
 class Results(Mapping[str, Result]):
@@ -30,9 +31,10 @@ class Results(Mapping[str, Result]):
         self,
         results: Mapping[str, Result],
         failures: Mapping[str, str] | None = None,
-        notes: Sequence[str] = (),
+        notes: Sequence[str | Finding] = (),
     ) -> None:
-        self._results, self._failures, self._notes = dict(results), dict(failures or {}), notes
+        self._results, self._failures = dict(results), dict(failures or {})
+        self._notes = [Finding.note(UNCODED, n) if isinstance(n, str) else n for n in notes]
 
     def __getitem__(self, title: str | SupportsIndex) -> Result:
         if not isinstance(title, str) and hasattr(title, "__index__"):
@@ -58,19 +60,33 @@ class Results(Mapping[str, Result]):
         return dict(self._failures)
 
     @property
-    def warnings(self) -> tuple[str, ...]:
-        """The failures, and each fit's warnings with the titles that they apply to."""
-        owners: dict[str, list[str]] = {}
+    def findings(self) -> tuple[Finding, ...]:
+        """Notes on the subgroups, the failures, and each fit's warnings with its title."""
+        owners: dict[Finding, list[str]] = {}
         for title, result in self.items():
-            for text in result.warnings:
-                owners.setdefault(text, []).append(title)
-        return (
-            *(f"{title} could not be fitted. {why}" for title, why in self._failures.items()),
-            *(
-                text if len(titles) == len(self) else f"{listing(titles)}: {text}"
-                for text, titles in owners.items()
-            ),
-        )
+            for finding in result.findings:
+                if finding.is_warning:
+                    owners.setdefault(finding, []).append(title)
+        found = list(self._notes)
+        for title, why in self._failures.items():
+            found.append(Finding("failed-fit", f"{title} could not be fitted. {why}"))
+        for finding, titles in owners.items():
+            where = "" if len(titles) == len(self) else f"{listing(titles)}: "
+            found.append(Finding(finding.code, where + finding.message))
+        return tuple(found)
+
+    @property
+    def _ignored(self) -> tuple[str, ...]:
+        return self[0]._report.ignored if self else ()
+
+    @property
+    def _heeded(self) -> list[Finding]:
+        return [finding for finding in self.findings if finding.code not in self._ignored]
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The text of the warnings that the summary prints."""
+        return tuple(finding.message for finding in self._heeded if finding.is_warning)
 
     def _stacked(self, frames: list[pd.DataFrame]) -> pd.DataFrame:
         stacked = pd.concat(frames, keys=list(self), names=["model"])
@@ -107,7 +123,7 @@ class Results(Mapping[str, Result]):
         str
         """
         table, title = etable(self._results, warning_note=False), self[0]._report.title
-        return summarise(title, (), [table], self._notes, self.warnings)
+        return summarise(title, (), [table], *foot_of(self._heeded, self._ignored))
 
     def save(self, path: FilePath) -> None:
         """Write every result to one JSON file, or their table if the suffix is a table's.
@@ -124,7 +140,8 @@ class Results(Mapping[str, Result]):
             "kind": "results",
             "results": [[title, one._content()] for title, one in self.items()],
             "failures": plain(self.failures),
-            "notes": list(self._notes),
+            "notes": plain(self._notes),
+            "codes": codes_of(self._notes),
         }
 
     def __repr__(self) -> str:

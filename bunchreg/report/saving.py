@@ -3,13 +3,14 @@
 import hashlib
 import json
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields, is_dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from bunchreg.core.files import FilePath, as_path, write_whole
+from bunchreg.core.findings import Finding
 from bunchreg.core.version import __version__
 from bunchreg.report.table import SUFFIXES, Table
 
@@ -23,6 +24,8 @@ def plain(value: object) -> Json:
         value = value.tolist()
     if isinstance(value, float) and not math.isfinite(value):
         return {"number": str(value)}
+    if isinstance(value, Finding):
+        return value.message
     if isinstance(value, Table):
         return {key: plain(getattr(value, key)) for key in ("header", "sections", "title", "notes")}
     if is_dataclass(value):
@@ -33,6 +36,11 @@ def plain(value: object) -> Json:
         return [plain(item) for item in value]
     is_plain = isinstance(value, int | float | str | None)
     return value if is_plain else str(value)
+
+
+def codes_of(findings: Sequence[Finding]) -> Json:
+    """Each message with its code, since `plain` keeps the message alone."""
+    return [[finding.message, finding.code] for finding in findings]
 
 
 def checksum(content: Json) -> str:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from bunchreg.core.arrays import Floats
 from bunchreg.core.files import FilePath, as_path
+from bunchreg.core.findings import UNCODED, Finding
 from bunchreg.errors import DataError
 from bunchreg.inference.estimates import Estimates
 from bunchreg.report.check import Check, Diagnosis
@@ -41,7 +42,13 @@ def _array(values: Json, *shape: int) -> Floats | None:
     return None if values is None else np.array(values, dtype=float).reshape(shape)
 
 
-def _estimates(stored: Json) -> Estimates:
+def _findings(texts: Json, content: Json, is_warning: bool = True) -> tuple[Finding, ...]:
+    codes = dict(content.get("codes", ()))  # release 0.2.0 wrote none
+    return tuple(Finding(codes.get(text, UNCODED), text, is_warning) for text in texts)
+
+
+def _estimates(stored: Json, content: Json) -> Estimates:
+    stored |= {"warnings": _findings(stored["warnings"], content)}
     count, draws = len(stored["names"]), len(stored["draws"] or ())
     shapes = {"values": (count,), "cov": (count, count), "draws": (draws, count)}
     return Estimates(**stored | {key: _array(stored[key], *shape) for key, shape in shapes.items()})
@@ -50,13 +57,16 @@ def _estimates(stored: Json) -> Estimates:
 def _read(content: Json) -> Result:
     kind, report = _KINDS[content["kind"]], content["report"]
     report |= {"stats": dict(report["stats"]), "tables": [Table(**t) for t in report["tables"]]}
+    notes = _findings(report.pop("notes"), content, is_warning=False)
+    report["findings"] = (*notes, *_findings(report.pop("warnings"), content))
+    report["ignored"] = content.get("ignored", ())
     own = {name: content[name] for name in kind._SAVED}
     if "ends" in own:
         doubt = own["doubt"]
         own["ends"] = dict(own["ends"])
-        own["doubt"] = doubt and Doubt(**doubt | {"limit": _estimates(doubt["limit"])})
+        own["doubt"] = doubt and Doubt(**doubt | {"limit": _estimates(doubt["limit"], content)})
     result = kind(
-        _estimates(content["estimates"]),
+        _estimates(content["estimates"], content),
         Report(**report),
         **{f"_{name}": value for name, value in own.items()},
         _needs_data=tuple(sorted({*content["needs_data"], "augment", "predict"})),
@@ -76,7 +86,8 @@ def _read_frame(parts: Json) -> pd.DataFrame:
 def _opened(content: Json) -> Saved:
     if content["kind"] == "results":
         results = {title: _read(one) for title, one in content["results"]}
-        return Results(results, dict(content["failures"]), content["notes"])
+        notes = _findings(content["notes"], content, is_warning=False)
+        return Results(results, dict(content["failures"]), notes)
     if content["kind"] == "diagnosis":
         checks = {name: _read_check(one) for name, one in content["checks"]}
         return Diagnosis(content["title"], checks, dict(content["skipped"]), content["remarks"])

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bunchreg.core.characters import for_console
+from bunchreg.core.findings import Finding
 from bunchreg.data.columns import codes_of
 from bunchreg.design.design import Design
 from bunchreg.inference.estimates import Estimates
@@ -15,14 +16,6 @@ from bunchreg.report.table import Table, decimals_for, escape_html, number, p_va
 
 Facts = Sequence[tuple[str, str]]
 _WIDTH = 88
-
-
-@dataclass(frozen=True)
-class Remarks:
-    """Sentences for the foot of a summary."""
-
-    notes: Sequence[str] = ()
-    warnings: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -37,13 +30,18 @@ class Report:
     sample: Facts
     settings: Facts = ()
     stats: Mapping[str, float] = field(default_factory=dict)
-    notes: Sequence[str] = ()
-    warnings: Sequence[str] = ()
+    findings: Sequence[Finding] = ()
     tables: Sequence[Table] = ()
     effects: Sequence[str] = ()
     clusters: Sequence[str] = ()
     cluster_counts: str = ""
     rows: str = ""  # equal for two fits only if they use the same rows
+    ignored: tuple[str, ...] = ()  # the codes in ignore=
+
+    @property
+    def warnings(self) -> tuple[Finding, ...]:
+        """The findings that also hold for whatever is derived from the fit."""
+        return tuple(finding for finding in self.findings if finding.is_warning)
 
     @classmethod
     def of(
@@ -55,8 +53,7 @@ class Report:
         *,
         settings: Facts = (),
         stats: Mapping[str, float] | None = None,
-        notes: Sequence[str] = (),
-        warnings: Sequence[str] = (),
+        findings: Sequence[Finding] = (),
         tables: Sequence[Table] = (),
     ) -> "Report":
         """A report that starts from what the design step found."""
@@ -96,8 +93,7 @@ class Report:
             tuple(sample),
             tuple(settings),
             {**counts, **(stats or {})},
-            tuple(notes),
-            (*design.warnings, *warnings),
+            (*design.warnings, *findings),
             tuple(tables),
             tuple(name[3:-1] for name in effects),
             design.roles.get("cluster", ()),
@@ -155,6 +151,13 @@ class Summary(str):
 
     def _repr_html_(self) -> str:
         return self._html
+
+
+def foot_of(findings: Sequence[Finding], ignored: Sequence[str]) -> tuple[list[str], list[str]]:
+    """The notes and the warnings, as a summary prints them."""
+    notes = [str(finding) for finding in findings if not finding.is_warning]
+    notes += [f"Ignored, as you asked: {', '.join(ignored)}."] if ignored else []
+    return notes, [str(finding) for finding in findings if finding.is_warning]
 
 
 def summarise(

@@ -207,7 +207,7 @@ class Table:
         rule = 'style="border-top:1px solid"'
         parts = [
             '<div class="bunchreg tex2jax_ignore mathjax_ignore" style="margin:0.6em 0">',
-            f"<div><b>{escape_html(self.title)}</b></div>" * bool(self.title),
+            (f"<div><b>{escape_html(self.title)}</b></div>" if self.title else ""),
             '<table style="border-collapse:collapse;border-top:2px solid;border-bottom:2px solid;'
             'margin:0.3em 0;table-layout:auto;font-variant-numeric:tabular-nums">',
             f"<thead>{render(self.header, 'th')}</thead>",
@@ -251,7 +251,9 @@ class Table:
             for row in rows:
                 texts = [cell(text, column) for column, text in enumerate(row)]
                 # booktabs would take a leading bracket for the rule's trimming.
-                lines.append("{}" * texts[0].startswith("(") + " & ".join(texts) + r" \\")
+                lines.append(
+                    ("{}" if texts[0].startswith("(") else "") + " & ".join(texts) + r" \\"
+                )
         lines.append(r"\bottomrule")
         notes = (
             [n] if isinstance(n, Latex) else _wrap_note(n, 30 + 12 * width) for n in self.notes

@@ -217,7 +217,7 @@ def selection_density(design: Design, pooled: Pooled) -> Check:
     if shaped < len(sizes):
         finding += (
             " The data do not show its shape"
-            + f" in {len(sizes) - shaped} cells" * (len(sizes) > 1)
+            + (f" in {len(sizes) - shaped} cells" if len(sizes) > 1 else "")
             + ", so an exponential stands in."
         )
     table = frame.iloc[19::40].rename(index=lambda value: f"{value:.3g}")

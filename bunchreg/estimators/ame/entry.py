@@ -6,6 +6,7 @@ from typing import Unpack
 import numpy as np
 
 from bunchreg.core import literals, options
+from bunchreg.core.findings import Finding
 from bunchreg.core.keywords import Data, Numbers, Shared
 from bunchreg.core.phrases import listing
 from bunchreg.design.build import Needs, build_design
@@ -26,7 +27,9 @@ from bunchreg.numerics.weighted import quantiles, tabulate
 from bunchreg.report.summary import Report
 
 _LEAST_OUTCOMES = 20
-_NOISE_DRIFT = 0.25
+_NOISE_DRIFT = 0.25  # of the selection term's variance; an error of about a tenth in its slope
+_OUTCOME_HEAP = 0.1  # the share at one value past which the outcome is far from continuous
+_MISFIT = 60  # the GMM statistic on 18 moments; chance alone stays well below it
 
 
 @estimator_entry
@@ -141,11 +144,12 @@ def _checked(design: Design) -> tuple[Design, Recording]:
             f"{listing(f'{v:g}' for v in point.value(doses))}. A slope and a density at the point "
             f"need at least {pooled.LEAST_DOSES} that start close to it. Use br.correct instead."
         )
-    if heap > 0.1:
-        design = design.noting(
+    if heap > _OUTCOME_HEAP:
+        message = (
             f"{heap:.0%} of rows have {outcome} = {values[mass.argmax()]:g}, but deconvolution "
             "assumes a continuous outcome."
         )
+        design = design.noting(Finding("heaped-outcome", message))
     return design, recording
 
 
@@ -181,7 +185,7 @@ def _report(fitted: Fitted, recording: Recording, method: Deconvolution) -> Repo
         ("Bandwidths", ", ".join(f"{key} {_range(values)}" for key, values in widths.items())),
     ]
     if bent := sum(tuning.slope_degree == 2 for tuning in tunings):
-        some = f" in {bent} of {len(tunings)} cells" * (bent < len(tunings))
+        some = f" in {bent} of {len(tunings)} cells" if bent < len(tunings) else ""
         settings.append(("Slope", f"local quadratic{some}, as the doses are too coarse for a line"))
     if len(cells) > 1 or design.control_variables:
         where = pooled.CELL_WEIGHTS[fitted.cell_weights].where
@@ -191,20 +195,22 @@ def _report(fitted: Fitted, recording: Recording, method: Deconvolution) -> Repo
 
     # A heap draws rows from either side of it, so one just beyond a window distorts it too.
     reach = 2 * max(max(widths[key]) for key in ("slope", "level", "density"))
-    warnings = heap_warnings(design, recording, reach)
+    findings = heap_warnings(design, recording, reach)
     thin = ~np.isin(np.arange(len(cells)), [part.cell for part in parts])
     if thin.any():
         lost = np.average(
             thin[cells.codes[design.unbunched]], weights=design.weights[design.unbunched]
         )
-        warnings.append(
+        message = (
             f"Too thin to estimate, and left out of the average: {cells.named(thin)}, with "
             f"{lost:.0%} of the unbunched rows. Use fewer cells."
         )
+        findings.append(Finding("thin-cells", message))
     if design.control_variables and len(cells) == 1:
-        warnings.append(
+        message = (
             "With one cell the controls are not used. Ask for more cells, or remove the controls."
         )
+        findings.append(Finding("controls-unused", message))
     reasons = dict.fromkeys(range(len(cells)))
     for part in parts:
         reasons[part.cell] = part.group.why_shapeless(
@@ -212,27 +218,30 @@ def _report(fitted: Fitted, recording: Recording, method: Deconvolution) -> Repo
         )
     for problem in dict.fromkeys(filter(None, reasons.values())):
         found = np.array([value == problem for value in reasons.values()])
-        where = f" in {cells.named(found)}" * (len(cells) > 1)
+        where = f" in {cells.named(found)}" if len(cells) > 1 else ""
         cause = problem.cause.format(point=design.point, where=where)
-        warnings.append(cause + problem.consequence * method.fits_shapes)
-    if any(fit is not None and fit.misfit > 60 for fit in fits):
-        warnings.append(
+        consequence = problem.consequence if method.fits_shapes else ""
+        findings.append(Finding(problem.code, cause + consequence))
+    if any(fit is not None and fit.misfit > _MISFIT for fit in fits):
+        message = (
             "No one-sided density fits the bunched outcomes well. The noise may differ between the "
             "bunched rows and the others, or the selection term may take both signs; "
             "see diagnose()."
         )
+        findings.append(Finding("selection-misfit", message))
     if (drift := max(part.group.noise_drift() for part in parts)) > _NOISE_DRIFT:
-        warnings.append(
+        message = (
             "The outcome's noise changes with the dose. If it goes on changing beyond the point, "
             f"the variance of the selection term is off by about {drift:.0%}, and the effect with "
             "it. Compare br.correct, which does not need the noise to be steady."
         )
-    notes = []
+        findings.append(Finding("uneven-noise", message))
     if method.overstates:
-        notes.append(
+        message = (
             "In simulations this method overstates the selection slope two- to four-fold. "
             "Compare deconvolution='one_sided'."
         )
+        findings.append(Finding.note("overstated-selection", message))
     return Report.of(
         design,
         f"Average marginal effect of {design.point.variable} just {design.point.side} "
@@ -245,7 +254,6 @@ def _report(fitted: Fitted, recording: Recording, method: Deconvolution) -> Repo
             "n_cells": len(cells),
             **{f"bandwidth_{key}": float(np.mean(v)) for key, v in widths.items()},
         },
-        notes=notes,
-        warnings=warnings,
+        findings=findings,
         tables=[fitted.comparison(method)],
     )

@@ -11,26 +11,31 @@ if TYPE_CHECKING:
 class Problem:
     """Why the data cannot tell the shape of S, and what the default method then does."""
 
+    code: str
     cause: str
     consequence: str = ""
     suggests_normal: bool = False
 
 
 NO_JUMP = Problem(
+    "no-clear-jump",
     "There is no evidence of a jump at {point}{where}, so the sign of the selection slope is "
-    "noise, and its size is that of the jump."
+    "noise, and its size is that of the jump.",
 )
 HIDDEN = Problem(
+    "hidden-shape",
     "The outcome's noise hides the shape of the selection term{where}.",
     " The selection slope is then the jump times f/F, the smallest correction that a log-concave "
     "term allows.",
 )
 TOO_WIDE = Problem(
+    "wide-at-point",
     "The outcome varies far more at {point} than a one-sided selection term explains{where}, so "
     "its noise may differ there.",
     " The selection slope is then the jump times f/F.",
 )
 TOO_NARROW = Problem(
+    "narrow-at-point",
     "The outcome varies less at {point} than its jump implies{where}, so its noise may shrink "
     "beyond the point.",
     " The selection slope is then that of a normal latent treatment.",

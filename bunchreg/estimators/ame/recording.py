@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bunchreg.core.arrays import Floats
+from bunchreg.core.findings import Finding
 from bunchreg.core.phrases import listing, rows
 from bunchreg.design.design import Design
 from bunchreg.estimators.shared.rounding import find_rounding
@@ -29,7 +30,7 @@ def as_recorded(design: Design) -> tuple[Design, Recording]:
     rounding, step = find_rounding(design), None
     if rounding is not None:
         step, nearest = rounding.step, rounding.lattice.nearest(design.dose)
-        design = design.noting(*rounding.doubts)
+        design = design.noting(*rounding.warnings)
         off = np.abs(nearest - design.dose)
         if off.max() > 1e-9 * step:
             moved = rows(np.count_nonzero(off > 1e-9 * step))
@@ -39,16 +40,17 @@ def as_recorded(design: Design) -> tuple[Design, Recording]:
     gap = empty_stretch(doses, weights, step or 0.0)
     if gap:
         nearest = design.point.value(doses.min())
-        design = design.noting(
+        message = (
             f"No dose is recorded between {design.point} and {nearest:.4g}, "
             "as if there were a minimum. The densities are measured from there, and the effect is "
             "taken to be linear across the gap. If smaller doses were taken but not recorded, "
             "some bias remains."
         )
+        design = design.noting(Finding("gap-at-point", message))
     return design, Recording(step, gap)
 
 
-def heap_warnings(design: Design, recording: Recording, reach: float) -> list[str]:
+def heap_warnings(design: Design, recording: Recording, reach: float) -> list[Finding]:
     """Doses within `reach` that hold more rows, or the first one fewer, than a smooth density."""
     free, point, step = design.unbunched, design.point, recording.step
     # Survey weights can make a heap of a few rows, so the rows must show it too.
@@ -59,19 +61,21 @@ def heap_warnings(design: Design, recording: Recording, reach: float) -> list[st
     heaps = set.intersection(*(set(_heaps(*reading, recording, reach)) for reading in readings))
     if heaps:
         where = listing(f"{value:g}" for value in point.value(np.sort(list(heaps))))
-        return [
+        message = (
             f"{point.variable} heaps at {where}, which distorts its density at the point and can "
             "bias the effect by half or more. Compare br.correct, which needs no density."
-        ]
+        )
+        return [Finding("heaped-treatment", message)]
     if step is None:
         return []
     ratios = [_first_against_trend(doses - recording.gap, mass, step) for doses, mass in readings]
     if all(ratio != 1 for ratio in ratios):
-        return [
+        message = (
             f"The smallest dose has {ratios[0]:.2f} times the rows that the next ones suggest, as "
             "when small doses are rounded up or go unreported. That distorts the density at the "
             "point. Compare br.correct, which needs no density."
-        ]
+        )
+        return [Finding("odd-first-dose", message)]
     return []
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 from bunchreg.core import literals, options
 from bunchreg.core.arrays import Floats
 from bunchreg.core.calls import entry_point
+from bunchreg.core.findings import Finding
 from bunchreg.core.phrases import listing
 from bunchreg.design.design import Design
 from bunchreg.errors import OptionError
@@ -42,6 +43,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _SLOPE = len(FIELDS)  # the first regression slope
+_NEAR = 0.75  # the quantile of the doses past which few rows are left to learn from
 
 
 def _slopes_and_effect(selection: int, tables: Floats) -> Floats:
@@ -49,17 +51,17 @@ def _slopes_and_effect(selection: int, tables: Floats) -> Floats:
     return np.stack([slope, removed, slope - removed], axis=-1)
 
 
-def _far_doses(design: Design, doses: Floats) -> list[str]:
+def _far_doses(design: Design, doses: Floats) -> list[Finding]:
     """The selection term is known only at the point, so past most doses it is a guess."""
     free = design.unbunched
-    near = quantiles(design.dose[free], design.weights[free], 0.75)
+    near = quantiles(design.dose[free], design.weights[free], _NEAR)
     far = listing(f"{value:g}" for value in design.point.value(doses[doses > near]))
     text = (
         f"{design.point.variable} = {far} is far from the point: 3 in 4 of the other rows stop by "
         f"{design.point.value(near):.3g}. The selection term is extrapolated from the point, and "
         "the intervals do not allow for the error in that. Compare degree=1 with degree=2."
     )
-    return [text] * bool(far)
+    return [Finding("extrapolation", text)] if far else []
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +118,7 @@ class Fitted:
             if estimates is None:
                 return "undefined"
             error = number(estimates.errors[row], decimals)
-            return number(estimates.values[row], decimals) + f" ({error})" * bool(error)
+            return number(estimates.values[row], decimals) + (f" ({error})" if error else "")
 
         body = [
             [label, *(cell(estimates, row) for estimates in found)]
@@ -126,7 +128,7 @@ class Fitted:
             "The published estimator inverts a Fourier transform at a jump, which inflates its "
             "selection slope."
         )
-        return Table([["", *columns]], [body], notes=[note] * (not method.is_published))
+        return Table([["", *columns]], [body], notes=([note] if not method.is_published else []))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -286,7 +288,7 @@ class AMEResult(Result):
         report = self._derived(
             f"Effect of {name} on the treated, against {design.point}",
             [("Extrapolation", text)],
-            warnings=_far_doses(design, doses),
+            _far_doses(design, doses),
         )
         return Curve(
             estimates,

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bunchreg.core.arrays import Floats, Ints
+from bunchreg.core.findings import Finding
 from bunchreg.core.keywords import Level
 from bunchreg.core.phrases import listing, nearest
 from bunchreg.design.counterfactual import matrix_at, slope_matrix, steps_in
@@ -31,7 +32,7 @@ class Slopes:
     estimates: Estimates
     variables: list[str]
     settings: list[tuple[str, str]]
-    warnings: list[str]
+    warnings: list[Finding]
 
 
 def _variables(design: Design, variable: str | None) -> tuple[Design, list[str], list[str]]:

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from bunchreg.core.arrays import Floats
+from bunchreg.core.findings import Finding
 from bunchreg.core.keywords import Data, Shared
 from bunchreg.design.build import Needs, build_design
 from bunchreg.design.design import Design
@@ -35,7 +36,7 @@ class _Strength:
     """What a summary says of the instruments."""
 
     settings: list[tuple[str, str]] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Finding] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -235,7 +236,7 @@ def _entry(
             found.assumption,
             stats=stats,
             settings=found.report.settings,
-            warnings=found.report.warnings,
+            findings=found.report.warnings,
         )
         shown = estimates.take(display_order(design, basis.kept))
         return RegressionResult(shown, report, design, found.fitted, estimates, found.is_linear)

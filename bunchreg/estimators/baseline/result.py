@@ -65,7 +65,7 @@ class RegressionResult(Result):
             at, [*dict.fromkeys([*formula.interest.variables, *design.control_variables])]
         )
         design = with_functions_of(design, changes)
-        warn(design.warnings[len(self._design.warnings) :])
+        warn(self._unheard(design.warnings))
         joined = unjoined(design) if data is None else join(design, data, dose=False)
         design = joined.design
         every = pd.Series(self._every.values, self._every.names)
@@ -113,5 +113,5 @@ class RegressionResult(Result):
         found = average_slopes(self._design, self._every, self._is_linear, values, given, variable)
         names = listing(found.variables)
         title = f"Average marginal effect of {names}"
-        report = self._derived(title, found.settings, warnings=found.warnings)
+        report = self._derived(title, found.settings, found.warnings)
         return Curve(found.estimates, report, () if values is None else tuple(values), names)

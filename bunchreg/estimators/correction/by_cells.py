@@ -107,7 +107,7 @@ def by_cells(
     frame = interval_frame(index, path.values, path.errors, path.interval(0.95))
     passed, p, finding = _verdict(joint, sizes)
     remarks = [
-        f"With {size} cells: {warning}"
+        f"With {size} cells: {warning.message}"
         for size, setup in zip(sizes, setups, strict=True)
         for warning in (*setup.design.warnings, *setup.step.warnings)
         if warning not in design.warnings

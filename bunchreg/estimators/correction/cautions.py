@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from bunchreg.core.arrays import Floats, Ints
+from bunchreg.core.findings import Finding
 from bunchreg.core.phrases import listing, rows
 from bunchreg.design.design import Design
 from bunchreg.design.point import Point
@@ -23,9 +24,13 @@ from bunchreg.estimators.correction.setup import Setup, prepare
 from bunchreg.estimators.shared.rounding import COARSE
 from bunchreg.inference.estimates import Estimates
 from bunchreg.numerics.lattice import empty_stretch
-from bunchreg.report.summary import Remarks
 
-_MATERIAL, _NOTICEABLE = 0.5, 0.35  # standard errors
+# Shifts in standard errors. These lower the coverage of a 95% interval to 92%, 93.6% and 94.5%.
+_MATERIAL, _NOTICEABLE, _NEGLIGIBLE = 0.5, 0.35, 0.2
+_OF_DELTA = 0.01  # a smaller shift is of no interest, however precise the fit
+_LEAST_PILE, _LARGE_PILE = 0.01, 0.05  # shares at the far end: worth a refit, or a warning without
+_PILE_OVER_NEXT = 1.25  # a pile has this many times the rows of the dose before it, and more
+_VARIES = 0.25  # of the unbunched rows; a rarer value could miss the bunched rows by chance
 _WORTH_REPORTING = 1.0  # standard errors, for another first step, which may itself be wrong
 _ENOUGH_DRAWS = 20
 _REPORT_BOTH = (
@@ -50,12 +55,11 @@ class _Shift:
         )
 
 
-class _Gauge:
+class _EffectShifts:
     """Measures changes in a model's effects against their standard errors."""
 
     def __init__(self, model: Model, estimates: Estimates) -> None:
         self.model, self.estimates = model, estimates
-        self.notes: list[str] = []  # shifts too small for a warning
         self.terms = [model.names[place] for place in model.effect_terms]
 
     @cached_property
@@ -108,6 +112,7 @@ class _Gauge:
 class Verdict:
     """What the check of the first step found, and the rivals that it quotes."""
 
+    code: str = ""
     text: str = ""
     passed: bool = True
     quoted: tuple[Rival, ...] = ()
@@ -115,45 +120,46 @@ class Verdict:
 
 def cautions(
     model: Model, estimates: Estimates, base: Design, doubts: Doubts
-) -> tuple[Remarks, Verdict]:
+) -> tuple[list[Finding], Verdict]:
     """Every remark that applies. `base` is the design as the formula gave it."""
-    gauge, found, verdict = _Gauge(model, estimates), list[str](), Verdict()
+    effects, found, verdict = _EffectShifts(model, estimates), list[Finding](), Verdict()
     # A remedy that cannot be fitted is none to recommend.
     for check in (_rounding, _variation_of_psi, _far_corner, _empty_stretch, _hidden_treatment):
         with contextlib.suppress(BunchregError, np.linalg.LinAlgError):
-            found += check(gauge, base)
+            found += check(effects, base)
     with contextlib.suppress(BunchregError, np.linalg.LinAlgError):
         if doubts.far_rows is not None:
-            verdict = _without_far_rows(gauge, doubts.far_rows)
+            verdict = _without_far_rows(effects, doubts.far_rows)
         elif doubts.rivals:
-            verdict = _against_rivals(gauge, doubts.rivals)
-    if verdict.quoted:
-        found.append(f"{verdict.text} {_REPORT_BOTH}")
-    elif verdict.text:
-        (gauge.notes if verdict.passed else found).append(verdict.text)
-    return Remarks(gauge.notes, found), verdict
+            verdict = _against_rivals(effects, doubts.rivals)
+    if verdict.text:
+        text = f"{verdict.text} {_REPORT_BOTH}" if verdict.quoted else verdict.text
+        found.append(Finding(verdict.code, text, is_warning=not verdict.passed))
+    return found, verdict
 
 
-def _without_far_rows(gauge: _Gauge, far: Ints) -> Verdict:
-    model, design = gauge.model, gauge.model.setup.design
+def _without_far_rows(effects: _EffectShifts, far: Ints) -> Verdict:
+    model, design = effects.model, effects.model.setup.design
     weights, name = design.weights.copy(), design.point.variable
     weights[far] = 0
-    shift = gauge.shift(model.estimate(weights)[model.effect_terms])
+    shift = effects.shift(model.estimate(weights)[model.effect_terms])
     values = listing(f"{value:g}" for value in np.unique(design.variables[name][far]))
     text = (
         f"{name} is {values} in {rows(len(far))}, far beyond its other values, and the first step "
         f"fits only those others. With the others alone, {shift}."
     )
     if shift.size < _WORTH_REPORTING:
-        return Verdict(text)
+        return Verdict("harmless-outlier", text)
     remedy = f"Check for an error in the data. If there is none, {name} may be skewed"
-    return Verdict(f"{text} {remedy}: see compare_first_steps().", passed=False)
+    return Verdict(
+        "treatment-outlier", f"{text} {remedy}: see compare_first_steps().", passed=False
+    )
 
 
-def _against_rivals(gauge: _Gauge, rivals: Sequence[tuple[Rival, Step]]) -> Verdict:
+def _against_rivals(effects: _EffectShifts, rivals: Sequence[tuple[Rival, Step]]) -> Verdict:
     """Other first steps fit the visible doses clearly better. Do they give another effect?"""
-    setup, point = gauge.model.setup, gauge.model.setup.design.point
-    shifts = {rival: gauge.refit(replace(setup, step=step)) for rival, step in rivals}
+    setup, point = effects.model.setup, effects.model.setup.design.point
+    shifts = {rival: effects.refit(replace(setup, step=step)) for rival, step in rivals}
     large = [rival for rival, shift in shifts.items() if shift.size >= _WORTH_REPORTING]
     best, *others = large or list(shifts)[:1]
     own = "a symmetric one" if setup.spec.first_step.family is None else "this first step"
@@ -164,21 +170,21 @@ def _against_rivals(gauge: _Gauge, rivals: Sequence[tuple[Rival, Step]]) -> Verd
     is_doubtful = not set(dict(rivals)[best].warnings) <= set(setup.step.warnings)
     if not large:
         text += f", but that matters little: with {best.options(setup)}, {shifts[best]}."
-        return Verdict("" if is_doubtful else text)
+        return Verdict() if is_doubtful else Verdict("harmless-misfit", text)
     text += f". With {best.options(setup)}, {shifts[best]}"
     text += " (though that fit cannot be trusted either, and says why)" if is_doubtful else ""
     others = [rival for rival in others if rival.word != best.word]
     for rival in others:
         text += f"; with {rival.options(setup)}, it is {shifts[rival].after:.4g}"
-    return Verdict(f"{text}.", False, (best, *others))
+    return Verdict("first-step-misfit", f"{text}.", False, (best, *others))
 
 
-def _rounding(gauge: _Gauge, base: Design) -> Iterator[str]:
-    setup = gauge.model.setup
+def _rounding(effects: _EffectShifts, base: Design) -> Iterator[Finding]:
+    setup = effects.model.setup
     design, rounding, name = setup.design, setup.rounding, base.point.variable
     if rounding is None:
         return
-    yield from rounding.doubts
+    yield from rounding.warnings
     if setup.step.step:
         return
     finer = setup.step.rounded(rounding.step) if not setup.is_coarse else None
@@ -188,110 +194,140 @@ def _rounding(gauge: _Gauge, base: Design) -> Iterator[str]:
     remedy = "Use expectation='tobit', 'logistic' or 'skewed' without smooth=, which allow for it"
     if setup.is_coarse:
         yield (
-            f"{opening}, and this first step treats it as continuous, which biases the effect. "
-            f"{remedy}; bunch({name}, step=0) says that {name} is exact."
+            Finding(
+                "rounded-treatment",
+                f"{opening}, and this first step treats it as continuous, which biases the effect. "
+                f"{remedy}; bunch({name}, step=0) says that {name} is exact.",
+            )
         )
         return
     # Rounding lifts the edge of the bunched rows, and so their mean, by half a step.
-    lifted = gauge.model.latent + rounding.step / 2 * (design.dose == 0)
-    size = gauge.linear_shift(lifted)
+    lifted = effects.model.latent + rounding.step / 2 * (design.dose == 0)
+    size = effects.linear_shift(lifted)
     is_near_coarse = rounding.step > COARSE / 2 * setup.step.spread(design)
-    if size < 0.2:
+    if size < _NEGLIGIBLE:
         return
-    if size < 1 and not is_near_coarse:
-        gauge.notes.append(
-            f"Allowing for the step, with bunch({name}, step={rounding.step:g}), would move the "
-            f"effect by about {size:.1f} standard errors."
+    if size < _WORTH_REPORTING and not is_near_coarse:
+        yield (
+            Finding.note(
+                "fine-rounding",
+                f"Allowing for the step, with bunch({name}, step={rounding.step:g}), would move "
+                f"the effect by about {size:.1f} standard errors.",
+            )
         )
         return
     if finer is None:
-        yield f"{opening}. That is fine-grained, yet worth {size:.1f} standard errors. {remedy}."
+        yield Finding(
+            "rounded-treatment",
+            f"{opening}. That is fine-grained, yet worth {size:.1f} standard errors. {remedy}.",
+        )
         return
     yield (
-        f"{opening}. That is fine-grained, but the estimate is precise enough to feel it: with "
-        f"bunch({name}, step={rounding.step:g}), {gauge.refit(replace(setup, step=finer))}."
+        Finding(
+            "rounded-treatment",
+            f"{opening}. That is fine-grained, but the estimate is precise enough to feel it: with "
+            f"bunch({name}, step={rounding.step:g}), {effects.refit(replace(setup, step=finer))}.",
+        )
     )
 
 
-def _variation_of_psi(gauge: _Gauge, base: Design) -> Iterator[str]:
-    setup, spec = gauge.model.setup, gauge.model.setup.spec
-    if spec.cell_effects or gauge.model.needs_cells:
+def _variation_of_psi(effects: _EffectShifts, base: Design) -> Iterator[Finding]:
+    setup, spec = effects.model.setup, effects.model.setup.spec
+    if spec.cell_effects or effects.model.needs_cells:
         return
     has_cells = spec.fits_by_cell(setup.design, setup.cells) and len(setup.cells or ()) > 1
-    after = gauge.model.with_cell_effects() if has_cells else None
-    if after is not None and (shift := gauge.shift(after)).size > _MATERIAL:
+    after = effects.model.with_cell_effects() if has_cells else None
+    if after is not None and (shift := effects.shift(after)).size > _MATERIAL:
         yield (
-            "ψ is fitted by cell, but the outcome equation has no cell effects, so whatever else "
-            f"differs between cells lands on the effect. With cell_effects=True, {shift}. Prefer "
-            "that, or a first step without cells."
+            Finding(
+                "no-cell-effects",
+                "ψ is fitted by cell, but the outcome equation has no cell effects, so whatever "
+                f"else differs between cells lands on the effect. With cell_effects=True, {shift}. "
+                "Prefer that, or a first step without cells.",
+            )
         )
     elif np.isfinite(setup.step.doubt):
-        yield from _uneven_psi(gauge)
+        yield from _uneven_psi(effects)
 
 
-def _uneven_psi(gauge: _Gauge) -> Iterator[str]:
+def _uneven_psi(effects: _EffectShifts) -> Iterator[Finding]:
     """An error in how ψ varies with the controls biases δ, as a mismeasured regressor would."""
-    model = gauge.linear
+    model = effects.linear
     after, variance = model.with_mean_psi()
     moves = np.abs(after - model.values[model.effect_terms])
     sizes = (
-        np.where(moves > model.setup.step.doubt * np.sqrt(variance), moves, 0) / gauge.linear_errors
+        np.where(moves > model.setup.step.doubt * np.sqrt(variance), moves, 0)
+        / effects.linear_errors
     )
     delta = model.values[model.required[-1]]
-    if sizes.max() > _NOTICEABLE and moves.max() > 0.01 * abs(delta):
+    if sizes.max() > _NOTICEABLE and moves.max() > _OF_DELTA * abs(delta):
         moved = f"the effect moves by {sizes.max():.1f} standard errors"
-        moved = str(gauge.shift(after)) if model is gauge.model else moved
+        moved = str(effects.shift(after)) if model is effects.model else moved
         yield (
-            "The estimate leans on how ψ varies with the controls, which this first step measures "
-            f"poorly: with the mean ψ alone, {moved}. Compare the default first step, or a "
-            "smoother one."
+            Finding(
+                "noisy-first-step",
+                "The estimate leans on how ψ varies with the controls, which this first step "
+                f"measures poorly: with the mean ψ alone, {moved}. Compare the default first step, "
+                "or a smoother one.",
+            )
         )
 
 
-def _far_corner(gauge: _Gauge, base: Design) -> Iterator[str]:
+def _far_corner(effects: _EffectShifts, base: Design) -> Iterator[Finding]:
     """A pile at the far end of the range that the formula does not declare."""
-    setup, point = gauge.model.setup, base.point
+    setup, point = effects.model.setup, base.point
     doses, weights = base.dose[base.unbunched], base.weights[base.unbunched]
     at_end = doses == doses.max()
     end = float(base.variables[point.variable][base.unbunched][at_end][0])
     share = weights[at_end].sum() / weights.sum()
-    if share < 0.01 or any(other.at == end for other in base.points):
+    if share < _LEAST_PILE or any(other.at == end for other in base.points):
         return
     beside = doses == doses[~at_end].max()
     units = np.arange(len(doses)) if base.clusters is None else base.clusters[base.unbunched]
     piled, before = (len(np.unique(units[own])) for own in (at_end, beside))
-    if piled < 1.25 * before + 3 * np.sqrt(before + 1):
+    if piled < _PILE_OVER_NEXT * before + 3 * np.sqrt(before + 1):
         return
     opening = (
         f"{share:.0%} of the rows off the point pile up at {point.variable} = {end:g}, the other "
         "end of its range. If that is a corner too, the effect is biased."
     )
     marker, spec = f"bunch({point.variable}, at={end:g})", setup.spec
-    if spec.first_step.handles_top and not spec.smooth and gauge.model.takes_second_point:
+    if spec.first_step.handles_top and not spec.smooth and effects.model.takes_second_point:
         both = replace(base, points=(*base.points, Point(point.variable, end, -point.sign)))
         cells = setup.cells if setup.design.n == base.n else None
-        if (shift := gauge.refit(prepare(both, spec, cells))).size > _MATERIAL:
-            yield f"{opening} With {marker} added to correct at both, {shift}."
-    elif share >= 0.05:
-        yield f"{opening} Add {marker}, with the default first step and model, to correct at both."
+        if (shift := effects.refit(prepare(both, spec, cells))).size > _MATERIAL:
+            yield Finding(
+                "second-corner", f"{opening} With {marker} added to correct at both, {shift}."
+            )
+    elif share >= _LARGE_PILE:
+        yield Finding(
+            "second-corner",
+            f"{opening} Add {marker}, with the default first step and model, to correct at both.",
+        )
 
 
-def _empty_stretch(gauge: _Gauge, base: Design) -> Iterator[str]:
-    setup, free = gauge.model.setup, base.unbunched
+def _empty_stretch(effects: _EffectShifts, base: Design) -> Iterator[Finding]:
+    setup, free = effects.model.setup, base.unbunched
     if not setup.spec.first_step.uses_rows:
         return
     step = 0.0 if setup.rounding is None else setup.rounding.step
     gap = empty_stretch(base.dose[free], base.weights[free], step)
-    if gap and gauge.linear_shift(gauge.model.latent + gap * (setup.design.dose == 0)) > _MATERIAL:
+    if (
+        gap
+        and effects.linear_shift(effects.model.latent + gap * (setup.design.dose == 0)) > _MATERIAL
+    ):
         yield (
-            f"No row lies between {base.point} and {base.point.value(np.array(gap + step)):.4g}, "
-            "where the first step expects many. It takes the bunched rows to lie beyond the point, "
-            "so the effect is biased. If smaller doses were recorded as the point, move them and "
-            "at= to the smallest dose."
+            Finding(
+                "gap-at-point",
+                f"No row lies between {base.point} and "
+                f"{base.point.value(np.array(gap + step)):.4g}, where the first step expects many. "
+                "It takes the bunched rows to lie beyond the point, so the effect is biased. If "
+                "smaller doses were recorded as the point, move them and at= to the smallest dose.",
+            )
         )
 
 
-def _hidden_treatment(gauge: _Gauge, base: Design) -> Iterator[str]:
+def _hidden_treatment(effects: _EffectShifts, base: Design) -> Iterator[Finding]:
     """Controls that only the unbunched rows have, such as years of smoking."""
     found = []
     for name in base.control_variables:
@@ -299,12 +335,15 @@ def _hidden_treatment(gauge: _Gauge, base: Design) -> Iterator[str]:
         if base.is_categorical(name) or base.n_at < 30 or np.ptp(values[:30]) > 0:
             continue
         others = values[base.unbunched]
-        varies = np.mean(others != values[0]) > 0.25 and len(np.unique(others)) > 3
+        varies = np.mean(others != values[0]) > _VARIES and len(np.unique(others)) > 3
         if varies and np.ptp(values[base.bunched]) == 0:
             found.append(name)
     if found:
         yield (
-            f"{listing(found)} has one value in every bunched row and varies elsewhere, so it "
-            "looks like a consequence of the treatment. As a control it distorts the first step. "
-            f"Remove it, or write it as a function of {base.point.variable}."
+            Finding(
+                "control-follows-treatment",
+                f"{listing(found)} has one value in every bunched row and varies elsewhere, so it "
+                "looks like a consequence of the treatment. As a control it distorts the first "
+                f"step. Remove it, or write it as a function of {base.point.variable}.",
+            )
         )

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from bunchreg.core.findings import Finding
 from bunchreg.core.phrases import listing
 from bunchreg.design.design import Design
 from bunchreg.errors import BunchregError, OptionError
@@ -99,7 +100,7 @@ def _plan_for(model: Model, plan: Plan, reps: int | None) -> Plan:
 
 def _row(term: str, setup: Setup, plan: Plan, reps: int | None, known: Estimates | None) -> _Row:
     design, step, model = setup.design, setup.step, fit_outcome(setup)
-    remarks = [("Warning for", warning) for warning in step.warnings if known is None]
+    remarks = [("Warning for", warning.message) for warning in step.warnings if known is None]
     try:
         is_known = known is not None and model.is_linear
         effect = _effect(model, plan if is_known else _plan_for(model, plan, reps), known)
@@ -211,11 +212,14 @@ def compare_first_steps(
     own = next(row for row in rows if row.setup is setup)
     finding, passed = _finding(setup, rows, verdict)
     notes = [
-        finding,
-        f"This fit's first step is {own.term}. ψ is the mean latent {point.variable} of the "
-        "bunched rows. The distance is the largest gap between the fitted and the observed "
-        "cumulative distribution. Smaller is better, but it says nothing of the hidden part.",
-        *_merged(remarks),
+        Finding.note("range-of-estimates", finding),
+        Finding.note(
+            "how-to-read",
+            f"This fit's first step is {own.term}. ψ is the mean latent {point.variable} of the "
+            "bunched rows. The distance is the largest gap between the fitted and the observed "
+            "cumulative distribution. Smaller is better, but it says nothing of the hidden part.",
+        ),
+        *(Finding.note("other-first-step", text) for text in _merged(remarks)),
     ]
     report = replace(
         report,
@@ -224,8 +228,7 @@ def compare_first_steps(
         assumption="The confounder enters linearly. Each row assumes another distribution of "
         f"latent {point.variable} beyond the point.",
         settings=[fact for fact in report.settings if fact[0] != "First step"],
-        notes=notes,
-        warnings=setup.design.warnings,
+        findings=(*notes, *setup.design.warnings),
     )
     return FirstStepComparison(
         _side_by_side(rows, plan),

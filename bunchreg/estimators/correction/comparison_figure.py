@@ -76,7 +76,7 @@ def plot_comparison(
     for place, (colour, shape) in enumerate(styles):
         right.hlines(place, *limits[place], color=colour)
         right.plot(estimates.values[place], place, shape, color=colour)
-    names = [name + " (this fit)" * (name == found.own) for name in estimates.names]
+    names = [name + (" (this fit)" if name == found.own else "") for name in estimates.names]
     plots.term_axis(right, [name.replace(", scale=", ",\nscale=") for name in names])
     return panels
 

@@ -121,7 +121,7 @@ def distribution_fit(setup: Setup, cells: Cells) -> Check:
             np.abs(np.interp(points[cell], *observed.knots(cell, observed.mass)) - curve).max()
             for cell, curve in zip(points, implied, strict=True)
         ]
-        where = f", in cell {frame['largest_gap'].idxmax()}" * (len(frame) > 1)
+        where = f", in cell {frame['largest_gap'].idxmax()}" if len(frame) > 1 else ""
         finding = (
             f"The fitted and observed distribution functions of {design.point.variable} differ by "
             f"at most {frame['largest_gap'].max():.3f}{where}."
@@ -204,7 +204,7 @@ def _too_thin() -> EstimationError:
 
 def _left_out(cells: Cells, grids: dict[int, Floats]) -> list[str]:
     thin = ~np.isin(np.arange(len(cells)), list(grids))
-    return [f"Left out, with too few rows to tell: {cells.named(thin)}."] * bool(thin.any())
+    return [f"Left out, with too few rows to tell: {cells.named(thin)}."] if thin.any() else []
 
 
 def _test(

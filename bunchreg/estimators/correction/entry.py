@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bunchreg.core import literals, options
+from bunchreg.core.findings import Finding
 from bunchreg.core.keywords import Data, Numbers, Shared
 from bunchreg.core.phrases import listing
 from bunchreg.data.columns import as_numbers
@@ -36,7 +37,7 @@ from bunchreg.estimators.shared.several import estimator_entry
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
 from bunchreg.inference.wald import wald_test
-from bunchreg.report.summary import Remarks, Report
+from bunchreg.report.summary import Report
 from bunchreg.report.table import p_phrase
 
 OwnExpectation = Numbers | Callable[[pd.DataFrame], Numbers]
@@ -234,18 +235,21 @@ def _step_setting(setup: Setup) -> list[tuple[str, str]]:
         return []
     use = "each dose stands for all that round to it"
     if not setup.step.step:
-        use = "not used" + ", as it is under a tenth of the latent spread" * (not setup.is_coarse)
+        use = "not used" + (
+            ", as it is under a tenth of the latent spread" if not setup.is_coarse else ""
+        )
     return [("Step", f"{rounding.step:g} ({rounding.origin}); {use}")]
 
 
-def _report(model: Model, estimates: Estimates, remarks: Remarks) -> Report:
+def _report(model: Model, estimates: Estimates, remarks: list[Finding]) -> Report:
     setup, design, step = model.setup, model.setup.design, model.setup.step
     name, delta, at = design.point.variable, setup.delta_names[0], design.bunched
     mean = float(design.point.value(np.average(model.latent[at], weights=design.weights[at])))
     settings = [("First step", f"{step.description}; the bunched rows average {mean:.4g}")]
     settings += _step_setting(setup)
     stats: dict[str, float] = {"mean_expectation": mean}
-    notes = [f"{delta} is δ, the confounder's effect for each unit of latent {name}; 0 means none."]
+    message = f"{delta} is δ, the confounder's effect for each unit of latent {name}; 0 means none."
+    notes = [Finding.note("how-to-read", message)]
     notes = notes if delta in model.names else []
     if setup.cells is not None:
         settings.append(("Cells", setup.cells.description))
@@ -254,12 +258,18 @@ def _report(model: Model, estimates: Estimates, remarks: Remarks) -> Report:
     if setup.modifiers is not None and estimates.cov is not None:
         try:
             test = wald_test(estimates, setup.delta_names[1:])
-            notes.append(f"Joint test that δ does not vary: {p_phrase(test.pvalue)}.")
+            message = f"Joint test that δ does not vary: {p_phrase(test.pvalue)}."
+            notes.append(Finding.note("delta-varies-test", message))
         except ValueError as error:
-            notes.append(f"No joint test that δ does not vary. {error}")
+            notes.append(
+                Finding.note("delta-varies-test", f"No joint test that δ does not vary. {error}")
+            )
     notes += [
-        f"{term} is the jump left at that point (Remark 2.3). It is 0 if the correction removed "
-        "all confounding."
+        Finding.note(
+            "how-to-read",
+            f"{term} is the jump left at that point (Remark 2.3). It is 0 if the correction "
+            "removed all confounding.",
+        )
         for term in setup.second_points
     ]
     return Report.of(
@@ -269,6 +279,5 @@ def _report(model: Model, estimates: Estimates, remarks: Remarks) -> Report:
         f"{model.assumption}, and the first step is right about latent {name} beyond the point.",
         settings=[*settings, *model.settings],
         stats=stats | model.stats() | ({"step": step.step} if step.step else {}),
-        notes=[*notes, *model.notes, *remarks.notes],
-        warnings=[*step.warnings, *model.warnings, *remarks.warnings],
+        findings=[*notes, *model.notes, *step.warnings, *model.warnings, *remarks],
     )

@@ -72,8 +72,8 @@ def plot_correction(ax: "Axes | None", design: Design, params: pd.Series) -> "Ax
         :, [p for p in design.treated if design.columns[p].name not in design.encoder.names]
     ] = 0
 
-    outcome = design.formula.outcome.name + ", adjusted for the controls" * bool(
-        design.control_variables
+    outcome = design.formula.outcome.name + (
+        ", adjusted for the controls" if design.control_variables else ""
     )
     ax = plots.axes(
         ax, point.variable, outcome, "The jump at the bunching point measures the confounder"

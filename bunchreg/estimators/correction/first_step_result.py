@@ -45,7 +45,6 @@ def first_step_result(setup: Setup, plan: Plan, report: Report) -> Result:
         outcome=design.point.variable,
         settings=[fact for fact in report.settings if fact[0] in ("Step", "Cells")],
         stats={key: value for key, value in report.stats.items() if key.startswith("n_")},
-        notes=(),
-        warnings=(*design.warnings, *step.warnings),
+        findings=(*design.warnings, *step.warnings),
     )
     return Result(estimates.take(np.array(order)), own)

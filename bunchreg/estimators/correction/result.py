@@ -240,7 +240,7 @@ class CorrectionResult(Result):
                     percentile=self._estimates.percentile,
                 )
         settings = [("Averaged over", model.averages_over.format(rows_phrase(rows, given)))]
-        report = self._derived(f"Average marginal effect of {name}", settings, warnings=warnings)
+        report = self._derived(f"Average marginal effect of {name}", settings, warnings)
         return Curve(estimates, report, () if doses is None else tuple(doses), name)
 
     def delta_test(self, constant: bool = True) -> WaldTest:

@@ -75,7 +75,7 @@ class Rival:
             parts.append(f"scale={' + '.join([*texts, *(s.text for s in self.spreads)])!r}")
         if spec.cells is None and spec.first_step.needs_cells and design.control_variables:
             parts.append(f"cells={DEFAULT_CELLS}")
-        return parts + ["smooth=None"] * bool(spec.smooth)
+        return parts + (["smooth=None"] if spec.smooth else [])
 
     def options(self, setup: Setup) -> str:
         """What the user would pass to get it."""

@@ -12,6 +12,7 @@ import numpy as np
 
 from bunchreg.core import options
 from bunchreg.core.arrays import Floats
+from bunchreg.core.findings import Finding
 from bunchreg.core.keywords import Numbers
 from bunchreg.design.design import Design
 from bunchreg.errors import OptionError
@@ -201,7 +202,7 @@ def sensitivity(
         assumption="The confounder enters the outcome and the latent treatment linearly. Each row "
         "of the table scales the first step's ψ to another mean.",
         stats={**report.stats, "breakdown": float(depths.psi(breakdown))},
-        notes=[_sentence(depths, breakdown)],
+        findings=(Finding.note("breakdown-point", _sentence(depths, breakdown)), *report.warnings),
     )
     return Sensitivity(
         estimates,

@@ -1,10 +1,9 @@
 """How much curvature would explain a jump, when no dose is seen between the point and one step."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from bunchreg.core.arrays import Floats
+from bunchreg.core.findings import Finding
 from bunchreg.design.design import Design
 from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.sandwich import sandwich
@@ -17,17 +16,9 @@ _USUAL, _STEEPEST = 1.3, 5.0
 _PLAUSIBLE_RATIO = 4.0  # of the jump to the effect of a later step
 
 
-@dataclass(frozen=True)
-class Curvature:
-    """A sentence for the summary, and whether the data leave that explanation open."""
-
-    text: str
-    is_open: bool
-
-
 def curvature_needed(
     design: Design, outcome: Floats, step: float, jump: float, jump_error: float
-) -> Curvature:
+) -> Finding:
     """`outcome` is net of the controls, and `jump` is its mean at the point less its limit."""
     point, doses = design.point, design.dose / step
     seen = np.unique(np.round(doses[design.unbunched]))
@@ -42,7 +33,9 @@ def curvature_needed(
     )
     coefficients, null = least_squares(columns, outcome, weights)
     if null is not None:
-        return Curvature(f"{text} There are too few doses to see any curvature.", is_open=True)
+        return Finding(
+            "curvature-could-explain", f"{text} There are too few doses to see any curvature."
+        )
     errors = (outcome - columns @ coefficients) * near
     cov = sandwich(
         gram(columns, weights), lambda rows: columns[rows] * errors[rows, None], sample_of(design)
@@ -55,7 +48,13 @@ def curvature_needed(
 
     if bend > 2 * error and could_explain(_STEEPEST):
         remedy = "Do not read this rejection as endogeneity without an argument against that."
-        return Curvature(f"{text} The next doses do bend that way. {remedy}", is_open=True)
+        return Finding(
+            "curvature-could-explain", f"{text} The next doses do bend that way. {remedy}"
+        )
     if could_explain(_USUAL) and abs(jump) <= _PLAUSIBLE_RATIO * abs(slope):
-        return Curvature(f"{text} The next doses are too noisy to rule that out.", is_open=True)
-    return Curvature(f"{text} The next doses give no sign of so sharp a bend.", is_open=False)
+        return Finding(
+            "curvature-could-explain", f"{text} The next doses are too noisy to rule that out."
+        )
+    return Finding.note(
+        "curvature-unlikely", f"{text} The next doses give no sign of so sharp a bend."
+    )

@@ -7,6 +7,7 @@ import numpy as np
 
 from bunchreg.core import options
 from bunchreg.core.arrays import Floats
+from bunchreg.core.findings import Finding
 from bunchreg.core.keywords import Data, Shared
 from bunchreg.core.phrases import listing
 from bunchreg.design.build import Needs, build_design
@@ -155,14 +156,13 @@ def describe(
         )
         for y in columns.values()
     ]
-    notes = [f"A jump is the mean at {point} less its limit from {point.side}, with no controls."]
+    message = f"A jump is the mean at {point} less its limit from {point.side}, with no controls."
+    notes = [Finding.note("how-to-read", message)]
     if len(columns) > 1 and estimates.cov is not None:
         jumping = np.array(estimates.names[1:])[estimates.pvalues[1:] < 0.05]
-        notes.append(
-            f"At the 5% level, {len(jumping)} of {len(columns) - 1} controls jump"
-            + f": {listing(jumping)}. Unobserved causes may well jump too" * bool(len(jumping))
-            + "."
-        )
+        text = f"At the 5% level, {len(jumping)} of {len(columns) - 1} controls jump"
+        text += f": {listing(jumping)}. Unobserved causes may well jump too" if len(jumping) else ""
+        notes.append(Finding.note("controls-that-jump", f"{text}."))
     used = sorted(test.bandwidths[0] for test in tests)
     span = " to ".join(dict.fromkeys(f"{h:.4g}" for h in (used[0], used[-1])))
     report = Report.of(
@@ -171,7 +171,7 @@ def describe(
         "Jumps at the point",
         f"Each mean is smooth in {point.variable} off the point.",
         settings=[("Local fit", f"linear, epanechnikov kernel, bandwidth {span}")],
-        notes=notes,
+        findings=notes,
     )
     report = replace(
         report, sample=[f for f in report.sample if f[0] != "Fixed effects"], effects=()

@@ -16,9 +16,8 @@ def dummy_names(design: Design) -> list[str]:
     if len(points) == 1:
         return [TERM]
     names = [point.variable for point in points]
-    return [
-        f"{TERM}({p.variable}{f', at={p.at:g}' * (names.count(p.variable) > 1)})" for p in points
-    ]
+    places = [f", at={p.at:g}" if names.count(p.variable) > 1 else "" for p in points]
+    return [f"{TERM}({name}{place})" for name, place in zip(names, places, strict=True)]
 
 
 def with_dummies(design: Design) -> Design:

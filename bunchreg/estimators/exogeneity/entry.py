@@ -9,6 +9,7 @@ import pandas as pd
 
 from bunchreg.core import literals, options
 from bunchreg.core.arrays import Floats
+from bunchreg.core.findings import Finding
 from bunchreg.core.keywords import Data, Shared
 from bunchreg.core.phrases import listing, rows
 from bunchreg.design.build import Needs, build_design
@@ -213,7 +214,7 @@ def _local(design: Design, plan: Plan, window: _Window) -> _Found:
     widths = test.bandwidths
     names = [TERM] if len(widths) == 1 else [f"{TERM} (h={h:g})" for h in widths]
     inside = listing(f"{np.count_nonzero(test.doses < h):,}" for h in widths)
-    chosen = "automatic, undersmoothed; " * (window.bandwidths is None)
+    chosen = "automatic, undersmoothed; " if window.bandwidths is None else ""
     settings = [
         ("Local fit", f"degree {window.degree}, {window.kernel} kernel"),
         (
@@ -297,22 +298,22 @@ _VARIANTS: dict[literals.Variant, Callable[[Design, Plan, _Window], _Found]] = {
 def _report(found: _Found) -> Report:
     design, jumps = found.design, found.estimates.take(range(found.count))
     names, settings = listing(design.formula.marked), list(found.settings)
-    notes, warnings = _verdict(design, jumps), list[str]()
+    findings = _verdict(design, jumps)
     if "joint_p_value" in found.stats:
         p, rejected = found.stats["joint_p_value"], np.array(jumps.names)[jumps.pvalues < 0.05]
-        notes = [
+        message = (
             f"Jointly, exogeneity is {'' if p < 0.05 else 'not '}rejected at the 5% level "
             f"({p_phrase(p)}). Alone, it is rejected for {listing(rejected) or 'none of them'}."
-        ]
+        )
+        findings = [Finding.note("test-verdict", message)]
     rounding = find_rounding(design) if design.point.has_mass else None
     if rounding is not None:
         settings.append(("Step", f"{rounding.step:g} ({rounding.origin})"))
-        warnings += rounding.doubts
+        findings += rounding.warnings
         own = jumps.pvalues[: 1 if "joint_p_value" in found.stats else None]
         for place in np.flatnonzero(own < 0.05)[:1]:
             jump, error = jumps.values[place], jumps.errors[place]
-            needed = curvature_needed(design, found.net, rounding.step, jump, error)
-            (warnings if needed.is_open else notes).append(needed.text)
+            findings.append(curvature_needed(design, found.net, rounding.step, jump, error))
     return Report.of(
         design,
         f"Test of the exogeneity of {names}",
@@ -321,8 +322,7 @@ def _report(found: _Found) -> Report:
         "linearly.",
         settings=settings,
         stats=found.stats,
-        notes=notes,
-        warnings=warnings,
+        findings=findings,
     )
 
 
@@ -368,18 +368,20 @@ def _comparable(design: Design, at_point: bool) -> Design:
     )
 
 
-def _verdict(design: Design, estimates: Estimates) -> list[str]:
+def _verdict(design: Design, estimates: Estimates) -> list[Finding]:
     if estimates.cov is None:
         return []
     rejected = estimates.pvalues < 0.05
     if not rejected.any():
-        return [
+        message = (
             "Exogeneity is not rejected at the 5% level. That is no proof of it: see how wide "
             "the interval is."
-        ]
-    some = f" at {rejected.sum()} of {len(rejected)} bandwidths" * (len(rejected) > 1)
+        )
+        return [Finding.note("test-verdict", message)]
+    some = f" at {rejected.sum()} of {len(rejected)} bandwidths" if len(rejected) > 1 else ""
     sign = "positive" if design.point.sign * estimates.values[rejected][0] < 0 else "negative"
-    return [
+    message = (
         f"Exogeneity is rejected at the 5% level{some}. In the correction's model δ is then "
         f"{sign}, and an uncorrected slope is too {'high' if sign == 'positive' else 'low'}."
-    ]
+    )
+    return [Finding.note("test-verdict", message)]

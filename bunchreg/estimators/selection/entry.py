@@ -7,6 +7,7 @@ from typing import Unpack
 import numpy as np
 
 from bunchreg.core import literals, options
+from bunchreg.core.findings import Finding
 from bunchreg.core.keywords import Data, Shared
 from bunchreg.core.phrases import listing
 from bunchreg.data.source import as_source
@@ -150,7 +151,7 @@ def _rows_used(stages: Stages, trim: float | None) -> list[tuple[str, str]]:
     selected = design.n - design.n_at
     trimmed, silent = selected - len(stages.used), len(stages.used) - len(stages.reporting)
     less = [f"{trimmed:,} trimmed with {name} beyond {trim:g}"] if trim is not None else []
-    less += [f"{silent:,} with no {design.formula.outcome.name}"] * bool(silent)
+    less += [f"{silent:,} with no {design.formula.outcome.name}"] if silent else []
     if not less:
         return [("Outcome rows", f"{selected:,}")]
     return [
@@ -162,8 +163,8 @@ def _rows_used(stages: Stages, trim: float | None) -> list[tuple[str, str]]:
         (
             "Averages",
             f"over {len(stages.used):,} selected rows"
-            + ", without the trimmed ones" * (trim is not None)
-            + ", with or without an outcome" * bool(silent),
+            + (", without the trimmed ones" if trim is not None else "")
+            + (", with or without an outcome" if silent else ""),
         ),
     ]
 
@@ -184,26 +185,29 @@ def _report(stages: Stages, midrank: bool, trim: float | None) -> Report:
             f"degree {stages.degree}, {'with' if stages.interactions else 'without'} interactions",
         ),
     ]
-    notes, warnings = [], []
+    findings = []
     if stages.interactions:
-        notes.append(
+        message = (
             "With interactions, each coefficient is the slope at V = 0. For effects use effect() "
             "or derivative()."
         )
+        findings.append(Finding.note("how-to-read", message))
     if stages.v_name != "V":
-        notes.append(f"The control function is named {stages.v_name}, as the data have a column V.")
+        message = f"The control function is named {stages.v_name}, as the data have a column V."
+        findings.append(Finding.note("how-to-read", message))
     if not design.with_role("instrument"):
-        notes.append(
+        message = (
             "There is no instrument. Local effects then rest on the variation of "
             f"{point.variable} among the selected rows, and global effects on the functional form "
             "in V too; bounds() does without that."
         )
+        findings.append(Finding.note("no-instrument", message))
     if dropped := [p for p in design.regressors if p not in stages.basis.kept]:
-        warnings.append(
+        message = (
             "Constant or collinear among the selected rows, so used in the first stage only: "
             f"{listing(design.names(dropped))}."
         )
-    remarks = tie_remarks(stages, midrank)
+        findings.append(Finding("first-stage-only", message))
     return Report.of(
         design,
         "Regression corrected for selection"
@@ -214,6 +218,5 @@ def _report(stages: Stages, midrank: bool, trim: float | None) -> Report:
         "unobservables are independent of the regressors and instruments.",
         settings=settings,
         stats={"n_outcome": len(stages.reporting)},
-        notes=[*notes, *remarks.notes],
-        warnings=[*warnings, *remarks.warnings],
+        findings=[*findings, *tie_remarks(stages, midrank)],
     )

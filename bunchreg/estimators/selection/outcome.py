@@ -55,11 +55,13 @@ class Stages:
         self.v_name = "V"
         while self.v_name in design.variables:
             self.v_name += "_"
-        crossed = [
-            self.v_name,
-            *(f"{name}:{self.v_name}" for name in names[1:]),
-        ] * self.interactions
-        self.names = [*names, *crossed, *(self.v_name + f"^{p}" * bool(p > 1) for p in self.powers)]
+        crossed = [self.v_name, *(f"{name}:{self.v_name}" for name in names[1:])]
+        crossed = crossed if self.interactions else []
+        self.names = [
+            *names,
+            *crossed,
+            *(self.v_name + (f"^{p}" if p > 1 else "") for p in self.powers),
+        ]
         if len(reporting) <= len(self.names):
             raise DataError(
                 "There are fewer rows than columns in the outcome equation: "
@@ -113,12 +115,12 @@ class Stages:
     def regressors(self, v: Floats, matrix: Floats | None = None) -> Floats:
         """w(x, z₁, v) of section 4.2: the columns, their products with V, and its powers."""
         matrix = self.matrix if matrix is None else matrix
-        crossed = [matrix * v[:, None]] * self.interactions
+        crossed = [matrix * v[:, None]] if self.interactions else []
         return np.hstack([matrix, *crossed, v[:, None] ** self.powers])
 
     def slopes_in_v(self, v: Floats) -> Floats:
         """The derivative of `regressors`."""
-        crossed = [self.matrix] * self.interactions
+        crossed = [self.matrix] if self.interactions else []
         return np.hstack([0 * self.matrix, *crossed, self.powers * v[:, None] ** (self.powers - 1)])
 
     def mean(self, v: Floats, weights: Floats) -> tuple[Floats, Floats | None]:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from bunchreg.core import literals, options
 from bunchreg.core.arrays import Floats
+from bunchreg.core.findings import Finding
 from bunchreg.core.keywords import Level, Levels, Numbers
 from bunchreg.errors import OptionError
 from bunchreg.estimators.selection.fitted import Fitted
@@ -41,7 +42,7 @@ class Answer:
 
     estimates: Estimates
     settings: list[tuple[str, str]]
-    warnings: list[str]
+    warnings: list[Finding]
     grid: tuple[Level | None, ...] = ()
     axis: str = ""
     lines: tuple[str, ...] = ()

@@ -1,6 +1,6 @@
 """The result of `selection`: every estimand of the paper's section 3 is one of its methods."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING
@@ -13,6 +13,7 @@ from bunchreg.core import literals, options
 from bunchreg.core.arrays import Floats
 from bunchreg.core.calls import entry_point
 from bunchreg.core.emit import warn
+from bunchreg.core.findings import Finding
 from bunchreg.core.keywords import Data, Level, Levels, Numbers
 from bunchreg.design.counterfactual import matrix_at
 from bunchreg.design.new_rows import checked_changes, join, unjoined
@@ -52,12 +53,12 @@ class SelectionResult(Result):
 
     _fitted: Fitted
 
-    def _is_news(self, warning: str) -> bool:
+    def _unheard(self, findings: Sequence[Finding]) -> list[Finding]:
         """The columns of one table share their warnings, so each is emitted once for a fit."""
-        heard = vars(self).setdefault("_heard", set(self.warnings))
-        is_new = warning not in heard
-        heard.add(warning)
-        return is_new
+        heard = vars(self).setdefault("_heard", set())
+        new = [finding for finding in super()._unheard(findings) if finding not in heard]
+        heard.update(new)
+        return new
 
     @property
     def _stages(self) -> Stages:
@@ -111,7 +112,7 @@ class SelectionResult(Result):
         stages, design = self._stages, self._stages.design
         changes = checked_changes(at, design.control_variables)
         design = with_functions_of(design, changes)
-        warn(design.warnings[len(stages.design.warnings) :])
+        warn(super()._unheard(design.warnings))
         joined = unjoined(design) if data is None else join(design, data, instruments=True)
         design, control = joined.design, stages.control.on(joined.design)
         rows = np.flatnonzero(
@@ -125,7 +126,7 @@ class SelectionResult(Result):
     def _curve(self, title: str, request: Request) -> Curve:
         answer = structural(self._fitted, request)
         title = title if request.v is None else f"Local {title[0].lower()}{title[1:]}"
-        report = self._derived(title, answer.settings, warnings=answer.warnings)
+        report = self._derived(title, answer.settings, answer.warnings)
         label = f"P({report.outcome} ≤ y)" if request.y is not None else ""
         return Curve(
             answer.estimates, report, answer.grid, answer.axis, answer.lines, _ylabel=label
@@ -484,8 +485,7 @@ class SelectionResult(Result):
             self._derived(
                 "Test for selection: the average derivative in V",
                 settings,
-                [note],
-                second.thin_tail(),
+                [Finding.note("how-to-read", note), *second.thin_tail()],
             ),
         )
 
@@ -510,7 +510,7 @@ class SelectionResult(Result):
         )
         report = self._derived(
             f"Quantile regression at {quantile:g}, corrected for selection",
-            warnings=second.thin_tail(),
+            findings=second.thin_tail(),
         )
         order = [stages.names.index(name) for name in self._estimates.names]
         return Result(

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from bunchreg.core.arrays import Floats
+from bunchreg.core.findings import Finding
 from bunchreg.core.phrases import rows
 from bunchreg.estimators.selection.outcome import FirstStage, Stages
 from bunchreg.estimators.selection.scenario import Scenario
@@ -65,7 +66,7 @@ class SecondStage(ABC):
     def _rows_beyond(self, level: float) -> float:
         return min(level, 1 - level) * self.stages.design.weights[self.stages.reporting].sum()
 
-    def thin_tail(self) -> list[str]:
+    def thin_tail(self) -> list[Finding]:
         """A warning if too few rows lie beyond a quantile for its errors to be trusted."""
         if self.levels is None:
             return []
@@ -73,11 +74,12 @@ class SecondStage(ABC):
         beyond = self._rows_beyond(level)
         if beyond >= max(_LEAST_BEYOND, 2 * width) or abs(level - 0.5) < 0.2:
             return []
-        return [
+        message = (
             f"Only about {rows(round(beyond))} lie beyond the {level:g} quantile, for {width} "
             "terms, so the estimate is unreliable and its errors too small. Ask for a less "
             "extreme quantile."
-        ]
+        )
+        return [Finding("thin-tail", message)]
 
 
 class Mean(SecondStage):

@@ -9,6 +9,7 @@ import pandas as pd
 
 from bunchreg.core import literals, options
 from bunchreg.core.arrays import Floats
+from bunchreg.core.findings import Finding
 from bunchreg.core.keywords import Level
 from bunchreg.core.phrases import listing
 from bunchreg.design.ready_made import moved_with, with_functions_of
@@ -106,7 +107,7 @@ def _support_warnings(
     scenarios: Sequence[Scenario],
     ranks: Floats | None,
     chosen: Floats | float,
-) -> list[str]:
+) -> list[Finding]:
     stages, design = fitted.stages, fitted.stages.design
     first, mass = stages.unpack(fitted.packed), design.weights[stages.used] * chosen
     own, warnings = stages.oriented(first.v), []
@@ -114,10 +115,11 @@ def _support_warnings(
     if not design.is_categorical(name) and (
         far := [x for x in xs if x is not None and not seen.min() <= x <= seen.max()]
     ):
-        warnings.append(
+        message = (
             f"{name} = {listing(map(as_text, far))} is outside the selected rows' range, so "
             "this is an extrapolation."
         )
+        warnings.append(Finding("extrapolation", message))
     worst, where = 0.0, ""
     for x, scenario in zip(xs, scenarios, strict=True):
         least = scenario.unselected_range(first)[0]
@@ -128,15 +130,16 @@ def _support_warnings(
                 worst, where = (
                     share,
                     ", ".join(
-                        [f"{name} = {as_text(x)}"] * (x is not None)
-                        + [f"v = {as_text(v)}"] * (v is not None)
+                        ([f"{name} = {as_text(x)}"] if x is not None else [])
+                        + ([f"v = {as_text(v)}"] if v is not None else [])
                     ),
                 )
     if worst > _OFF_SUPPORT and stages.degree:
-        warnings.append(
+        message = (
             f"This leaves the support of V: at {where}, {worst:.0%} of the rows would never be "
             "selected, so their part rests on the functional form. See bounds(), or use given=."
         )
+        warnings.append(Finding("outside-support", message))
     return warnings
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from bunchreg.core.arrays import Floats
+from bunchreg.core.findings import Finding
 from bunchreg.design.ready_made import with_functions_of
 from bunchreg.errors import BunchregError
 from bunchreg.estimators.selection.outcome import Stages
@@ -13,14 +14,13 @@ from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.sandwich import outer_sum
 from bunchreg.numerics.linear import gram, solve_normal
 from bunchreg.numerics.weighted import tabulate
-from bunchreg.report.summary import Remarks
 
 _HEAP, _NOTICEABLE = 0.10, 0.02  # shares of the selected rows at one value
 _TOO_COARSE = 1 / 3  # with mid-ranks, 37% at a top code left a bias of half a standard error
 _MATERIAL = 0.25  # standard errors
 
 
-def tie_remarks(stages: Stages, midrank: bool) -> Remarks:
+def tie_remarks(stages: Stages, midrank: bool) -> list[Finding]:
     """A warning for inclusive ties where they matter, with the estimate under mid-ranks."""
     design, point = stages.design, stages.design.point
     doses, mass = tabulate(design.dose[stages.used], design.weights[stages.used])
@@ -30,27 +30,29 @@ def tie_remarks(stages: Stages, midrank: bool) -> Remarks:
     )
     place = -1 if is_top_coded and 2 * shares[-1] > shares[place] else place
     if shares[place] < _NOTICEABLE or not stages.degree:
-        return Remarks()
-    where = ", its last value, like a top code" * (place == -1)
+        return []
+    where = ", its last value, like a top code" if place == -1 else ""
     text = (
         f"{point.variable} heaps: {shares[place]:.0%} of the selected rows are at "
         f"{point.value(doses[place]):g}{where}, but the theory needs it continuous."
     )
     if midrank and shares.max() > _TOO_COARSE:
         remedy = "Mid-ranks can bias the effects with a heap so large. Compare trim= short of it."
-        return Remarks(warnings=[f"{text} {remedy}"])
+        return [Finding("heaped-selection", f"{text} {remedy}")]
     if midrank:
-        return Remarks([f"{text} Mid-ranks approximate V there."] * bool(shares.max() > _HEAP))
+        note = Finding.note("midranks-used", f"{text} Mid-ranks approximate V there.")
+        return [note] if shares.max() > _HEAP else []
     name = design.formula.interest.variables[0]
     middle = Stages(
         design, stages.control.with_midranks(), stages.used, stages.degree, stages.interactions
     )
     (own, error), (other, _) = (_average_effect(which, name) for which in (stages, middle))
     if shares.max() <= _HEAP and not abs(other - own) > _MATERIAL * error:
-        return Remarks()
+        return []
     what = "effect of the last level of" if design.is_categorical(name) else "average derivative in"
     found = f", under which the {what} {name} is {other:.4g} in place of {own:.4g}"
-    return Remarks(warnings=[f"{text} Use ties='midrank'{found * bool(np.isfinite(other))}."])
+    found = found if np.isfinite(other) else ""
+    return [Finding("heaped-selection", f"{text} Use ties='midrank'{found}.")]
 
 
 def _average_effect(stages: Stages, name: str) -> tuple[float, float]:

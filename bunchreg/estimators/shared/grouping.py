@@ -10,6 +10,7 @@ import pandas as pd
 
 from bunchreg.core import options
 from bunchreg.core.arrays import Floats, Ints, Mask
+from bunchreg.core.findings import Finding
 from bunchreg.core.keywords import Columns
 from bunchreg.core.phrases import listing, nearest
 from bunchreg.design.design import Design
@@ -41,7 +42,7 @@ class Cells:
 
     def named(self, which: Mask) -> str:
         labels = [label for label, chosen in zip(self.labels, which, strict=True) if chosen]
-        return f"cell{'s' * (len(labels) > 1)} {listing(labels)}"
+        return f"{'cells' if len(labels) > 1 else 'cell'} {listing(labels)}"
 
     def keeping(self, keep: Mask) -> "Cells":
         present, codes = np.unique(self.codes[keep], return_inverse=True)
@@ -203,11 +204,10 @@ def without_barren_cells(design: Design, cells: Cells) -> tuple[Design, Cells]:
     return without_barren(design, rows, [cells.named(barren)]), cells.keeping(~rows)
 
 
-def unbunched_cells_note(design: Design, cells: Cells) -> list[str]:
+def unbunched_cells_note(design: Design, cells: Cells) -> list[Finding]:
     empty = np.bincount(cells.codes[design.bunched], minlength=len(cells)) == 0
-    return [f"No rows are bunched in {cells.named(empty)}, so no ψ is needed there."] * bool(
-        empty.any()
-    )
+    text = f"No rows are bunched in {cells.named(empty)}, so no ψ is needed there."
+    return [Finding.note("unbunched-cells", text)] if empty.any() else []
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bunchreg.core.findings import Finding
 from bunchreg.core.phrases import listing
 from bunchreg.design.design import Design
 from bunchreg.design.ready_made import if_recognised
@@ -12,7 +13,7 @@ from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.sandwich import outer_sum
 from bunchreg.numerics.linear import least_squares, solve_normal
 
-WEAK = 10.0
+WEAK = 10.0  # Staiger and Stock's rule of thumb for the first-stage F
 
 
 def require_instruments(design: Design, endogenous: Sequence[str]) -> None:
@@ -20,7 +21,8 @@ def require_instruments(design: Design, endogenous: Sequence[str]) -> None:
     if len(found) >= len(endogenous):
         return
     have = f"only {len(found)} ({listing(found)})" if found else "no instrument"
-    if design.formula.instruments.terms and design.warnings:
+    has_dropped = any(finding.code == "collinear-dropped" for finding in design.warnings)
+    if design.formula.instruments.terms and has_dropped:
         have += " once collinear columns are dropped"
     raise FormulaError(
         f"Each endogenous regressor ({listing(endogenous)}) needs an excluded instrument, and the "
@@ -59,12 +61,15 @@ def first_stage_strength(design: Design, names: Sequence[str]) -> list[float]:
     return statistics
 
 
-def weak_instruments(design: Design, names: Sequence[str]) -> tuple[tuple[str, str], list[str]]:
+def weak_instruments(design: Design, names: Sequence[str]) -> tuple[tuple[str, str], list[Finding]]:
     """The first stages' strength, as a line of the summary and any warnings."""
     pairs = list(zip(names, first_stage_strength(design, names), strict=True))
     warnings = [
-        f"The first stage for {name} is weak (F = {value:.1f}, below {WEAK:g}), so the estimate "
-        "and even its sign are unreliable. Look for a stronger instrument."
+        Finding(
+            "weak-instrument",
+            f"The first stage for {name} is weak (F = {value:.1f}, below {WEAK:g}), so the "
+            "estimate and even its sign are unreliable. Look for a stronger instrument.",
+        )
         for name, value in pairs
         if value < WEAK
     ]

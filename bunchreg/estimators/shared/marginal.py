@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bunchreg.core.arrays import Floats, Ints
+from bunchreg.core.findings import Finding
 from bunchreg.core.keywords import Level
 from bunchreg.core.phrases import listing, nearest
 from bunchreg.design.counterfactual import slope_matrix, steps_in
@@ -47,7 +48,7 @@ def require_within(design: Design, name: str, values: Floats | None) -> None:
         )
 
 
-def steps_left_out(design: Design, name: str, params: pd.Series) -> list[str]:
+def steps_left_out(design: Design, name: str, params: pd.Series) -> list[Finding]:
     """A slope cannot hold a jump, so terms that are steps in the variable are named."""
     own = (column.name for column in design.columns if name in column.variables)
     terms = [term for term in own if term in design.encoder.names]
@@ -61,7 +62,14 @@ def steps_left_out(design: Design, name: str, params: pd.Series) -> list[str]:
         )
     sizes = listing(f"{term}: {params[term]:.4g}" for term in steps)
     return (
-        [f"This is the slope between steps. It leaves out their jumps ({sizes})."] if steps else []
+        [
+            Finding(
+                "slope-omits-steps",
+                f"This is the slope between steps. It leaves out their jumps ({sizes}).",
+            )
+        ]
+        if steps
+        else []
     )
 
 

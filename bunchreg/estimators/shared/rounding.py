@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bunchreg.core.findings import Finding
 from bunchreg.core.phrases import listing
 from bunchreg.design.design import Design
 from bunchreg.errors import DataError
@@ -15,11 +16,11 @@ COARSE = 0.1  # of the latent treatment's standard deviation
 
 @dataclass(frozen=True)
 class Rounding:
-    """Doses are multiples of `lattice.step`. `doubts` are warnings about a declared step."""
+    """Doses are multiples of `lattice.step`. `warnings` are about a declared step."""
 
     lattice: Lattice
     declared: bool
-    doubts: tuple[str, ...] = ()
+    warnings: tuple[Finding, ...] = ()
 
     @property
     def step(self) -> float:
@@ -50,7 +51,7 @@ def find_rounding(design: Design) -> Rounding | None:
         return None if found is None else Rounding(found, declared=False)
     if found is not None and abs(found.step / declared - 1) < 0.01:
         return Rounding(Lattice(declared, max(found.slack, 1e-4 * declared)), declared=True)
-    lattice, doubts = Lattice(declared, 0.05 * declared), []
+    lattice, warnings = Lattice(declared, 0.05 * declared), []
     share = lattice.share(doses, weights)
     if share < 0.5:
         nearest = listing(f"{value:g}" for value in design.point.value(np.unique(doses)[:4]))
@@ -60,16 +61,18 @@ def find_rounding(design: Design) -> Rounding | None:
             "Correct step=, or leave it out."
         )
     if share < ON_GRID:
-        doubts.append(
+        message = (
             f"{1 - share:.0%} of the rows off the point are not on the grid of step={declared:g}. "
             "Check the step, or leave it out."
         )
+        warnings.append(Finding("doubtful-step", message))
     elif found is not None and found.step > declared:
-        doubts.append(
+        message = (
             f"{name} lies on a grid of {found.step:g}, which is coarser than step={declared:g}. "
             "Check the step, or leave it out."
         )
-    return Rounding(lattice, declared=True, doubts=tuple(doubts))
+        warnings.append(Finding("doubtful-step", message))
+    return Rounding(lattice, declared=True, warnings=tuple(warnings))
 
 
 def marginal_spread(design: Design) -> float:

@@ -1,13 +1,14 @@
 """One call for several outcomes or subgroups."""
 
 from collections.abc import Callable, Iterator
-from functools import partial, wraps
+from functools import wraps
 from typing import Any, cast
 
 import numpy as np
 
 from bunchreg.core.arrays import Mask
 from bunchreg.core.calls import P, R, entry_point
+from bunchreg.core.findings import Finding, checked_codes
 from bunchreg.core.keywords import Columns, Data, Scope
 from bunchreg.core.phrases import rows
 from bunchreg.data.columns import as_labels
@@ -28,13 +29,18 @@ def estimator_entry(function: Callable[P, R]) -> Callable[P, R]:
 
     @wraps(function)
     def each(formula: str, data: Data, split: Columns | None = None, **options: Any) -> Any:
-        return _fit_each(partial(function, **options), formula, data, split, options.get("context"))
+        ignored = checked_codes(options.pop("ignore", None))
+
+        def fit_one(*arguments: Any) -> Result:
+            return cast(Callable[..., Result], function)(*arguments, **options)._ignoring(ignored)
+
+        return _fit_each(fit_one, formula, data, split, options.get("context"))
 
     return entry_point(cast(Callable[P, R], each))
 
 
 def _fit_each(
-    estimator: Callable[..., Any],
+    estimator: Callable[[str, Source], Result],
     formula: str,
     data: Data,
     split: Columns | None,
@@ -67,7 +73,8 @@ def _fit_each(
     lost = len(source.index) - sum(
         len(source.index) if g is None else g.sum() for g in groups.values()
     )
-    notes = [f"In no subgroup: {rows(lost)} with a missing {' or '.join(names)}."] * bool(lost)
+    text = f"In no subgroup: {rows(lost)} with a missing {' or '.join(names)}."
+    notes = [Finding.note("rows-in-no-subgroup", text)] if lost else []
     return Results(fits, {title: _reason(error) for title, error in failures.items()}, notes)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bunchreg.core.arrays import Floats
+from bunchreg.core.findings import Finding
 from bunchreg.core.literals import IndexModel
 from bunchreg.design.design import Design
 from bunchreg.numerics.weighted import spread
@@ -65,7 +66,7 @@ class SignStatistic(ABC):
     def row_indices(self) -> dict[str, Floats]:
         """Each regressor's `index(x)` and `rank(x)`, and the `control_index`."""
 
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Finding]:
         """Reasons to doubt this statistic on these data."""
         return []
 

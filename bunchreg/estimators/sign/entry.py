@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Unpack
 
 from bunchreg.core import literals, options
+from bunchreg.core.findings import Finding
 from bunchreg.core.keywords import Columns, Data, Shared
 from bunchreg.core.phrases import listing
 from bunchreg.design.build import Needs, build_design
@@ -160,15 +161,18 @@ def _report(groups: Subgroups, estimates: Estimates) -> Report:
     if estimates.alternative != "two-sided":
         way = "positive" if estimates.alternative == "greater" else "negative"
         settings.append(("Alternative", f"the effect is {way}"))
-    notes = [
+    message = (
         f"Each estimate is {whole.symbol}, a rank correlation: it has the sign of the effect, but "
         "not its size."
-    ]
+    )
+    notes = [Finding.note("how-to-read", message)]
     for name in names if estimates.cov is not None else ():
         place = estimates.names.index(name)
         found = "positive" if estimates.values[place] > 0 else "negative"
         found = found if estimates.pvalues[place] < 0.05 else "of no clear sign"
-        notes.append(f"At the 5% level, the effect of {name} is {found}.")
+        notes.append(
+            Finding.note("test-verdict", f"At the 5% level, the effect of {name} is {found}.")
+        )
     coefficients, outcome = whole.shown_coefficients(), design.formula.outcome.name
     scale = [f"The index of {outcome} is known only up to a positive scale."]
     return Report.of(
@@ -178,9 +182,10 @@ def _report(groups: Subgroups, estimates: Estimates) -> Report:
         whole.assumption,
         settings=settings,
         stats={f"bandwidth_{key}": value for key, value in whole.bandwidths.items()},
-        notes=notes,
-        warnings=[*warnings, *whole.warnings(), *groups.warnings()],
+        findings=[*notes, *warnings, *whole.warnings(), *groups.warnings()],
         tables=[
-            Table.from_frame(coefficients, "Index coefficients", scale * (outcome in coefficients))
+            Table.from_frame(
+                coefficients, "Index coefficients", scale if outcome in coefficients else []
+            )
         ],
     )

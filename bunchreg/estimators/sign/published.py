@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from bunchreg.core.arrays import Floats
+from bunchreg.core.findings import Finding
 from bunchreg.core.phrases import listing
 from bunchreg.design.design import Design
 from bunchreg.errors import DataError
@@ -80,7 +81,7 @@ class PublishedStatistic(SignStatistic):
             rows["control_index"] = stages.groups.astype(float) if held is None else held
         return {key: values[stages.entry] for key, values in rows.items()}
 
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Finding]:
         """Only the instruments identify the controls' index, and τ follows that index's error."""
         stages, design = self.stages, self.design
         if not stages.has_index:
@@ -96,9 +97,10 @@ class PublishedStatistic(SignStatistic):
             )
             share = (spread(pushed, weights) / spread(stages.matrix @ delta, weights)) ** 2
             if share < _LEAST_SHARE or f < _LEAST_F:
-                found.append(
+                message = (
                     f"The instruments are too weak for the published τ with several controls: they "
                     f"give {share:.0%} of the variance of the index of {name}, with F = {f:.0f}. "
                     "It then rejects true nulls far too often. Use statistic='instrument'."
                 )
+                found.append(Finding("weak-for-published", message))
         return found

@@ -76,7 +76,7 @@ class SignResult(Result):
         for other in held:
             bins = bin_codes(other, weights, 60)
             y = y - mean_by(bins, y, weights)[bins] + np.average(y, weights=weights)
-        label = design.formula.outcome.name + ", net of what is matched" * bool(held)
+        label = design.formula.outcome.name + (", net of what is matched" if held else "")
         ax = plots.axes(
             ax,
             f"First-stage index of {name}, net of the matched controls"

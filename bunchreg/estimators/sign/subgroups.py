@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from bunchreg.core.arrays import Floats, Ints
+from bunchreg.core.findings import Finding
 from bunchreg.core.phrases import listing
 from bunchreg.design.design import Design
 from bunchreg.design.rank import keeping
@@ -76,7 +77,7 @@ class Subgroups:
         flat = influence.reshape(design.n, -1)
         return outer_sum(lambda rows: flat[rows], len(self.names), sample_of(design))
 
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Finding]:
         """Subgroups whose own first stage is weak, or runs against that of all the rows."""
         names, weak, against = self.whole.endogenous, [], []
         for title, (_, part) in self.parts.items():
@@ -91,11 +92,14 @@ class Subgroups:
                     weak.append(f"{name} | {title} (F = {f:.1f})")
                 elif np.cov(np.array(pushes), aweights=design.weights)[0, 1] < 0:
                     against.append(f"{name} | {title}")
-        found = [
-            f"The first stage is weak for {listing(weak)}, so even the sign there is unreliable. "
-            "Use larger subgroups."
-        ] * bool(weak)
-        return found + [
-            f"The instruments push the other way for {listing(against)}. Each subgroup has its own "
-            "first stage, but the estimate for all rows mixes the two: read the subgroups."
-        ] * bool(against)
+        found = []
+        if weak:
+            text = f"The first stage is weak for {listing(weak)}, so even the sign there is "
+            found.append(Finding("weak-instrument", f"{text}unreliable. Use larger subgroups."))
+        if against:
+            text = (
+                f"The instruments push the other way for {listing(against)}. Each subgroup has its "
+                "own first stage, but the estimate for all rows mixes the two: read the subgroups."
+            )
+            found.append(Finding("opposite-first-stages", text))
+        return found

@@ -4,7 +4,7 @@ import numbers
 import pickle
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import TYPE_CHECKING, ClassVar, NoReturn
+from typing import TYPE_CHECKING, ClassVar, NoReturn, Self
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ import pandas as pd
 from bunchreg.core import options
 from bunchreg.core.arrays import Floats
 from bunchreg.core.files import FilePath
+from bunchreg.core.findings import Finding
 from bunchreg.core.keywords import Data, Level, Numbers
 from bunchreg.errors import NotSavedError, OptionError
 from bunchreg.inference.estimates import Estimates
@@ -19,8 +20,8 @@ from bunchreg.inference.wald import Restrictions, WaldTest, wald_test
 from bunchreg.report import plots
 from bunchreg.report.etable import etable
 from bunchreg.report.models import Model, OwnResult
-from bunchreg.report.saving import Json, plain, save
-from bunchreg.report.summary import Facts, Report, Summary, coefficient_table, summarise
+from bunchreg.report.saving import Json, codes_of, plain, save
+from bunchreg.report.summary import Facts, Report, Summary, coefficient_table, foot_of, summarise
 from bunchreg.report.table import Table, number
 
 if TYPE_CHECKING:
@@ -78,6 +79,11 @@ class Result(OwnResult):
         lost = {name for name in dir(own) if getattr(own, name) is not getattr(kind, name, None)}
         lost = {name for name in lost if name[0] != "_"} - {"conf_int", "draws"}
         stored = {name: plain(self._stored(name)) for name in ("estimates", "report", *self._SAVED)}
+        # The codes stand beside the report, so that release 0.2.0 can open the file too.
+        report, notes = stored["report"], [f for f in self.findings if not f.is_warning]
+        report |= {"notes": plain(notes), "warnings": plain(self._report.warnings)}
+        stored |= {"codes": codes_of(self.findings), "ignored": report.pop("ignored")}
+        del report["findings"]
         return {"kind": self._KIND, "needs_data": sorted({*lost, *self._needs_data}), **stored}
 
     def _saved_table(self) -> Table:
@@ -155,9 +161,19 @@ class Result(OwnResult):
         return self._report.nobs
 
     @property
+    def findings(self) -> tuple[Finding, ...]:
+        """Each note and then each warning, with its code. Those in `ignore=` are here too."""
+        found = dict.fromkeys([*self._report.findings, *self._estimates.warnings])
+        return tuple(sorted(found, key=lambda finding: finding.is_warning))
+
+    @property
+    def _heeded(self) -> list[Finding]:
+        return [finding for finding in self.findings if finding.code not in self._report.ignored]
+
+    @property
     def warnings(self) -> tuple[str, ...]:
-        """The warnings that the summary prints."""
-        return tuple(dict.fromkeys([*self._report.warnings, *self._estimates.warnings]))
+        """The text of the warnings that the summary prints."""
+        return tuple(finding.message for finding in self._heeded if finding.is_warning)
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Pointwise confidence intervals, in columns `lower` and `upper`.
@@ -279,9 +295,13 @@ class Result(OwnResult):
         """
         return wald_test(self._estimates, restrictions, value)
 
-    def _is_news(self, warning: str) -> bool:
-        """Whether to emit a derived quantity's warning. The fit's own were heard already."""
-        return warning not in self.warnings
+    def _unheard(self, findings: Sequence[Finding]) -> list[Finding]:
+        """Those of a derived quantity that are neither the fit's own nor ignored."""
+        own, ignored = self.findings, self._report.ignored
+        return [found for found in findings if found not in own and found.code not in ignored]
+
+    def _ignoring(self, codes: tuple[str, ...]) -> Self:
+        return replace(self, _report=replace(self._report, ignored=codes)) if codes else self
 
     def _tables(self, level: float) -> Sequence[Table]:
         return [coefficient_table(self._estimates, level), *self._report.tables]
@@ -306,7 +326,7 @@ class Result(OwnResult):
             ("Std. errors", self._estimates.description),
         ]
         tables = self._tables(checked_level(level))
-        return summarise(report.title, facts, tables, report.notes, self.warnings)
+        return summarise(report.title, facts, tables, *foot_of(self._heeded, report.ignored))
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """The estimates with their 95% intervals.
@@ -325,11 +345,7 @@ class Result(OwnResult):
         return plots.coefficients(ax, shown, f"{self._report.method}: {self._report.outcome}")
 
     def _derived(
-        self,
-        title: str,
-        settings: Facts = (),
-        notes: Sequence[str] = (),
-        warnings: Sequence[str] = (),
+        self, title: str, settings: Facts = (), findings: Sequence[Finding] = ()
     ) -> Report:
         """The report of a quantity computed from this fit."""
         report = self._report
@@ -338,8 +354,7 @@ class Result(OwnResult):
             title=title,
             settings=(*report.settings, *settings),
             stats={key: value for key, value in report.stats.items() if key.startswith("n_")},
-            notes=tuple(notes),
-            warnings=(*report.warnings, *warnings),
+            findings=(*report.warnings, *findings),
             tables=(),
         )
 

@@ -114,7 +114,7 @@ def bounds(
     )
     estimates, ends = _finite_ends(everything, estimator.is_closed, design)
     report = bounds_report(design, groups, assume, everything, table)
-    report = replace(report, warnings=(*report.warnings, *shape_warning(estimator, everything)))
+    report = replace(report, findings=(*report.findings, *shape_warning(estimator, everything)))
     if estimator.edge:
         step = (
             "Step",

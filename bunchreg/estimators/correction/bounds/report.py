@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from bunchreg.core.findings import Finding
 from bunchreg.design.design import Design
 from bunchreg.errors import EstimationError
 from bunchreg.estimators.correction.bounds.result import concavity_check
@@ -40,29 +41,33 @@ def bounds_report(
             f"{concavity.finding} Use assume='bounded_density' or 'convex'."
         )
     if assume == "concave" and (table["margin"] < 0).any():
-        warnings.append(
+        message = (
             f"In {(table['margin'] < 0).sum()} of {len(table)} cells f² − 2f′F is negative, "
             "against concavity. There both bounds on ψ are those of a triangular density."
         )
+        warnings.append(Finding("not-concave", message))
     if not is_signed(everything):
-        warnings.append(
+        message = (
             f"There is no clear jump at {design.point} ({p_phrase(everything.pvalues[2])}), so "
             "the sign of δ, which decides the side of each bound, is uncertain. The interval "
             "allows for that."
         )
+        warnings.append(Finding("no-clear-jump", message))
     if case_in_doubt(assume, table):
-        warnings.append(
+        message = (
             "The sign of f² − 2f′F decides which side convexity bounds, and it is uncertain in "
             "some cell. The interval allows for that; fewer cells may settle it."
         )
+        warnings.append(Finding("uncertain-side", message))
     positive = design.point.sign * jump < 0
-    notes = [
+    message = (
         f"The jump is {jump:.4g}, so δ is {'positive' if positive else 'negative'}. Whatever the "
         f"density, the effect is then {'below' if positive else 'above'} {slope:.4g}, the slope "
         "among the unbunched rows; the shape gives the rest."
-    ]
+    )
+    notes = [Finding.note("side-of-bounds", message)]
     if concavity is not None:
-        notes.append(concavity.finding)
+        notes.append(Finding.note("concavity-test", concavity.finding))
     widths = " to ".join(dict.fromkeys(f"{h:.3g}" for h in table["bandwidth"].agg(["min", "max"])))
     slopes = " to ".join(
         dict.fromkeys(f"{h:.3g}" for h in table["slope_bandwidth"].agg(["min", "max"]))
@@ -78,6 +83,5 @@ def bounds_report(
             ("Bandwidths", f"{widths} for the density, {slopes} for its slope"),
         ],
         stats={"n_cells": len(cells), "jump": jump, "unbunched_slope": slope},
-        notes=[*notes, *unbunched_cells_note(design, cells)],
-        warnings=warnings,
+        findings=[*notes, *unbunched_cells_note(design, cells), *warnings],
     )

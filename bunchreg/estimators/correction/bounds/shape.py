@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bunchreg.core.findings import Finding
 from bunchreg.estimators.correction.bounds.estimator import BoundsEstimator
 from bunchreg.estimators.shared.rounding import find_rounding
 from bunchreg.estimators.shared.sample import sample_of
@@ -43,7 +44,7 @@ def _fall(estimator: BoundsEstimator) -> tuple[float, float]:
     return fall, float(np.sqrt(max(variance, 0)))
 
 
-def shape_warning(estimator: BoundsEstimator, everything: Estimates) -> list[str]:
+def shape_warning(estimator: BoundsEstimator, everything: Estimates) -> list[Finding]:
     """A warning if the end that rests on the shape should not be believed."""
     design, point = estimator.design, estimator.design.point
     share = design.weights[design.bunched].sum() / design.weights.sum()
@@ -74,14 +75,16 @@ def shape_warning(estimator: BoundsEstimator, everything: Estimates) -> list[str
     else:
         is_signed = not everything.pvalues[2] >= 0.05
     if not is_signed:
-        return [
+        message = (
             f"{problem} The slope among the unbunched rows, {slope:.4g}, still bounds the effect, "
             "but with no clear jump it is not known from which side. So neither bound survives."
-        ]
+        )
+        return [Finding("implausible-shape", message)]
     safe, other = ("upper", "lower") if point.sign * jump < 0 else ("lower", "upper")
     distrusted = f"the {other} bound" if is_flat_topped else "the bounds in the table"
     error_text = "" if everything.cov is None else f" (standard error {everything.errors[3]:.2g})"
-    return [
+    message = (
         f"{problem} Only the {safe} bound of {slope:.4g}{error_text} survives: it is the slope "
         f"among the unbunched rows, which needs no shape. Report that, and not {distrusted}."
-    ]
+    )
+    return [Finding("implausible-shape", message)]

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bunchreg.core.arrays import Floats, Ints
+from bunchreg.core.findings import Finding
 from bunchreg.core.literals import MirrorTies
 from bunchreg.core.phrases import listing
 from bunchreg.design.design import Design
@@ -67,7 +68,7 @@ class Step(ABC):
 
     label: str  # a few words, for the foot of a table
     description: str
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Finding, ...] = ()
     analytic = False  # whether analytic errors are the default
     has_influence = False
     remark = "including the first step"

@@ -3,6 +3,7 @@
 import numpy as np
 
 from bunchreg.core.arrays import Mask
+from bunchreg.core.findings import Finding
 from bunchreg.core.phrases import listing
 from bunchreg.design.design import Design
 from bunchreg.estimators.shared.sample import sample_of
@@ -15,7 +16,7 @@ _LARGEST_FEW = 3
 _CLEAR = 3.5  # standard errors
 
 
-def heap_warning(design: Design, laws: Laws, top: float | None) -> list[str]:
+def heap_warning(design: Design, laws: Laws, top: float | None) -> list[Finding]:
     """A warning if a few doses hold so many rows that they, and not the tail, decide the skew."""
     seen = (design.dose > 0) & (design.dose != top)
     doses, mass = tabulate(design.dose[seen], design.weights[seen])
@@ -33,12 +34,13 @@ def heap_warning(design: Design, laws: Laws, top: float | None) -> list[str]:
     if excess[is_heap].sum() < _TOO_MANY:
         return []
     where = listing(f"{value:g}" for value in design.point.value(np.sort(doses[places[is_heap]])))
-    return [
+    message = (
         f"{design.point.variable} heaps at {where}, so the skewed first step cannot be trusted. "
         f"{shares[places[is_heap]].sum():.0%} of the rows off the point lie there, where it "
         f"expects {expected[is_heap].sum():.0%}, and it reads such heaps as skewness. See the "
         "other first steps with compare_first_steps(), and report sensitivity()."
-    ]
+    )
+    return [Finding("heaped-treatment", message)]
 
 
 def _error(design: Design, seen: Mask, at_dose: Mask) -> float:

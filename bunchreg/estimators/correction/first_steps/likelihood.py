@@ -10,6 +10,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bunchreg.core.arrays import Floats
+from bunchreg.core.findings import Finding
 from bunchreg.design.design import Design
 from bunchreg.errors import EstimationError
 from bunchreg.estimators.correction.first_steps.base import Index, Parameters
@@ -159,11 +160,12 @@ class RowStep(LikelihoodStep):
         self.point = self._row_model(self.model).fit(self.weights)
         size = design.weights.sum() if design.weighting.are_frequencies else design.n
         if self.effects is not None and (each := size / self.effects.sizes[0]) < _FEW_ROWS:
-            self.warnings = (
+            message = (
                 f"The fixed effects have only {each:.1f} rows a level. With fewer than about "
                 f"{_FEW_ROWS} the first step is biased, and the effect with it: by as much as a "
-                "third with two rows. exogeneity_test(variant='dummy') remains valid.",
+                "third with two rows. exogeneity_test(variant='dummy') remains valid."
             )
+            self.warnings = (Finding("small-fixed-effects", message),)
 
     def _row_model(self, model: CensoredModel) -> RowModel:
         columns = model.matrix[:, :0] if self.scale is None else self.scale.matrix[:, 1:]

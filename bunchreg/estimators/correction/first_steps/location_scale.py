@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from bunchreg.core.arrays import Floats
+from bunchreg.core.findings import Finding
 from bunchreg.design.design import Design
 from bunchreg.errors import EstimationError
 from bunchreg.estimators.correction.first_steps.base import FirstStep, Step, Treatment
@@ -130,7 +131,7 @@ class LocationScaleStep(Step):
                 found[:, place] = (over + under) / (over - under), np.log(tail)
         return found
 
-    def _shape_warnings(self, design: Design) -> tuple[str, ...]:
+    def _shape_warnings(self, design: Design) -> tuple[Finding, ...]:
         donors = self._donors(self._visible(self.table.mass(design.weights)))
         lows = {
             cell: max(own.levels[0] + 0.02, 0.03)
@@ -155,4 +156,4 @@ class LocationScaleStep(Step):
             f"{', and '.join(problems)}. This first step needs one symmetric shape, so the effect "
             "may be biased. See how much in sensitivity(), or use bounds()."
         )
-        return (text,) * bool(problems)
+        return (Finding("shape-not-shared", text),) if problems else ()

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bunchreg.core.arrays import Floats
+from bunchreg.core.findings import Finding
 from bunchreg.core.phrases import rows
 from bunchreg.design.design import Design
 from bunchreg.errors import OptionError
@@ -58,8 +59,9 @@ class Own(FirstStep):
             )
         step = KnownStep(design, psi)
         if treatment.top is not None:
-            step.warnings = (
+            message = (
                 f"Your own ψ corrects at {design.point} alone. If the far end is a corner too, "
-                "the estimate is biased; expectation='tobit' corrects at both.",
+                "the estimate is biased; expectation='tobit' corrects at both."
             )
+            step.warnings = (Finding("second-corner", message),)
         return step

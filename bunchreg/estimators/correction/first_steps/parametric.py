@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bunchreg.core.arrays import Floats
+from bunchreg.core.findings import Finding
 from bunchreg.core.phrases import listing
 from bunchreg.design.design import Design
 from bunchreg.design.rank import require_variation
@@ -20,6 +21,7 @@ from bunchreg.numerics.laws import Laws
 from bunchreg.numerics.linear import joint_gram, solve_normal
 
 _KERNEL_POINTS = 1_500
+_LONELY = 0.05  # of the bunched rows; so many with a ψ of noise bias the effect
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,9 @@ class Parametric(FirstStep):
     law: Family
 
     def __post_init__(self) -> None:
-        options = frozenset(["cells", "smooth", "first_stage", *["scale"] * self.absorbs])
+        options = frozenset(
+            ["cells", "smooth", "first_stage", *(["scale"] if self.absorbs else [])]
+        )
         vars(self).update(
             family=self.law, is_symmetric=self.law is not EXPONENTIAL, options=options
         )
@@ -77,7 +81,7 @@ class Parametric(FirstStep):
 
 def _named(step: Step, label: str, description: str) -> Step:
     step.label = label
-    step.description = description + ", censored at both points" * (step.top is not None)
+    step.description = description + (", censored at both points" if step.top is not None else "")
     return step
 
 
@@ -130,12 +134,13 @@ class KernelStep(ParametricStep):
                 "Some bunched rows have no unbunched neighbour within the kernel. "
                 "Widen smooth=, or use cells=."
             )
-        if (lonely := np.mean(neighbours < 1)) > 0.05:
-            self.warnings = (
+        if (lonely := np.mean(neighbours < 1)) > _LONELY:
+            message = (
                 f"{lonely:.0%} of the bunched rows have less than one unbunched neighbour under "
                 "the kernel, so their ψ is mostly noise. Widen smooth=, or smooth over fewer "
-                "controls.",
+                "controls."
             )
+            self.warnings = (Finding("narrow-kernel", message),)
 
     def _neighbours(self, weights: Floats) -> Floats:
         """The smoothed weight of bunched rows, of other rows, and of their doses."""

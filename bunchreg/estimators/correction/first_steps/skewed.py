@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from bunchreg.core.arrays import Floats
+from bunchreg.core.findings import Finding
 from bunchreg.design.design import Design
 from bunchreg.estimators.correction.first_steps.base import (
     FirstStep,
@@ -134,17 +135,18 @@ class SkewedStep(ParametricStep):
         return profile.fit(profile.search(0.1)[0])
 
     @cached_property
-    def warnings(self) -> tuple[str, ...]:  # type: ignore[override]
+    def warnings(self) -> tuple[Finding, ...]:  # type: ignore[override]
         """Those of the Tobit of the same form, and any reason to distrust k."""
         name, found = self.design.point.variable, list(self.best.warnings)
         found += heap_warning(self.design, self.laws(self.weights), self.top)
         if self.at_limit:
             end = "its largest value" if self.kappa < 0 else "the point"
-            found.append(
+            message = (
                 f"The skewed first step found no best k, because {name} crowds against {end}. "
                 "Neither its estimate nor its standard error can be trusted. Compare the other "
                 "first steps with compare_first_steps(), and report sensitivity()."
             )
+            found.append(Finding("no-best-skew", message))
         return tuple(found)
 
     def rounded(self, step: float) -> Step:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from bunchreg.core.arrays import Floats, Ints
+from bunchreg.core.findings import Finding
 from bunchreg.design.design import Design
 from bunchreg.estimators.correction.first_steps.base import FirstStep, Step, Treatment
 from bunchreg.estimators.correction.first_steps.by_cell import CellStep, spread_over_cells
@@ -11,6 +12,8 @@ from bunchreg.inference.sandwich import Scores
 from bunchreg.numerics.doses import mirror_tails, quantile_density
 from bunchreg.numerics.families import NORMAL
 from bunchreg.numerics.weighted import quantiles
+
+_TIES_MATTER = 0.05  # of ψ, and so of the correction
 
 
 class Symmetry(FirstStep):
@@ -41,7 +44,7 @@ class TailSymmetry(FirstStep):
         return step
 
 
-def _ties_warning(design: Design, step: "SymmetryStep") -> tuple[str, ...]:
+def _ties_warning(design: Design, step: "SymmetryStep") -> tuple[Finding, ...]:
     table, mass = step.table, step.table.mass(design.weights)
     both = np.array([mirror_tails(table, mass, ties).psi for ties in ("inclusive", "exact")])
     usable = np.isfinite(both).all(axis=0)
@@ -54,7 +57,7 @@ def _ties_warning(design: Design, step: "SymmetryStep") -> tuple[str, ...]:
         f"{-inclusive:.3g} beyond the point with ties='inclusive' and {-exact:.3g} with "
         "ties='exact'. On rounded data 'exact' is usually nearer the truth; report both."
     )
-    return (text,) * bool(abs(inclusive / exact - 1) > 0.05)
+    return (Finding("ties-matter", text),) if abs(inclusive / exact - 1) > _TIES_MATTER else ()
 
 
 class SymmetryStep(Step):
@@ -81,12 +84,13 @@ class SymmetryStep(Step):
             self.description += f", or its Tobit in {len(fallen)} of {len(cells)} cells"
         if len(fallen):
             share = bunched[fallen].sum() / bunched.sum()
-            self.warnings = (
+            message = (
                 f"Symmetry is not identified in {cells.named(np.isin(range(len(cells)), fallen))}, "
                 "where over half the rows are bunched or there is no upper tail to mirror. Each "
                 f"uses its own Tobit; together they hold {share:.0%} of the bunched rows. "
-                "expectation='location_scale' assumes no family there.",
+                "expectation='location_scale' assumes no family there."
             )
+            self.warnings = (Finding("symmetry-unidentified", message),)
 
     def _fallbacks(self, mass: Floats, psi: Floats) -> Ints:
         return np.flatnonzero(np.isnan(psi) & (self.table.bunched(mass) > 0))

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from bunchreg.core.arrays import Floats, Ints
+from bunchreg.core.findings import Finding
 from bunchreg.design.counterfactual import Changes, matrix_at
 from bunchreg.estimators.correction.setup import Setup, with_cell_effects
 from bunchreg.estimators.correction.spec import Equation
@@ -25,8 +26,8 @@ class Model(Equation, ABC):
     values: Floats
     fitted: Floats
     settings: tuple[tuple[str, str], ...] = ()
-    notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
+    notes: tuple[Finding, ...] = ()
+    warnings: tuple[Finding, ...] = ()
 
     def __init__(self, setup: Setup) -> None:
         self.setup = setup

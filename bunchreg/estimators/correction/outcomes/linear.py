@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bunchreg.core.arrays import Floats
+from bunchreg.core.findings import Finding
 from bunchreg.errors import EstimationError
 from bunchreg.estimators.correction.outcomes.base import Model
 from bunchreg.estimators.correction.setup import Setup
@@ -94,10 +95,11 @@ class LinearModel(Model):
             overlap @ np.linalg.solve(self.products[:width, :width], overlap)
             > (1 - 1e-9) * weights.sum()
         ):
-            self.warnings = (
+            message = (
                 f"The formula's own terms absorb the jump at {design.point}, so δ rests on the "
-                "functional form of ψ alone. Remove the term that singles out those rows.",
+                "functional form of ψ alone. Remove the term that singles out those rows."
             )
+            self.warnings = (Finding("jump-absorbed", message),)
 
     def _corrections(self, latent: Floats) -> Floats:
         corrections, offset = latent[:, None] * self.modifiers, self.regression.offset

@@ -3,6 +3,7 @@
 import numpy as np
 
 from bunchreg.core.arrays import Floats, Ints
+from bunchreg.core.findings import Finding
 from bunchreg.core.phrases import listing
 from bunchreg.design.design import Design
 from bunchreg.errors import EstimationError
@@ -92,17 +93,19 @@ class NonparametricModel(Model):
                 "nonparametric slope needs. Use fewer cells, or model='linear'."
             )
         if (thin := ~np.isin(np.arange(len(cells)), list(self.bandwidths))).any():
-            self.warnings = (
+            message = (
                 f"The effect is not identified in {cells.named(thin)}, with no bunched rows or too "
-                f"few doses. The average leaves out those {thin[cells.codes].mean():.0%} of rows.",
+                f"few doses. The average leaves out those {thin[cells.codes].mean():.0%} of rows."
             )
+            self.warnings = (Finding("thin-cells", message),)
         widths = listing((f"{width:.3g}" for width in self.bandwidths.values()), 12)
         self.settings = (("Bandwidths", f"{widths} (local quadratic, {self._KERNEL})"),)
         if self.adjustment.is_needed:
             self.settings += (("Controls", "they vary within cells, and enter linearly in each"),)
-        self.notes = (
-            f"{design.point.variable} is the mean marginal effect among the rows off the point.",
+        message = (
+            f"{design.point.variable} is the mean marginal effect among the rows off the point."
         )
+        self.notes = (Finding.note("how-to-read", message),)
         self._reach: dict[tuple[int, float], float] = {}
         self.names = [design.point.variable, setup.delta_names[0]]
         self.order, self.required, self.effect_terms = [0, 1], np.arange(2), [0]

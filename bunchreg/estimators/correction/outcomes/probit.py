@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from bunchreg.core.arrays import Floats, Ints
+from bunchreg.core.findings import Finding
 from bunchreg.design.counterfactual import matrix_at, slope_matrix
 from bunchreg.errors import DataError, EstimationError
 from bunchreg.estimators.correction.outcomes.base import Model
@@ -32,7 +33,8 @@ class ProbitModel(Model):
     title = "Probit corrected for endogeneity by bunching"
     assumption = "The confounder enters the index linearly, beside a standard normal error"
     kind = "probit"
-    notes = ("These are index coefficients; marginal_effects() gives the average partial effect.",)
+    message = "These are index coefficients; marginal_effects() gives the average partial effect."
+    notes = (Finding.note("how-to-read", message),)
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)

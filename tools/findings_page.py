@@ -1,0 +1,67 @@
+"""Writes docs/warnings.md from the catalogue of findings. Run it after changing the catalogue."""
+
+from pathlib import Path
+
+from bunchreg.core.findings import catalogue
+
+PAGE = Path(__file__).parents[1] / "docs" / "warnings.md"
+TOPICS = {
+    "data": "Formulas and data",
+    "errors": "Standard errors",
+    "treatment": "The treatment",
+    "exogeneity": "The exogeneity test",
+    "correction": "The correction",
+    "bounds": "Bounds",
+    "ame": "Average marginal effects",
+    "selection": "Selection",
+    "instruments": "Instruments and the sign test",
+    "general": "Any result",
+}
+OPENING = """<!-- Written by tools/findings_page.py from catalogue.toml. Edit those two. -->
+
+# Warnings and notes
+
+A result tells you about itself in *findings*. A *warning* is a reason to doubt the result, and
+Python shows it when you fit. A *note* only helps you to read the summary. Each has a code, which
+the summary prints in square brackets, and which you can look up here.
+
+```python
+>>> import bunchreg as br
+>>> births = br.datasets.load("births")
+>>> formula = "bwt ~ cigs | bunch(cigs) + faminc"
+>>> fit = br.fit(formula, births, cluster="parity", ignore=["few-clusters"])
+>>> [(finding.code, finding.is_warning) for finding in fit.findings]
+[('how-to-read', False), ('few-clusters', True)]
+>>> fit.warnings
+()
+
+```
+
+Once you have considered a finding, name its code in `ignore=`, as above. It is then neither shown
+nor printed, for the fit or for anything that you compute from it, and the summary lists the ignored
+codes in one line. It stays in `fit.findings`, and no number changes. A code that does not exist is
+an error. `fit.warnings` has the text of the warnings that you did not ignore, and each
+`BunchregWarning` that Python shows has its `code`.
+
+Codes never change between releases, although the wording of a message may. Below, a *dose* is a
+value of the treatment, the *point* is the value at which rows pile up, and a *cell* is a group of
+rows with similar controls.
+"""
+
+
+def page() -> str:
+    """The whole page."""
+    parts = [OPENING]
+    for topic, title in TOPICS.items():
+        parts.append(f"## {title}\n")
+        for code, entry in catalogue().items():
+            if entry["topic"] == topic and "do" in entry:
+                text = f"{entry['means']} {entry['why']}\n\n**What to do.** {entry['do']}"
+                parts.append(f"### `{code}`\n\n{text}\n")
+            elif entry["topic"] == topic:
+                parts.append(f"### `{code}`\n\n*A note.* {entry['means']}\n")
+    return "\n".join(parts)
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page(), encoding="utf-8")
