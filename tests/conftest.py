@@ -1,5 +1,6 @@
 import os
 import sys
+import warnings
 from pathlib import Path
 
 import matplotlib
@@ -9,6 +10,7 @@ from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
 import bunchreg as br
+from bunchreg.core.findings import catalogue
 
 matplotlib.use("Agg")
 if "PYTEST_XDIST_WORKER" in os.environ:
@@ -24,6 +26,31 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+
+
+def _only_expected_warnings(item):
+    """Under `@expects(...)`, bunchreg's warnings with those codes pass, and any other fails."""
+    expected = {code for mark in item.iter_markers("expects") for code in mark.args}
+    if not expected:
+        return (yield)
+    assert expected <= set(catalogue())
+    with warnings.catch_warnings(record=True) as heard:
+        warnings.simplefilter("always", br.BunchregWarning)
+        result = yield
+    ours = [one.message for one in heard if one.category is br.BunchregWarning]
+    assert not {w.code: str(w) for w in ours if w.code not in expected}, "unexpected warnings"
+    return result
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_setup(item):
+    return (yield from _only_expected_warnings(item))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    return (yield from _only_expected_warnings(item))
+
 
 OUTSIDE = Path(__file__).resolve().parents[2] / "shared" / "data"
 

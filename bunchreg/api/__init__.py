@@ -1,7 +1,7 @@
 """`fit`, which sends a formula to its estimator."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Literal, Unpack, overload
+from typing import TYPE_CHECKING, Literal, TypeAlias, Unpack, overload
 
 from bunchreg.core import literals
 from bunchreg.core.keywords import Columns, Data, Inference, Numbers
@@ -81,10 +81,8 @@ class Options(Inference, total=False):
     by: Columns | None
 
 
-if TYPE_CHECKING:
-
-    class Fit(CorrectionResult, SelectionResult, SignResult):  # type: ignore[misc]
-        """For editors, which cannot see a formula's marker: what any default method returns."""
+# A type checker cannot see a formula's marker. Naming the method gives it the one class.
+Fit: TypeAlias = RegressionResult | CorrectionResult | SelectionResult | SignResult
 
 
 @overload
@@ -97,7 +95,7 @@ def fit(
     **options: Unpack[Options],
 ) -> Results: ...
 @overload
-def fit(formula: str, data: Data, method: None = None, **options: Unpack[Options]) -> "Fit": ...
+def fit(formula: str, data: Data, method: None = None, **options: Unpack[Options]) -> Fit: ...
 @overload
 def fit(
     formula: str, data: Data, method: Literal["correction"], **options: Unpack[Options]

@@ -163,11 +163,9 @@ def monte_carlo(
         label="Monte Carlo",
     )
 
-    rows, runs, notes = (
-        {},
-        {},
-        [f"{reps:,} simulated samples, seed {seed}; coverage of {level:.0%} intervals."],
-    )
+    rows = {}
+    runs = {}
+    notes = [f"{reps:,} simulated samples, seed {seed}; coverage of {level:.0%} intervals."]
     for name, found in zip(named, zip(*samples, strict=True), strict=True):
         failures = Counter(run for run in found if isinstance(run, str))
         if failures.total() == reps:

@@ -103,10 +103,8 @@ def build_design(formula: str, data: Data | Source, shared: Shared, needs: Needs
     facts = list(resolver.expanded.items())
     if (option := needs.also_controls) in side:
         parsed = _with_controls(parsed, side[option], supplied, option, facts)
-    read, parts = (
-        _read_variables(source, parsed, side, roles, supplied),
-        effect_parts(parsed, source),
-    )
+    read = _read_variables(source, parsed, side, roles, supplied)
+    parts = effect_parts(parsed, source)
     labels = {name: own for name, own in read.items() if isinstance(own, pd.Categorical)} | parts
     read |= {e.name: crossed_labels([parts[name] for name in e.variables]) for e in parsed.effects}
     facts += _origins(parsed, source, resolver, read)

@@ -17,7 +17,8 @@ from bunchreg.design.reading import Reading
 from bunchreg.design.recipes import Recipe
 from bunchreg.formula.parse import ParsedFormula
 from bunchreg.formula.terms import Terms
-from bunchreg.numerics.absorb import Effects, within
+from bunchreg.numerics.absorb import Effects
+from bunchreg.numerics.index import AbsorbedIndex, Index
 from bunchreg.numerics.linear import Basis, orthonormalise
 from bunchreg.numerics.weighted import renumbered
 
@@ -129,9 +130,16 @@ class Design:
         return self._bases[key]
 
     @cached_property
-    def absorber(self) -> Effects | None:
-        """The absorbed effects, if there are any."""
-        return Effects(list(self.effects.values())) if self.effects else None
+    def _absorbed(self) -> Effects:
+        return Effects(list(self.effects.values()))
+
+    def index_on(self, matrix: Floats) -> Index:
+        """These columns and the design's absorbed effects, if it has any."""
+        return AbsorbedIndex(matrix, self._absorbed) if self.effects else Index(matrix)
+
+    def orthonormal(self, positions: Sequence[int], subset: slice = slice(None)) -> Index:
+        """The index of `basis(positions, subset)`."""
+        return self.index_on(self.basis(positions, subset).apply(self.working(subset)))
 
     @cached_property
     def n_absorbed(self) -> int:
@@ -157,7 +165,7 @@ class Design:
     def _within(self, subset: slice) -> list[Floats]:
         key = (subset.start, subset.stop)
         if self.effects and key not in self._demeaned:
-            matrix, y = within(self.absorber, self.weights_in(subset), self.matrix, self.y)
+            matrix, y = self.index_on(self.matrix).within(self.weights_in(subset), self.y)
             probe = slice(None, None, max(1, self.n // 2_000))
             # What is left of a column that the effects explain is rounding error, not variation.
             for place in np.flatnonzero(

@@ -16,7 +16,7 @@ from bunchreg.core.findings import Finding
 from bunchreg.data.columns import as_variable
 from bunchreg.data.source import Source
 from bunchreg.design.design import Design
-from bunchreg.design.recipes import Recipe, Steps, Unknown, as_codes
+from bunchreg.design.recipes import Bins, Recipe, Unknown, as_codes
 from bunchreg.design.recognise import follow, is_rescaling, probe, recognise
 from bunchreg.errors import DataError
 
@@ -117,7 +117,7 @@ def _accepting(
     doubtful = []
     for column, recipe in found.items():
         # A dummy for later years is also a dummy for large values of anything that grows.
-        could_be_time = isinstance(recipe, Steps) and not _is_piled(design)
+        could_be_time = isinstance(recipe, Bins) and not _is_piled(design)
         if could_be_time and (
             _is_in_order(design, column) or _has_other_source(design, name, column, others)
         ):

@@ -43,7 +43,7 @@ class Combination(Recipe):
 
 
 @dataclass(frozen=True, eq=False)
-class Steps(Recipe):
+class Bins(Recipe):
     """A dummy or bins: from each of `starts` onward, the matching one of `levels`."""
 
     starts: Floats

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bunchreg.core.arrays import Floats, Ints, Mask, Values
-from bunchreg.design.recipes import Combination, Recipe, Steps, as_codes
+from bunchreg.design.recipes import Bins, Combination, Recipe, as_codes
 from bunchreg.numerics.lattice import lattice_step
 
 _PROBE = 200  # rows
@@ -56,7 +56,7 @@ def recognise(
         found: dict[str, Recipe] = {}
         for column in np.array(candidates)[follow(x[rows], seen)].tolist():
             values = variables[column]
-            if recipe := _formula(name, x, values, rows) or _steps(name, x, values, piled):
+            if recipe := _formula(name, x, values, rows) or _bins(name, x, values, piled):
                 found[column] = recipe
         factors = [(name, text.format(name), form) for text, form in _FACTORS.items()]
         factors = factors[: None if len(np.unique(x[rows])) > 3 else 1]
@@ -182,7 +182,7 @@ def _hinges(x: Floats, values: Floats, rows: Ints) -> Iterator[tuple[str, Terms]
         yield "a hinge in {}", lambda x: [np.clip(x, low, high)]
 
 
-def _steps(name: str, x: Floats, values: Values, piled: bool) -> Steps | None:
+def _bins(name: str, x: Floats, values: Values, piled: bool) -> Bins | None:
     """A dummy or bins in x, provided that chance could not have arranged them."""
     doses, members, places, counts = np.unique(x, True, True, True)
     codes = as_codes(values)
@@ -201,7 +201,7 @@ def _steps(name: str, x: Floats, values: Values, piled: bool) -> Steps | None:
     if _information(units) < _EVIDENCE + (len(starts) - 1) * np.log(len(doses)):
         return None
     text = f"{'a dummy' if levels == 2 else 'bins'} in {name}"
-    return Steps(text, (name,), doses[starts], values[members[starts]])
+    return Bins(text, (name,), doses[starts], values[members[starts]])
 
 
 def _product_terms(form: Terms, level: int | None, first: Floats, second: Floats) -> list[Floats]:

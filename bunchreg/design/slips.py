@@ -115,10 +115,8 @@ def _exact_fit(design: Design) -> Iterator[Finding]:
         )
         is_exact = len(y) > 2 * len(design.columns) and left.std() < _EXACT * y.std()
     else:
-        basis, share = (
-            design.basis(design.exogenous + design.treated),
-            design.weights / design.weights.sum(),
-        )
+        basis = design.basis(design.exogenous + design.treated)
+        share = design.weights / design.weights.sum()
         y = design.working_y - share @ design.working_y
         explained = ((share * y) @ design.working())[basis.kept] @ basis.rotation
         is_exact = abs(share @ y**2 - explained @ explained) < _EXACT_VARIANCE * design.y.var()

@@ -220,10 +220,8 @@ class Resolver:
 
 def _attribute(column: Token, path: str) -> list[Token]:
     """The tokens of `column.path`, or of the column alone."""
-    dot, attribute = (
-        replace(column, kind="symbol", text="."),
-        replace(column, kind="name", text=path),
-    )
+    dot = replace(column, kind="symbol", text=".")
+    attribute = replace(column, kind="name", text=path)
     return [column, dot, attribute] if path else [column]
 
 

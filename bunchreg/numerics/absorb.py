@@ -26,9 +26,9 @@ class Effects:
         self.rest = [c + start for c, start in zip(self.codes[1:], starts, strict=False)]
         self.width = int(starts[-1])
 
-    def weighted(self, weights: Floats) -> "Projection":
+    def weighted(self, weights: Floats) -> "Demeaner":
         """The projection on the dummies under these weights."""
-        return Projection(self, weights)
+        return Demeaner(self, weights)
 
 
 def _table(rows: Ints, columns: Ints, weights: Floats, shape: tuple[int, int]) -> csr_array:
@@ -39,7 +39,7 @@ def _table(rows: Ints, columns: Ints, weights: Floats, shape: tuple[int, int]) -
     return csr_array(cells.reshape(shape))
 
 
-class Projection:
+class Demeaner:
     """Fitted values of least squares on the dummies. A row with no weight still gets one."""
 
     def __init__(self, effects: Effects, weights: Floats) -> None:
@@ -111,15 +111,3 @@ class Projection:
             "The fixed effects did not converge: their levels are barely linked by shared rows. "
             "Drop one set, or merge its rare levels."
         )
-
-
-def within(effects: Effects | None, weights: Floats, *parts: Floats) -> list[Floats]:
-    """Each part less its fit on the effects, if there are any. A leading constant is kept."""
-    if effects is None:
-        return list(parts)
-    projection, found = effects.weighted(weights), []
-    for part in parts:
-        found.append(projection.residuals(part))
-        if part.ndim > 1 and part[0, 0] == part[-1, 0] and not np.ptp(part[:, 0]):
-            found[-1][:, 0] = part[0, 0]
-    return found

@@ -28,11 +28,9 @@ class BivariateProbit:
         """Each row's log-likelihood and score."""
         (first, second), (p, q) = self.matrices, self.signs
         split = first.shape[1]
-        a, b, rho = (
-            p * (first @ theta[:split]),
-            q * (second @ theta[split:-1]),
-            p * q * np.tanh(np.clip(theta[-1], -8, 8)),
-        )
+        a = p * (first @ theta[:split])
+        b = q * (second @ theta[split:-1])
+        rho = p * q * np.tanh(np.clip(theta[-1], -8, 8))
         root, chance = np.sqrt(1 - rho**2), bivariate_cdf(a, b, rho)
         by_a, by_b = (
             np.exp(-u * u / 2) / np.sqrt(2 * np.pi) * special.ndtr((v - rho * u) / root)

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bunchreg.core.arrays import Floats
-from bunchreg.numerics.absorb import Effects
 from bunchreg.numerics.censored import CensoredModel
+from bunchreg.numerics.index import Index
 from bunchreg.numerics.intervals import RowTerms
 from bunchreg.numerics.linear import gram, least_squares, solve_normal
 from bunchreg.numerics.newton import Objective, ascent_step, maximise
@@ -36,26 +36,18 @@ class Solver:
             mixed = np.column_stack([(share * ratio * first)[:, None] * scale, mixed])
             own = gram(scale, -share * (t * first + p * second))
             corner = np.block([[own, border[:, None]], [border, corner]])
-        self.matrix, self.projection = model.matrix, None
-        if model.effects is not None:
-            self.projection = model.effects.weighted(curvature)
-            self.matrix, self.tilt = (
-                self.projection.residuals(self.matrix),
-                self.projection.fit(mixed),
-            )
-            corner = corner - mixed.T @ self.tilt
+        self.projection = model.index.projection(curvature)
+        self.matrix, self.tilt = self.projection.residuals(model.matrix), self.projection.fit(mixed)
+        corner = corner - mixed.T @ self.tilt
         border = self.matrix.T @ mixed
         self.information = np.block([[gram(self.matrix, curvature), border], [border.T, corner]])
 
     def _apply(self, gradient: Floats, solve: Callable[[Floats, Floats], Floats]) -> Floats:
         by_index, by_rest = np.split(gradient, [len(self.matrix)])
-        if self.projection is not None:
-            by_rest = by_rest - self.tilt.T @ by_index
+        by_rest = by_rest - self.tilt.T @ by_index
         moved = solve(self.information, np.concatenate([self.matrix.T @ by_index, by_rest]))
         slopes, rest = np.split(moved, [self.matrix.shape[1]])
-        index = self.matrix @ slopes
-        if self.projection is not None:
-            index += self.projection.fit(by_index) - self.tilt @ rest
+        index = self.matrix @ slopes + (self.projection.fit(by_index) - self.tilt @ rest)
         return np.concatenate([index, rest])
 
     def inverse(self, gradient: Floats) -> Floats:
@@ -69,16 +61,16 @@ class Solver:
 
 @dataclass(frozen=True)
 class RowModel:
-    """`model`, with `effects` in its index and with log σ linear in the columns of `scale`."""
+    """`model` on any kind of `index`, with log σ linear in the columns of `scale`."""
 
     model: CensoredModel
-    effects: Effects | None
+    index: Index
     scale: Floats  # without a constant, and perhaps with no columns
 
     @property
     def matrix(self) -> Floats:
-        """The columns of the index. Effects span its constant."""
-        return self.model.matrix if self.effects is None else self.model.matrix[:, 1:]
+        """The columns of the index that have a coefficient."""
+        return self.index.matrix[:, self.index.free]
 
     def rows(self, point: Floats) -> tuple[Floats, Floats]:
         """Each row's index z'b/σ and its precision 1/σ."""
@@ -98,7 +90,7 @@ class RowModel:
         corners = [model.dose == 0, *([] if model.top is None else [model.top])]
         while True:
             lost = np.zeros(len(weights), dtype=bool)
-            for codes in () if self.effects is None else self.effects.codes:
+            for codes in self.index.levels:
                 for corner in corners:
                     lost |= (np.bincount(codes, weights * ~corner) == 0)[codes]
             if not weights[lost].any():
@@ -126,13 +118,13 @@ class RowModel:
     def _start(self, weights: Floats) -> Floats:
         """The fit with a constant scale. If that is the model itself, least squares."""
         flat = np.zeros(self.scale.shape[1])
-        if self.effects is None:
+        if not self.index.levels:
             theta = self.model.fit(weights)
             return np.concatenate([self.matrix @ theta[:-1], flat, theta[-1:]])
         if len(flat):
-            point = RowModel(self.model, self.effects, self.scale[:, :0]).fit(weights)
+            point = RowModel(self.model, self.index, self.scale[:, :0]).fit(weights)
             return np.concatenate([point[:-1], flat, point[-1:]])
-        dose, projection = self.model.straight, self.effects.weighted(weights)
+        dose, projection = self.model.straight, self.index.projection(weights)
         left, matrix = projection.residuals(dose), projection.residuals(self.matrix)
         if matrix.shape[1]:
             left -= matrix @ least_squares(matrix, left, weights)[0]

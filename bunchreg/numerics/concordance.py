@@ -49,10 +49,8 @@ class MatchedPairs:
         self.positions = np.column_stack(
             [p[self.rows] for p in positions or [np.zeros(len(weights))]]
         )
-        self.weights, self.outcome = (
-            weights[self.rows].astype(float),
-            outcome[self.rows].astype(np.int64),
-        )
+        self.weights = weights[self.rows].astype(float)
+        self.outcome = outcome[self.rows].astype(np.int64)
 
     def _boxes(self, index: Floats) -> tuple[float, float]:
         from bunchreg.numerics import pair_sums

@@ -32,10 +32,8 @@ class _Problem:
         count, width = beta.shape
         batched = width <= _BATCH_WIDTH and 3 * count >= width
         value, gradient = -0.5 * _RIDGE * (beta**2).sum(axis=1), -_RIDGE * beta
-        packed, curvature = (
-            np.zeros((count, len(self.pairs[0]) * batched)),
-            np.zeros((count, width, width)),
-        )
+        packed = np.zeros((count, len(self.pairs[0]) * batched))
+        curvature = np.zeros((count, width, width))
         size = max(256, 30_000 // count)
         for start in range(0, len(self.values), size):
             rows = slice(start, start + size)

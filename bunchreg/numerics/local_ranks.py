@@ -42,10 +42,8 @@ def _signed_shares(position: Floats, outcome: Ints, weights: Floats) -> Floats:
         while position[start] <= u - 1:
             _add(tree, outcome[start], position[start], -weights[start])
             start += 1
-        below, through = (
-            _kernel_mass(tree, outcome[row], u),
-            _kernel_mass(tree, outcome[row] + 1, u),
-        )
+        below = _kernel_mass(tree, outcome[row], u)
+        through = _kernel_mass(tree, outcome[row] + 1, u)
         found[row] = (below + through) / _kernel_mass(tree, levels, u) - 1
     return found
 

@@ -51,7 +51,7 @@ class OneSidedFit:
     shares: Floats  # of each shape in the average
     misfit: float  # the best shape's J statistic
     parameters: Floats
-    doubt: float  # how far log g(0) differs between the shapes that the data leave open
+    shape_error: float  # how far log g(0) differs between the shapes that the data leave open
 
 
 class Sieve:
@@ -167,5 +167,5 @@ class Sieve:
             shares=shares,
             misfit=float(misfit.min()),
             parameters=parameters,
-            doubt=float(np.sqrt(open_shares @ (logs - shares @ logs) ** 2)),
+            shape_error=float(np.sqrt(open_shares @ (logs - shares @ logs) ** 2)),
         )

@@ -29,10 +29,8 @@ def _frisch_newton(matrix: Floats, y: Floats, level: float, tolerance: float) ->
     typical = float(np.median(np.abs(residuals))) or float(np.abs(residuals).mean())
     if typical == 0:
         return beta
-    over, under = (
-        np.maximum(residuals, 0) + 0.1 * typical,
-        np.maximum(-residuals, 0) + 0.1 * typical,
-    )
+    over = np.maximum(residuals, 0) + 0.1 * typical
+    under = np.maximum(-residuals, 0) + 0.1 * typical
     for _ in range(200):
         gap = a @ under + slack @ over
         if gap < tolerance * typical * count:
@@ -49,19 +47,15 @@ def _frisch_newton(matrix: Floats, y: Floats, level: float, tolerance: float) ->
             d_beta = inverse @ ((q * pull) @ matrix + missed)
             d_a = q * (pull - matrix @ d_beta)
             d_under, d_over = low - under / a * d_a, high + over / slack * d_a
-            primal, dual = (
-                _longest((a, d_a), (slack, -d_a)),
-                _longest((under, d_under), (over, d_over)),
-            )
+            primal = _longest((a, d_a), (slack, -d_a))
+            dual = _longest((under, d_under), (over, d_over))
             if not corrector:
                 reached = (a + primal * d_a) @ (under + dual * d_under) + (slack - primal * d_a) @ (
                     over + dual * d_over
                 )
                 centre = (reached / gap) ** 3 * gap / (2 * count)
-                low, high = (
-                    (centre - d_a * d_under) / a - under,
-                    (centre + d_a * d_over) / slack - over,
-                )
+                low = (centre - d_a * d_under) / a - under
+                high = (centre + d_a * d_over) / slack - over
         a, slack, beta = a + primal * d_a, slack - primal * d_a, beta + dual * d_beta
         under, over = under + dual * d_under, over + dual * d_over
     raise EstimationError("A quantile regression did not converge. Use fewer terms.")

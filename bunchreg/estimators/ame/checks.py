@@ -71,17 +71,13 @@ def _plot_means(
         base = np.nan_to_num(
             mean_by(pooled.codes[at], y[at], weights[at], pooled.codes.max() + 1), nan=y.mean()
         )
-        y, label = (
-            y - base[pooled.codes] + np.average(y[at], weights=weights[at]),
-            f"{label}, net of cells",
-        )
+        y = y - base[pooled.codes] + np.average(y[at], weights=weights[at])
+        label = f"{label}, net of cells"
     ax = plots.axes(
         ax, point.variable, label, "The slope beside the point, with and without selection"
     )
-    values, shown = (
-        design.variables[point.variable],
-        (design.dose > 0) & (design.dose <= 2.5 * reach),
-    )
+    values = design.variables[point.variable]
+    shown = (design.dose > 0) & (design.dose <= 2.5 * reach)
     plots.binned_means(ax, values[shown], y[shown], weights[shown], "Means by dose")
     plots.binned_means(ax, values[at], y[at], weights[at], f"Bunched at {point.at:g}", plots.ORANGE)
     mean = float(np.average(y[at], weights=weights[at]))
@@ -196,10 +192,8 @@ def selection_density(design: Design, pooled: Pooled) -> Check:
         if (fit := group.calibration.fit) is None:
             density = np.exp(-np.abs(grid / at.jump)) / abs(at.jump)
         else:
-            density, shaped = (
-                np.interp(size, group.sieve.nodes, fit.density, right=0) / group.unit,
-                shaped + 1,
-            )
+            density = np.interp(size, group.sieve.nodes, fit.density, right=0) / group.unit
+            shaped = shaped + 1
         curves.append([density * (size > 0), group.inverted(at, grid)[0]])
         sizes.append(
             np.sum(design.weights[design.bunched][pooled.codes[design.bunched] == part.cell])

@@ -107,7 +107,7 @@ def ame(
         needed = np.flatnonzero(np.arange(table.size) % table.shape[1] != PUBLISHED)
         draws = plan.draw(coarse.flat, coarse.sample, needed)
         scale = (len(draws.values) - 1) ** -0.5 if plan.vcov == "jackknife" else 1.0
-        draws = replace(draws, values=exact.with_doubt(draws.values, plan.seed, scale))
+        draws = replace(draws, values=exact.with_shape_error(draws.values, plan.seed, scale))
     fitted = Fitted(design, groups.cells, exact, coarse, plan, cell_weights, table, draws)
 
     name, widths = design.point.variable, slope_bandwidths(chosen)

@@ -114,16 +114,16 @@ class Pooled:
     def flat(self, weights: Floats) -> Floats:
         return self.table(weights).ravel()
 
-    def with_doubt(self, draws: Floats, seed: int, scale: float) -> Floats:
+    def with_shape_error(self, draws: Floats, seed: int, scale: float) -> Floats:
         """Draws of `flat` whose selection slopes also carry the doubt about the shape of S.
 
         Each draw averages over shapes as the sample does, so alone they would miss that error.
         `scale` is the spread of the draws for each unit of standard error.
         """
         fits = [part.group.calibration and part.group.calibration.fit for part in self.parts]
-        doubts = np.array([fit.doubt if fit else 0.0 for fit in fits])
+        shape_errors = np.array([fit.shape_error if fit else 0.0 for fit in fits])
         normal = special.ndtri((np.arange(len(draws)) + 0.5) / len(draws))
-        shifts = np.outer(np.random.default_rng(seed).permutation(normal), scale * doubts)
+        shifts = np.outer(np.random.default_rng(seed).permutation(normal), scale * shape_errors)
         tables = draws.reshape(len(draws), len(self.parts), -1).copy()
         tables[:, :, SELECTION] *= 1 + shifts
         return tables.reshape(draws.shape)

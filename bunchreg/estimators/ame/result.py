@@ -186,11 +186,9 @@ class AMEResult(Result):
         Table
         """
         fitted, sign = self._fitted, self._fitted.design.point.sign
-        table, tables, used = (
-            fitted.table,
-            fitted.tables,
-            [part.cell for part in fitted.exact.parts],
-        )
+        table = fitted.table
+        tables = fitted.tables
+        used = [part.cell for part in fitted.exact.parts]
         labels = [fitted.cells.labels[cell] for cell in used]
         effects = fitted.estimates(labels, sign * (tables[..., _SLOPE] - tables[..., SELECTION]))
         columns = {

@@ -91,11 +91,9 @@ def _mean_curve(
     dose: Floats, y: Floats, weights: Floats, bandwidth: float
 ) -> tuple[Floats, Floats]:
     bins = bin_codes(dose, weights, 400)
-    x, means, mass = (
-        mean_by(bins, dose, weights),
-        mean_by(bins, y, weights),
-        np.bincount(bins, weights),
-    )
+    x = mean_by(bins, dose, weights)
+    means = mean_by(bins, y, weights)
+    mass = np.bincount(bins, weights)
     knots = np.unique(
         np.append(x[np.linspace(0, len(x) - 1, 80).astype(int)], [dose.min(), dose.max()])
     )

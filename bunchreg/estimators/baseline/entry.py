@@ -23,9 +23,9 @@ from bunchreg.estimators.shared.several import estimator_entry
 from bunchreg.inference.bootstrap import Statistic
 from bunchreg.inference.plan import Plan
 from bunchreg.inference.sandwich import sandwich
-from bunchreg.numerics.absorb import Effects, within
 from bunchreg.numerics.bivariate_probit import BivariateProbit
 from bunchreg.numerics.censored import fit_probit, probit_scores
+from bunchreg.numerics.index import Index
 from bunchreg.numerics.linear import cross, estimable, gram, least_squares, solve_normal
 from bunchreg.numerics.newton import require_curvature
 from bunchreg.report.summary import Report
@@ -78,14 +78,12 @@ def _instruments(design: Design) -> tuple[Floats, _Strength]:
     names = design.names(design.treated)
     require_instruments(design, names)
     strength, warnings = weak_instruments(design, names)
-    basis = design.basis(design.exogenous + design.with_role("instrument"))
-    return basis.apply(design.working()), _Strength([strength], warnings)
+    index = design.orthonormal(design.exogenous + design.with_role("instrument"))
+    return index.matrix, _Strength([strength], warnings)
 
 
-def _iv_draw(
-    effects: Effects | None, parts: tuple[Floats, Floats, Floats], back: Floats, weights: Floats
-) -> Floats:
-    matrix, instruments, y = within(effects, weights, *parts)
+def _iv_draw(index: Index, instruments: Floats, y: Floats, back: Floats, weights: Floats) -> Floats:
+    matrix, instruments, y = index.within(weights, instruments, y)
     projection = solve_normal(
         gram(instruments, weights), moments := cross(instruments, matrix, weights)
     )[0]
@@ -118,7 +116,7 @@ def _two_stage(design: Design) -> _Fit:
         "The instruments move the outcome only through the endogenous regressors, linearly.",
         solution,
         design.y - residuals,
-        partial(_iv_draw, design.absorber, (matrix, instruments, y), back),
+        partial(_iv_draw, design.index_on(matrix), instruments, y, back),
         lambda: sandwich(
             design.weights.sum() * projection.T @ projection,
             lambda at: instruments[at] @ projection * residuals[at, None],

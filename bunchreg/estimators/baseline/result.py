@@ -18,7 +18,6 @@ from bunchreg.design.design import Design
 from bunchreg.design.new_rows import checked_changes, join, unjoined
 from bunchreg.design.ready_made import with_functions_of
 from bunchreg.estimators.baseline.effects import average_slopes
-from bunchreg.estimators.shared.jump import predictable
 from bunchreg.inference.estimates import Estimates
 from bunchreg.report.result.base import Result
 from bunchreg.report.result.curve import Curve
@@ -73,10 +72,9 @@ class RegressionResult(Result):
             design.names(range(len(design.columns))), fill_value=0.0
         ).to_numpy()
         values = matrix_at(design, np.arange(design.n), changes) @ coefficients
-        if design.absorber is not None:
-            rest = design.weights * (design.y - design.matrix @ coefficients)
-            values += design.absorber.weighted(design.weights).fit(rest)
-            values[~predictable(design, slice(None), design.weights)] = np.nan
+        index, rest = design.index_on(design.matrix), design.y - design.matrix @ coefficients
+        values += index.projection(design.weights).fit(design.weights * rest)
+        values[~index.identified(design.weights)] = np.nan
         return joined.series(design.rows, values if self._is_linear else special.ndtr(values))
 
     @entry_point

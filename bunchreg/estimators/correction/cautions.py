@@ -16,10 +16,10 @@ from bunchreg.core.phrases import listing, rows
 from bunchreg.design.design import Design
 from bunchreg.design.point import Point
 from bunchreg.errors import BunchregError
-from bunchreg.estimators.correction.first_steps.base import Step
+from bunchreg.estimators.correction.first_steps.base import FittedStep
 from bunchreg.estimators.correction.outcomes.base import Model
 from bunchreg.estimators.correction.outcomes.linear import LinearModel
-from bunchreg.estimators.correction.rivals import Doubts, Rival
+from bunchreg.estimators.correction.rivals import Objections, Rival
 from bunchreg.estimators.correction.setup import Setup, prepare
 from bunchreg.estimators.shared.rounding import COARSE
 from bunchreg.inference.estimates import Estimates
@@ -119,7 +119,7 @@ class Verdict:
 
 
 def cautions(
-    model: Model, estimates: Estimates, base: Design, doubts: Doubts
+    model: Model, estimates: Estimates, base: Design, objections: Objections
 ) -> tuple[list[Finding], Verdict]:
     """Every remark that applies. `base` is the design as the formula gave it."""
     effects, found, verdict = _EffectShifts(model, estimates), list[Finding](), Verdict()
@@ -128,10 +128,10 @@ def cautions(
         with contextlib.suppress(BunchregError, np.linalg.LinAlgError):
             found += check(effects, base)
     with contextlib.suppress(BunchregError, np.linalg.LinAlgError):
-        if doubts.far_rows is not None:
-            verdict = _without_far_rows(effects, doubts.far_rows)
-        elif doubts.rivals:
-            verdict = _against_rivals(effects, doubts.rivals)
+        if objections.far_rows is not None:
+            verdict = _without_far_rows(effects, objections.far_rows)
+        elif objections.rivals:
+            verdict = _against_rivals(effects, objections.rivals)
     if verdict.text:
         text = f"{verdict.text} {_REPORT_BOTH}" if verdict.quoted else verdict.text
         found.append(Finding(verdict.code, text, is_warning=not verdict.passed))
@@ -156,7 +156,7 @@ def _without_far_rows(effects: _EffectShifts, far: Ints) -> Verdict:
     )
 
 
-def _against_rivals(effects: _EffectShifts, rivals: Sequence[tuple[Rival, Step]]) -> Verdict:
+def _against_rivals(effects: _EffectShifts, rivals: Sequence[tuple[Rival, FittedStep]]) -> Verdict:
     """Other first steps fit the visible doses clearly better. Do they give another effect?"""
     setup, point = effects.model.setup, effects.model.setup.design.point
     shifts = {rival: effects.refit(replace(setup, step=step)) for rival, step in rivals}
@@ -185,7 +185,7 @@ def _rounding(effects: _EffectShifts, base: Design) -> Iterator[Finding]:
     if rounding is None:
         return
     yield from rounding.warnings
-    if setup.step.step:
+    if setup.step.rounding_step:
         return
     finer = setup.step.rounded(rounding.step) if not setup.is_coarse else None
     if setup.is_coarse and setup.step.rounded(max(rounding.step, base.dose.std())) is not None:
@@ -204,6 +204,8 @@ def _rounding(effects: _EffectShifts, base: Design) -> Iterator[Finding]:
     # Rounding lifts the edge of the bunched rows, and so their mean, by half a step.
     lifted = effects.model.latent + rounding.step / 2 * (design.dose == 0)
     size = effects.linear_shift(lifted)
+    if finer is not None:  # it may also move the fitted shape, as it does a skewed one
+        size = max(size, effects.linear_shift(finer.latent(design.weights)))
     is_near_coarse = rounding.step > COARSE / 2 * setup.step.spread(design)
     if size < _NEGLIGIBLE:
         return
@@ -246,7 +248,7 @@ def _variation_of_psi(effects: _EffectShifts, base: Design) -> Iterator[Finding]
                 "Prefer that, or a first step without cells.",
             )
         )
-    elif np.isfinite(setup.step.doubt):
+    elif np.isfinite(setup.step.noise_limit):
         yield from _uneven_psi(effects)
 
 
@@ -256,7 +258,7 @@ def _uneven_psi(effects: _EffectShifts) -> Iterator[Finding]:
     after, variance = model.with_mean_psi()
     moves = np.abs(after - model.values[model.effect_terms])
     sizes = (
-        np.where(moves > model.setup.step.doubt * np.sqrt(variance), moves, 0)
+        np.where(moves > model.setup.step.noise_limit * np.sqrt(variance), moves, 0)
         / effects.linear_errors
     )
     delta = model.values[model.required[-1]]

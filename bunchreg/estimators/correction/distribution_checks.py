@@ -256,10 +256,8 @@ def _test(
             "choices of expectation=."
         )
     elif len(grids) / (len(draws) + 1) >= 0.05:
-        passed, finding = (
-            None,
-            f"{len(draws)} draws are too few to reject in {len(grids)} cells. Raise reps.",
-        )
+        passed = None
+        finding = f"{len(draws)} draws are too few to reject in {len(grids)} cells. Raise reps."
     notes = [
         f"KS: Kolmogorov–Smirnov. GK: Goldman–Kaplan, which decides a rejection. {len(draws):,} "
         f"bootstrap draws, seed {plan.seed}, each estimating the parameters again.",

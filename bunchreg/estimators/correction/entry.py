@@ -23,7 +23,7 @@ from bunchreg.estimators.correction.outcomes import MODELS
 from bunchreg.estimators.correction.outcomes.base import Model, fit_outcome
 from bunchreg.estimators.correction.outcomes.nonlinear import UserModel
 from bunchreg.estimators.correction.result import CorrectionResult
-from bunchreg.estimators.correction.rivals import find_doubts
+from bunchreg.estimators.correction.rivals import find_objections
 from bunchreg.estimators.correction.setup import Setup, prepare
 from bunchreg.estimators.correction.spec import Learner, ModelFunction, Spec
 from bunchreg.estimators.shared.grouping import (
@@ -160,8 +160,8 @@ def correct(
     fitted = fit_outcome(prepare(design, spec, once=source.once))
     estimates, plan = fitted.infer(plan)
     setup = fitted.setup
-    doubts = source.once("doubts", setup.design.rows, partial(find_doubts, setup))
-    remarks, verdict = cautions(fitted, estimates, design, doubts)
+    objections = source.once("objections", setup.design.rows, partial(find_objections, setup))
+    remarks, verdict = cautions(fitted, estimates, design, objections)
     return CorrectionResult(
         estimates,
         _report(fitted, estimates, remarks),
@@ -234,7 +234,7 @@ def _step_setting(setup: Setup) -> list[tuple[str, str]]:
     if rounding is None:
         return []
     use = "each dose stands for all that round to it"
-    if not setup.step.step:
+    if not setup.step.rounding_step:
         use = "not used" + (
             ", as it is under a tenth of the latent spread" if not setup.is_coarse else ""
         )
@@ -278,6 +278,6 @@ def _report(model: Model, estimates: Estimates, remarks: list[Finding]) -> Repor
         ", ".join(filter(None, [step.label, model.kind])),
         f"{model.assumption}, and the first step is right about latent {name} beyond the point.",
         settings=[*settings, *model.settings],
-        stats=stats | model.stats() | ({"step": step.step} if step.step else {}),
+        stats=stats | model.stats() | ({"step": step.rounding_step} if step.rounding_step else {}),
         findings=[*notes, *model.notes, *step.warnings, *model.warnings, *remarks],
     )

@@ -11,7 +11,6 @@ from bunchreg.core.arrays import Floats
 from bunchreg.design.counterfactual import matrix_at
 from bunchreg.design.design import Design
 from bunchreg.design.point import Point
-from bunchreg.numerics.absorb import within
 from bunchreg.numerics.linear import least_squares, orthonormalise
 from bunchreg.numerics.weighted import quantiles
 from bunchreg.report import plots
@@ -32,13 +31,13 @@ def _coefficients(design: Design, subset: slice) -> Floats:
 
 
 def _without_effects(design: Design) -> Design:
-    assert design.absorber is not None
     matrix = np.column_stack([design.matrix, design.dose == 0])
-    inner, y = within(design.absorber, design.weights, matrix, design.y)
+    index = design.index_on(matrix)
+    inner, y = index.within(design.weights, design.y)
     basis = orthonormalise(inner, design.weights)
     slopes = basis.back @ least_squares(basis.apply(inner), y, design.weights)[0]
     rest = design.y - matrix[:, basis.kept] @ slopes
-    fitted = design.absorber.weighted(design.weights).fit(design.weights * rest)
+    fitted = index.projection(design.weights).fit(design.weights * rest)
     return replace(
         design, y=design.y - fitted + np.average(fitted, weights=design.weights), effects={}
     )
@@ -49,10 +48,8 @@ def plot_correction(ax: "Axes | None", design: Design, params: pd.Series) -> "Ax
     if design.effects:
         design = _without_effects(design)
     point, weights, exogenous = design.point, design.weights, design.exogenous
-    uncorrected, off_point = (
-        _coefficients(design, slice(None)),
-        _coefficients(design, design.unbunched),
-    )
+    uncorrected = _coefficients(design, slice(None))
+    off_point = _coefficients(design, design.unbunched)
     corrected = params.reindex(design.names(range(len(design.columns))), fill_value=0).to_numpy()
     centre = np.average(design.matrix, axis=0, weights=weights)
     adjusted = design.y - (design.matrix[:, exogenous] - centre[exogenous]) @ off_point[exogenous]

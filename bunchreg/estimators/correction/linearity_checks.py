@@ -8,7 +8,6 @@ import pandas as pd
 
 from bunchreg.core import options
 from bunchreg.core.arrays import Floats, Ints
-from bunchreg.design.design import Design
 from bunchreg.design.rank import require_variation
 from bunchreg.errors import EstimationError, OptionError
 from bunchreg.estimators.correction.figures import plot_path
@@ -18,7 +17,7 @@ from bunchreg.estimators.shared.marginal import slope_contrast
 from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.plan import Plan
 from bunchreg.inference.wald import largest_t_pvalue
-from bunchreg.numerics.absorb import within
+from bunchreg.numerics.index import Index
 from bunchreg.numerics.linear import least_squares
 from bunchreg.numerics.weighted import bin_codes, mean_by, quantiles
 from bunchreg.report.check import Check
@@ -58,8 +57,8 @@ def interval_frame(index: pd.Index, values: Floats, errors: Floats, limits: Floa
     return pd.DataFrame(columns, index)
 
 
-def _residual_means(design: Design, matrix: Floats, bins: Ints, weights: Floats) -> Floats:
-    matrix, y = within(design.absorber, weights * (bins > 0), matrix, design.y)
+def _residual_means(outcome: Floats, index: Index, bins: Ints, weights: Floats) -> Floats:
+    matrix, y = index.within(weights * (bins > 0), outcome)
     coefficients = least_squares(matrix, y, weights * (bins > 0))[0]
     return mean_by(bins, y - matrix @ coefficients, weights)
 
@@ -73,7 +72,7 @@ def residual_check(setup: Setup, plan: Plan) -> Check:
     bins = np.zeros(design.n, dtype=int)
     count = int(np.clip(design.weights[free].sum() // 30, 2, 12))
     bins[free] = 1 + bin_codes(design.dose[free], design.weights[free], count)
-    statistic = partial(_residual_means, design, setup.controls, bins)
+    statistic = partial(_residual_means, design.y, setup.index, bins)
     centres = design.point.value(mean_by(bins, design.dose, design.weights))
     names = [f"{centre:.4g}" for centre in centres]
     estimates = plan.infer(

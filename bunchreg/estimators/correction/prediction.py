@@ -17,7 +17,6 @@ from bunchreg.estimators.correction.first_steps.own import Own
 from bunchreg.estimators.correction.outcomes.base import Model, fit_outcome
 from bunchreg.estimators.correction.setup import Setup, prepare
 from bunchreg.estimators.shared.grouping import cells_of_new_rows
-from bunchreg.estimators.shared.jump import predictable
 from bunchreg.numerics.linear import least_squares, orthonormalise
 
 
@@ -38,7 +37,7 @@ def predict(
         model = _with_new_rows(base, joined, setup, fitted)
     design = model.setup.design
     values = model.fitted_at(changes) if changes else model.fitted
-    is_known = predictable(design, slice(None), design.weights) & np.isfinite(model.latent)
+    is_known = model.setup.index.identified(design.weights) & np.isfinite(model.latent)
     return joined.series(design.rows, np.where(is_known, values, np.nan))
 
 
@@ -71,7 +70,9 @@ def _with_new_rows(base: Design, joined: Joined, setup: Setup, fitted: Floats) -
         cells = cells.keeping(kept)
     design = design.taking(kept, int(kept[design.bunched].sum()))
     design = of_full_rank(design) if used.n < base.n else design
-    design = replace(design, points=(replace(used.point, step=setup.step.step), *used.points[1:]))
+    design = replace(
+        design, points=(replace(used.point, step=setup.step.rounding_step), *used.points[1:])
+    )
     model = fit_outcome(prepare(design, spec, cells))
     again = pd.Series(model.fitted, model.setup.design.rows).reindex(used.rows)
     if not np.allclose(again, fitted, rtol=0, atol=1e-6 * used.y.std()):

@@ -21,7 +21,7 @@ from bunchreg.design.design import Design
 from bunchreg.errors import BunchregError
 from bunchreg.estimators.correction.distribution_checks import is_asymmetric
 from bunchreg.estimators.correction.first_steps import FIRST_STEPS
-from bunchreg.estimators.correction.first_steps.base import Index, Step, Treatment
+from bunchreg.estimators.correction.first_steps.base import FittedStep, NamedIndex, Treatment
 from bunchreg.estimators.correction.first_steps.laws import ParametricStep
 from bunchreg.estimators.correction.setup import Setup, with_first_step
 from bunchreg.estimators.shared.grouping import DEFAULT_CELLS
@@ -92,22 +92,22 @@ class Rival:
 
 
 @dataclass(frozen=True)
-class Doubts:
+class Objections:
     """Why a first step does not fit: a few far rows, or else the rivals that fit better."""
 
     far_rows: Ints | None = None
-    rivals: tuple[tuple[Rival, Step], ...] = ()  # the best first
+    rivals: tuple[tuple[Rival, FittedStep], ...] = ()  # the best first
 
 
-def find_doubts(setup: Setup) -> Doubts:
+def find_objections(setup: Setup) -> Objections:
     """What the doses say against the fit's first step. It does not look at the outcome."""
     try:
         if not setup.spec.first_step.uses_rows:
-            return Doubts()
+            return Objections()
         far_rows = _far_rows(setup)
-        return Doubts(rivals=_rivals(setup)) if far_rows is None else Doubts(far_rows)
+        return Objections(rivals=_rivals(setup)) if far_rows is None else Objections(far_rows)
     except _FAILURES:
-        return Doubts()
+        return Objections()
 
 
 def _far_rows(setup: Setup) -> Ints | None:
@@ -123,7 +123,7 @@ def _far_rows(setup: Setup) -> Ints | None:
     return np.flatnonzero(is_far) if is_mended else None
 
 
-def _rivals(setup: Setup) -> tuple[tuple[Rival, Step], ...]:
+def _rivals(setup: Setup) -> tuple[tuple[Rival, FittedStep], ...]:
     """The first steps that fit clearly better.
 
     A step that assumes only symmetry has no likelihood, so the Tobit by cell stands in for it, and
@@ -145,17 +145,17 @@ def _price(design: Design) -> float:
     return float(np.log(design.weights[design.unbunched].sum()))
 
 
-def _misfit(design: Design, step: Step, weights: Floats) -> Misfit:
+def _misfit(design: Design, step: FittedStep, weights: Floats) -> Misfit:
     assert isinstance(step, ParametricStep)
     laws = step.row_laws(weights)
-    return measure_misfit(laws, design.dose, weights, design.n_at, step.step, step.top)
+    return measure_misfit(laws, design.dose, weights, design.n_at, step.rounding_step, step.top)
 
 
 def _is_amiss(design: Design, misfit: Misfit) -> bool:
     return misfit.statistic > _price(design) + _CLEAR
 
 
-def _suspicions(setup: Setup, step: Step) -> tuple[bool, tuple[Spread, ...]]:
+def _suspicions(setup: Setup, step: FittedStep) -> tuple[bool, tuple[Spread, ...]]:
     """Whether the score tests find anything amiss, and the terms that the spread follows."""
     design = setup.design
     misfit = _misfit(design, step, design.weights)
@@ -164,32 +164,34 @@ def _suspicions(setup: Setup, step: Step) -> tuple[bool, tuple[Spread, ...]]:
     return _is_amiss(design, misfit) or bool(spreads) or step.top is not None, spreads
 
 
-def _laws(step: Step) -> Laws:
+def _laws(step: FittedStep) -> Laws:
     assert isinstance(step, ParametricStep)
     return step.row_laws(step.weights)
 
 
-def _on_grid(step: Step, grid: float) -> Step:
+def _on_grid(step: FittedStep, grid: float) -> FittedStep:
     """The step as it would be if it allowed for this rounding, where it can."""
-    return step if step.step or not grid else step.rounded(grid) or step
+    return step if step.rounding_step or not grid else step.rounded(grid) or step
 
 
-def _better_than(setup: Setup) -> Iterator[tuple[Rival, Step]]:
+def _better_than(setup: Setup) -> Iterator[tuple[Rival, FittedStep]]:
     design, step, free = setup.design, setup.step, setup.design.unbunched
     is_suspect, spreads = _suspicions(setup, step)
     if not is_suspect:
         return
     # Rounding that a fit ignores looks like skewness, so the families are judged with it.
-    step = _on_grid(step, step.step or lattice_step(design.dose[free], design.weights[free]) or 0)
+    step = _on_grid(
+        step, step.rounding_step or lattice_step(design.dose[free], design.weights[free]) or 0
+    )
     if step is not setup.step:
         is_suspect, spreads = _suspicions(setup, step)
-    elif setup.is_coarse and not step.step:
+    elif setup.is_coarse and not step.rounding_step:
         return  # this step cannot allow for it, and is told so by another warning
     own = _row_likelihoods(design, step, _laws(step))
     for word, added in _shortlist(setup, step, spreads) if is_suspect else ():
         try:
             other = Rival(word, added).fitted(setup)
-            theirs = _row_likelihoods(design, step, _laws(_on_grid(other.step, step.step)))
+            theirs = _row_likelihoods(design, step, _laws(_on_grid(other.step, step.rounding_step)))
         except _FAILURES:
             continue
         gains = np.nan_to_num(theirs - own)
@@ -201,9 +203,9 @@ def _better_than(setup: Setup) -> Iterator[tuple[Rival, Step]]:
             yield Rival(word, added), other.step
 
 
-def _row_likelihoods(design: Design, own: Step, laws: Laws) -> Floats:
+def _row_likelihoods(design: Design, own: FittedStep, laws: Laws) -> Floats:
     """Each row's log-likelihood, with the doses read as the fit's `own` step reads them."""
-    found = laws.log_likelihood(design.dose, own.step, own.top)
+    found = laws.log_likelihood(design.dose, own.rounding_step, own.top)
     return np.where(np.isfinite(laws.location), found, np.nan)
 
 
@@ -214,7 +216,7 @@ def _design_effect(design: Design, gains: Floats) -> float:
     return max(float(variance / (design.weights @ centred[:, 0] ** 2)), 1.0)
 
 
-def _width(scale: Index | None) -> int:
+def _width(scale: NamedIndex | None) -> int:
     return 1 if scale is None else len(scale.names)
 
 
@@ -252,18 +254,20 @@ def _spreads(design: Design, misfit: Misfit) -> tuple[Spread, ...]:
     return tuple(sorted(clear, key=lambda spread: -margins[spread])[:_MOST_TERMS])
 
 
-def _scale_with(scale: Index | None, design: Design, spreads: tuple[Spread, ...]) -> Index | None:
+def _scale_with(
+    scale: NamedIndex | None, design: Design, spreads: tuple[Spread, ...]
+) -> NamedIndex | None:
     """`scale`, with more terms."""
     if not spreads:
         return scale
     matrix, names = design.side_matrix(Terms(tuple((s.factor,) for s in spreads)), {})
     if scale is not None:
         matrix, names = np.column_stack([scale.matrix, matrix[:, 1:]]), [*scale.names, *names[1:]]
-    return Index.of(matrix, names, design.weights)
+    return NamedIndex.of(matrix, names, design.weights)
 
 
 def _shortlist(
-    setup: Setup, own: Step, spreads: tuple[Spread, ...]
+    setup: Setup, own: FittedStep, spreads: tuple[Spread, ...]
 ) -> list[tuple[Expectation, tuple[Spread, ...]]]:
     """The rivals that come first in a small trial: the best, and any that ties."""
     trial = _trial(setup, _laws(own))
@@ -272,7 +276,7 @@ def _shortlist(
         try:
             scale = _scale_with(trial.scale, design, added)
             step = FIRST_STEPS[word].build(replace(trial, scale=scale))
-            fitted = step.rounded(own.step) if own.step else step
+            fitted = step.rounded(own.rounding_step) if own.rounding_step else step
         except _FAILURES:
             continue
         if isinstance(fitted, ParametricStep) and not fitted.at_limit:
@@ -320,8 +324,8 @@ def _trial(setup: Setup, laws: Laws) -> Treatment:
     few = replace(design, effects={}).taking(rows, int(np.sum(rows < design.n_at)))
     laws = laws.take(rows)
 
-    def index(column: Floats) -> Index:
-        return Index.of(np.column_stack([np.ones(few.n), column]), ["", "fitted"], few.weights)
+    def index(column: Floats) -> NamedIndex:
+        return NamedIndex.of(np.column_stack([np.ones(few.n), column]), ["", "fitted"], few.weights)
 
     medians = laws.location + laws.scale * laws.family.quantile(np.array(0.5))
     keeps_spread = treatment.cells is not None or treatment.scale is not None

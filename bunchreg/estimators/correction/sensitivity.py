@@ -24,7 +24,6 @@ from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
 from bunchreg.inference.sandwich import outer_sum
-from bunchreg.numerics.absorb import within
 from bunchreg.numerics.linear import cross, gram, orthonormalise, solve_normal
 from bunchreg.report.kinds import Mark, Sensitivity
 from bunchreg.report.summary import Report
@@ -60,19 +59,17 @@ class _Depths:
 
     def __init__(self, setup: Setup, latent: Floats) -> None:
         design = self.design = setup.design
-        at, self.matrix = design.bunched, setup.controls
+        at, self.index, self.matrix = design.bunched, setup.index, setup.index.matrix
         self.mean = float(np.average(latent[at], weights=design.weights[at]))
         # Rounded rows can average above the point, and then depth is measured from their edge.
-        self.origin = setup.step.step / 2 * (self.mean >= 0)
+        self.origin = setup.step.rounding_step / 2 * (self.mean >= 0)
         fixed, moving = latent.copy(), np.zeros(design.n)
         fixed[at], moving[at] = self.origin, latent[at] - self.origin
         modifiers = np.ones((1, 1))
         if setup.modifiers is not None:
             modifiers = orthonormalise(setup.modifiers, design.weights).apply(setup.modifiers)
         parts = [part[:, None] * modifiers / moving.std() for part in (fixed, moving)]
-        (self.columns,) = within(
-            design.absorber, design.weights, np.column_stack([design.y, *parts])
-        )
+        (self.columns,) = self.index.net(design.weights, np.column_stack([design.y, *parts]))
         basis = design.basis(design.exogenous + design.treated)
         self.label, contrast = effect_contrast(setup, design.names(basis.kept))
         self.contrast = contrast @ basis.back
@@ -88,7 +85,7 @@ class _Depths:
 
     def estimate(self, factors: Floats, weights: Floats) -> Floats:
         """The effects on other weights, with ψ held."""
-        matrix, columns = within(self.design.absorber, weights, self.matrix, self.columns)
+        matrix, columns = self.index.within(weights, self.columns)
         found = _Partialled(matrix, columns, self.contrast, weights)
         return np.array([found.effect(factor) for factor in factors])
 

@@ -18,11 +18,21 @@ from bunchreg.design.rank import adding
 from bunchreg.design.ready_made import TURN_OFF, describe
 from bunchreg.errors import BunchregError, EstimationError, OptionError
 from bunchreg.estimators.correction.first_steps import FIRST_STEPS
-from bunchreg.estimators.correction.first_steps.base import FirstStep, Index, Step, Treatment
+from bunchreg.estimators.correction.first_steps.base import (
+    FirstStep,
+    FittedStep,
+    NamedIndex,
+    Treatment,
+)
 from bunchreg.estimators.correction.spec import Spec
-from bunchreg.estimators.shared.grouping import Cells, without_barren_cells, without_barren_levels
+from bunchreg.estimators.shared.grouping import (
+    Cells,
+    without_fully_bunched_cells,
+    without_fully_bunched_levels,
+)
 from bunchreg.estimators.shared.rounding import Rounding, find_rounding, marginal_spread
 from bunchreg.formula.terms import Terms
+from bunchreg.numerics.index import Index
 from bunchreg.numerics.linear import orthonormalise
 
 T = TypeVar("T")
@@ -43,8 +53,8 @@ class Setup:
     spec: Spec
     cells: Cells | None
     treatment: Treatment
-    step: Step
-    controls: Floats  # an orthonormal basis of the regressors, the exogenous ones first
+    step: FittedStep
+    index: Index  # of the regressors, orthonormal, the exogenous ones first
     rounding: Rounding | None
     is_coarse: bool  # whether the rounding is declared, or too coarse to ignore
     modifiers: Floats | None = None  # the columns along which δ varies, a constant first
@@ -93,11 +103,11 @@ def prepare(
         design = _with_cell_dummies(design, cells)
     design, modifiers, modifier_names = _with_modifiers(design, spec, supplied)
     design = _with_further_points(design)
-    basis = _regressors(design)
+    index = design.orthonormal(design.exogenous + design.treated)
     treatment = Treatment(
         design,
         cells if spec.fits_by_cell(design, cells) else None,
-        partial(_index, design, spec, basis[:, :own_controls], supplied),
+        partial(_index, design, spec, index.matrix[:, :own_controls], supplied),
         spec.smooth,
         spec.ties,
         _top(design, spec),
@@ -105,11 +115,11 @@ def prepare(
     )
     step, rounding, is_coarse = once("step", design.rows, partial(_first_step, spec, treatment))
     return Setup(
-        design, spec, cells, treatment, step, basis, rounding, is_coarse, modifiers, modifier_names
+        design, spec, cells, treatment, step, index, rounding, is_coarse, modifiers, modifier_names
     )
 
 
-def _first_step(spec: Spec, treatment: Treatment) -> tuple[Step, Rounding | None, bool]:
+def _first_step(spec: Spec, treatment: Treatment) -> tuple[FittedStep, Rounding | None, bool]:
     """The fitted step, the treatment's rounding, and whether that is too coarse to ignore."""
     design, step = treatment.design, spec.first_step.build(treatment)
     rounding = find_rounding(design)
@@ -123,7 +133,7 @@ def _first_step(spec: Spec, treatment: Treatment) -> tuple[Step, Rounding | None
     return step, rounding, is_coarse
 
 
-def with_first_step(setup: Setup, first_step: FirstStep, scale: Index | None = None) -> Setup:
+def with_first_step(setup: Setup, first_step: FirstStep, scale: NamedIndex | None = None) -> Setup:
     """The same rows and outcome equation, with another first step that is not a kernel."""
     spec = replace(setup.spec, first_step=first_step, smooth=None)
     treatment = replace(setup.treatment, smooth=None, scale=scale)
@@ -162,11 +172,9 @@ def with_each_first_step(
 def with_cell_effects(setup: Setup) -> Setup:
     """The same first step, with a dummy for each cell in the outcome equation."""
     design = _with_cell_dummies(setup.design, setup.cells)
-    return replace(setup, design=design, controls=_regressors(design))
-
-
-def _regressors(design: Design) -> Floats:
-    return design.basis(design.exogenous + design.treated).apply(design.working())
+    return replace(
+        setup, design=design, index=design.orthonormal(design.exogenous + design.treated)
+    )
 
 
 def _check_design(design: Design, spec: Spec) -> None:
@@ -194,10 +202,10 @@ def _without_unidentified_rows(
     if not spec.first_step.uses_rows:
         return design, cells
     if cells is not None:
-        return without_barren_cells(design, cells)
+        return without_fully_bunched_cells(design, cells)
     if spec.smooth or "first_stage" in design.side_terms:
         return design, cells
-    return without_barren_levels(design), cells
+    return without_fully_bunched_levels(design), cells
 
 
 def _with_cell_dummies(design: Design, cells: Cells | None) -> Design:
@@ -251,17 +259,19 @@ def _with_further_points(design: Design) -> Design:
     return design
 
 
-def _index(design: Design, spec: Spec, controls: Floats, supplied: Mapping[str, Values]) -> Index:
+def _index(
+    design: Design, spec: Spec, controls: Floats, supplied: Mapping[str, Values]
+) -> NamedIndex:
     """The terms of `first_stage`, or else what the outcome equation asks for."""
     if "first_stage" not in design.side_terms:
         return spec.outcome_model.first_step_index(design, controls)
     terms = dict.fromkeys([*design.side_terms["first_stage"].terms, *design.formula.added])
-    return Index.of(*design.side_matrix(Terms(tuple(terms)), supplied), design.weights)
+    return NamedIndex.of(*design.side_matrix(Terms(tuple(terms)), supplied), design.weights)
 
 
 def _scale(
     design: Design, spec: Spec, cells: Cells | None, supplied: Mapping[str, Values]
-) -> Index | None:
+) -> NamedIndex | None:
     """The terms of `scale=`."""
     if "scale" not in design.side_terms:
         return None
@@ -270,7 +280,7 @@ def _scale(
             "A first step by cell or by kernel has a varying scale already. Leave scale= out, or "
             "give the index in first_stage=."
         )
-    return Index.of(*design.side_matrix(design.side_terms["scale"], supplied), design.weights)
+    return NamedIndex.of(*design.side_matrix(design.side_terms["scale"], supplied), design.weights)
 
 
 def _top(design: Design, spec: Spec) -> float | None:

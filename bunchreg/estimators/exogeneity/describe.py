@@ -14,7 +14,7 @@ from bunchreg.design.build import Needs, build_design
 from bunchreg.design.design import Design
 from bunchreg.design.encode import INTERCEPT, Column
 from bunchreg.estimators.exogeneity.local import LocalTest
-from bunchreg.estimators.shared.grouping import without_barren_levels
+from bunchreg.estimators.shared.grouping import without_fully_bunched_levels
 from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.estimators.shared.several import estimator_entry
 from bunchreg.inference.estimates import Estimates
@@ -144,7 +144,7 @@ def describe(
     needs = Needs("bunch", absorbs=True, drops_corners=True)
     whole = build_design(formula, data, shared, needs)
     # The summary counts the rows that the correction would set aside. Only the fit warns of them.
-    design = replace(without_barren_levels(whole), warnings=whole.warnings)
+    design = replace(without_fully_bunched_levels(whole), warnings=whole.warnings)
     columns, weights, point = _described(design), design.weights, design.point
     bare = replace(design, matrix=np.ones((design.n, 1)), columns=(Column(INTERCEPT),), effects={})
     tests = [LocalTest(replace(bare, y=y), widths, 1, "epanechnikov") for y in columns.values()]

@@ -20,7 +20,7 @@ from bunchreg.errors import DataError, EstimationError, OptionError
 from bunchreg.estimators.exogeneity.curvature import curvature_needed
 from bunchreg.estimators.exogeneity.dummy import TERM, dummy_names, with_dummies
 from bunchreg.estimators.exogeneity.local import LocalTest
-from bunchreg.estimators.shared.jump import Jump, LinearJump, predictable
+from bunchreg.estimators.shared.jump import Jump, LinearJump
 from bunchreg.estimators.shared.least_squares import LeastSquares, fit_statistics, with_residual_df
 from bunchreg.estimators.shared.rounding import find_rounding
 from bunchreg.estimators.shared.sample import display_order, sample_of
@@ -349,7 +349,8 @@ def _without_heaps(design: Design, heaps: list[float]) -> Design:
 
 def _comparable(design: Design, at_point: bool) -> Design:
     """Set aside levels that the first regression never sees, as it cannot predict them."""
-    known = predictable(design, design.bunched if at_point else design.unbunched, design.weights)
+    seen = design.weights_in(design.bunched if at_point else design.unbunched)
+    known = design.index_on(design.matrix).identified(seen)
     if not (known[design.bunched].any() and known[design.unbunched].any()):
         raise EstimationError(
             f"No level of the fixed effects has rows both at {design.point} and off it. "

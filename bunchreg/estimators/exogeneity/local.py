@@ -9,7 +9,6 @@ from bunchreg.errors import EstimationError
 from bunchreg.estimators.shared.jump import Influence, Jump
 from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.leverage import MOST_LEVERAGE, adjusted_loadings, cluster_correlation
-from bunchreg.numerics.absorb import within
 from bunchreg.numerics.linear import least_squares, orthonormalise
 from bunchreg.numerics.local import KERNELS, local_weights, spanning, undersmoothed_bandwidth
 from bunchreg.numerics.weighted import mean_by, spread
@@ -54,7 +53,8 @@ class LocalTest(Jump):
                 raise EstimationError(
                     f"{point.variable} does not vary {where}. Set at= to that value."
                 )
-        (y,) = within(design.absorber, design.weights_in(at), design.y)
+        self.index = design.index_on(self.matrix)
+        (y,) = self.index.net(design.weights_in(at), design.y)
         self.residuals = (
             y - self.matrix @ least_squares(self.matrix[at], y[at], design.weights[at])[0]
         )
@@ -86,9 +86,7 @@ class LocalTest(Jump):
     def estimate(self, weights: Floats) -> Floats:
         """The discontinuity at each bandwidth."""
         design, at = self.design, self.design.bunched
-        matrix, residuals = within(
-            design.absorber, weights * (design.dose <= 0), self.matrix, self.residuals
-        )
+        matrix, residuals = self.index.within(weights * (design.dose <= 0), self.residuals)
         # A level missing from a draw's bunched rows keeps the sample's coefficient.
         shift = least_squares(matrix[at], residuals[at], weights[at])[0]
         gaps = matrix[self.window] @ shift - residuals[self.window]
@@ -105,7 +103,7 @@ class LocalTest(Jump):
             errors[window, place] -= powers @ (local @ self.residuals[window])
             shares = np.zeros(design.n)
             shares[window] = local[0]
-            loadings[at, place] = self._of_prediction(at, self.matrix, shares)
+            loadings[at, place] = self._of_prediction(at, self.index, shares)
             if design.clusters is None:
                 # Rows nearest the point pull the fit to themselves, so their residuals run small.
                 leverage = np.einsum("ij,ji->i", powers, local)

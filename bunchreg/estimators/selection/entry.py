@@ -115,11 +115,9 @@ def selection(
             f"{listing(lost)} cannot be told apart among the selected rows. Merge rare levels, "
             "lower degree=, or pass interactions=False."
         )
-    estimates, drawn, count = (
-        Estimates(tuple(stages.names), stages.back @ solution),
-        None,
-        len(stages.names),
-    )
+    estimates = Estimates(tuple(stages.names), stages.back @ solution)
+    drawn = None
+    count = len(stages.names)
     if plan.vcov == "bootstrap" and asked.scheme is None and design.n >= scores.LARGE:
         plan = replace(plan, scheme="score")
     if plan.resamples:

@@ -80,10 +80,8 @@ def averaged_rows(
             if bandwidth is not None
             else 2.34 * spread(values, weights) * weights.sum() ** -0.25
         )
-        chosen, text = (
-            np.maximum(1 - ((values - given) / width) ** 2, 0),
-            f"{who} near {given:g} (bandwidth {width:.3g})",
-        )
+        chosen = np.maximum(1 - ((values - given) / width) ** 2, 0)
+        text = f"{who} near {given:g} (bandwidth {width:.3g})"
     if not chosen.any():
         raise OptionError(
             f"given={given!r} matches no selected row. Choose a value that {name} takes."

@@ -170,10 +170,8 @@ class Distribution(SecondStage):
             return grid[np.minimum(np.searchsorted(curve, self.levels), len(grid) - 1)]
         found = np.interp(self.levels, np.append(floor, curve), np.append(y.min(), grid))
         if self._is_sample:
-            inside, (low, high) = (
-                found[(self.levels > floor) & (self.levels < ceiling)],
-                self._reached,
-            )
+            inside = found[(self.levels > floor) & (self.levels < ceiling)]
+            (low, high) = self._reached
             self._reached = [inside.min(initial=low), inside.max(initial=high)]
         return found
 

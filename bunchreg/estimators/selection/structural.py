@@ -127,12 +127,10 @@ def _support_warnings(
             rank = own if v is None else stages.oriented(v)
             share = np.average((rank < least) | (rank > own.max() + 0.01), weights=mass)
             if share > worst and (x is not None or v is not None):
-                worst, where = (
-                    share,
-                    ", ".join(
-                        ([f"{name} = {as_text(x)}"] if x is not None else [])
-                        + ([f"v = {as_text(v)}"] if v is not None else [])
-                    ),
+                worst = share
+                where = ", ".join(
+                    ([f"{name} = {as_text(x)}"] if x is not None else [])
+                    + ([f"v = {as_text(v)}"] if v is not None else [])
                 )
     if worst > _OFF_SUPPORT and stages.degree:
         message = (

@@ -131,10 +131,8 @@ def make_cells(design: Design, cells: CellsOption, rows_each: int = 0, least: in
             )
         return Cells(np.zeros(design.n, dtype=np.int64), ("all",), "one, with all rows")
     tree = ward_tree(design)
-    count, free = (
-        DEFAULT_CELLS if cells is None else options.whole("cells", cells, 1),
-        design.unbunched,
-    )
+    count = DEFAULT_CELLS if cells is None else options.whole("cells", cells, 1)
+    free = design.unbunched
     while cells is None and count > least:
         if (
             np.bincount(tree.cut(count)[free], design.weights[free], min(count, tree.size)).min()
@@ -173,35 +171,35 @@ def cells_of_new_rows(fitted: Design, cells: Cells, joined: Design) -> Cells:
     return Cells(codes, cells.labels, cells.description)
 
 
-def without_barren(design: Design, barren: Mask, names: Sequence[str]) -> Design:
+def without_fully_bunched(design: Design, fully_bunched: Mask, names: Sequence[str]) -> Design:
     """Set aside groups that are wholly bunched: nothing says how far beyond the point they are."""
-    if not barren.any():
+    if not fully_bunched.any():
         return design
-    if barren[design.bunched].all():
+    if fully_bunched[design.bunched].all():
         raise DataError(
             f"Every row at {design.point} has {listing(names)}, where no row lies off the "
             "point, so the effect is not identified. Merge these with other groups."
         )
     reason = f"are at {design.point}, so nothing tells their latent {design.point.variable}"
-    return without_levels(design, barren, names, reason)
+    return without_levels(design, fully_bunched, names, reason)
 
 
-def without_barren_levels(design: Design) -> Design:
+def without_fully_bunched_levels(design: Design) -> Design:
     """Set aside the levels of the controls in which every row is bunched."""
     free = design.unbunched
     raw = orthonormalise(design.matrix[free], design.weights[free], design.exogenous)
     if len(raw.kept) == len(design.exogenous):
         return design
-    names, barren = levels_absent(design, free)
-    return without_barren(design, barren, names)
+    names, fully_bunched = levels_absent(design, free)
+    return without_fully_bunched(design, fully_bunched, names)
 
 
-def without_barren_cells(design: Design, cells: Cells) -> tuple[Design, Cells]:
-    barren = np.bincount(cells.codes[design.unbunched], minlength=len(cells)) == 0
-    if not barren.any():
+def without_fully_bunched_cells(design: Design, cells: Cells) -> tuple[Design, Cells]:
+    fully_bunched = np.bincount(cells.codes[design.unbunched], minlength=len(cells)) == 0
+    if not fully_bunched.any():
         return design, cells
-    rows = barren[cells.codes]
-    return without_barren(design, rows, [cells.named(barren)]), cells.keeping(~rows)
+    rows = fully_bunched[cells.codes]
+    return without_fully_bunched(design, rows, [cells.named(fully_bunched)]), cells.keeping(~rows)
 
 
 def unbunched_cells_note(design: Design, cells: Cells) -> list[Finding]:

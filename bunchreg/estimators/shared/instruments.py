@@ -39,7 +39,7 @@ def first_stage_strength(design: Design, names: Sequence[str]) -> list[float]:
     places = dict(zip(design.names(design.treated), design.treated, strict=True))
     endogenous = design.working()[:, [places[name] for name in names]]
     split, weights = len(design.exogenous), design.weights
-    basis = design.basis(design.exogenous + design.with_role("instrument")).apply(design.working())
+    basis = design.orthonormal(design.exogenous + design.with_role("instrument")).matrix
     excluded = basis[:, split:]
     coefficients = least_squares(basis, endogenous, weights)[0]
     residuals, moved = endogenous - basis @ coefficients, coefficients[split:]

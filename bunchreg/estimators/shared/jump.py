@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bunchreg.core.arrays import Floats, Mask
+from bunchreg.core.arrays import Floats
 from bunchreg.design.design import Design
 from bunchreg.design.effects import absorbed_count
 from bunchreg.design.rank import require_variation
@@ -16,7 +16,7 @@ from bunchreg.inference.leverage import (
     effective_clusters,
 )
 from bunchreg.inference.sandwich import outer_sum
-from bunchreg.numerics.absorb import within
+from bunchreg.numerics.index import Index
 from bunchreg.numerics.linear import estimable, gram, least_squares, solve_normal
 from bunchreg.numerics.weighted import renumbered
 
@@ -72,28 +72,16 @@ class Jump(ABC):
             return matrix @ solve_normal(gram(matrix, weights), contrast)[0]
         return adjusted_loadings(matrix, weights, contrast, design.clusters[rows])
 
-    def _of_prediction(self, rows: slice, matrix: Floats, shares: Floats) -> Floats:
+    def _of_prediction(self, rows: slice, index: Index, shares: Floats) -> Floats:
         """The loadings of `rows` on the average, by `shares`, of the fit to them in other rows."""
-        design, contrast = self.design, shares @ matrix
-        if design.absorber is None:
-            return self._loadings(rows, matrix[rows], contrast)
-        contrast[0] = 0  # the effects hold the constant
-        effects = design.absorber.weighted(design.weights_in(rows)).fit(shares)
-        return self._loadings(rows, matrix[rows], contrast) + effects[rows]
+        contrast = np.zeros(index.matrix.shape[1])
+        contrast[index.free] = (shares @ index.matrix)[index.free]
+        of_levels = index.projection(self.design.weights_in(rows)).fit(shares)
+        return self._loadings(rows, index.matrix[rows], contrast) + of_levels[rows]
 
     def _absorbed_in(self, rows: slice) -> int:
         """The coefficients that absorbed effects cost a regression on these rows."""
         return absorbed_count([renumbered(c[rows]) for c in self.design.effects.values()], [])
-
-
-def predictable(design: Design, rows: slice, weights: Floats) -> Mask:
-    """The rows whose absorbed effects can be told from `rows`, under these weights."""
-    if design.absorber is None:
-        return np.ones(design.n, dtype=bool)
-    random, inside = np.random.default_rng(0), np.zeros(design.n)
-    inside[rows] = weights[rows]
-    trial = np.sum([random.uniform(1, 2, c.max() + 1)[c] for c in design.effects.values()], axis=0)
-    return np.abs(design.absorber.weighted(inside).residuals(trial)) < 1e-6
 
 
 @dataclass(frozen=True)
@@ -101,7 +89,7 @@ class LinearJump(Jump):
     """Remark 2.2: regress on the unbunched rows, and average the bunched rows' residuals."""
 
     design: Design
-    matrix: Floats  # orthonormal on the unbunched rows
+    index: Index  # orthonormal on the unbunched rows
     back: Floats
     kept: list[int]
 
@@ -112,19 +100,24 @@ class LinearJump(Jump):
         basis = require_variation(
             design, design.exogenous + design.treated, design.unbunched, where
         )
-        return cls(design, basis.apply(design.working(design.unbunched)), basis.back, basis.kept)
+        return cls(
+            design,
+            design.orthonormal(design.exogenous + design.treated, design.unbunched),
+            basis.back,
+            basis.kept,
+        )
 
     def fit(self, weights: Floats) -> tuple[Floats, Floats, Floats, Floats | None]:
         """The columns and the outcome net of any effects, the coefficients and their null space."""
         design, free = self.design, self.design.unbunched
-        matrix, y = within(design.absorber, weights * (design.dose > 0), self.matrix, design.y)
+        matrix, y = self.index.within(weights * (design.dose > 0), design.y)
         return matrix, y, *least_squares(matrix[free], y[free], weights[free])
 
     def solve(self, weights: Floats) -> tuple[float, Floats]:
         """The jump, and the coefficients on `matrix`."""
         design, at = self.design, self.design.bunched
         matrix, y, solution, null = self.fit(weights)
-        share = (weights * predictable(design, design.unbunched, weights))[at]
+        share = (weights * self.index.identified(weights * (design.dose > 0)))[at]
         share /= share.sum()
         return share @ y[at] - estimable((share @ matrix[at])[None], solution, null)[0], solution
 
@@ -145,7 +138,7 @@ class LinearJump(Jump):
         errors[at] -= shares @ errors
         loadings = np.append(
             self._loadings(at, np.ones((design.n_at, 1)), np.ones(1)),
-            -self._of_prediction(free, self.matrix, shares),
+            -self._of_prediction(free, self.index, shares),
         )
         fitted = len(self.kept) + 1 + self._absorbed_in(free) if design.clusters is None else 1
         return Influence(loadings[:, None], errors[:, None], fitted)

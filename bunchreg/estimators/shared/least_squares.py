@@ -9,7 +9,6 @@ from bunchreg.design.design import Design
 from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.sandwich import sandwich
-from bunchreg.numerics.absorb import within
 from bunchreg.numerics.linear import estimable, gram, least_squares, solve_normal
 
 
@@ -18,14 +17,15 @@ class LeastSquares:
 
     def __init__(self, design: Design) -> None:
         self.design, self.basis = design, design.basis(design.exogenous + design.treated)
-        self.matrix, self.y = self.basis.apply(design.working()), design.working_y
+        self.index = design.orthonormal(design.exogenous + design.treated)
+        self.matrix, self.y = self.index.matrix, design.working_y
         self.products = gram(self.matrix, design.weights)
         self.solution = solve_normal(self.products, (design.weights * self.y) @ self.matrix)[0]
         self.residuals = self.y - self.matrix @ self.solution
 
     def estimate(self, weights: Floats) -> Floats:
         """The coefficients on other weights; NaN where those do not identify one."""
-        matrix, y = within(self.design.absorber, weights, self.matrix, self.y)
+        matrix, y = self.index.within(weights, self.y)
         return estimable(self.basis.back, *least_squares(matrix, y, weights))
 
     def covariance(self) -> Floats:

@@ -56,10 +56,8 @@ class RankIndex:
         relation = (weights * target) @ centred / np.sqrt(weights @ centred**2)
         order = np.argsort(-np.round(np.abs(relation), 9), kind="stable")
         signs = np.diag(np.where(relation < 0, -1.0, 1.0))[:, order]
-        self.matrix, self.rotation = (
-            centred,
-            signs @ orthonormalise(centred @ signs, weights).rotation,
-        )
+        self.matrix = centred
+        self.rotation = signs @ orthonormalise(centred @ signs, weights).rotation
         others = np.column_stack([np.ones(len(matrix)), *nuisance])
         regressors = np.column_stack(
             [centred @ self.rotation, orthonormalise(others, weights).apply(others)]

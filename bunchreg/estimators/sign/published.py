@@ -38,10 +38,8 @@ class PublishedStatistic(SignStatistic):
                 f"rank search is {_MOST_CONTROLS}. Use statistic='instrument', or merge levels."
             )
         self.stages = stages = Stages(design, tuning)
-        self.values, self.bandwidths = (
-            stages.taus(stages.indices, design.weights),
-            stages.bandwidths,
-        )
+        self.values = stages.taus(stages.indices, design.weights)
+        self.bandwidths = stages.bandwidths
         pairs = zip(self.endogenous, stages.first_stages, strict=True)
         self.settings = [("First stage", ", ".join(f"{n}: {s.label}" for n, s in pairs))]
         if stages.controls:

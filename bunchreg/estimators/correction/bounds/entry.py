@@ -23,7 +23,7 @@ from bunchreg.estimators.correction.bounds.shape import shape_warning
 from bunchreg.estimators.shared.grouping import (
     CellsOption,
     cell_columns,
-    without_barren_cells,
+    without_fully_bunched_cells,
 )
 from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.estimators.shared.several import estimator_entry
@@ -83,7 +83,7 @@ def bounds(
             f"Bounds are for the coefficient of {name} alone, at one point. Remove its powers, its "
             "interactions and any second bunch()." + if_recognised(design)
         )
-    design, groups = without_barren_cells(design, bounds_cells(design, cells, bandwidth))
+    design, groups = without_fully_bunched_cells(design, bounds_cells(design, cells, bandwidth))
     estimator = BoundsEstimator(design, groups, assume, bandwidth)
     labels = [groups.labels[cell] for cell in estimator.live]
     everything = plan.infer(

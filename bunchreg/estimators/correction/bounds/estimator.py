@@ -14,7 +14,7 @@ from bunchreg.estimators.shared.grouping import (
     cut_cells,
     make_cells,
     ward_tree,
-    without_barren_cells,
+    without_fully_bunched_cells,
 )
 from bunchreg.estimators.shared.jump import LinearJump
 from bunchreg.estimators.shared.rounding import find_rounding, marginal_spread
@@ -138,10 +138,8 @@ class BoundsEstimator:
             return np.array(
                 [np.full(len(share), -np.inf), shape_bounds.uniform_bound(share, density)]
             )
-        triangle, tangent = (
-            shape_bounds.triangle_bound(share, density),
-            shape_bounds.tangent_bound(share, density, slope),
-        )
+        triangle = shape_bounds.triangle_bound(share, density)
+        tangent = shape_bounds.tangent_bound(share, density, slope)
         if self.assume == "concave":
             return np.array([triangle, tangent])
         return np.where(
@@ -169,7 +167,7 @@ def default_bounds(design: Design) -> list[float]:
     if design.names(design.treated) != [design.point.variable] or len(design.points) > 1:
         return []
     try:
-        design, cells = without_barren_cells(design, bounds_cells(design, None, None))
+        design, cells = without_fully_bunched_cells(design, bounds_cells(design, None, None))
         estimator = BoundsEstimator(design, cells, "bounded_density", None)
         return estimator(design.weights)[: 1 + estimator.is_closed].tolist()
     except BunchregError:

@@ -1,7 +1,7 @@
 """What every first step provides.
 
-A `FirstStep` is a choice of `expectation=`. It builds a `Step`, which estimates E[X* | X, Z] from
-row weights. Doses are distances from the point, so ψ is negative whichever side the rows lie on.
+A `FirstStep` is a choice of `expectation=`. It builds a `FittedStep`, which estimates E[X* | X, Z]
+from row weights. Doses are distances from the point, so ψ is negative on either side.
 """
 
 from abc import ABC, abstractmethod
@@ -25,7 +25,7 @@ from bunchreg.numerics.weighted import mean_by
 
 
 @dataclass(frozen=True)
-class Index:
+class NamedIndex:
     """The orthonormal columns of a first step's index, and what the summary calls them."""
 
     matrix: Floats
@@ -34,7 +34,7 @@ class Index:
     back: Floats  # maps coefficients on `matrix` to those of the terms in `names`
 
     @classmethod
-    def of(cls, matrix: Floats, names: list[str], weights: Floats, text: str = "") -> "Index":
+    def of(cls, matrix: Floats, names: list[str], weights: Floats, text: str = "") -> "NamedIndex":
         """The index of some named columns, the first of them a constant."""
         basis = orthonormalise(matrix, weights)
         kept = [names[place] for place in basis.kept]
@@ -56,14 +56,14 @@ class Treatment:
 
     design: Design
     cells: Cells | None  # those to work within, if any
-    index: Callable[[], Index]
+    index: Callable[[], NamedIndex]
     smooth: Smoothing
     ties: MirrorTies
     top: float | None  # the dose at a second point that ends the range, where X* is censored too
-    scale: Index | None = None  # the terms of log σ
+    scale: NamedIndex | None = None  # the terms of log σ
 
 
-class Step(ABC):
+class FittedStep(ABC):
     """A first step on one sample."""
 
     label: str  # a few words, for the foot of a table
@@ -73,10 +73,10 @@ class Step(ABC):
     has_influence = False
     remark = "including the first step"
     # The t statistic past which the way that ψ varies with the controls is in doubt.
-    doubt = np.inf
+    noise_limit = np.inf
     # Noise in a flexible ψ biases each draw once more than the estimate, which spoils percentiles.
     percentile = True
-    step = 0.0  # the rounding that it allows for
+    rounding_step = 0.0  # the rounding that it allows for
     top: float | None = None
     at_limit = False  # whether its likelihood had no maximum, so that it stopped at a limit
 
@@ -90,7 +90,7 @@ class Step(ABC):
     @property
     def n_hidden(self) -> int:
         """How many leading rows hold all those whose latent dose is estimated."""
-        return self.n_at if self.top is None and not self.step else len(self.dose)
+        return self.n_at if self.top is None and not self.rounding_step else len(self.dose)
 
     @abstractmethod
     def latent(self, weights: Floats) -> Floats:
@@ -133,7 +133,7 @@ class Step(ABC):
         """The standard deviation of X* given the controls."""
         return marginal_spread(design)
 
-    def rounded(self, step: float) -> "Step | None":
+    def rounded(self, step: float) -> "FittedStep | None":
         """The same step for doses that were rounded, or None if it cannot allow for that."""
         return None
 
@@ -162,5 +162,5 @@ class FirstStep(ABC):
         return 0
 
     @abstractmethod
-    def build(self, treatment: Treatment) -> Step:
+    def build(self, treatment: Treatment) -> FittedStep:
         """The step on this sample."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from bunchreg.core.arrays import Floats, Ints
 from bunchreg.design.design import Design
-from bunchreg.estimators.correction.first_steps.base import Parameters, Step
+from bunchreg.estimators.correction.first_steps.base import FittedStep, Parameters
 from bunchreg.estimators.correction.first_steps.laws import ParametricStep
 from bunchreg.estimators.shared.grouping import Cells
 from bunchreg.inference.sandwich import Scores
@@ -32,7 +32,7 @@ def spread_over_cells(
 class CellStep(ParametricStep):
     """Maximum likelihood in each cell (Models 4.3.1 and 4.3.3 to 4.3.5)."""
 
-    doubt = 2.6
+    noise_limit = 2.6
 
     def __init__(
         self, family: Family, design: Design, cells: Ints, top: float | None = None
@@ -43,10 +43,10 @@ class CellStep(ParametricStep):
         # The uniform's upper end is a sample maximum, which has no influence function.
         self.analytic = self.has_influence = family is not UNIFORM
 
-    def rounded(self, step: float) -> Step | None:
+    def rounded(self, step: float) -> FittedStep | None:
         """The interval likelihood, for the families that have one."""
         other = copy.copy(self)
-        other.step = step
+        other.rounding_step = step
         return other if self.family.tail is not None else None
 
     def _model(self, cell: int) -> tuple[CensoredModel, float]:
@@ -54,7 +54,9 @@ class CellStep(ParametricStep):
         top = None if self.top is None else doses == self.top
         unit, ones = float(doses.mean()), np.ones((len(doses), 1))
         at = int(doses[0] == 0)
-        return CensoredModel(self.family, ones, doses / unit, at, top, self.step / unit), unit
+        return CensoredModel(
+            self.family, ones, doses / unit, at, top, self.rounding_step / unit
+        ), unit
 
     def laws_of(self, mass: Floats, cells: Ints) -> tuple[Floats, Floats]:
         """The laws from the table's `mass`; at the maximum in `cells`, and NaN if there is none."""
@@ -66,13 +68,13 @@ class CellStep(ParametricStep):
             return self.family.from_moments(share, largest / 2)
         mean = table.totals(mass * table.doses) / (total - bunched)
         # For the exponential these are the maximum already; otherwise they are a close start.
-        location, scale = self.family.from_moments(share, mean - self.step / 2)
-        location += self.step / 2
+        location, scale = self.family.from_moments(share, mean - self.rounding_step / 2)
+        location += self.rounding_step / 2
         for cell in cells if self.family is not EXPONENTIAL else ():
             own = mass[table.span(cell)]
             doses = table.doses[table.span(cell)][own > 0]
             # Two neighbouring doses alone would send the scale to zero, so moments stand in.
-            if len(doses) < 2 or np.ptp(doses) < 1.5 * self.step:
+            if len(doses) < 2 or np.ptp(doses) < 1.5 * self.rounding_step:
                 continue
             if not bunched[cell] > 0:
                 if self.n_hidden == self.n_at:

@@ -23,7 +23,7 @@ from bunchreg.numerics.weighted import mean_by
 class JointCellStep(LikelihoodStep):
     """A point holds each cell's index, and then each cell's precision."""
 
-    doubt = 2.6
+    noise_limit = 2.6
     lost: Mask  # the cells that have no estimate
 
     def __init__(self, design: Design, cells: Cells, top: float | None) -> None:

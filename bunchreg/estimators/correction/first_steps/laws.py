@@ -6,22 +6,22 @@ import numpy as np
 
 from bunchreg.core.arrays import Floats, Ints
 from bunchreg.design.design import Design
-from bunchreg.estimators.correction.first_steps.base import Index, Step
+from bunchreg.estimators.correction.first_steps.base import FittedStep, NamedIndex
 from bunchreg.numerics.families import Family
 from bunchreg.numerics.laws import Laws
 
 
-def in_user_units(index: Index, design: Design, unit: float) -> tuple[Floats, Floats]:
+def in_user_units(index: NamedIndex, design: Design, unit: float) -> tuple[Floats, Floats]:
     """The matrix and the shift from coefficients for dose/`unit` to those for the treatment."""
     return design.point.sign * unit * index.back, design.point.at * np.eye(len(index.names))[0]
 
 
-def scale_name(index: Index) -> str:
+def scale_name(index: NamedIndex) -> str:
     """The term for σ, which must not be a control's name."""
     return "scale (σ)" if "scale" in index.names else "scale"
 
 
-class ParametricStep(Step):
+class ParametricStep(FittedStep):
     """A family whose location and scale depend on the controls."""
 
     units: Ints | None = None  # each row's cell or anchor; None when every row has its own law
@@ -47,12 +47,16 @@ class ParametricStep(Step):
 
     def below(self, weights: Floats, levels: Floats) -> Floats:
         """Quantiles of each bunched row's law, up to the largest value recorded as the point."""
-        return self.row_laws(weights, slice(self.n_at)).upright().below(self.step / 2, levels)
+        return (
+            self.row_laws(weights, slice(self.n_at)).upright().below(self.rounding_step / 2, levels)
+        )
 
     def above(self, weights: Floats, levels: Floats, rows: Ints) -> Floats:
         """The mirror image of `below`."""
         assert self.top is not None
-        return self.row_laws(weights, rows).upright().above(self.top - self.step / 2, levels)
+        return (
+            self.row_laws(weights, rows).upright().above(self.top - self.rounding_step / 2, levels)
+        )
 
     def spread(self, design: Design) -> float:
         """The fitted deviation at the point, averaged over the bunched rows."""

@@ -13,7 +13,7 @@ from bunchreg.core.arrays import Floats
 from bunchreg.core.findings import Finding
 from bunchreg.design.design import Design
 from bunchreg.errors import EstimationError
-from bunchreg.estimators.correction.first_steps.base import Index, Parameters
+from bunchreg.estimators.correction.first_steps.base import NamedIndex, Parameters
 from bunchreg.estimators.correction.first_steps.laws import (
     ParametricStep,
     in_user_units,
@@ -60,7 +60,7 @@ class LikelihoodStep(ParametricStep):
         """The same step, with this model and these weights as its sample."""
         other = copy.copy(self)
         vars(other).pop("information", None)
-        other.model, other.weights, other.step = model, weights, model.step * self.unit
+        other.model, other.weights, other.rounding_step = model, weights, model.step * self.unit
         other.point = self._maximum(model, weights, self.point if start is None else start)
         return other
 
@@ -71,7 +71,7 @@ class LikelihoodStep(ParametricStep):
     def rounded(self, step: float) -> Self:
         """The interval likelihood, started from the continuous fit."""
         other = self.refitted(replace(self.model, step=step / self.unit), self.weights)
-        other.step = step
+        other.rounding_step = step
         return other
 
     def laws(self, weights: Floats) -> Laws:
@@ -94,9 +94,11 @@ class LikelihoodStep(ParametricStep):
 class IndexStep(LikelihoodStep):
     """One Tobit or censored logistic regression (Models 4.2.1 and 4.2.3)."""
 
-    def __init__(self, family: Family, design: Design, index: Index, top: float | None) -> None:
+    def __init__(
+        self, family: Family, design: Design, index: NamedIndex, top: float | None
+    ) -> None:
         super().__init__(family, design, index.matrix, top)
-        self.index = index
+        self.terms = index
         self.point, vars(self)["information"] = self.model.fit_with_information(self.weights)
 
     @cached_property
@@ -121,7 +123,7 @@ class IndexStep(LikelihoodStep):
 
     def parameters(self, design: Design, cells: Cells | None) -> Parameters:
         """The coefficients and the scale."""
-        back, shift = in_user_units(self.index, design, self.unit)
+        back, shift = in_user_units(self.terms, design, self.unit)
 
         def estimate(weights: Floats) -> Floats:
             theta = self.on(weights).point
@@ -129,7 +131,7 @@ class IndexStep(LikelihoodStep):
 
         moved = block_diag(back.T, 0.0)
         moved[-1] = np.append(shift, 0) - estimate(self.weights)
-        names = [*self.index.names, scale_name(self.index)]
+        names = [*self.terms.names, scale_name(self.terms)]
         return Parameters(names, estimate, self._through(moved / self.point[-1]))
 
     def _through(self, moved: Floats) -> Scores:
@@ -144,10 +146,15 @@ class RowStep(LikelihoodStep):
     """The same models with fixed effects in the index, log σ linear in `scale`, or both."""
 
     def __init__(
-        self, family: Family, design: Design, index: Index, scale: Index | None, top: float | None
+        self,
+        family: Family,
+        design: Design,
+        index: NamedIndex,
+        scale: NamedIndex | None,
+        top: float | None,
     ) -> None:
         super().__init__(family, design, index.matrix, top)
-        self.index, self.scale, self.effects = index, scale, design.absorber
+        self.terms, self.scale, self.index = index, scale, design.index_on(index.matrix)
         self.lost = np.zeros(design.n, dtype=bool)
         free = design.unbunched
         if scale and len(orthonormalise(scale.matrix[free], self.weights[free]).kept) < len(
@@ -159,7 +166,7 @@ class RowStep(LikelihoodStep):
             )
         self.point = self._row_model(self.model).fit(self.weights)
         size = design.weights.sum() if design.weighting.are_frequencies else design.n
-        if self.effects is not None and (each := size / self.effects.sizes[0]) < _FEW_ROWS:
+        if self.index.levels and (each := size / (self.index.levels[0].max() + 1)) < _FEW_ROWS:
             message = (
                 f"The fixed effects have only {each:.1f} rows a level. With fewer than about "
                 f"{_FEW_ROWS} the first step is biased, and the effect with it: by as much as a "
@@ -169,7 +176,7 @@ class RowStep(LikelihoodStep):
 
     def _row_model(self, model: CensoredModel) -> RowModel:
         columns = model.matrix[:, :0] if self.scale is None else self.scale.matrix[:, 1:]
-        return RowModel(model, self.effects, columns)
+        return RowModel(model, self.index, columns)
 
     def _maximum(self, model: CensoredModel, weights: Floats, start: Floats) -> Floats:
         return self._row_model(model).fit(weights, start)
@@ -201,15 +208,14 @@ class RowStep(LikelihoodStep):
         matrix, weights = self._row_model(self.model).matrix, self.weights
         if not matrix.shape[1]:
             return matrix.T
-        if self.effects is not None:
-            matrix = self.effects.weighted(weights).residuals(matrix)
+        matrix = self.index.projection(weights).residuals(matrix)
         return back @ np.linalg.solve(gram(matrix, weights), matrix.T * weights)
 
     def parameters(self, design: Design, cells: Cells | None) -> Parameters:
         """The index's coefficients, then σ or those of log σ. The effects are not reported."""
-        count, shown = design.n, slice(int(self.effects is not None), None)
-        back, shift = in_user_units(self.index, design, self.unit)
-        back, shift, names = back[shown, shown], shift[shown], self.index.names[shown]
+        count, shown = design.n, self.index.free
+        back, shift = in_user_units(self.terms, design, self.unit)
+        back, shift, names = back[shown, shown], shift[shown], self.terms.names[shown]
 
         def estimate(weights: Floats) -> Floats:
             own = self.on(weights)
@@ -224,7 +230,7 @@ class RowStep(LikelihoodStep):
         gradient[:count, :width] = self._loadings(back).T / self.point[-1]
         gradient[-1, :width] = shift - found[:width]
         if self.scale is None:
-            gradient[-1, width], names = -found[width], [*names, scale_name(self.index)]
+            gradient[-1, width], names = -found[width], [*names, scale_name(self.terms)]
         else:
             gradient[count:-1, width:] = self.scale.back[:, 1:].T
             gradient[-1, width:] = -self.scale.back[:, 0]

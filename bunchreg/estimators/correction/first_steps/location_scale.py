@@ -14,7 +14,7 @@ from bunchreg.core.arrays import Floats
 from bunchreg.core.findings import Finding
 from bunchreg.design.design import Design
 from bunchreg.errors import EstimationError
-from bunchreg.estimators.correction.first_steps.base import FirstStep, Step, Treatment
+from bunchreg.estimators.correction.first_steps.base import FirstStep, FittedStep, Treatment
 from bunchreg.estimators.shared.grouping import Cells
 from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.parallel import task_random
@@ -31,7 +31,7 @@ class LocationScale(FirstStep):
 
     needs_cells = True
 
-    def build(self, treatment: Treatment) -> Step:
+    def build(self, treatment: Treatment) -> FittedStep:
         """The step on this sample's cells."""
         assert treatment.cells is not None
         return LocationScaleStep(treatment.design, treatment.cells)
@@ -54,18 +54,16 @@ class _Visible:
         return (self(levels) - median) / (self(_UPPER).mean() - median)
 
 
-class LocationScaleStep(Step):
+class LocationScaleStep(FittedStep):
     """ψ in each cell, from its median and its mean dose."""
 
     label, percentile = "Location and scale", False
-    doubt = 4.0  # that t statistic leaves out this step's noise, which widens it by half
+    noise_limit = 4.0  # that t statistic leaves out this step's noise, which widens it by half
 
     def __init__(self, design: Design, cells: Cells) -> None:
         super().__init__(design)
-        self.table, self.bunched_cells = (
-            DoseTable(cells.codes, design.dose),
-            cells.codes[: self.n_at],
-        )
+        self.table = DoseTable(cells.codes, design.dose)
+        self.bunched_cells = cells.codes[: self.n_at]
         mass = self.table.mass(design.weights)
         self.description = (
             f"one shape of latent {design.point.variable} in all cells, learnt from the "

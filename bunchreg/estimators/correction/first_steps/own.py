@@ -9,12 +9,17 @@ from bunchreg.core.findings import Finding
 from bunchreg.core.phrases import rows
 from bunchreg.design.design import Design
 from bunchreg.errors import OptionError
-from bunchreg.estimators.correction.first_steps.base import FirstStep, Parameters, Step, Treatment
+from bunchreg.estimators.correction.first_steps.base import (
+    FirstStep,
+    FittedStep,
+    Parameters,
+    Treatment,
+)
 from bunchreg.estimators.shared.grouping import Cells
 from bunchreg.inference.sandwich import Scores
 
 
-class KnownStep(Step):
+class KnownStep(FittedStep):
     """A ψ that no draw moves."""
 
     label, description = "Own ψ", "your own ψ, taken as known"
@@ -47,7 +52,7 @@ class Own(FirstStep):
     options = frozenset[str]()
     uses_rows = is_symmetric = False
 
-    def build(self, treatment: Treatment) -> Step:
+    def build(self, treatment: Treatment) -> FittedStep:
         """Check that each bunched row's value lies beyond the point."""
         design = treatment.design
         psi = design.point.dose(self.values[design.rows[design.bunched]])

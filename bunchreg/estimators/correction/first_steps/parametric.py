@@ -10,7 +10,7 @@ from bunchreg.core.phrases import listing
 from bunchreg.design.design import Design
 from bunchreg.design.rank import require_variation
 from bunchreg.errors import EstimationError
-from bunchreg.estimators.correction.first_steps.base import FirstStep, Step, Treatment
+from bunchreg.estimators.correction.first_steps.base import FirstStep, FittedStep, Treatment
 from bunchreg.estimators.correction.first_steps.by_cell import CellStep
 from bunchreg.estimators.correction.first_steps.laws import ParametricStep
 from bunchreg.estimators.correction.first_steps.likelihood import IndexStep, RowStep
@@ -53,12 +53,12 @@ class Parametric(FirstStep):
         """A bounded family also fits the end of its range to each term or cell."""
         return width if self.law.tail is None else 0
 
-    def build(self, treatment: Treatment) -> Step:
+    def build(self, treatment: Treatment) -> FittedStep:
         """By cell if there are cells, by kernel if asked, and otherwise by an index."""
         design = treatment.design
         latent = f"{self.law.name} latent {design.point.variable}"
         if treatment.cells is not None:
-            step: Step = CellStep(self.law, design, treatment.cells.codes, treatment.top)
+            step: FittedStep = CellStep(self.law, design, treatment.cells.codes, treatment.top)
             return _named(step, f"{self.title} by cell", f"{latent} in each cell")
         if treatment.smooth:
             smoother = make_smoother(design, treatment.smooth, _KERNEL_POINTS)
@@ -79,7 +79,7 @@ class Parametric(FirstStep):
         return _named(step, f"{self.title}, varying scale", text)
 
 
-def _named(step: Step, label: str, description: str) -> Step:
+def _named(step: FittedStep, label: str, description: str) -> FittedStep:
     step.label = label
     step.description = description + (", censored at both points" if step.top is not None else "")
     return step
@@ -102,7 +102,7 @@ def _require_variation(design: Design, matrix: Floats) -> None:
 class BoundedStep(ParametricStep):
     """The uniform and the exponential with two indices (Models 4.2.4 and 4.2.5)."""
 
-    doubt, percentile = 2.6, False
+    noise_limit, percentile = 2.6, False
 
     def __init__(self, family: Family, design: Design, matrix: Floats) -> None:
         super().__init__(family, design)
@@ -122,7 +122,7 @@ class BoundedStep(ParametricStep):
 class KernelStep(ParametricStep):
     """A family matched to kernel estimates of P(X=0|Z) and E[X|X>0,Z] (Model 4.2.2)."""
 
-    doubt = 0.0  # a kernel's noise and its smoothing both bias δ, so any large shift counts
+    noise_limit = 0.0  # a kernel's noise and its smoothing both bias δ, so any large shift counts
     percentile = False
 
     def __init__(self, family: Family, design: Design, smoother: Smoother) -> None:

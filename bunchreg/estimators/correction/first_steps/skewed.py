@@ -15,8 +15,8 @@ from bunchreg.core.findings import Finding
 from bunchreg.design.design import Design
 from bunchreg.estimators.correction.first_steps.base import (
     FirstStep,
+    FittedStep,
     Parameters,
-    Step,
     Treatment,
 )
 from bunchreg.estimators.correction.first_steps.heaps import heap_warning
@@ -57,7 +57,7 @@ class Skewed(FirstStep):
         """k alone."""
         return 1
 
-    def build(self, treatment: Treatment) -> Step:
+    def build(self, treatment: Treatment) -> FittedStep:
         """The Tobit of the same form, from which k is then searched for."""
         design = treatment.design
         if treatment.cells is None:
@@ -116,12 +116,10 @@ class SkewedStep(ParametricStep):
     def __init__(self, design: Design, start: LikelihoodStep) -> None:
         super().__init__(NORMAL, design)
         self.design, self.shape = design, "skewed"
-        self.label, self.doubt, self.top, self.step = (
-            start.label,
-            start.doubt,
-            start.top,
-            start.step,
-        )
+        self.label = start.label
+        self.noise_limit = start.noise_limit
+        self.top = start.top
+        self.rounding_step = start.rounding_step
         profile = _Profile(start, self.weights)
         self.kappa, self.at_limit = profile.search(0.5)
         self.best, self.largest = profile.fit(self.kappa), profile.largest
@@ -149,7 +147,7 @@ class SkewedStep(ParametricStep):
             found.append(Finding("no-best-skew", message))
         return tuple(found)
 
-    def rounded(self, step: float) -> Step:
+    def rounded(self, step: float) -> FittedStep:
         """The interval likelihood, started from the continuous fit."""
         best = self.best
         # The largest dose now stands for values half a step beyond it, which k must allow.

@@ -5,7 +5,7 @@ import numpy as np
 from bunchreg.core.arrays import Floats, Ints
 from bunchreg.core.findings import Finding
 from bunchreg.design.design import Design
-from bunchreg.estimators.correction.first_steps.base import FirstStep, Step, Treatment
+from bunchreg.estimators.correction.first_steps.base import FirstStep, FittedStep, Treatment
 from bunchreg.estimators.correction.first_steps.by_cell import CellStep, spread_over_cells
 from bunchreg.estimators.shared.grouping import Cells
 from bunchreg.inference.sandwich import Scores
@@ -21,7 +21,7 @@ class Symmetry(FirstStep):
 
     needs_cells = True
 
-    def build(self, treatment: Treatment) -> Step:
+    def build(self, treatment: Treatment) -> FittedStep:
         """Mirror about the median."""
         assert treatment.cells is not None
         text = f"latent {treatment.design.point.variable} symmetric about each cell's median"
@@ -34,7 +34,7 @@ class TailSymmetry(FirstStep):
     options = frozenset({"cells", "ties"})
     needs_cells = True
 
-    def build(self, treatment: Treatment) -> Step:
+    def build(self, treatment: Treatment) -> FittedStep:
         """Mirror the top share, and warn when the rule for ties matters."""
         design, ties = treatment.design, treatment.ties
         assert treatment.cells is not None
@@ -60,13 +60,13 @@ def _ties_warning(design: Design, step: "SymmetryStep") -> tuple[Finding, ...]:
     return (Finding("ties-matter", text),) if abs(inclusive / exact - 1) > _TIES_MATTER else ()
 
 
-class SymmetryStep(Step):
+class SymmetryStep(FittedStep):
     """The upper tail mirrored in each cell, or that cell's Tobit where too much is bunched.
 
     Its influence function needs a density, which rounded doses lack, so it is not the default.
     """
 
-    has_influence, doubt = True, 2.6
+    has_influence, noise_limit = True, 2.6
 
     def __init__(self, rule: str, design: Design, cells: Cells, label: str, text: str) -> None:
         super().__init__(design)

@@ -13,7 +13,6 @@ from bunchreg.estimators.correction.setup import Setup
 from bunchreg.estimators.shared.least_squares import fit_statistics
 from bunchreg.estimators.shared.sample import display_order, sample_of
 from bunchreg.inference.sandwich import Scores, outer_sum
-from bunchreg.numerics.absorb import within
 from bunchreg.numerics.linear import estimable, joint_gram, orthonormalise, solve_normal
 
 
@@ -65,7 +64,7 @@ class LinearModel(Model):
         self.effect_terms = [
             p for p in treated.tolist() if self.names[p] not in setup.second_points
         ]
-        (self.corrections,) = within(design.absorber, design.weights, self._corrections(latent))
+        (self.corrections,) = setup.index.net(design.weights, self._corrections(latent))
         parts = self.matrix, self.corrections, self.regression.y
         self.products, moments = _normal_equations(*parts, design.weights)
         self.solution, null = solve_normal(self.products, moments)
@@ -85,7 +84,7 @@ class LinearModel(Model):
     def _regression(self, corrections: Floats) -> Regression:
         design = self.setup.design
         basis = design.basis(design.exogenous + design.treated)
-        return Regression(basis.kept, self.setup.controls, design.working_y, basis.back)
+        return Regression(basis.kept, self.setup.index.matrix, design.working_y, basis.back)
 
     def _warn_if_jump_is_absorbed(self) -> None:
         design, width = self.setup.design, self.matrix.shape[1]
@@ -109,7 +108,7 @@ class LinearModel(Model):
         """The coefficients, given E[X* | X, Z] as doses."""
         latent, weights = self.setup.signed(latent, weights)
         parts = self.matrix, self._corrections(latent), self.regression.y
-        matrix, corrections, y = within(self.setup.design.absorber, weights, *parts)
+        matrix, corrections, y = self.setup.index.net(weights, *parts)
         return estimable(
             self.back, *solve_normal(*_normal_equations(matrix, corrections, y, weights))
         )
@@ -138,10 +137,8 @@ class LinearModel(Model):
 
         That estimate does not depend on how ψ varies with the controls.
         """
-        design, parts = (
-            self.setup.design,
-            [self.matrix, self.corrections, self.regression.y[:, None]],
-        )
+        design = self.setup.design
+        parts = [self.matrix, self.corrections, self.regression.y[:, None]]
         at, free, weights = design.bunched, design.unbunched, design.weights
         sums = np.concatenate([weights[at] @ part[at] for part in parts])
         products = joint_gram([part[free] for part in parts], weights[free])

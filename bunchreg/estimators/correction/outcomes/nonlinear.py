@@ -50,7 +50,7 @@ class UserModel(Model):
         self.used = [design.point.variable, *design.control_variables, *design.recipes]
         self.data = pd.DataFrame({name: design.variables[name] for name in self.used})
         basis = design.basis(design.exogenous)
-        self.matrix = setup.controls[:, : len(basis.kept)]
+        self.matrix = setup.index.matrix[:, : len(basis.kept)]
         self.unit = float(design.dose[design.unbunched].mean())
         self.back = np.eye(len(basis.kept) + (not self.places_correction)) / self.unit
         self.back[: len(basis.kept), : len(basis.kept)] = basis.back

@@ -72,7 +72,7 @@ class NonparametricModel(Model):
         self.bins = np.full(design.n, -1)
         self.bins[free] = bin_codes(design.dose[free], design.weights[free], 25)
         self.centres = mean_by(self.bins[free], design.dose[free], design.weights[free])
-        controls = setup.controls[:, : len(design.exogenous)]
+        controls = setup.index.matrix[:, : len(design.exogenous)]
         self.adjustment = _Adjustment(design, controls, cells.codes, self.bins)
         outcome = self.adjustment(design.y[:, None], design.weights)[:, 0]
         self.bandwidths: dict[int, float] = {}

@@ -9,7 +9,7 @@ from bunchreg.core.arrays import Floats, Ints
 from bunchreg.design.design import Design
 from bunchreg.design.encode import INTERCEPT, check_size
 from bunchreg.errors import EstimationError, OptionError
-from bunchreg.estimators.correction.first_steps.base import Index
+from bunchreg.estimators.correction.first_steps.base import NamedIndex
 from bunchreg.estimators.correction.outcomes.base import Model
 from bunchreg.estimators.correction.outcomes.linear import LinearModel, Regression
 from bunchreg.estimators.correction.spec import Learner
@@ -37,13 +37,13 @@ class PartiallyLinearModel(LinearModel):
     is_plain = False
 
     @classmethod
-    def first_step_index(cls, design: Design, controls: Floats) -> Index:
+    def first_step_index(cls, design: Design, controls: Floats) -> NamedIndex:
         """Splines, as h(Z) is unknown too."""
         plain = design.matrix[:, design.exogenous[design.has_intercept : controls.shape[1]]]
         check_size(width := spline_width(plain), design.n, width, "the splines")
         matrix = spline_basis(plain, design.weights)
         names = [INTERCEPT, *(f"spline {place}" for place in range(1, matrix.shape[1]))]
-        return Index(matrix, "splines in the controls", names, np.eye(len(names)))
+        return NamedIndex(matrix, "splines in the controls", names, np.eye(len(names)))
 
     def with_cell_effects(self) -> Floats | None:
         """A refit, since the dummies change what is partialled out."""
@@ -99,7 +99,7 @@ class PartiallyLinearModel(LinearModel):
 
     def _by_learner(self, learner: Learner, controls: Floats, targets: Floats) -> Floats:
         design, folds, how = self.setup.design, self._folds(controls), f"{FOLDS} folds"
-        linear = self.setup.controls[:, : len(design.exogenous)]
+        linear = self.setup.index.matrix[:, : len(design.exogenous)]
         if design.clusters is not None and _hides_levels(linear, design.weights, folds):
             folds = self._folds(controls, by_cluster=False)
             how += " of rows, as folds of clusters would hide some levels"

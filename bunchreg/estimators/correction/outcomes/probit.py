@@ -56,7 +56,7 @@ class ProbitModel(Model):
             p for p in self.required[:-1] if self.names[p] not in setup.second_points
         ]
         latent = setup.signed(self.latent, design.weights)[0] / self.unit
-        matrix = np.column_stack([setup.controls, latent])
+        matrix = np.column_stack([setup.index.matrix, latent])
         if least_squares(matrix, design.y, design.weights)[1] is not None:
             raise EstimationError(
                 "The correction is collinear with the other terms, so δ is not identified. "
@@ -66,11 +66,11 @@ class ProbitModel(Model):
         self.theta, latents, _ = self._fit(design.weights, check=True)
         self.values = self._coefficients(self.theta)
         self.fitted = self._averaged(
-            special.ndtr, setup.controls @ self.theta[:-1], self.theta[-1], latents
+            special.ndtr, setup.index.matrix @ self.theta[:-1], self.theta[-1], latents
         )
 
     def _moved_by(self, index: Floats) -> Floats:
-        index = index + self.setup.controls @ self.theta[:-1]
+        index = index + self.setup.index.matrix @ self.theta[:-1]
         latents = self._nodes(self.setup.design.weights)[0]
         return self._averaged(special.ndtr, index, self.theta[-1], latents)
 
@@ -97,8 +97,10 @@ class ProbitModel(Model):
         design, step = self.setup.design, self.setup.step
         inside = np.flatnonzero((design.dose > 0) & (design.dose != step.top))
         parts = [_Nodes(np.arange(design.n_at), step.below(weights, self.levels), self.spacing)]
-        if step.step:  # two points with the mean and the variance of a narrow interval
-            pairs = step.latent(weights)[inside, None] + step.step / np.sqrt(12) * np.array([-1, 1])
+        if step.rounding_step:  # two points with the mean and the variance of a narrow interval
+            pairs = step.latent(weights)[inside, None] + step.rounding_step / np.sqrt(
+                12
+            ) * np.array([-1, 1])
             parts.append(_Nodes(inside, pairs, np.full(2, 0.5)))
         else:
             parts.append(_Nodes(inside, design.dose[inside, None], np.ones(1)))
@@ -111,7 +113,7 @@ class ProbitModel(Model):
         return [replace(p, latents=scale * np.nan_to_num(p.latents)) for p in parts], weights
 
     def _fit(self, weights: Floats, check: bool = False) -> tuple[Floats, list[_Nodes], Floats]:
-        design, matrix = self.setup.design, self.setup.controls
+        design, matrix = self.setup.design, self.setup.index.matrix
         latents, weights = self._nodes(weights)
         share, sign = weights / weights.sum(), 2 * design.y - 1
 
