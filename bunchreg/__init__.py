@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from bunchreg.estimators.sign.entry import sign_test
     from bunchreg.report.coefplot import coefplot
     from bunchreg.report.etable import etable
-    from bunchreg.report.result.base import Result
+    from bunchreg.report.result import Result
     from bunchreg.report.results import Results
     from bunchreg.report.storage import load
     from bunchreg.report.table import Table

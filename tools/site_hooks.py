@@ -12,6 +12,7 @@ from mkdocs.structure.files import File, Files
 from mkdocs.structure.pages import Page
 from nbconvert import MarkdownExporter
 
+from bunchreg.core.docstrings import completed
 from bunchreg.core.keywords import DOCUMENTATION
 
 ROOT = Path(__file__).parents[1]
@@ -20,12 +21,15 @@ _CARD = '<a class="card" href="../vignettes/{name}/">{image}<b>{title}</b></a>'
 
 
 class SharedKeywords(griffe.Extension):
-    """Fills in the keywords that every estimator takes, as `help()` shows them."""
+    """Fills in the arguments that are documented once, as `help()` shows them."""
 
     def on_function_instance(self, *, func: griffe.Function, **_: object) -> None:
         if func.docstring is not None:
             shared = DOCUMENTATION.replace("\n    ", "\n")
             func.docstring.value = func.docstring.value.replace("{common}", shared)
+            if func.parent is not None and func.parent.is_class:
+                names = [parameter.name for parameter in func.parameters]
+                func.docstring.value = completed(func.docstring.value, names)
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:

@@ -1,7 +1,7 @@
 """`fit`, which sends a formula to its estimator."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Literal, TypeAlias, Unpack, overload
+from typing import Literal, TypeAlias, Unpack, overload
 
 from bunchreg.core import literals
 from bunchreg.core.keywords import Columns, Data, Inference, Numbers
@@ -25,7 +25,7 @@ from bunchreg.estimators.shared.grouping import CellsOption, Smoothing
 from bunchreg.estimators.sign.entry import sign_test
 from bunchreg.estimators.sign.result import SignResult
 from bunchreg.formula.parse import marker_kind
-from bunchreg.report.result.base import Result
+from bunchreg.report.result import Result
 from bunchreg.report.results import Results
 
 _METHODS: dict[literals.Method, tuple[Callable[..., Result], str | None]] = {
@@ -151,10 +151,6 @@ def fit(
         Columns whose subgroups are each fitted apart, which gives `Results`.
     **options
         The options of the function for that method, such as `correct`.
-
-    Returns
-    -------
-    Result
 
     Examples
     --------

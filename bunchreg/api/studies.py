@@ -18,7 +18,7 @@ from bunchreg.datasets.simulated import simulate
 from bunchreg.errors import DataError, EstimationError, OptionError
 from bunchreg.formula.scope import lending, names_to_lend
 from bunchreg.inference.parallel import MOST_TASKS, checked_jobs, run_tasks, task_random
-from bunchreg.report.result.base import Result
+from bunchreg.report.result import Result
 from bunchreg.report.table import Table
 
 _COLUMNS = ["estimate", "truth", "conf_low", "conf_high", "p_value"]

@@ -10,7 +10,7 @@ from bunchreg.core.files import FilePath
 from bunchreg.errors import NotSavedError
 from bunchreg.report.plots import Panels
 from bunchreg.report.saving import Json, plain, save
-from bunchreg.report.summary import Summary, summarise
+from bunchreg.report.summary import Summarised, Summary, summarise
 from bunchreg.report.table import Table, p_value
 
 if TYPE_CHECKING:
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Check:
+class Check(Summarised):
     """A diagnostic, with a table and a plot.
 
     Attributes
@@ -46,12 +46,7 @@ class Check:
         return Table.from_frame(self._frame, notes=self._notes)
 
     def tidy(self) -> pd.DataFrame:
-        """The table's numbers.
-
-        Returns
-        -------
-        DataFrame
-        """
+        """The table's numbers."""
         return self._frame.reset_index()
 
     def plot(self, ax: Panels = None) -> "Axes | list[Axes]":
@@ -61,10 +56,6 @@ class Check:
         ----------
         ax : matplotlib Axes or list of them, optional
             Where to draw; by default a new figure.
-
-        Returns
-        -------
-        matplotlib Axes, or a list of them
         """
         if self._draw is None:
             raise NotSavedError(
@@ -74,13 +65,7 @@ class Check:
         return self._draw(ax)
 
     def save(self, path: FilePath) -> None:
-        """Write the check as JSON, or as a table if the suffix is a table's, such as .tex.
-
-        Parameters
-        ----------
-        path : str or path
-            The file to write. If that fails, any old one is left whole.
-        """
+        """Write the check as JSON, or as a table if the suffix is a table's, such as .tex."""
         table = replace(self.table, title=self.title, notes=[self.finding, *self._notes])
         save(path, self._content, lambda: table)
 
@@ -91,23 +76,12 @@ class Check:
         return {"kind": "check", **own, "notes": list(self._notes), "frame": frame}
 
     def summary(self) -> Summary:
-        """The finding above the table.
-
-        Returns
-        -------
-        str
-        """
+        """The finding above the table."""
         return summarise(self.title, [("Finding", self.finding)], [self.table], (), ())
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Diagnosis(Mapping[str, Check]):
+class Diagnosis(Summarised, Mapping[str, Check]):
     """Several checks, by the name of the method that made each."""
 
     title: str
@@ -138,32 +112,16 @@ class Diagnosis(Mapping[str, Check]):
         return Table([["Check", "Verdict", "p"]], [body], self.title, notes)
 
     def tidy(self) -> pd.DataFrame:
-        """One row for each check.
-
-        Returns
-        -------
-        DataFrame
-        """
+        """One row for each check."""
         rows = [(name, check.passed, check.pvalue, check.finding) for name, check in self.items()]
         return pd.DataFrame(rows, columns=["check", "passed", "p_value", "finding"])
 
     def plot(self) -> "list[Axes | list[Axes]]":
-        """Draw every check, each in a figure of its own.
-
-        Returns
-        -------
-        list
-        """
+        """Draw every check, each in a figure of its own."""
         return [check.plot() for check in self.values()]
 
     def save(self, path: FilePath) -> None:
-        """Write every check as JSON, or as a table if the suffix is a table's, such as .tex.
-
-        Parameters
-        ----------
-        path : str or path
-            The file to write. If that fails, any old one is left whole.
-        """
+        """Write every check as JSON, or as a table if the suffix is a table's, such as .tex."""
         save(path, self._content, lambda: self.table)
 
     def _content(self) -> Json:
@@ -172,12 +130,7 @@ class Diagnosis(Mapping[str, Check]):
         return {"kind": "diagnosis", "title": self.title, "checks": checks, **rest}
 
     def summary(self) -> Summary:
-        """What each check found.
-
-        Returns
-        -------
-        str
-        """
+        """What each check found."""
         marks = {True: "[ok] ", False: "[look] ", None: ""}
         facts = [(name, marks[check.passed] + check.finding) for name, check in self.items()]
         facts += [
@@ -186,9 +139,3 @@ class Diagnosis(Mapping[str, Check]):
         ]
         note = "Each name is a method of the fit, and a key here, with a table and a plot."
         return summarise(self.title, facts, (), [note], ())
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()

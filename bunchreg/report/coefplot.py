@@ -40,10 +40,6 @@ def coefplot(
     ax : matplotlib Axes, optional
         Where to draw; by default a new figure.
 
-    Returns
-    -------
-    matplotlib Axes
-
     Examples
     --------
     >>> import bunchreg as br

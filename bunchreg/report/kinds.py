@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bunchreg.report import plots
-from bunchreg.report.result.base import Result
-from bunchreg.report.result.curve import Curve
+from bunchreg.report.result import Curve, Result
 from bunchreg.report.table import Table, decimals_for, number, p_value
 
 if TYPE_CHECKING:
@@ -30,17 +29,7 @@ class Description(Result):
         return self.table
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """One row for the outcome and for each control, with both means and the jump.
-
-        Parameters
-        ----------
-        level : float
-            The confidence level.
-
-        Returns
-        -------
-        DataFrame
-        """
+        """One row for the outcome and for each control, with both means and the jump."""
         frame = super().tidy(level).rename(columns={"estimate": "jump"})
         frame[["mean_bunched", "mean_other"]] = np.array(self._means)
         return frame[["term", "mean_bunched", "mean_other", "jump", "std_error", "p_value"]]
@@ -71,17 +60,7 @@ class Comparison(Result):
         return self.table
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """One row for each first step, with its effect, its mean `psi` and its `distance`.
-
-        Parameters
-        ----------
-        level : float
-            The confidence level.
-
-        Returns
-        -------
-        DataFrame
-        """
+        """One row for each first step, with its effect, its mean `psi` and its `distance`."""
         frame = super().tidy(level)[["term", "estimate", "std_error"]]
         return frame.assign(psi=self._psi, distance=self._distances)
 
@@ -123,17 +102,7 @@ class Sensitivity(Curve):
         return self._marks
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """The curve, with each first step, the bounds and the uncorrected estimate marked.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, optional
-            Where to draw; by default a new figure.
-
-        Returns
-        -------
-        matplotlib Axes
-        """
+        """The curve, with each first step, the bounds and the uncorrected estimate marked."""
         ax = plots.axes(ax, self._axis, self._ylabel, self._report.title)
         grid, limits = np.array(self._grid, dtype=float), self._estimates.interval(0.95)
         order = np.argsort(grid)

@@ -9,12 +9,12 @@ from bunchreg.core.files import FilePath
 from bunchreg.core.findings import UNCODED, Finding
 from bunchreg.core.phrases import listing, nearest
 from bunchreg.report.etable import etable
-from bunchreg.report.result.base import Result
+from bunchreg.report.result import Result
 from bunchreg.report.saving import Json, codes_of, plain, save
-from bunchreg.report.summary import Summary, foot_of, summarise
+from bunchreg.report.summary import Summarised, Summary, foot_of, summarise
 
 
-class Results(Mapping[str, Result]):
+class Results(Summarised, Mapping[str, Result]):
     """Results by title, in order, which print as one table.
 
     Several outcomes, as in `y1 + y2 ~ x`, or `split=` give this. A position works as a key too.
@@ -93,46 +93,20 @@ class Results(Mapping[str, Result]):
         return stacked.reset_index("model").reset_index(drop=True)
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """One row for each term of each result, whose title is in the column `model`.
-
-        Parameters
-        ----------
-        level : float
-            The confidence level.
-
-        Returns
-        -------
-        DataFrame
-        """
+        """One row for each term of each result, whose title is in the column `model`."""
         return self._stacked([result.tidy(level) for result in self.values()])
 
     def glance(self) -> pd.DataFrame:
-        """One row for each result.
-
-        Returns
-        -------
-        DataFrame
-        """
+        """One row for each result."""
         return self._stacked([result.glance() for result in self.values()])
 
     def summary(self) -> Summary:
-        """The results side by side, with every warning.
-
-        Returns
-        -------
-        str
-        """
+        """The results side by side, with every warning."""
         table, title = etable(self._results, warning_note=False), self[0]._report.title
         return summarise(title, (), [table], *foot_of(self._heeded, self._ignored))
 
     def save(self, path: FilePath) -> None:
-        """Write every result to one JSON file, or their table if the suffix is a table's.
-
-        Parameters
-        ----------
-        path : str or path
-            The file to write. If that fails, any old one is left whole.
-        """
+        """Write every result to one JSON file, or their table if the suffix is a table's."""
         save(path, self._content, lambda: etable(self))
 
     def _content(self) -> Json:
@@ -143,9 +117,3 @@ class Results(Mapping[str, Result]):
             "notes": plain(self._notes),
             "codes": codes_of(self._notes),
         }
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()

@@ -1,6 +1,7 @@
 """What a result says about itself, and how that is printed."""
 
 import textwrap
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bunchreg.core.characters import for_console
+from bunchreg.core.docstrings import Documented
 from bunchreg.core.findings import Finding
 from bunchreg.data.columns import codes_of
 from bunchreg.design.design import Design
@@ -151,6 +153,20 @@ class Summary(str):
 
     def _repr_html_(self) -> str:
         return self._html
+
+
+class Summarised(Documented, ABC):
+    """Something that prints as its summary, in a console or a notebook."""
+
+    @abstractmethod
+    def summary(self) -> Summary:
+        """What it prints."""
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
 
 
 def foot_of(findings: Sequence[Finding], ignored: Sequence[str]) -> tuple[list[str], list[str]]:

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bunchreg.core.characters import Latex, Text, escape_latex, for_console, one_line
+from bunchreg.core.docstrings import Documented
 from bunchreg.core.files import FilePath, as_path, write_whole
 from bunchreg.core.keywords import Numbers
 from bunchreg.errors import OptionError
@@ -78,7 +79,7 @@ def _write(text: str, path: Destination) -> str:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Table:
+class Table(Documented):
     """A table that prints itself. Every `to_` method returns text, and writes it to a `path`."""
 
     header: Sequence[Row]
@@ -99,10 +100,6 @@ class Table:
             Shown above the table.
         notes : list of str, optional
             Shown below it.
-
-        Returns
-        -------
-        Table
         """
         columns = [[str(label) for label in frame.index]]
         for name, values in frame.items():
@@ -120,12 +117,7 @@ class Table:
         return [row for section in self.sections for row in section]
 
     def to_frame(self) -> pd.DataFrame:
-        """The numbers behind the table, or for `etable` its cells as printed.
-
-        Returns
-        -------
-        DataFrame
-        """
+        """The numbers behind the table, or for `etable` its cells as printed."""
         if self._numbers is not None:
             return self._numbers.copy()
         titles = self.header[0][1:]
@@ -138,10 +130,6 @@ class Table:
         ----------
         path : str or path, optional
             A file to write it to as well.
-
-        Returns
-        -------
-        str
         """
         sections = [self.header, *filter(None, self.sections)]
         # Padding the stars keeps the digits of a column above one another.
@@ -184,10 +172,6 @@ class Table:
         ----------
         path : str or path, optional
             A file to write it to as well.
-
-        Returns
-        -------
-        str
         """
 
         def render(rows: Sequence[Row], tag: str) -> str:
@@ -230,10 +214,6 @@ class Table:
             A file to write it to as well.
         label : str, optional
             The key for LaTeX's references.
-
-        Returns
-        -------
-        str
         """
 
         def cell(text: str, place: int) -> str:
@@ -279,10 +259,6 @@ class Table:
         ----------
         path : str or path, optional
             A file to write it to as well.
-
-        Returns
-        -------
-        str
         """
 
         def line(row: Row) -> str:
@@ -295,13 +271,7 @@ class Table:
         return _write("\n".join(lines), path)
 
     def save(self, path: FilePath) -> None:
-        """Write the table as .txt, .md, .html, .tex, .csv, .xlsx or .docx, by the suffix.
-
-        Parameters
-        ----------
-        path : str or path
-            The file to write. If that fails, any old one is left whole.
-        """
+        """Write the table as .txt, .md, .html, .tex, .csv, .xlsx or .docx, by the suffix."""
         page = '<!doctype html>\n<meta charset="utf-8">\n'
         texts: dict[str, Callable[[], str]] = {
             ".txt": self.to_text,

@@ -75,10 +75,6 @@ def ame(
         Average cells by their share just off the point, or at it as in section S.1.1.
     {common}
 
-    Returns
-    -------
-    AMEResult
-
     Examples
     --------
     >>> import bunchreg as br

@@ -35,8 +35,7 @@ from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
 from bunchreg.numerics.weighted import quantiles
 from bunchreg.report.check import Check, Diagnosis
-from bunchreg.report.result.base import Result
-from bunchreg.report.result.curve import Curve
+from bunchreg.report.result import Curve, Result
 from bunchreg.report.table import Table, decimals_for, number
 
 if TYPE_CHECKING:
@@ -164,12 +163,7 @@ class AMEResult(Result):
         )
 
     def augment(self) -> pd.DataFrame:
-        """`bunched`, `cell`, and that cell's `effect`.
-
-        Returns
-        -------
-        DataFrame
-        """
+        """`bunched`, `cell`, and that cell's `effect`."""
         fitted, design = self._fitted, self._fitted.design
         effects = self.cell_table().to_frame()["effect"].reindex(fitted.cells.labels).to_numpy()
         columns = {
@@ -179,12 +173,7 @@ class AMEResult(Result):
         return design.per_row(columns | {"effect": effects[fitted.cells.codes]})
 
     def cell_table(self) -> Table:
-        """Each cell's weight in the average, its components and its effect.
-
-        Returns
-        -------
-        Table
-        """
+        """Each cell's weight in the average, its components and its effect."""
         fitted, sign = self._fitted, self._fitted.design.point.sign
         table = fitted.table
         tables = fitted.tables
@@ -205,12 +194,7 @@ class AMEResult(Result):
         )
 
     def bandwidth_table(self) -> Table:
-        """The effect at each slope bandwidth, across the page as in the paper's Table 1.
-
-        Returns
-        -------
-        Table
-        """
+        """The effect at each slope bandwidth, across the page as in the paper's Table 1."""
         estimates, widths = self._estimates, self._fitted.exact.parts[0].group.tuning.slopes
         decimals = decimals_for(estimates.values, estimates.errors)
         body = [["AME", *(number(value, decimals) for value in estimates.values)]]
@@ -239,10 +223,6 @@ class AMEResult(Result):
             Of the extrapolation.
         bandwidth : float, optional
             In the treatment's units.
-
-        Returns
-        -------
-        Curve
         """
         fitted, design = self._fitted, self._fitted.design
         values, name = pd.unique(options.reals("x", x)), design.point.variable
@@ -298,27 +278,12 @@ class AMEResult(Result):
         )
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Outcome means by dose, with the jump, the regression slope and the effect.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, optional
-            Where to draw; by default a new figure.
-
-        Returns
-        -------
-        matplotlib Axes
-        """
+        """Outcome means by dose, with the jump, the regression slope and the effect."""
         drawn = self.dose_means().plot(ax)
         return drawn[0] if isinstance(drawn, list) else drawn
 
     def dose_means(self) -> Check:
-        """The outcome's mean at each dose near the point (Figure 6).
-
-        Returns
-        -------
-        Check
-        """
+        """The outcome's mean at each dose near the point (Figure 6)."""
         fitted = self._fitted
         errors = np.array([part.group.tuning.jump_error for part in fitted.exact.parts])
         error = float(np.linalg.norm(cell_shares(fitted.table, fitted.cell_weights) * errors))
@@ -327,39 +292,19 @@ class AMEResult(Result):
         return checks.dose_means(fitted.design, fitted.exact, self.components, error)
 
     def outcome_densities(self) -> Check:
-        """The outcome's density at the point and at the nearest doses (Figure 7).
-
-        Returns
-        -------
-        Check
-        """
+        """The outcome's density at the point and at the nearest doses (Figure 7)."""
         return checks.outcome_densities(self._fitted.design)
 
     def qq(self) -> Check:
-        """The outcome's quantiles against a normal's, at the nearest doses (Figure 9).
-
-        Returns
-        -------
-        Check
-        """
+        """The outcome's quantiles against a normal's, at the nearest doses (Figure 9)."""
         return checks.qq(self._fitted.design)
 
     def selection_density(self) -> Check:
-        """The deconvolved density of the selection term among the bunched rows.
-
-        Returns
-        -------
-        Check
-        """
+        """The deconvolved density of the selection term among the bunched rows."""
         return checks.selection_density(self._fitted.design, self._fitted.exact)
 
     def diagnose(self) -> Diagnosis:
-        """Run the four checks, and say in plain words what each found.
-
-        Returns
-        -------
-        Diagnosis
-        """
+        """Run the four checks, and say in plain words what each found."""
         methods = (self.dose_means, self.outcome_densities, self.qq, self.selection_density)
         return Diagnosis(
             "Checks of the average marginal effect", {m.__name__: m() for m in methods}, {}

@@ -19,8 +19,7 @@ from bunchreg.design.new_rows import checked_changes, join, unjoined
 from bunchreg.design.ready_made import with_functions_of
 from bunchreg.estimators.baseline.effects import average_slopes
 from bunchreg.inference.estimates import Estimates
-from bunchreg.report.result.base import Result
-from bunchreg.report.result.curve import Curve
+from bunchreg.report.result import Curve, Result
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -33,31 +32,13 @@ class RegressionResult(Result):
     _is_linear: bool
 
     def augment(self) -> pd.DataFrame:
-        """`fitted` and `residual`, on the index of the data.
-
-        Returns
-        -------
-        DataFrame
-        """
+        """`fitted` and `residual`, on the index of the data."""
         residuals = self._design.y - self._fitted
         return self._design.per_row({"fitted": self._fitted, "residual": residuals})
 
     @entry_point
     def predict(self, data: Data | None = None, at: Mapping[str, Level] | None = None) -> pd.Series:
-        """Fitted values on the index of `data`, with the variables in `at` set to its values.
-
-        Parameters
-        ----------
-        data : frame, optional
-            New rows, with the columns that the formula uses; by default the fit's own. A row with a
-            missing value gets NaN, and a level that the fit never saw is an error.
-        at : dict, optional
-            Variables and the values to set them to, such as `{"cigs": 0}`.
-
-        Returns
-        -------
-        Series
-        """
+        """Fitted values on the index of `data`, with the variables in `at` set to its values."""
         design = self._design
         formula = design.formula
         changes = checked_changes(
@@ -95,10 +76,6 @@ class RegressionResult(Result):
         variable : str, optional
             By default the one in the formula's marker, or else each numeric variable of interest.
             A column of zeros and ones is differentiated like any other.
-
-        Returns
-        -------
-        Curve
 
         Examples
         --------

@@ -52,10 +52,6 @@ class FirstStepComparison(Comparison):
         ----------
         ax : two matplotlib Axes, optional
             Where to draw; by default a new figure.
-
-        Returns
-        -------
-        list of two matplotlib Axes
         """
         assert self._densities is not None
         return plot_comparison(ax, self._densities, self._estimates, self._psi, self._report.title)

@@ -109,10 +109,6 @@ def correct(
         In the treatment, for the nonparametric model.
     {common}
 
-    Returns
-    -------
-    CorrectionResult
-
     Examples
     --------
     >>> import bunchreg as br

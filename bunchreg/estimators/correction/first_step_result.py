@@ -10,7 +10,7 @@ from bunchreg.estimators.correction.setup import Setup
 from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.plan import Plan
 from bunchreg.inference.sandwich import outer_sum
-from bunchreg.report.result.base import Result
+from bunchreg.report.result import Result
 from bunchreg.report.summary import Report
 
 _SPREAD_AND_SHAPE = ("scale", "log(scale)", SKEW)

@@ -43,8 +43,7 @@ from bunchreg.inference.plan import Plan
 from bunchreg.inference.wald import WaldTest
 from bunchreg.report.check import Check, Diagnosis
 from bunchreg.report.kinds import Sensitivity
-from bunchreg.report.result.base import Result
-from bunchreg.report.result.curve import Curve
+from bunchreg.report.result import Curve, Result
 from bunchreg.report.table import Table, p_phrase
 
 if TYPE_CHECKING:
@@ -80,20 +79,7 @@ class CorrectionResult(Result):
 
     @entry_point
     def predict(self, data: Data | None = None, at: Mapping[str, Level] | None = None) -> pd.Series:
-        """Fitted values on the index of `data`. `at` sets the treatment, and not the confounder.
-
-        Parameters
-        ----------
-        data : frame, optional
-            New rows, with the columns that the formula uses; by default the fit's own. A row with a
-            missing value gets NaN, and a level that the fit never saw is an error.
-        at : dict, optional
-            Variables and the values to set them to, such as `{"cigs": 0}`.
-
-        Returns
-        -------
-        Series
-        """
+        """Fitted values on the index of `data`. `at` sets the treatment, and not the confounder."""
         return predict(self._base, self._setup(), self._fitted, data, at)
 
     @entry_point
@@ -105,10 +91,6 @@ class CorrectionResult(Result):
         expectation : float or list of float, optional
             Mean ψ of the bunched rows, in the treatment's units. By default 21 values around the
             fit's own.
-
-        Returns
-        -------
-        Sensitivity
         """
         name = self._design.point.variable
         report = self._derived(f"Sensitivity of the effect of {name} to the first step")
@@ -126,10 +108,6 @@ class CorrectionResult(Result):
             Bootstrap draws for the first steps that have no analytic errors. By default there are
             50, or none on more than 50,000 rows.
 
-        Returns
-        -------
-        FirstStepComparison
-
         Examples
         --------
         >>> import bunchreg as br
@@ -144,12 +122,7 @@ class CorrectionResult(Result):
         )
 
     def augment(self) -> pd.DataFrame:
-        """`fitted`, `residual`, `bunched`, `expectation` (ψ), `latent` and any `cell`.
-
-        Returns
-        -------
-        DataFrame
-        """
+        """`fitted`, `residual`, `bunched`, `expectation` (ψ), `latent` and any `cell`."""
         design = self._design
         bunched = np.arange(design.n) < design.n_at
         latent = design.point.value(self._latent)
@@ -165,29 +138,14 @@ class CorrectionResult(Result):
         )
 
     def cell_table(self) -> Table:
-        """Each cell's rows, bunched share and ψ.
-
-        Returns
-        -------
-        Table
-        """
+        """Each cell's rows, bunched share and ψ."""
         if self._cells is None:
             raise OptionError("This fit has no cells. Fit it with cells=10, or with your own.")
         with np.errstate(all="ignore"):
             return Table.from_frame(cell_frame(self._design, self._cells, self._latent), "Cells")
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """The outcome against the treatment, with the jump and both regression lines.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, optional
-            Where to draw; by default a new figure.
-
-        Returns
-        -------
-        matplotlib Axes
-        """
+        """The outcome against the treatment, with the jump and both regression lines."""
         if not self._spec.outcome_model.is_plain:
             doses = np.unique(
                 np.quantile(self._design.dose[self._design.unbunched], np.linspace(0.05, 0.9, 8))
@@ -212,10 +170,6 @@ class CorrectionResult(Result):
             Keep the rows whose controls have these values.
         unbunched : bool
             Average over the rows off the point alone.
-
-        Returns
-        -------
-        Curve
         """
         design, name = self._design, self._design.point.variable
         rows, model = chosen_rows(design, given, design.n_at * unbunched), self._spec.outcome_model
@@ -250,10 +204,6 @@ class CorrectionResult(Result):
         ----------
         constant : bool
             Test only that δ is the same everywhere.
-
-        Returns
-        -------
-        WaldTest
         """
         base = f"bunch({self._design.point.variable})"
         terms = [name for name in self._estimates.names if name.startswith(f"{base}:")]
@@ -264,12 +214,7 @@ class CorrectionResult(Result):
         return self.wald_test(terms if constant else [base, *terms])
 
     def second_point_test(self) -> WaldTest:
-        """The test of Remark 2.3: no jump remains at the further bunching points.
-
-        Returns
-        -------
-        WaldTest
-        """
+        """The test of Remark 2.3: no jump remains at the further bunching points."""
         design = self._design
         if len(design.points) < 2:
             raise OptionError("There is one point. Add another: bunch(x, at=0) + bunch(x, at=52).")
@@ -290,35 +235,13 @@ class CorrectionResult(Result):
 
     @entry_point
     def distribution_fit(self, cells: int | None = None) -> Check:
-        """The fitted against the observed distribution of the treatment, by cell (Figures 5-8).
-
-        Parameters
-        ----------
-        cells : int, optional
-            How many cells to build, for a fit that has none; by default ten.
-
-        Returns
-        -------
-        Check
-        """
+        """The fitted against the observed distribution of the treatment, by cell (Figures 5-8)."""
         setup = self._setup()
         return distribution_checks.distribution_fit(setup, self._check_cells(setup, cells))
 
     @entry_point
     def distribution_test(self, cells: int | None = None, reps: int | None = None) -> Check:
-        """Tests of the first step's distribution, or of its symmetry, by cell (Remark 4.1).
-
-        Parameters
-        ----------
-        cells : int, optional
-            How many cells to build, for a fit that has none; by default ten.
-        reps : int, optional
-            Bootstrap draws; by default the fit's number, or 500.
-
-        Returns
-        -------
-        Check
-        """
+        """Tests of the first step's distribution, or of its symmetry, by cell (Remark 4.1)."""
         if self._is_mirrored:
             return self.symmetry_test(cells, reps)
         setup = self._setup()
@@ -328,19 +251,7 @@ class CorrectionResult(Result):
 
     @entry_point
     def symmetry_test(self, cells: int | None = None, reps: int | None = None) -> Check:
-        """Tests that the treatment is symmetric about each cell's median (Remark 4.1).
-
-        Parameters
-        ----------
-        cells : int, optional
-            How many cells to build, for a fit that has none; by default ten.
-        reps : int, optional
-            Bootstrap draws; by default the fit's number, or 500.
-
-        Returns
-        -------
-        Check
-        """
+        """Tests that the treatment is symmetric about each cell's median (Remark 4.1)."""
         setup = self._setup()
         return distribution_checks.symmetry_test(
             setup.design, self._check_cells(setup, cells), self._plan.bootstrapping(reps)
@@ -348,17 +259,7 @@ class CorrectionResult(Result):
 
     @entry_point
     def residual_check(self, reps: int | None = None) -> Check:
-        """Mean residuals by dose, from a regression on the unbunched rows (appendix 2.1).
-
-        Parameters
-        ----------
-        reps : int, optional
-            Bootstrap draws; by default the fit's number, or 500.
-
-        Returns
-        -------
-        Check
-        """
+        """Mean residuals by dose, from a regression on the unbunched rows (appendix 2.1)."""
         return linearity_checks.residual_check(self._setup(), self._plan.bootstrapping(reps))
 
     @entry_point
@@ -371,12 +272,6 @@ class CorrectionResult(Result):
         ----------
         limits : list of float, optional
             The largest doses to keep; by default quantiles of the treatment.
-        reps : int, optional
-            Bootstrap draws; by default the fit's number, or 500.
-
-        Returns
-        -------
-        Check
         """
         return linearity_checks.by_truncation(self._setup(), limits, self._plan.bootstrapping(reps))
 
@@ -390,27 +285,11 @@ class CorrectionResult(Result):
         ----------
         counts : list of int
             The numbers of cells to try.
-        reps : int, optional
-            Bootstrap draws; by default the fit's number, or 500.
-
-        Returns
-        -------
-        Check
         """
         return by_cells(self._base, self._setup(), counts, self._plan, reps)
 
     def diagnose(self, reps: int | None = None) -> Diagnosis:
-        """Run every check that applies, and say in plain words what each found.
-
-        Parameters
-        ----------
-        reps : int, optional
-            Bootstrap draws; by default the fit's number, or 500.
-
-        Returns
-        -------
-        Diagnosis
-        """
+        """Run every check that applies, and say in plain words what each found."""
         checks = {
             "compare_first_steps": lambda: self.compare_first_steps(reps)._as_check(),
             "distribution_fit": self.distribution_fit,

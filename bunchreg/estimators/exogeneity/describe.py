@@ -44,10 +44,6 @@ class DescriptionResult(Description):
         ----------
         ax : list of matplotlib Axes, optional
             Where to draw; by default a new figure.
-
-        Returns
-        -------
-        list of matplotlib Axes
         """
         design, columns = self._design, _described(self._design)
         point, weights, at, free = design.point, design.weights, design.bunched, design.unbunched

@@ -30,7 +30,7 @@ from bunchreg.inference.plan import Plan
 from bunchreg.inference.wald import WaldTest, wald_test
 from bunchreg.numerics.weighted import quantiles
 from bunchreg.report import plots
-from bunchreg.report.result.base import Result
+from bunchreg.report.result import Result
 from bunchreg.report.summary import Facts, Report
 from bunchreg.report.table import p_phrase
 
@@ -47,37 +47,17 @@ class ExogeneityResult(Result):
     _line: tuple[Floats, Floats]  # doses, and the fit to the residuals there
 
     def augment(self) -> pd.DataFrame:
-        """`residual`, the outcome less the test's first regression, and `bunched`.
-
-        Returns
-        -------
-        DataFrame
-        """
+        """`residual`, the outcome less the test's first regression, and `bunched`."""
         design = self._design
         bunched = pd.array(design.dose == 0, dtype="boolean")
         return design.per_row({"residual": self._residuals, "bunched": bunched})
 
     def joint_test(self) -> WaldTest:
-        """The test that no discontinuity differs from zero.
-
-        Returns
-        -------
-        WaldTest
-        """
+        """The test that no discontinuity differs from zero."""
         return self.wald_test([name for name in self._estimates.names if name.startswith(TERM)])
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Mean residuals by dose, with the fit near the point and the jump.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, optional
-            Where to draw; by default a new figure.
-
-        Returns
-        -------
-        matplotlib Axes
-        """
+        """Mean residuals by dose, with the fit near the point and the jump."""
         design, (grid, line) = self._design, self._line
         point, weights, at = design.point, design.weights, design.bunched
         title = f"Exogeneity test: is there a jump at {point}?"
@@ -132,10 +112,6 @@ def exogeneity_test(
         the point to the formula's own regression. It has no first step, so it allows any fixed
         effects and several bunched treatments, and it tests the functional form too.
     {common}
-
-    Returns
-    -------
-    ExogeneityResult
 
     Examples
     --------

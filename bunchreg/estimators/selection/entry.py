@@ -66,10 +66,6 @@ def selection(
         them, and otherwise a grid of 200.
     {common}
 
-    Returns
-    -------
-    SelectionResult
-
     Examples
     --------
     >>> import bunchreg as br

@@ -27,9 +27,7 @@ from bunchreg.estimators.selection.second_stages import SecondStage, second_stag
 from bunchreg.estimators.selection.structural import structural
 from bunchreg.numerics.weighted import bin_codes, quantiles
 from bunchreg.report import plots
-from bunchreg.report.result.base import Result
-from bunchreg.report.result.bounds import Bounds
-from bunchreg.report.result.curve import Curve
+from bunchreg.report.result import Bounds, Curve, Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -70,12 +68,7 @@ class SelectionResult(Result):
         return self.augment()["V"]
 
     def augment(self) -> pd.DataFrame:
-        """`V`, `selected`, `propensity`, and on the rows used `fitted` and `residual`.
-
-        Returns
-        -------
-        DataFrame
-        """
+        """`V`, `selected`, `propensity`, and on the rows used `fitted` and `residual`."""
         stages, design, control = self._stages, self._stages.design, self._stages.control
         v, fitted = np.full((2, design.n), np.nan)
         v[design.unbunched] = stages.oriented(
@@ -95,20 +88,7 @@ class SelectionResult(Result):
 
     @entry_point
     def predict(self, data: Data | None = None, at: Mapping[str, Level] | None = None) -> pd.Series:
-        """Fitted values of the selected rows, with `at` set and each row keeping its own V.
-
-        Parameters
-        ----------
-        data : frame, optional
-            New rows, with the columns that the formula uses; by default the fit's own. A row with a
-            missing value gets NaN, and a level that the fit never saw is an error.
-        at : dict, optional
-            Variables and the values to set them to, such as `{"cigs": 0}`.
-
-        Returns
-        -------
-        Series
-        """
+        """Fitted values of the selected rows, with `at` set and each row keeping its own V."""
         stages, design = self._stages, self._stages.design
         changes = checked_changes(at, design.control_variables)
         design = with_functions_of(design, changes)
@@ -143,27 +123,7 @@ class SelectionResult(Result):
         controls: Mapping[str, Level] | None = None,
         bandwidth: float | None = None,
     ) -> Curve:
-        """The average structural function: the mean outcome were the variable set to `x` (3.3).
-
-        Parameters
-        ----------
-        x : value or list
-            What the variable is set to.
-        v : float or list, optional
-            Local at this value of the control function, in place of averaging over it.
-        given : value, optional
-            For the selected rows whose variable has this value.
-        variable : str, optional
-            The variable to move; by default the first of interest.
-        controls : dict, optional
-            Values at which to hold controls, in place of averaging over them.
-        bandwidth : float, optional
-            How near to `given` a continuous variable must be.
-
-        Returns
-        -------
-        Curve
-        """
+        """The average structural function: the mean outcome were the variable set to `x` (3.3)."""
         request = Request(
             x=x,
             v=v,
@@ -186,29 +146,7 @@ class SelectionResult(Result):
         controls: Mapping[str, Level] | None = None,
         bandwidth: float | None = None,
     ) -> Curve:
-        """The distribution structural function at `y`; by default at the outcome's deciles.
-
-        Parameters
-        ----------
-        x : value or list
-            What the variable is set to.
-        y : float or list, optional
-            Values of the outcome at which to take its distribution function.
-        v : float or list, optional
-            Local at this value of the control function, in place of averaging over it.
-        given : value, optional
-            For the selected rows whose variable has this value.
-        variable : str, optional
-            The variable to move; by default the first of interest.
-        controls : dict, optional
-            Values at which to hold controls, in place of averaging over them.
-        bandwidth : float, optional
-            How near to `given` a continuous variable must be.
-
-        Returns
-        -------
-        Curve
-        """
+        """The distribution structural function at `y`; by default at the outcome's deciles."""
         stages = self._stages
         if y is None:
             y = quantiles(stages.y, stages.design.weights[stages.reporting], np.arange(1, 10) / 10)
@@ -236,32 +174,7 @@ class SelectionResult(Result):
         method: literals.QuantileMethod | None = None,
         bandwidth: float | None = None,
     ) -> Curve:
-        """The quantile structural function.
-
-        Parameters
-        ----------
-        x : value or list
-            What the variable is set to.
-        quantile : float or list, optional
-            Quantiles of the outcome, between 0 and 1.
-        v : float or list, optional
-            Local at this value of the control function, in place of averaging over it.
-        given : value, optional
-            For the selected rows whose variable has this value.
-        variable : str, optional
-            The variable to move; by default the first of interest.
-        controls : dict, optional
-            Values at which to hold controls, in place of averaging over them.
-        method : {"quantile", "distribution"}, optional
-            A local quantile is the mean of the rows' quantile regressions by default, or the
-            quantile of their mean distribution.
-        bandwidth : float, optional
-            How near to `given` a continuous variable must be.
-
-        Returns
-        -------
-        Curve
-        """
+        """The quantile structural function."""
         options.reals("quantile", quantile, 0, 1)
         request = Request(
             x=x,
@@ -297,25 +210,6 @@ class SelectionResult(Result):
             The variable's starting value.
         x1 : value or list
             What it moves to.
-        quantile : float or list, optional
-            Quantiles of the outcome, between 0 and 1.
-        v : float or list, optional
-            Local at this value of the control function, in place of averaging over it.
-        given : value, optional
-            For the selected rows whose variable has this value.
-        variable : str, optional
-            The variable to move; by default the first of interest.
-        controls : dict, optional
-            Values at which to hold controls, in place of averaging over them.
-        method : {"quantile", "distribution"}, optional
-            A local quantile is the mean of the rows' quantile regressions by default, or the
-            quantile of their mean distribution.
-        bandwidth : float, optional
-            How near to `given` a continuous variable must be.
-
-        Returns
-        -------
-        Curve
         """
         title = "Average effect" if quantile is None else "Quantile effect"
         request = Request(
@@ -353,27 +247,6 @@ class SelectionResult(Result):
         ----------
         x : value or list, optional
             Where to take the slope; by default at each row's own value.
-        quantile : float or list, optional
-            Quantiles of the outcome, between 0 and 1.
-        v : float or list, optional
-            Local at this value of the control function, in place of averaging over it.
-        given : value, optional
-            For the selected rows whose variable has this value.
-        y : float or list, optional
-            Values of the outcome at which to take its distribution function.
-        variable : str, optional
-            The variable to move; by default the first of interest.
-        controls : dict, optional
-            Values at which to hold controls, in place of averaging over them.
-        method : {"quantile", "distribution"}, optional
-            A local quantile is the mean of the rows' quantile regressions by default, or the
-            quantile of their mean distribution.
-        bandwidth : float, optional
-            How near to `given` a continuous variable must be.
-
-        Returns
-        -------
-        Curve
         """
         title = (
             "Distribution derivative"
@@ -418,20 +291,10 @@ class SelectionResult(Result):
             The variable's starting value.
         x1 : value or list, optional
             What it moves to, for bounds on an effect.
-        quantile : float or list, optional
-            Quantiles of the outcome, between 0 and 1.
-        y : float or list, optional
-            Values of the outcome at which to take its distribution function.
         population : {"selected", "all"}
             Whose outcomes to bound.
         control : {"V", "propensity"}
             Whose support limits the bounds.
-        variable : str, optional
-            The variable to move; by default the first of interest.
-
-        Returns
-        -------
-        Bounds
         """
         answer, ends = bounds(self._fitted, x0, x1, quantile, y, population, control, variable)
         what = ("distribution" if y is not None else "quantile") + (
@@ -447,17 +310,7 @@ class SelectionResult(Result):
 
     @entry_point
     def selection_test(self, quantile: Numbers | None = None) -> Result:
-        """The average derivative of the outcome in V, which is zero without selection (Table 3).
-
-        Parameters
-        ----------
-        quantile : float or list, optional
-            Quantiles of the outcome, between 0 and 1.
-
-        Returns
-        -------
-        Result
-        """
+        """The average derivative of the outcome in V, which is zero without selection (Table 3)."""
         if not self._stages.degree:
             raise OptionError("This fit has no control function. Fit with degree=1 or more.")
         second, name = self._regression(quantile), self._stages.v_name
@@ -497,10 +350,6 @@ class SelectionResult(Result):
         ----------
         quantile : float
             Between 0 and 1.
-
-        Returns
-        -------
-        Result
         """
         stages = self._stages
         second = self._regression(options.real("quantile", quantile, 0, 1))
@@ -522,14 +371,8 @@ class SelectionResult(Result):
 
         Parameters
         ----------
-        ax : matplotlib Axes, optional
-            Where to draw; by default a new figure.
         by : str, optional
             The variable that forms the groups.
-
-        Returns
-        -------
-        matplotlib Axes
         """
         stages, design, name = self._stages, self._stages.design, self._fitted.variable(by)
         v, weights = stages.unpack(self._fitted.packed).v, design.weights[stages.used]

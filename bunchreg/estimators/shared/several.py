@@ -18,7 +18,7 @@ from bunchreg.formula.names import Resolver
 from bunchreg.formula.parse import one_for_each_outcome
 from bunchreg.formula.scope import caller_scope
 from bunchreg.numerics.weighted import group_rows
-from bunchreg.report.result.base import Result
+from bunchreg.report.result import Result
 from bunchreg.report.results import Results
 
 _MOST_FITS = 500

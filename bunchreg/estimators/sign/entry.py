@@ -74,10 +74,6 @@ def sign_test(
         Columns whose subgroups each get a test too, with a first stage of their own.
     {common}
 
-    Returns
-    -------
-    SignResult
-
     Examples
     --------
     >>> import bunchreg as br

@@ -12,7 +12,7 @@ from bunchreg.estimators.sign.subgroups import Subgroups
 from bunchreg.inference.plan import Plan
 from bunchreg.numerics.weighted import bin_codes, mean_by
 from bunchreg.report import plots
-from bunchreg.report.result.base import Result
+from bunchreg.report.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,12 +40,7 @@ class SignResult(Result):
         return self._groups.whole.shown_coefficients()
 
     def augment(self) -> pd.DataFrame:
-        """Each regressor's first-stage `index(x)`, and the `control_index` that rows match on.
-
-        Returns
-        -------
-        DataFrame
-        """
+        """Each regressor's first-stage `index(x)`, and the `control_index` that rows match on."""
         rows = self._groups.whole.row_indices()
         shown = {key: values for key, values in rows.items() if not key.startswith("rank")}
         return self._groups.whole.design.per_row(shown)
@@ -55,14 +50,8 @@ class SignResult(Result):
 
         Parameters
         ----------
-        ax : matplotlib Axes, optional
-            Where to draw; by default a new figure.
         term : str, optional
             The endogenous regressor; by default the first.
-
-        Returns
-        -------
-        matplotlib Axes
         """
         whole = self._groups.whole
         design, marked, rows = whole.design, whole.endogenous, whole.row_indices()

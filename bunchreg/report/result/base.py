@@ -21,7 +21,15 @@ from bunchreg.report import plots
 from bunchreg.report.etable import etable
 from bunchreg.report.models import Model, OwnResult
 from bunchreg.report.saving import Json, codes_of, plain, save
-from bunchreg.report.summary import Facts, Report, Summary, coefficient_table, foot_of, summarise
+from bunchreg.report.summary import (
+    Facts,
+    Report,
+    Summarised,
+    Summary,
+    coefficient_table,
+    foot_of,
+    summarise,
+)
 from bunchreg.report.table import Table, number
 
 if TYPE_CHECKING:
@@ -51,7 +59,7 @@ def checked_level(level: float) -> float:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Result(OwnResult):
+class Result(OwnResult, Summarised):
     """Estimates that print themselves. Every attribute returns a fresh copy.
 
     Examples
@@ -176,45 +184,15 @@ class Result(OwnResult):
         return tuple(finding.message for finding in self._heeded if finding.is_warning)
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Pointwise confidence intervals, in columns `lower` and `upper`.
-
-        Parameters
-        ----------
-        level : float
-            The confidence level.
-
-        Returns
-        -------
-        DataFrame
-        """
+        """Pointwise confidence intervals, in columns `lower` and `upper`."""
         return self._limits(self._estimates.interval(checked_level(level)))
 
     def band(self, level: float = 0.95) -> pd.DataFrame:
-        """A uniform band: limits that cover all the terms at once.
-
-        Parameters
-        ----------
-        level : float
-            The confidence level.
-
-        Returns
-        -------
-        DataFrame
-        """
+        """A uniform band: limits that cover all the terms at once."""
         return self._limits(self._estimates.band(checked_level(level)))
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """One row for each term.
-
-        Parameters
-        ----------
-        level : float
-            The confidence level.
-
-        Returns
-        -------
-        DataFrame
-        """
+        """One row for each term."""
         columns = [self.params, self.std_errors, self.tstats, self.pvalues]
         limits = self._estimates.interval(checked_level(level))
         frame = pd.DataFrame(
@@ -223,12 +201,7 @@ class Result(OwnResult):
         return frame.assign(conf_low=limits[:, 0], conf_high=limits[:, 1])
 
     def glance(self) -> pd.DataFrame:
-        """One row for the whole fit.
-
-        Returns
-        -------
-        DataFrame
-        """
+        """One row for the whole fit."""
         report, estimates = self._report, self._estimates
         row = {"method": report.method, "outcome": report.outcome, "nobs": report.nobs}
         row |= {**report.stats, "vcov": estimates.method}
@@ -237,30 +210,12 @@ class Result(OwnResult):
         return pd.DataFrame([row])
 
     def augment(self) -> pd.DataFrame:
-        """Per-row quantities on the index of the data; missing for rows that were not used.
-
-        Returns
-        -------
-        DataFrame
-        """
+        """Per-row quantities on the index of the data; missing for rows that were not used."""
         self._require_data("augment")
         raise OptionError("A derived quantity has no rows. Call augment() on the fit itself.")
 
     def predict(self, data: Data | None = None, at: Mapping[str, Level] | None = None) -> pd.Series:
-        """Fitted values, for the results that have an outcome equation.
-
-        Parameters
-        ----------
-        data : frame, optional
-            New rows, with the columns that the formula uses; by default the fit's own. A row with a
-            missing value gets NaN, and a level that the fit never saw is an error.
-        at : dict, optional
-            Variables and the values to set them to, such as `{"cigs": 0}`.
-
-        Returns
-        -------
-        Series
-        """
+        """Fitted values, for the results that have an outcome equation."""
         self._require_data("predict")
         raise OptionError(
             "This result has no outcome equation to predict from. Use a correction, a selection "
@@ -271,11 +226,6 @@ class Result(OwnResult):
         """Write the estimates, covariance, draws and summary as JSON, with no rows of data.
 
         A table's suffix, such as .tex or .docx, writes the result's table instead.
-
-        Parameters
-        ----------
-        path : str or path
-            The file to write. If that fails, any old one is left whole.
         """
         save(path, self._content, self._saved_table)
 
@@ -288,10 +238,6 @@ class Result(OwnResult):
             Linear restrictions on the terms.
         value : array, optional
             What the rows of a matrix equal; by default zero.
-
-        Returns
-        -------
-        WaldTest
         """
         return wald_test(self._estimates, restrictions, value)
 
@@ -307,17 +253,7 @@ class Result(OwnResult):
         return [coefficient_table(self._estimates, level), *self._report.tables]
 
     def summary(self, level: float = 0.95) -> Summary:
-        """The method, its assumption, the sample, every tuning value and the estimates.
-
-        Parameters
-        ----------
-        level : float
-            The confidence level.
-
-        Returns
-        -------
-        str
-        """
+        """The method, its assumption, the sample, every tuning value and the estimates."""
         report = self._report
         facts = [
             ("Assumes", report.assumption),
@@ -329,17 +265,7 @@ class Result(OwnResult):
         return summarise(report.title, facts, tables, *foot_of(self._heeded, report.ignored))
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """The estimates with their 95% intervals.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, optional
-            Where to draw; by default a new figure.
-
-        Returns
-        -------
-        matplotlib Axes
-        """
+        """The estimates with their 95% intervals."""
         self._require_data("plot")
         shown = Result.tidy(self).query("term != 'Intercept'")
         return plots.coefficients(ax, shown, f"{self._report.method}: {self._report.outcome}")
@@ -364,12 +290,6 @@ class Result(OwnResult):
             self._require_data(name)
             hint = _ELSEWHERE.get(name, "")
             raise AttributeError(f"{type(self).__name__} has no attribute {name!r}. {hint}".strip())
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
 
     def __reduce__(self) -> tuple[Callable[..., "Result"], tuple[type, bytes]]:
         # A formula may mention a module or a lambda, which pickle alone refuses.

@@ -86,17 +86,7 @@ class Bounds(Result):
         )
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """A confidence interval for each partly identified quantity itself.
-
-        Parameters
-        ----------
-        level : float
-            The confidence level.
-
-        Returns
-        -------
-        DataFrame
-        """
+        """A confidence interval for each partly identified quantity itself."""
         limits = [self._interval(name, checked_level(level)) for name in self._ends]
         return pd.DataFrame(limits, list(self._ends), ["lower", "upper"])
 
@@ -112,16 +102,6 @@ class Bounds(Result):
         return [Table([header[:width]], [[row[:width] for row in body]]), *self._report.tables]
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Each pair of bounds inside its confidence interval.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, optional
-            Where to draw; by default a new figure.
-
-        Returns
-        -------
-        matplotlib Axes
-        """
+        """Each pair of bounds inside its confidence interval."""
         ends = np.column_stack([self.lower, self.upper])
         return plots.bounds(ax, ends, self.conf_int(), self._report.title)

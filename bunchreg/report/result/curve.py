@@ -32,17 +32,7 @@ class Curve(Result):
         return etable(self, caption=self._report.title)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """The curve with its pointwise intervals and uniform band.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, optional
-            Where to draw; by default a new figure.
-
-        Returns
-        -------
-        matplotlib Axes
-        """
+        """The curve with its pointwise intervals and uniform band."""
         if len(self._grid) < 2 or isinstance(self._grid[0], str):
             return plots.coefficients(ax, self.tidy(), self._report.title)
         ax = plots.axes(ax, self._axis, self._ylabel or self._report.outcome, self._report.title)

@@ -8,7 +8,7 @@ import pandas as pd
 from bunchreg.inference.estimates import Estimates
 from bunchreg.report import plots
 from bunchreg.report.check import Check
-from bunchreg.report.result.bounds import Bounds
+from bunchreg.report.result import Bounds
 from bunchreg.report.table import Table, p_phrase
 
 
@@ -20,31 +20,16 @@ class BoundsResult(Bounds):
     _rows: pd.DataFrame | None = None
 
     def augment(self) -> pd.DataFrame:
-        """Each row's `cell`, and for a bunched row the bounds on its ψ.
-
-        Returns
-        -------
-        DataFrame
-        """
+        """Each row's `cell`, and for a bunched row the bounds on its ψ."""
         assert self._rows is not None
         return self._rows.copy()
 
     def cell_table(self) -> Table:
-        """Each cell's bunched share, boundary density and slope, and bounds on ψ.
-
-        Returns
-        -------
-        Table
-        """
+        """Each cell's bunched share, boundary density and slope, and bounds on ψ."""
         return Table.from_frame(self._cells, "Cells")
 
     def concavity_test(self) -> Check:
-        """Proposition 4.2 in each cell: a concave density needs f² − 2f′F ≥ 0.
-
-        Returns
-        -------
-        Check
-        """
+        """Proposition 4.2 in each cell: a concave density needs f² − 2f′F ≥ 0."""
         self._estimates.require_errors("The concavity test")
         return concavity_check(self._cells, self._estimates)
 
