@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from designs import words
-from entry_points import ENTRIES
+from designs import bunched, words
+from entry_points import ENTRIES, clean
 from finding_cases import CASES, SMOOTH, WHOLE, censored, normal, workers
 
 import bunchreg as br
@@ -276,3 +276,26 @@ def test_the_manuals_page_is_up_to_date():
     page = runpy.run_path(str(ROOT / "tools" / "findings_page.py"))["page"]()
     assert (ROOT / "docs" / "warnings.md").read_text("utf-8") == page
     assert all(f"### `{code}`" in page for code in catalogue())
+
+
+@pytest.mark.expects("few-clusters", "rounded-treatment")
+def test_a_comparison_of_first_steps_keeps_the_warnings_about_its_errors():
+    fit = br.fit("y ~ x | bunch(x) + age", clean(), cluster="team")
+    assert "few-clusters" in [found.code for found in fit.compare_first_steps(reps=2).findings]
+
+
+def test_an_ignored_warning_stays_out_of_a_comparison():
+    options = {"expectation": "symmetry", "cells": "g", "reps": 8}
+    fit = br.fit(
+        "y ~ x | bunch(x) + z + g", bunched(mean=-0.8), ignore="symmetry-unidentified", **options
+    )
+    assert "Symmetry is not identified" not in words(fit.compare_first_steps(reps=2))
+
+
+@pytest.mark.expects("few-clusters")
+def test_results_put_together_by_hand_each_ignore_their_own():
+    quiet, loud = (
+        br.fit("y ~ x", clean(), cluster="team", ignore=own) for own in ("few-clusters", None)
+    )
+    for pair in ({"a": quiet, "b": loud}, {"b": loud, "a": quiet}):
+        assert [text[:2] for text in br.Results(pair).warnings] == ["b:"]

@@ -1,6 +1,6 @@
 """Several results from one call."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import SupportsIndex
 
 import pandas as pd
@@ -59,12 +59,10 @@ class Results(Summarised, Mapping[str, Result]):
         """Why each outcome or subgroup that is missing could not be fitted."""
         return dict(self._failures)
 
-    @property
-    def findings(self) -> tuple[Finding, ...]:
-        """Notes on the subgroups, the failures, and each fit's warnings with its title."""
+    def _gathered(self, of: Callable[[Result], Sequence[Finding]]) -> list[Finding]:
         owners: dict[Finding, list[str]] = {}
         for title, result in self.items():
-            for finding in result.findings:
+            for finding in of(result):
                 if finding.is_warning:
                     owners.setdefault(finding, []).append(title)
         found = list(self._notes)
@@ -73,15 +71,23 @@ class Results(Summarised, Mapping[str, Result]):
         for finding, titles in owners.items():
             where = "" if len(titles) == len(self) else f"{listing(titles)}: "
             found.append(Finding(finding.code, where + finding.message))
-        return tuple(found)
+        return found
 
     @property
-    def _ignored(self) -> tuple[str, ...]:
-        return self[0]._report.ignored if self else ()
+    def findings(self) -> tuple[Finding, ...]:
+        """Notes on the subgroups, the failures, and each fit's warnings with its title."""
+        return tuple(self._gathered(lambda result: result.findings))
+
+    @property
+    def _ignored(self) -> list[str]:
+        """The codes that every fit ignores."""
+        each = [result._report.ignored for result in self.values()] or [()]
+        return [code for code in each[0] if all(code in codes for codes in each)]
 
     @property
     def _heeded(self) -> list[Finding]:
-        return [finding for finding in self.findings if finding.code not in self._ignored]
+        found = self._gathered(lambda result: result._heeded)
+        return [finding for finding in found if finding.code not in self._ignored]
 
     @property
     def warnings(self) -> tuple[str, ...]:

@@ -1,7 +1,7 @@
 """Average marginal effects of least squares, 2SLS and the probits."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -23,16 +23,8 @@ from bunchreg.estimators.shared.marginal import (
 )
 from bunchreg.inference.estimates import Estimates
 from bunchreg.numerics.families import NORMAL
-
-
-@dataclass(frozen=True)
-class Slopes:
-    """Marginal effects, and what their summary says of them."""
-
-    estimates: Estimates
-    variables: list[str]
-    settings: list[tuple[str, str]]
-    warnings: list[Finding]
+from bunchreg.report.result import Curve
+from bunchreg.report.summary import Facts, Report
 
 
 def _variables(design: Design, variable: str | None) -> tuple[Design, list[str], list[str]]:
@@ -93,7 +85,8 @@ def average_slopes(
     at: Floats | None,
     given: Mapping[str, Level] | None,
     variable: str | None,
-) -> Slopes:
+    derived: Callable[[str, Facts, list[Finding]], Report],
+) -> Curve:
     """The effects in a fit with `every` coefficient. A probit's errors are by the delta method."""
     design, variables, left_out = _variables(base, variable)
     if at is not None and len(variables) > 1:
@@ -122,6 +115,6 @@ def average_slopes(
     if binary and not is_linear:
         text = f"{listing(binary)}: a slope, not the change from 0 to 1. For that, use predict(at=)"
         settings.append(("Dummies", text))
-    return Slopes(
-        replace(linear, values=np.array(values), draws=draws), variables, settings, warnings
-    )
+    report = derived(f"Average marginal effect of {listing(variables)}", settings, warnings)
+    estimates = replace(linear, values=np.array(values), draws=draws)
+    return Curve(estimates, report, () if at is None else tuple(at), listing(variables))

@@ -1,7 +1,7 @@
 """Least squares, two-stage least squares and probits, as columns for comparison."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Unpack
 
@@ -28,15 +28,7 @@ from bunchreg.numerics.censored import fit_probit, probit_scores
 from bunchreg.numerics.index import Index
 from bunchreg.numerics.linear import cross, estimable, gram, least_squares, solve_normal
 from bunchreg.numerics.newton import require_curvature
-from bunchreg.report.summary import Report
-
-
-@dataclass(frozen=True)
-class _Strength:
-    """What a summary says of the instruments."""
-
-    settings: list[tuple[str, str]] = field(default_factory=list)
-    warnings: list[Finding] = field(default_factory=list)
+from bunchreg.report.summary import Facts, Report
 
 
 @dataclass(frozen=True)
@@ -51,7 +43,8 @@ class _Fit:
     statistic: Statistic
     covariance: Callable[[], Floats]
     is_linear: bool = True
-    report: _Strength = field(default_factory=_Strength)
+    settings: Facts = ()
+    warnings: Sequence[Finding] = ()
 
 
 def _ols(design: Design) -> _Fit:
@@ -73,13 +66,13 @@ def _orthonormal(design: Design) -> tuple[Floats, Floats]:
     return basis.apply(design.working()), basis.back
 
 
-def _instruments(design: Design) -> tuple[Floats, _Strength]:
+def _instruments(design: Design) -> tuple[Floats, tuple[str, str], list[Finding]]:
     """The controls and instruments, orthonormal, and what a report says of their strength."""
     names = design.names(design.treated)
     require_instruments(design, names)
     strength, warnings = weak_instruments(design, names)
     index = design.orthonormal(design.exogenous + design.with_role("instrument"))
-    return index.matrix, _Strength([strength], warnings)
+    return index.matrix, strength, warnings
 
 
 def _iv_draw(index: Index, instruments: Floats, y: Floats, back: Floats, weights: Floats) -> Floats:
@@ -94,7 +87,7 @@ def _iv_draw(index: Index, instruments: Floats, y: Floats, back: Floats, weights
 
 def _two_stage(design: Design) -> _Fit:
     (matrix, back), y = _orthonormal(design), design.working_y
-    (instruments, report), split = _instruments(design), len(design.exogenous)
+    (instruments, strength, warnings), split = _instruments(design), len(design.exogenous)
     share = design.weights / design.weights.sum()
     projection = cross(instruments, matrix, share)
     if np.linalg.svd(projection[split:, split:], compute_uv=False).min() < 1e-7:
@@ -122,7 +115,8 @@ def _two_stage(design: Design) -> _Fit:
             lambda at: instruments[at] @ projection * residuals[at, None],
             sample_of(design),
         ),
-        report=report,
+        settings=[strength],
+        warnings=warnings,
     )
 
 
@@ -168,7 +162,11 @@ def _bivariate_probit(design: Design) -> _Fit:
     name, *others = design.formula.marked
     if others:
         raise DataError("The bivariate probit takes one endogenous regressor. Use method='2sls'.")
-    (instruments, report), weights, width = _instruments(design), design.weights, len(back)
+    (instruments, strength, warnings), weights, width = (
+        _instruments(design),
+        design.weights,
+        len(back),
+    )
     outcomes = _binary(design.formula.outcome.name, design.y), _binary(name, design.variables[name])
     model = BivariateProbit((matrix, instruments), outcomes)
     starts = [
@@ -178,7 +176,7 @@ def _bivariate_probit(design: Design) -> _Fit:
     theta = model.fit(weights, np.concatenate([*starts, [0.0]]))
     information, scores = model.information(theta, weights), model.rows(theta)[1]
     require_curvature(information / weights.sum(), "The bivariate probit")
-    report.settings.append(("Correlation", f"{np.tanh(theta[-1]):.3f} between the two errors"))
+    correlation = "Correlation", f"{np.tanh(theta[-1]):.3f} between the two errors"
     return _Fit(
         "Bivariate probit",
         "Bivariate probit",
@@ -188,7 +186,8 @@ def _bivariate_probit(design: Design) -> _Fit:
         partial(_bivariate_draw, model, back, theta),
         lambda: sandwich(information, lambda at: scores[at], sample_of(design), 1)[:width, :width],
         is_linear=False,
-        report=report,
+        settings=[strength, correlation],
+        warnings=warnings,
     )
 
 
@@ -233,8 +232,8 @@ def _entry(
             found.method,
             found.assumption,
             stats=stats,
-            settings=found.report.settings,
-            findings=found.report.warnings,
+            settings=found.settings,
+            findings=found.warnings,
         )
         shown = estimates.take(display_order(design, basis.kept))
         return RegressionResult(shown, report, design, found.fitted, estimates, found.is_linear)

@@ -12,7 +12,6 @@ from bunchreg.core.arrays import Floats
 from bunchreg.core.calls import entry_point
 from bunchreg.core.emit import warn
 from bunchreg.core.keywords import Data, Level, Numbers
-from bunchreg.core.phrases import listing
 from bunchreg.design.counterfactual import matrix_at
 from bunchreg.design.design import Design
 from bunchreg.design.new_rows import checked_changes, join, unjoined
@@ -85,8 +84,5 @@ class RegressionResult(Result):
         ['cigs = 0', 'cigs = 20']
         """
         values = None if at is None else options.reals("at", at)
-        found = average_slopes(self._design, self._every, self._is_linear, values, given, variable)
-        names = listing(found.variables)
-        title = f"Average marginal effect of {names}"
-        report = self._derived(title, found.settings, found.warnings)
-        return Curve(found.estimates, report, () if values is None else tuple(values), names)
+        fit = self._design, self._every, self._is_linear
+        return average_slopes(*fit, values, given, variable, self._derived)

@@ -96,7 +96,7 @@ def _plan_for(model: Model, plan: Plan, reps: int | None) -> Plan:
 
 def _row(term: str, setup: Setup, plan: Plan, reps: int | None, known: Estimates | None) -> _Row:
     design, step, model = setup.design, setup.step, fit_outcome(setup)
-    remarks = [("Warning for", warning.message) for warning in step.warnings if known is None]
+    remarks = []
     try:
         is_known = known is not None and model.is_linear
         effect = _effect(model, plan if is_known else _plan_for(model, plan, reps), known)
@@ -206,6 +206,11 @@ def compare_first_steps(
             remarks.append(("No row for", str(error), term))
     remarks += [(*remark, row.term) for row in rows for remark in row.remarks]
     own = next(row for row in rows if row.setup is setup)
+    heard = [*report.ignored, *(warning.code for warning in known.warnings)]
+    for row in rows:
+        for warning in () if row is own else (*row.setup.step.warnings, *row.effect.warnings):
+            if warning.code not in heard:
+                remarks.append(("Warning for", warning.message, row.term))
     finding, passed = _finding(setup, rows, verdict)
     notes = [
         Finding.note("range-of-estimates", finding),
@@ -224,7 +229,7 @@ def compare_first_steps(
         assumption="The confounder enters linearly. Each row assumes another distribution of "
         f"latent {point.variable} beyond the point.",
         settings=[fact for fact in report.settings if fact[0] != "First step"],
-        findings=(*notes, *setup.design.warnings),
+        findings=(*notes, *setup.design.warnings, *known.warnings),
     )
     return FirstStepComparison(
         _side_by_side(rows, plan),

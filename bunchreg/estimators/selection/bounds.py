@@ -10,17 +10,11 @@ from bunchreg.core.arrays import Floats, Ints
 from bunchreg.core.keywords import Levels, Numbers
 from bunchreg.design.ready_made import moved_with, with_functions_of
 from bunchreg.errors import EstimationError, OptionError
+from bunchreg.estimators.selection import requests
 from bunchreg.estimators.selection.fitted import Fitted, Functional
 from bunchreg.estimators.selection.functionals import Envelope
 from bunchreg.estimators.selection.outcome import FirstStage
-from bunchreg.estimators.selection.requests import (
-    Answer,
-    asked_second_stage,
-    asked_values,
-    fixed_settings,
-    labelled_axes,
-    one_value,
-)
+from bunchreg.estimators.selection.requests import Answer
 from bunchreg.estimators.selection.scenario import Scenario
 from bunchreg.estimators.selection.second_stages import Distribution
 
@@ -45,20 +39,20 @@ def bounds(
             "Some controls never vary among the selected rows, so the whole population has "
             "no bounds. Merge their levels."
         )
-    second = asked_second_stage(
+    second = requests.asked_second_stage(
         fitted, 0.5 if quantile is None and y is None else quantile, y, False
     )
     assert isinstance(second, Distribution)
     starts, xs = (
-        ([], asked_values(fitted, name, "x0", x0))
+        ([], requests.asked_values(fitted, name, "x0", x0))
         if x1 is None
-        else (one_value(fitted, name, x0), asked_values(fitted, name, "x1", x1))
+        else (requests.one_value(fitted, name, x0), requests.asked_values(fitted, name, "x1", x1))
     )
     rows = np.arange(design.n) if is_whole else stages.used
     design = with_functions_of(design, [name])
     scenarios = [Scenario(stages, design, rows, {name: value}) for value in [*starts, *xs]]
     envelope = Envelope(second, scenarios, is_whole, by_propensity, bool(starts))
-    axes = labelled_axes(fitted, name, xs, starts[0] if starts else None, None, second)
+    axes = requests.labelled_axes(fitted, name, xs, starts[0] if starts else None, None, second)
     labels = [", ".join(label for _, label in point) for point in itertools.product(*axes.values())]
     values = fitted.value(second, envelope.ends)
     finite = np.flatnonzero(np.isfinite(values))
@@ -79,7 +73,7 @@ def bounds(
     settings = [
         ("Population", f"all {design.n:,} rows" if is_whole else fitted.population),
         ("Support of", basis),
-        *fixed_settings(fitted, None, second),
+        *requests.fixed_settings(fitted, None, second),
         *moved_with(design),
     ]
     if is_whole and by_propensity:

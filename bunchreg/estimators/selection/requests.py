@@ -1,7 +1,7 @@
 """From the arguments of a selection result's methods to estimates with labels."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from bunchreg.numerics.weighted import spread
 _MOST_DISCRETE = 30
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Request:
     """The arguments of a result's methods, which `SelectionResult` describes."""
 
@@ -29,6 +29,7 @@ class Request:
     variable: str | None
     controls: Mapping[str, Level] | None
     bandwidth: float | None
+    _: KW_ONLY
     base: Level | None = None
     quantile: Numbers | None = None
     y: Numbers | None = None

@@ -124,14 +124,7 @@ class SelectionResult(Result):
         bandwidth: float | None = None,
     ) -> Curve:
         """The average structural function: the mean outcome were the variable set to `x` (3.3)."""
-        request = Request(
-            x=x,
-            v=v,
-            given=given,
-            variable=variable,
-            controls=controls,
-            bandwidth=bandwidth,
-        )
+        request = Request(x, v, given, variable, controls, bandwidth)
         return self._curve("Average structural function", request)
 
     @entry_point
@@ -150,15 +143,7 @@ class SelectionResult(Result):
         stages = self._stages
         if y is None:
             y = quantiles(stages.y, stages.design.weights[stages.reporting], np.arange(1, 10) / 10)
-        request = Request(
-            x=x,
-            v=v,
-            y=y,
-            given=given,
-            variable=variable,
-            controls=controls,
-            bandwidth=bandwidth,
-        )
+        request = Request(x, v, given, variable, controls, bandwidth, y=y)
         return self._curve("Distribution structural function", request)
 
     @entry_point
@@ -177,14 +162,7 @@ class SelectionResult(Result):
         """The quantile structural function."""
         options.reals("quantile", quantile, 0, 1)
         request = Request(
-            x=x,
-            v=v,
-            quantile=quantile,
-            given=given,
-            variable=variable,
-            controls=controls,
-            method=method,
-            bandwidth=bandwidth,
+            x, v, given, variable, controls, bandwidth, quantile=quantile, method=method
         )
         return self._curve("Quantile structural function", request)
 
@@ -213,15 +191,7 @@ class SelectionResult(Result):
         """
         title = "Average effect" if quantile is None else "Quantile effect"
         request = Request(
-            x=x1,
-            v=v,
-            base=x0,
-            quantile=quantile,
-            given=given,
-            variable=variable,
-            controls=controls,
-            method=method,
-            bandwidth=bandwidth,
+            x1, v, given, variable, controls, bandwidth, base=x0, quantile=quantile, method=method
         )
         return self._curve(title, request)
 
@@ -248,24 +218,19 @@ class SelectionResult(Result):
         x : value or list, optional
             Where to take the slope; by default at each row's own value.
         """
-        title = (
-            "Distribution derivative"
-            if y is not None
-            else "Average derivative"
-            if quantile is None
-            else "Quantile derivative"
-        )
+        title = "Average derivative" if quantile is None else "Quantile derivative"
+        title = title if y is None else "Distribution derivative"
         request = Request(
-            x=x,
-            v=v,
+            x,
+            v,
+            given,
+            variable,
+            controls,
+            bandwidth,
             derivative=True,
             quantile=quantile,
             y=y,
-            given=given,
-            variable=variable,
-            controls=controls,
             method=method,
-            bandwidth=bandwidth,
         )
         return self._curve(title, request)
 

@@ -14,22 +14,16 @@ from bunchreg.core.keywords import Level
 from bunchreg.core.phrases import listing
 from bunchreg.design.ready_made import moved_with, with_functions_of
 from bunchreg.errors import OptionError
+from bunchreg.estimators.selection import requests
 from bunchreg.estimators.selection.fitted import Fitted
 from bunchreg.estimators.selection.functionals import Structural
-from bunchreg.estimators.selection.requests import (
-    Answer,
-    Request,
-    as_text,
-    asked_second_stage,
-    asked_values,
-    averaged_rows,
-    fixed_settings,
-    labelled_axes,
-    one_value,
-)
+from bunchreg.estimators.selection.requests import Answer, Request, as_text
 from bunchreg.estimators.selection.scenario import Scenario
 from bunchreg.estimators.selection.second_stages import SecondStage
 from bunchreg.numerics.weighted import spread
+
+_OFF_SUPPORT = 0.01  # the share of rows beyond the support of V that earns a warning
+_MOST_POINTS, _MOST_ROWS = 5_000, 200_000_000
 
 
 def structural(fitted: Fitted, request: Request) -> Answer:
@@ -51,10 +45,12 @@ def structural(fitted: Fitted, request: Request) -> Answer:
     if controls is not None and not isinstance(controls, Mapping):
         raise OptionError("controls must be a dict of the values to hold, such as {'age': 40}.")
     held = {fitted.variable(key): value for key, value in (controls or {}).items()}
-    second = asked_second_stage(fitted, quantile, y, v is not None and method != "distribution")
+    second = requests.asked_second_stage(
+        fitted, quantile, y, v is not None and method != "distribution"
+    )
     ranks = None if v is None else pd.unique(options.reals("v", v, -1e-12, 1 + 1e-12))
-    xs = [None] if x is None and derivative else asked_values(fitted, name, "x", x)
-    starts = one_value(fitted, name, base)
+    xs = [None] if x is None and derivative else requests.asked_values(fitted, name, "x", x)
+    starts = requests.one_value(fitted, name, base)
     design = with_functions_of(design, [name, *held])
     _check_request(len(stages.used), len(xs), ranks, second)
     scenarios = [
@@ -67,10 +63,10 @@ def structural(fitted: Fitted, request: Request) -> Answer:
         )
         for value in [*starts, *xs]
     ]
-    chosen, who = averaged_rows(fitted, name, given, request.bandwidth)
+    chosen, who = requests.averaged_rows(fitted, name, given, request.bandwidth)
     step = 0.25 * spread(design.variables[name], design.weights) if derivative else None
     functional = Structural(second, scenarios, ranks, chosen, step, bool(starts))
-    axes = labelled_axes(fitted, name, xs, starts[0] if starts else None, ranks, second)
+    axes = requests.labelled_axes(fitted, name, xs, starts[0] if starts else None, ranks, second)
     points = list(itertools.product(*axes.values()))
     names = [", ".join(label for _, label in point) for point in points]
     estimates = fitted.infer(names, fitted.value(second, functional), second, functional)
@@ -82,7 +78,7 @@ def structural(fitted: Fitted, request: Request) -> Answer:
             who + "".join(f"; {k} = {as_text(value)}" for k, value in held.items()),
         ),
     ]
-    settings += [*fixed_settings(fitted, ranks, second), *moved_with(design)]
+    settings += [*requests.fixed_settings(fitted, ranks, second), *moved_with(design)]
     warnings = _support_warnings(fitted, name, [*starts, *xs], scenarios, ranks, chosen)
     warnings += [*second.thin_tail(), *design.warnings[len(stages.design.warnings) :]]
     along = max(reversed(range(len(axes))), key=lambda place: len(list(axes.values())[place]))
@@ -139,10 +135,6 @@ def _support_warnings(
         )
         warnings.append(Finding("outside-support", message))
     return warnings
-
-
-_OFF_SUPPORT = 0.01  # the share of rows beyond the support of V that earns a warning
-_MOST_POINTS, _MOST_ROWS = 5_000, 200_000_000
 
 
 def _check_request(rows: int, values: int, ranks: Floats | None, second: SecondStage) -> None:
