@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-LENIENT = pytest.mark.filterwarnings("ignore::bunchreg.BunchregWarning")
+# A test with this mark cannot see a false alarm, so each use says why it needs it.
+ANY_WARNING = pytest.mark.filterwarnings("ignore::bunchreg.BunchregWarning")
 
 ERRORS = {
     "normal": lambda rng, n: rng.normal(size=n),

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from designs import LENIENT, near
+from designs import near
 from scipy import integrate, stats
 
 import bunchreg as br
@@ -252,7 +252,7 @@ def test_diagnostics():
     assert all(np.ravel(axes)[0].has_data() for axes in diagnosis.plot())
 
 
-@LENIENT
+@pytest.mark.expects("heaped-treatment", "hidden-shape")
 def test_natality(natality):
     fit = br.ame("weight ~ cigsper | bunch(cigsper)", natality, reps=100)
     assert np.isfinite(fit.tidy().iloc[0, 1:].astype(float)).all()

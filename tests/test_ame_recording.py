@@ -3,7 +3,7 @@
 import grids
 import numpy as np
 import pytest
-from designs import LENIENT, warns, words
+from designs import warns, words
 
 import bunchreg as br
 
@@ -56,7 +56,7 @@ def test_doses_are_snapped_to_their_grid(habit, side):
     assert fit.augment()["bunched"].equals(exact.augment()["bunched"])
 
 
-@LENIENT
+@pytest.mark.expects("gap-at-point")
 @pytest.mark.parametrize("habit", ["a minimum dose", "a minimum of two steps"])
 def test_a_minimum_dose_is_allowed_for(habit):
     fits = [ame(simulate(habit, seed, 60_000)) for seed in range(5)]
@@ -64,7 +64,7 @@ def test_a_minimum_dose_is_allowed_for(habit):
     assert all(warns(fit, "as if there were a minimum") for fit in fits)
 
 
-@LENIENT
+@pytest.mark.expects("heaped-treatment", "odd-first-dose")
 @pytest.mark.parametrize(
     ("habit", "phrase"),
     [
@@ -77,7 +77,7 @@ def test_what_cannot_be_corrected_is_named(habit, phrase):
     assert warns(ame(simulate(habit)), phrase)
 
 
-@LENIENT
+@pytest.mark.expects("uneven-noise")
 def test_noise_that_shrinks_beyond_the_point():
     data = simulate(fan=0.3, n=60_000)
     data["y"] += np.exp(0.15 * (data["y"] - data["x"])) * np.random.default_rng(1).normal(

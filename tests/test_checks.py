@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from designs import LENIENT, bunched, repeat
+from designs import bunched, repeat
 from scipy import stats
 
 import bunchreg as br
@@ -76,7 +76,6 @@ def drifting(seed, slope, n=3000):
     return data.assign(z=data.z.round(1))
 
 
-@LENIENT
 def test_by_cells_tests_differences(births):
     assert br.correct(FORMULA, drifting(0, 0)).by_cells([1, 2, 4]).passed
     assert br.correct(FORMULA, drifting(0, 2, 20_000)).by_cells([1, 2, 4]).passed is False
@@ -84,7 +83,7 @@ def test_by_cells_tests_differences(births):
     assert imprecise.passed is None and "-12.7, against this fit's -6.47" in imprecise.finding
 
 
-@LENIENT
+@pytest.mark.expects("noisy-first-step")
 def test_by_cells_agrees_with_a_joint_bootstrap():
     from bunchreg.inference.parallel import task_random
 
@@ -131,7 +130,6 @@ def test_how_often_each_verdict_is_wrong(method, sound, broken):
     assert alarms <= 0.08 and misses <= 0.2
 
 
-@LENIENT
 @pytest.mark.parametrize("expectation", ["tobit", "tail_symmetry"])
 def test_diagnose_runs_and_draws_everything(expectation):
     diagnosis = br.correct(

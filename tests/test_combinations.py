@@ -17,7 +17,6 @@ import bunchreg as br
 from bunchreg.inference import parallel
 
 # These tests cross options on one small sample, where few clusters and few draws must warn.
-ANY_WARNING = pytest.mark.filterwarnings("ignore::bunchreg.BunchregWarning")
 DATA = clean().assign(
     high=lambda d: 1.0 * (d.y > 1150), few=lambda d: d.id % 6, half=lambda d: d.id % 2
 )
@@ -70,7 +69,17 @@ def survives_saving(result, folder):
     assert "tabular" in table and table == (folder / "second.tex").read_text("utf-8")
 
 
-@ANY_WARNING
+@pytest.mark.expects(
+    "curvature-could-explain",
+    "few-clusters",
+    "heaped-selection",
+    "narrow-at-point",
+    "negative-variance",
+    "no-clear-jump",
+    "outside-support",
+    "rounded-treatment",
+    "ties-matter",
+)
 @pytest.mark.parametrize(("kind", "setting"), list(itertools.product(FITS, SETTINGS)))
 def test_every_kind_of_result_in_every_setting(kind, setting, tmp_path):
     terms, options = SETTINGS[setting]
@@ -96,7 +105,7 @@ def test_every_kind_of_result_in_every_setting(kind, setting, tmp_path):
                 ).all()
 
 
-@ANY_WARNING
+@pytest.mark.expects("few-clusters")
 @pytest.mark.parametrize(
     "options", [{}, {"vcov": "jackknife"}, {"bootstrap": "score", "reps": 9000}]
 )
@@ -109,7 +118,6 @@ def test_a_band_with_few_clusters_is_that_of_the_multivariate_t(options):
     assert np.mean(np.abs(draws).max(axis=1) < multiple) == pytest.approx(0.95, abs=0.006)
 
 
-@ANY_WARNING
 def test_the_interval_of_bounds_uses_t_with_few_clusters():
     found = br.bounds(BUNCH, DATA, cells=1, cluster="few", vcov="jackknife")
     (low, high), errors = found.conf_int().iloc[0], found.std_errors
@@ -267,7 +275,7 @@ def test_describe_uses_the_rows_of_the_fit(term):
     assert found.tidy().mean_bunched[0] == pytest.approx(used.y[used.x == 0].mean())
 
 
-@ANY_WARNING
+@pytest.mark.expects("few-clusters")
 def test_score_draws_say_what_they_are():
     fit = br.fit(BUNCH, DATA, cluster="few", bootstrap="score")
     assert "1,000 normal draws" in words(fit) and "Nothing is resampled" in words(fit)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from designs import LENIENT, bunched, near
+from designs import bunched, near
 from scipy import stats
 
 import bunchreg as br
@@ -166,7 +166,6 @@ def test_a_second_point_at_the_far_end_censors_the_first_step_too():
         br.correct(formula, capped, expectation="tail_symmetry")
 
 
-@LENIENT
 @pytest.mark.parametrize(
     ("formula", "options", "words"),
     [

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from conftest import outside
-from designs import LENIENT, covers, near, repeat, warns, words
+from designs import covers, near, repeat, warns, words
 from entry_points import ENTRIES, clean, same
 from reference import fixest_values
 
@@ -32,7 +32,7 @@ def panel(seed=0, levels=30, each=40, step=0.0, mean=0.4):
     )
 
 
-@LENIENT
+@pytest.mark.expects("few-clusters")
 @pytest.mark.parametrize("case", FIXEST.index)
 def test_equal_to_pyfixest(case):
     formula, _, cluster, weights = fixest_values.CASES[case]
@@ -43,7 +43,7 @@ def test_equal_to_pyfixest(case):
     assert ("Intercept" in fit.params) == ("fe(" not in formula)
 
 
-@LENIENT
+@pytest.mark.expects("curvature-could-explain", "few-clusters")
 @pytest.mark.parametrize(
     ("unit", "cluster", "rows", "expected"),
     [
@@ -102,7 +102,6 @@ CALLS = {
 }
 
 
-@LENIENT
 @pytest.mark.parametrize("call", CALLS)
 @pytest.mark.parametrize(
     "errors", [{}, {"weights": "w", "bootstrap": "exponential", "reps": 3}], ids=str
@@ -128,7 +127,7 @@ def test_absorbed_equals_dummies(call, errors):
     )
 
 
-@LENIENT
+@pytest.mark.expects("small-fixed-effects")
 def test_what_follows_from_a_correction_with_effects():
     data = panel()
     absorbed = br.fit("y ~ x + I(x^2) | bunch(x) + a + z + fe(g:t)", data)
@@ -144,7 +143,6 @@ def test_what_follows_from_a_correction_with_effects():
     assert "distribution_test" in absorbed.diagnose(reps=5) and absorbed.plot().has_data()
 
 
-@LENIENT
 def test_singletons_and_wholly_bunched_levels_are_counted():
     data = panel()
     extra = data.head(7).assign(g=[100, 101, 102, 102, 102, 103, 103], x=[1.0, 2, 0, 0, 0, 0, 0])
@@ -155,14 +153,14 @@ def test_singletons_and_wholly_bunched_levels_are_counted():
     assert br.fit(formula, pd.concat([data, extra]), "ols").nobs == len(data) + 5
 
 
-@LENIENT
+@pytest.mark.expects("small-fixed-effects")
 def test_few_rows_a_level_warn_and_name_the_dummy_test():
     fit = br.fit("y ~ x | bunch(x) + a + z + fe(g)", panel(levels=2000, each=2))
     assert warns(fit, "variant='dummy'")
     assert not br.fit("y ~ x | bunch(x) + a + z + fe(g)", panel(levels=100, each=12)).warnings
 
 
-@LENIENT
+@pytest.mark.expects("heaped-selection", "rounded-treatment")
 @pytest.mark.parametrize("entry", ["tails", "bounds", "ame", "selection", "sign", "tau"])
 def test_other_estimators_use_few_dummies_and_refuse_many(entry):
     fit, data = ENTRIES[entry], clean()
@@ -209,7 +207,6 @@ def test_memory_is_linear_in_rows():
     assert peak < 60_000 * 8 * 120 and near(fit, "x", 1)
 
 
-@LENIENT
 @pytest.mark.parametrize("entry", ["ols", "2sls", "tobit", "absorbed", "dummy", "sign"])
 def test_two_way_is_the_sum_of_its_parts(entry):
     data = clean().assign(p=lambda d: d.index % 43, q=lambda d: d.index // 28)
@@ -224,7 +221,7 @@ def test_two_way_is_the_sum_of_its_parts(entry):
     assert variance(["q", "p"]) == pytest.approx(variance(["p", "q"]))
 
 
-@LENIENT
+@pytest.mark.expects("few-clusters")
 def test_two_way_repair_and_refusals():
     data = clean().assign(p=lambda d: d.index % 4, q=lambda d: d.index % 5)
     fit = br.fit("y ~ x + age + female + z + w + region", data, cluster=["p", "q"])
@@ -237,7 +234,7 @@ def test_two_way_repair_and_refusals():
         ENTRIES["ols"](data, cluster=["p", "q", "id"])
 
 
-@LENIENT
+@pytest.mark.expects("heaped-selection", "rounded-treatment")
 @pytest.mark.parametrize("entry", ENTRIES)
 def test_the_jackknife_refits_every_step(entry):
     data = clean().assign(c=lambda d: d.index % 5, half=lambda d: d.age > 40)
@@ -256,7 +253,7 @@ def test_the_jackknife_refits_every_step(entry):
         ENTRIES[entry](data, vcov="jackknife")
 
 
-@LENIENT
+@pytest.mark.expects("few-clusters")
 def test_few_clusters_suggest_the_jackknife():
     for count in (12, 30):
         assert "vcov='jackknife'" in words(

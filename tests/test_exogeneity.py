@@ -3,7 +3,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from designs import LENIENT, bunched, near, repeat, warns, words
+from designs import ANY_WARNING, bunched, near, repeat, warns, words
 from scipy import stats
 
 import bunchreg as br
@@ -141,7 +141,6 @@ def test_smoking_is_endogenous_in_the_natality_data(natality):
     assert test.params["discontinuity"] > 0 and test.pvalues["discontinuity"] < 0.01
 
 
-@LENIENT
 @pytest.mark.parametrize("point", [0, 52])
 def test_weeks_worked_at_both_ends(fertility, point):
     test = br.exogeneity_test(
@@ -163,6 +162,7 @@ def towns(seed, uneven=False, whole=False, within=0.0, bunched_above=-0.5):
     return {"y": x + z + shock[town] + noise, "x": x, "z": z, "g": trait[town], "town": town}
 
 
+@ANY_WARNING  # among hundreds of samples, some earn a warning
 @pytest.mark.parametrize(
     ("samples", "design", "options"),
     [
@@ -181,7 +181,6 @@ def towns(seed, uneven=False, whole=False, within=0.0, bunched_above=-0.5):
     ],
     ids=str,
 )
-@LENIENT
 def test_size_when_clusters_share_a_dose(samples, design, options):
     tests = (
         br.exogeneity_test(FORMULA, towns(seed, **design), cluster="town", **options)
@@ -215,7 +214,7 @@ def whole_doses(seed, effect, delta=0.0, n=10_000, step=1.0):
     return {"x": step * x, "y": effect(x) + delta * latent + noise}
 
 
-@LENIENT
+@pytest.mark.expects("curvature-could-explain")
 @pytest.mark.parametrize("effect", [np.sqrt, lambda x: -2 * np.exp(-x), lambda x: -0.2 * x**2])
 @pytest.mark.parametrize("step", [0.25, -1])
 def test_a_rejection_on_rounded_doses_says_what_curvature_would_explain_it(effect, step):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from designs import LENIENT, bunched
+from designs import bunched
 from scipy import integrate, optimize, stats
 
 import bunchreg as br
@@ -46,7 +46,7 @@ def test_where_the_printed_formulas_are_wrong():
     assert families.EXPONENTIAL.psi(-1.5, 3.0) == pytest.approx(-0.81224, abs=1e-5)
 
 
-@LENIENT
+@pytest.mark.expects("no-cell-effects")
 @pytest.mark.parametrize("name", LAWS)
 def test_each_cell_is_at_its_maximum_likelihood(name):
     data = bunched(600, error="normal" if name == "tobit" else name)
@@ -100,7 +100,7 @@ def test_two_index_models_reach_the_constrained_maximum(name):
     np.testing.assert_allclose(ours, direct.x, atol=2e-3)
 
 
-@LENIENT
+@pytest.mark.expects("rounded-treatment")
 @pytest.mark.parametrize("rounded", [False, True])
 def test_symmetries_equal_their_definitions(rounded):
     data = bunched(999, mean=0.8).assign(x=lambda d: (3 * d.x).round() if rounded else d.x)
@@ -117,14 +117,14 @@ def test_symmetries_equal_their_definitions(rounded):
         assert fit.glance()["mean_expectation"][0] == pytest.approx(psi, rel=1e-10)
 
 
-@LENIENT
+@pytest.mark.expects("rounded-treatment")
 def test_ties_that_matter_get_a_warning():
     data = bunched(3000, mean=0.8).assign(x=lambda d: (2 * d.x).round())
     with pytest.warns(br.BunchregWarning, match="Ties in x matter"):
         br.correct("y ~ x | bunch(x)", data, expectation="tail_symmetry", vcov="none")
 
 
-@LENIENT
+@pytest.mark.expects("no-cell-effects", "symmetry-unidentified")
 def test_symmetry_falls_back_on_the_cells_tobit():
     data = bunched(2000, mean=-0.8)
     with pytest.warns(br.BunchregWarning, match="not identified in cells 0, 1"):

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from designs import LENIENT, bunched, covers, near, repeat, warns, words
+from designs import bunched, covers, near, repeat, warns, words
 from entry_points import clean, same
 from scipy import optimize, stats
 from test_effects import panel
@@ -22,7 +22,6 @@ def from_r(key):
     return R[R.index.str.startswith(f"{key}.")].to_numpy().reshape(2, -1)
 
 
-@LENIENT
 @pytest.mark.parametrize(("name", "dist"), [("tobit", "gaussian"), ("logistic", "logistic")])
 def test_equal_to_survreg(name, dist):
     first = br.fit(FORMULA, BIRTHS, expectation=name).first_step
@@ -50,7 +49,6 @@ def test_the_first_step_is_in_the_treatments_units_and_direction(scale):
 
 @pytest.mark.parametrize("options", [{"cluster": "g"}, {"bootstrap": "exponential", "reps": 4}])
 @pytest.mark.parametrize("controls", ["a + z + ", ""])
-@LENIENT
 def test_an_absorbed_first_step_equals_dummies(options, controls):
     absorbed, dummies = (
         br.fit(f"y ~ x | bunch(x) + {controls}{effect}(g)", panel(), **options).first_step.tidy()
@@ -60,7 +58,7 @@ def test_an_absorbed_first_step_equals_dummies(options, controls):
     np.testing.assert_allclose(absorbed.iloc[:, 1:3], expected.iloc[:, 1:3], rtol=1e-6)
 
 
-@LENIENT
+@pytest.mark.expects("ties-matter")
 def test_other_first_steps_report_their_own_estimates():
     data, formula = clean(), "y ~ x | bunch(x, step=0) + age"
     by_cell = br.fit(formula, data, cells="female", reps=20).first_step
@@ -99,7 +97,7 @@ def test_scale_equals_a_direct_maximum_and_removes_the_bias():
     same(constant, plain, rtol=1e-6)
 
 
-@LENIENT
+@pytest.mark.expects("few-clusters")
 @pytest.mark.parametrize(("step", "top"), [(0, ""), (0.5, ""), (0, " + bunch(x, at=2)")])
 def test_errors_with_scale_equal_the_numerical_influence(step, top):
     data = heteroskedastic(1, 400, step).assign(c=np.arange(400) % 8, w=1.0)
@@ -165,7 +163,7 @@ def test_location_and_scale_is_right_where_the_fallback_is_not(shape):
     assert heard and warns(fallback, "location_scale") and not near(fallback, "x", 1)
 
 
-@LENIENT
+@pytest.mark.expects("first-step-misfit", "noisy-first-step", "shape-not-shared")
 def test_location_and_scale_says_when_it_does_not_apply():
     assert warns(by_cell(by_shape("skewed", 0)), "is skewed away from the point")
     assert warns(by_cell(by_shape("mixed", 0)), "is not shared")

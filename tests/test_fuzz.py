@@ -1,7 +1,7 @@
 """Any text gives a fit with finite estimates, or a BunchregError."""
 
 import numpy as np
-from designs import LENIENT
+from designs import ANY_WARNING
 from entry_points import clean
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
@@ -110,7 +110,7 @@ generated = st.builds(
 )
 
 
-@LENIENT
+@ANY_WARNING  # generated inputs earn many kinds
 @settings(max_examples=1500)
 @given(st.one_of(mutated(), generated, st.lists(st.sampled_from(PIECES), max_size=12).map("".join)))
 @example("y ~ x + I(age^9^9^9)")

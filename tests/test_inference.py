@@ -3,7 +3,7 @@ import sys
 
 import numpy as np
 import pytest
-from designs import LENIENT, bunched, covers, repeat
+from designs import bunched, covers, repeat
 
 import bunchreg as br
 from bunchreg.errors import EstimationError
@@ -20,7 +20,7 @@ STEPS = [
 ]
 
 
-@LENIENT
+@pytest.mark.expects("first-step-misfit", "rounded-treatment", "second-corner")
 @pytest.mark.parametrize("options", STEPS, ids=str)
 @pytest.mark.parametrize("step", [0, 0.5])
 @pytest.mark.parametrize("formula", [FORMULA, "y ~ x | bunch(x, at=0) + bunch(x, at=2) + z + g"])
@@ -184,7 +184,6 @@ CASES = {
 
 
 @pytest.mark.slow
-@LENIENT
 @pytest.mark.parametrize("case", CASES)
 def test_coverage(case):
     draw, options = CASES[case]

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from designs import LENIENT
+from designs import ANY_WARNING
 from entry_points import ENTRIES, clean, same
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-pytestmark = [LENIENT, pytest.mark.parametrize("fit", ENTRIES.values(), ids=ENTRIES)]
+pytestmark = pytest.mark.parametrize("fit", ENTRIES.values(), ids=ENTRIES)
 few = settings(max_examples=6)
 seeds = st.integers(0, 1000)
 scales = st.sampled_from([1e-4, 0.37, 3.0, 2.5e5])
@@ -22,6 +22,7 @@ def per_dose(fit, scale):
     return np.sign(scale) if fit.method == "sign" else 1 / scale
 
 
+@ANY_WARNING  # generated inputs earn many kinds
 @few
 @given(seed=seeds)
 def test_shuffling_rows(fit, seed):
@@ -33,6 +34,7 @@ def test_shuffling_rows(fit, seed):
     same(result, expected, rtol=1e-6)
 
 
+@ANY_WARNING  # generated inputs earn many kinds
 @few
 @given(seed=seeds, scale=scales, shift=shifts, column=st.sampled_from(["y", "x", "age", "female"]))
 def test_rescaling_and_shifting(fit, seed, scale, shift, column):
@@ -43,6 +45,7 @@ def test_rescaling_and_shifting(fit, seed, scale, shift, column):
     same(fit(changed, point=point, vcov="none"), fit(data, vcov="none"), factor, **ESTIMATE)
 
 
+@ANY_WARNING  # generated inputs earn many kinds
 @few
 @given(seed=seeds, top=shifts)
 def test_flipping_the_side(fit, seed, top):
@@ -51,6 +54,7 @@ def test_flipping_the_side(fit, seed, top):
     same(flipped, fit(data, vcov="none"), per_dose(fit, -1.0), **ESTIMATE)
 
 
+@ANY_WARNING  # generated inputs earn many kinds
 @few
 @given(
     seed=seeds,
@@ -69,6 +73,7 @@ def test_renaming_columns(fit, seed, names):
     same(fit(renamed, " + ".join(quoted[2:]), quoted[0], quoted[1]), fit(data))
 
 
+@ANY_WARNING  # generated inputs earn many kinds
 @few
 @given(seed=seeds)
 def test_weights_for_repeated_rows(fit, seed):

@@ -11,12 +11,11 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
-from designs import LENIENT, words
+from designs import words
 from entry_points import ENTRIES, clean, same
 
 import bunchreg as br
 
-pytestmark = LENIENT
 DATA = clean()
 NUMERIC = ["y", "x", "age", "female", "z"]
 FIRST = slice(1)
@@ -36,6 +35,7 @@ def refused(pattern):
     return pytest.raises(br.BunchregError, match=f"(?s){pattern}")
 
 
+@pytest.mark.expects("heaped-selection", "rounded-treatment")
 @pytest.mark.parametrize("as_vectors", [False, True])
 def test_scattered_missing_values(fit, as_vectors):
     data, rows = DATA.copy(), DATA.index[DATA.x > 0]
@@ -56,6 +56,7 @@ def test_scattered_missing_values(fit, as_vectors):
         assert count in words(result)
 
 
+@pytest.mark.expects("heaped-selection", "rounded-treatment")
 @pytest.mark.parametrize(
     "index",
     [
@@ -75,12 +76,14 @@ def test_any_index(fit, index):
     assert result.augment().iloc[5].isna().all()
 
 
+@pytest.mark.expects("heaped-selection", "rounded-treatment")
 def test_a_series_is_matched_by_its_index(fit):
     same(fit(DATA, weights=DATA.w[::-1]), fit(DATA, weights="w"))
     with refused("index does not match"):
         fit(DATA, weights=DATA.w.set_axis(DATA.index + 1))
 
 
+@pytest.mark.expects("heaped-selection", "rounded-treatment")
 @pytest.mark.parametrize("term", ["center(age)", "I(age > 30)"])
 def test_one_nan_under_a_transform_loses_one_row(fit, term):
     data = DATA.assign(age=DATA.age.mask(DATA.index == 3))
@@ -178,6 +181,7 @@ FORMS = {
 EXPECTED = {}
 
 
+@pytest.mark.expects("heaped-selection", "look-alike-labels", "rounded-treatment")
 @pytest.mark.parametrize("form", FORMS)
 def test_dtypes_and_frames(fit, form):
     controls = "I(age^2) + female + region"
@@ -199,6 +203,7 @@ def test_spss_labels(tmp_path):
     )
 
 
+@pytest.mark.expects("heaped-selection", "rounded-treatment")
 def test_float32_point(at_point):
     data = DATA.assign(x=(DATA.x + 0.1).astype("float32"))
     result = at_point(data, point="at=0.1")
@@ -206,6 +211,7 @@ def test_float32_point(at_point):
     same(result, at_point(DATA), errors=False, terms=FIRST, rtol=1e-3)
 
 
+@pytest.mark.expects("heaped-selection", "rounded-treatment")
 def test_zeros_stored_as_tiny_numbers(at_point):
     tiny = np.resize([5e-79, 1e-17, 0, -1e-17], len(DATA))
     same(at_point(DATA.assign(x=DATA.x.where(DATA.x > 0, tiny))), at_point(DATA))
@@ -255,6 +261,7 @@ def test_misspelt_column(fit, actual):
         fit(DATA.rename(columns={"age": actual}))
 
 
+@pytest.mark.expects("heaped-selection", "rounded-treatment")
 @pytest.mark.parametrize(
     ("x", "control"), [("cigs per day", "Løn"), ("a.b", "C"), ("n", "V"), ("lambda", "I")]
 )
@@ -267,11 +274,13 @@ def test_awkward_names(fit, x, control):
     )
 
 
+@pytest.mark.expects("heaped-selection", "rounded-treatment")
 def test_dotted_and_backticked_names_inside_calls(fit):
     data = DATA.rename(columns={"age": "a.b", "female": "n"})
     same(fit(data, "log(a.b) + np.sign(`n`)"), fit(DATA, "log(age) + female"))
 
 
+@pytest.mark.expects("heaped-selection", "rounded-treatment")
 def test_collinear_columns(fit):
     data = DATA.assign(male=1 - DATA.female, twice=2 * DATA.x, z2=2 * DATA.z)
     with pytest.warns(br.BunchregWarning, match="collinear with other terms: male"):
@@ -286,6 +295,7 @@ def test_collinear_correction():
         br.fit("y ~ x | bunch(x) + none", DATA.assign(none=DATA.x == 0), cells=1)
 
 
+@pytest.mark.expects("heaped-selection", "rounded-treatment")
 def test_badly_scaled_columns(fit):
     expected = fit(DATA, "age + I(age^2) + female")
     for change in (
@@ -298,6 +308,9 @@ def test_badly_scaled_columns(fit):
     same(tonnes, expected, scale=1 if fit.method == "sign" else 1e-6, terms=FIRST)
 
 
+@pytest.mark.expects(
+    "first-stage-only", "groups-set-aside", "heaped-selection", "rounded-treatment"
+)
 @pytest.mark.parametrize("bunched", [True, False])
 def test_a_category_on_one_side_of_the_point(at_point, bunched):
     rows = DATA.index[(DATA.x == 0) == bunched][:25]
@@ -311,6 +324,9 @@ def test_a_category_on_one_side_of_the_point(at_point, bunched):
         assert result.nobs == len(data) or "island" in words(result)
 
 
+@pytest.mark.expects(
+    "failed-draws-for-term", "heaped-selection", "rounded-treatment", "ties-matter"
+)
 @pytest.mark.parametrize("name", ["ols", "2sls", "tobit", "tails", "exogeneity", "selection"])
 @pytest.mark.parametrize("level", ["abroad", "rare"], ids=["baseline", "other"])
 def test_a_rare_level_under_the_bootstrap(name, level):
@@ -336,6 +352,7 @@ def test_too_many_failed_draws(fit):
             fit(data, bootstrap="pairs", reps=100)
 
 
+@pytest.mark.expects("heaped-selection", "odd-first-dose", "rounded-treatment")
 def test_copied_rows_clustered_on_the_original(fit):
     data = DATA.assign(row=DATA.index)
     is_local = fit.method in ("exogeneity", "bounds", "ame") and "variant" not in fit.options
@@ -347,6 +364,7 @@ def test_copied_rows_clustered_on_the_original(fit):
     )
 
 
+@pytest.mark.expects("heaped-selection", "rounded-treatment")
 def test_whole_weights_are_the_expanded_data(fit):
     same(
         fit(DATA, weights="w", vcov="none"),
@@ -355,6 +373,9 @@ def test_whole_weights_are_the_expanded_data(fit):
     )
 
 
+@pytest.mark.expects(
+    "curvature-could-explain", "heaped-selection", "rounded-treatment", "weak-for-published"
+)
 def test_the_scale_of_sampling_weights_is_irrelevant(fit):
     expected = fit(DATA, weights=DATA.w / 7)
     same(fit(DATA, weights=DATA.w * 1500), expected)
@@ -365,6 +386,7 @@ def test_the_scale_of_sampling_weights_is_irrelevant(fit):
     assert "Kish" in words(result) and "weight_type=" in words(fit(DATA, weights="w"))
 
 
+@pytest.mark.expects("heaped-selection", "narrow-at-point", "rounded-treatment")
 def test_frequencies_are_the_expanded_data_in_the_errors_too(fit):
     data = DATA.head(500).assign(w=lambda d: 1 + d.index % 14)
     options = {"reps": 60 if fit.method in ("bounds", "correction") else 20}
@@ -394,6 +416,13 @@ def test_unusable_samples(fit):
         fit(DATA.head(12), "age + I(age^2) + C(id) * z:female + region * w".replace("z:", "age:"))
 
 
+@pytest.mark.expects(
+    "curvature-could-explain",
+    "first-step-misfit",
+    "heaped-selection",
+    "rounded-treatment",
+    "ties-matter",
+)
 def test_a_coarse_treatment(at_point):
     data = DATA.assign(x=np.array([0, 10, 20, 40])[np.digitize(DATA.x, [0.5, 6, 12])])
     if at_point.method in ("bounds", "ame"):
@@ -406,6 +435,7 @@ def test_a_coarse_treatment(at_point):
         assert not is_local or result.glance()["bandwidth"][0] > 40
 
 
+@pytest.mark.expects("collinear-dropped", "controls-unused", "no-clear-jump")
 @pytest.mark.parametrize("method", ["correction", "bounds", "ame"])
 @pytest.mark.parametrize("controls", ["age + female", "region + C(female)", "one + age", "one"])
 def test_cells_on_any_kind_of_control(method, controls):
@@ -414,6 +444,7 @@ def test_cells_on_any_kind_of_control(method, controls):
     assert result.glance()["n_cells"][0] == (1 if controls == "one" else 2)
 
 
+@pytest.mark.expects("groups-set-aside", "rounded-treatment", "thin-cells")
 @pytest.mark.parametrize(
     ("method", "options"),
     [
@@ -434,6 +465,7 @@ def test_cells_with_one_kind_of_row_are_reported(method, options):
     )
 
 
+@pytest.mark.expects("heaped-selection", "rounded-treatment")
 def test_workers_global_state_and_the_frame(fit):
     data, state = DATA.copy(), np.random.get_state()[1].copy()  # noqa: NPY002
     draws = [fit(data, vcov="bootstrap", reps=12, seed=3, n_jobs=jobs).draws for jobs in (1, 4)]
@@ -443,6 +475,7 @@ def test_workers_global_state_and_the_frame(fit):
     np.testing.assert_array_equal(np.random.get_state()[1], state)  # noqa: NPY002
 
 
+@pytest.mark.expects("heaped-selection", "rounded-treatment")
 def test_a_result_does_not_follow_later_changes_to_the_data(fit):
     data = {name: DATA[name].to_numpy(copy=True) for name in DATA}
     result = fit(data, weights="w")
@@ -452,6 +485,7 @@ def test_a_result_does_not_follow_later_changes_to_the_data(fit):
     pd.testing.assert_frame_equal(result.augment(), before)
 
 
+@pytest.mark.expects("heaped-selection", "rounded-treatment")
 def test_pickles_are_small_and_open_in_a_new_process(tmp_path):
     def inside(entry):
         huge, halve = np.ones(5_000_000), lambda values: values / 2
@@ -471,6 +505,7 @@ def test_pickles_are_small_and_open_in_a_new_process(tmp_path):
     ).stdout.decode() == repr(results)
 
 
+@pytest.mark.expects("heaped-selection", "rounded-treatment")
 def test_users_text_stays_text(fit):
     data = DATA.rename(columns={"y": "<script>", "x": "a|b"}).assign(
         region=DATA.region.replace("north", "q<$5k & 10%_a")
@@ -490,6 +525,7 @@ def test_users_text_stays_text(fit):
     result.plot().figure.canvas.draw()
 
 
+@pytest.mark.expects("few-clusters", "heaped-selection", "rounded-treatment", "weak-for-published")
 def test_switching_vcov(fit):
     results = [
         fit(DATA, vcov="bootstrap", reps=40),

@@ -80,7 +80,6 @@ def test_births_have_the_published_moments():
     np.testing.assert_allclose(found, [0.1969, 12.93, 3366.17, 590.25, 3428], rtol=0.03)
 
 
-@pytest.mark.filterwarnings("ignore::bunchreg.BunchregWarning")
 @pytest.mark.parametrize("name", ["television", "births", "selection", "sign"])
 def test_each_simulator_carries_its_truth(name):
     data = br.datasets.simulate(name, 20_000, 1)

@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from designs import LENIENT
 
 import bunchreg as br
 from bunchreg.inference.plan import Plan
@@ -44,7 +43,7 @@ FRAMES = {
 }
 
 
-@LENIENT
+@pytest.mark.expects("hidden-shape")
 @pytest.mark.parametrize("paper", FRAMES)
 def test_each_call_runs(paper, monkeypatch):
     checked = Plan.checked

@@ -3,13 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from designs import LENIENT
 from entry_points import ENTRIES, clean
 from scipy import stats
 
 import bunchreg as br
 
-pytestmark = LENIENT
 DATA = clean().assign(high=lambda d: 1.0 * (d.y > 1150), agesq=lambda d: d.age**2)
 BUNCH = "y ~ x | bunch(x) + age + region"
 CALLS = {
@@ -31,6 +29,7 @@ CALLS = {
 }
 
 
+@pytest.mark.expects("rounded-treatment")
 @pytest.mark.parametrize("call", CALLS)
 def test_old_rows_as_new_data_get_their_fitted_values(call):
     formula, options = CALLS[call]
@@ -93,7 +92,7 @@ def test_what_cannot_be_predicted_says_so():
         (lambda: fit.predict(at=0), "must be a dict"),
         (lambda: ENTRIES["exogeneity"](DATA).predict(), "no outcome equation"),
         (lambda: br.fit(BUNCH, DATA, expectation=-DATA.age).predict(DATA), "Your own ψ"),
-        (lambda: br.fit("y ~ x + age.rank()", DATA).predict(DATA), "before fitting"),
+        (lambda: br.fit("y ~ x + age.rank()", DATA).predict(DATA[1:]), "before fitting"),
     ]:
         with pytest.raises(br.BunchregError, match=problem):
             call()

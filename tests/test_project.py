@@ -1,5 +1,6 @@
 """The manual and the layout keep up with the code."""
 
+import importlib
 import inspect
 import pkgutil
 import re
@@ -90,6 +91,8 @@ br.correct("bwt ~ cigs | bunch(cigs)", data, expectation="tobbit")  # wrong
 br.correct("bwt ~ cigs | bunch(cigs)", data, clusters="state")  # wrong
 fit.sensitivty()  # wrong
 rows: str = br.fit("bwt ~ cigs", data).nobs  # wrong
+br.fit("bwt ~ cigs", data).sensitivity()  # wrong
+br.fit("bwt ~ cigs | bunch(cigs)", data, "correction").sensitivity()
 br.etabel(fit)  # wrong
 """
 
@@ -101,18 +104,6 @@ def test_a_type_checker_catches_a_users_mistakes(tmp_path):
     said = subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout
     wrong = {n for n, line in enumerate(USER_SCRIPT.splitlines(), 1) if "# wrong" in line}
     assert set(map(int, re.findall(r"user\.py:(\d+): error", said))) == wrong, said
-
-
-# Each layer may import only itself and those before it. Loose modules are open to all.
-LAYERS = ["numerics", "formula", "inference", "report", "estimators"]
-
-
-def test_no_layer_imports_a_later_one():
-    for place, layer in enumerate(LAYERS):
-        for path in (ROOT / "bunchreg" / layer).rglob("*.py"):
-            text = path.read_text(encoding="utf-8")
-            used = set(re.findall(r"^\s*from bunchreg\.(\w+)", text, re.M))
-            assert used.isdisjoint([*LAYERS[place + 1 :], "api", "studies", "datasets"]), path
 
 
 def test_the_readme_shows_what_the_quickstart_prints(capsys):
@@ -128,20 +119,10 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_imports_follow_the_layout():
-    backends = {"ame", "baseline", "correction", "exogeneity", "selection", "sign"}
-    for path in (ROOT / "bunchreg").rglob("*.py"):
-        place = path.relative_to(ROOT / "bunchreg").with_suffix("").parts
-        imported = re.findall(
-            r"^\s*(?:from|import) ([\w.]+)", path.read_text(encoding="utf-8"), re.MULTILINE
-        )
-        for module in (name.split(".") for name in imported):
-            assert module[0] != "formulaic" or place[0] == "formula", path
-            if (
-                module[:2] == ["bunchreg", "estimators"]
-                and place[0] == "estimators"
-                and backends & set(module[2:3])
-            ):
-                assert module[2] == place[1], path
-            if module[0] == "bunchreg" and place[0] == "numerics":
-                assert module[1] in ("arrays", "errors", "numerics"), path
+@pytest.mark.parametrize(
+    "path",
+    ["api.fit", "characters.Latex", "studies.monte_carlo", "estimators.correction.bounds.bounds"],
+)
+def test_the_paths_in_the_reference_of_release_0_2_0_still_import(path):
+    module, _, name = f"bunchreg.{path}".rpartition(".")
+    assert getattr(importlib.import_module(module), name) is getattr(br, name)

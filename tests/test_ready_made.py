@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from designs import LENIENT, bunched, warns, words
+from designs import bunched, warns, words
 
 import bunchreg as br
 
@@ -33,7 +33,7 @@ def sample(whole):
     return data.assign(region=rng.choice(list("abc"), 1500), outside=rng.normal(1, 1, 1500))
 
 
-@LENIENT
+@pytest.mark.expects("slope-omits-steps")
 @pytest.mark.parametrize("whole", [False, True])
 @pytest.mark.parametrize("term", TERMS)
 def test_equal_to_the_written_term(term, whole):
@@ -46,7 +46,6 @@ def test_equal_to_the_written_term(term, whole):
         np.testing.assert_allclose(found, expected, rtol=1e-5)
 
 
-@LENIENT
 @pytest.mark.parametrize("stored", [np.float32, lambda values: values.round(2)])
 @pytest.mark.parametrize("term", ["I(x^2)", "log1p(x)", "x:z"])
 def test_among_the_controls_and_stored_with_fewer_digits(term, stored):
@@ -57,7 +56,6 @@ def test_among_the_controls_and_stored_with_fewer_digits(term, stored):
     assert ready.params["x"] == pytest.approx(written.params["x"], abs=0.02)
 
 
-@LENIENT
 @pytest.mark.parametrize(
     "options",
     [
@@ -96,7 +94,7 @@ def test_a_product_whose_factor_is_gone():
         ready.marginal_effects()
 
 
-@LENIENT
+@pytest.mark.expects("control-follows-treatment")
 def test_a_control_that_only_the_treated_have():
     data = sample(False).assign(years=lambda d: (d.x > 0) * (d.index % 17))
     assert warns(br.fit("y ~ x | bunch(x) + z + years", data), "consequence of the treatment")
@@ -108,7 +106,7 @@ def test_an_endogenous_regressors_square_is_endogenous():
         br.fit("y ~ x + xsq | endog(x) | z", data, "2sls")
 
 
-@LENIENT
+@pytest.mark.expects("collinear-dropped")
 @pytest.mark.parametrize(
     ("name", "formula", "skip"),
     [
@@ -140,7 +138,7 @@ def test_rare_dummies_and_traits_of_clusters_are_not_recognised():
         )
 
 
-@LENIENT
+@pytest.mark.expects("slope-omits-steps")
 @pytest.mark.parametrize("step", ["I(x >= 5)", "I(x > 5)", "I(x == 5)", "C(x // 4)", "I(x >= 5):g"])
 @pytest.mark.parametrize("at", [None, 5])
 def test_a_slope_never_reaches_across_a_step(step, at):
@@ -151,7 +149,6 @@ def test_a_slope_never_reaches_across_a_step(step, at):
     )
 
 
-@LENIENT
 def test_slopes_at_steps_kinks_and_vertical_tangents():
     data = sample(True)
     own = br.correct(

@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from designs import LENIENT
 
 import bunchreg as br
 from bunchreg.numerics.cells import WardTree
@@ -73,7 +72,6 @@ def test_the_authors_sample(ccn, options, expected):
     close(fit.params[:2], expected)
 
 
-@LENIENT
 @pytest.mark.parametrize("count", [2, 3, 4, 5])
 def test_statas_partitions(ccn, count):
     cells = br.fit(CCN, ccn, cells=count).augment()["cell"]
@@ -116,7 +114,7 @@ def test_two_stage_least_squares_and_probit(fertility, from_r):
     close(drawn.std_errors, probit.std_errors, rtol=0.2)
 
 
-@LENIENT
+@pytest.mark.expects("few-clusters")
 def test_two_stage_least_squares_equals_linearmodels_on_the_whole_model(fertility):
     from linearmodels.iv import IV2SLS
 

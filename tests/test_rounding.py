@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from designs import LENIENT, bunched, near, warns, words
+from designs import bunched, near, warns, words
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -71,7 +71,7 @@ def test_the_step_below_a_point_and_in_sevenths():
     assert "as the formula says" in words(fit)
 
 
-@LENIENT
+@pytest.mark.expects("noisy-first-step")
 @pytest.mark.parametrize("model", ["probit", "nonparametric", "nonlinear"])
 def test_other_models_use_the_step(model):
     data, options = rounded(0.7, 40_000, slope=0, mean=0), {"model": model, "cells": "g"}
@@ -93,7 +93,7 @@ def test_a_fine_step_is_named_and_left_alone(births):
     assert fit.params.equals(br.fit("bwt ~ cigs | bunch(cigs, step=0) + controls", births).params)
 
 
-@LENIENT
+@pytest.mark.expects("rounded-treatment")
 def test_a_fine_step_that_a_precise_estimate_feels():
     data = rounded(0.07, 40_000)
     better = br.correct("y ~ x | bunch(x, step=0.07) + z + g", data)
@@ -101,7 +101,7 @@ def test_a_fine_step_that_a_precise_estimate_feels():
     assert near(better, "x", 1) and not better.warnings
 
 
-@LENIENT
+@pytest.mark.expects("noisy-first-step", "rounded-treatment")
 @pytest.mark.parametrize(
     "options",
     [
@@ -117,7 +117,7 @@ def test_first_steps_that_cannot_use_the_step_warn(options):
     assert warns(br.correct(FORMULA, rounded(0.5, 1500), vcov="none", **options), "step of 0.5")
 
 
-@LENIENT
+@pytest.mark.expects("doubtful-step", "gap-at-point")
 def test_a_declared_step_is_checked():
     data = rounded(0.5, 1000)
     with pytest.raises(br.BunchregError, match=r"step=0\.37 does not describe x"):
@@ -128,7 +128,7 @@ def test_a_declared_step_is_checked():
             br.correct(f"y ~ x | bunch(x, {text})", data)
 
 
-@LENIENT
+@pytest.mark.expects("first-step-misfit", "noisy-first-step", "second-corner")
 @pytest.mark.parametrize("step", [1e-9, 0.5])
 @pytest.mark.parametrize("options", [{}, {"cells": "g"}, {"model": "probit"}], ids=str)
 def test_two_corners_of_one_latent_variable(step, options):
@@ -144,13 +144,13 @@ def test_two_corners_of_one_latent_variable(step, options):
     assert warns(one, f"at=1.5) added to correct at both, x is {both.params['x']:.4g}")
 
 
-@LENIENT
+@pytest.mark.expects("first-step-misfit", "gap-at-point")
 def test_a_smallest_dose_far_from_the_point():
     data = bunched(4000, delta=2, noise=0.3)
     assert warns(br.correct(FORMULA, data.assign(x=data.x * (data.x > 0.4))), "No row lies between")
 
 
-@LENIENT
+@pytest.mark.expects("first-step-misfit", "no-cell-effects", "noisy-first-step")
 @pytest.mark.parametrize(
     "options", [{}, {"expectation": "logistic", "model": "partially_linear"}], ids=str
 )
@@ -167,7 +167,6 @@ def test_coarse_cells_warn_with_the_estimate_that_has_cell_effects(options):
     assert not warns(br.correct(FORMULA, data, cells="g"), "cell_effects")
 
 
-@LENIENT
 @pytest.mark.parametrize(
     "options", [{}, {"cells": "one"}, {"first_stage": "z"}, {"delta_controls": False}], ids=str
 )

@@ -10,7 +10,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from designs import LENIENT
 from entry_points import ENTRIES, clean
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -18,7 +17,6 @@ from reference.saved import every_kind
 
 import bunchreg as br
 
-pytestmark = LENIENT
 FIXTURES = sorted((Path(__file__).parent / "reference").glob("saved_v*/*.json"))
 DATA = clean()
 
@@ -56,6 +54,7 @@ def test_every_kind_has_a_file(kinds):
     assert set(kinds) == {path.stem for path in FIXTURES}
 
 
+@pytest.mark.expects("heaped-selection", "rounded-treatment")
 def test_no_rows_are_saved_and_what_needs_them_says_so(kinds, tmp_path):
     for entry in ENTRIES.values():
         entry(clean(6000)).save(tmp_path / "fit.json")
@@ -109,6 +108,7 @@ def test_a_failed_save_leaves_the_old_file(name, kinds, tmp_path, monkeypatch):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 
 
+@pytest.mark.expects("few-clusters")
 def test_rows_labels_effects_and_clusters():
     fits = [ENTRIES["ols"](DATA), ENTRIES["absorbed"](DATA, cluster=["id", "region"])]
     beta = br.Latex(r"$\beta_1$", text="β₁")

@@ -2,17 +2,17 @@
 
 import numpy as np
 import pytest
-from designs import LENIENT, repeat, words
+from designs import ANY_WARNING, repeat, words
 from entry_points import ENTRIES, clean
 from test_selection import FORMULA, QUARTILES, population, truths
 
 import bunchreg as br
 from bunchreg.estimators.selection import scores
 
-pytestmark = LENIENT
 WITHOUT = ["bounds", "ame", "tau"]
 
 
+@pytest.mark.expects("rounded-treatment")
 @pytest.mark.parametrize("entry", [e for e in ENTRIES if e not in (*WITHOUT, "selection")])
 def test_draws_have_the_analytic_variance(entry):
     options = {"cluster": "id", "weights": "w"}
@@ -28,12 +28,14 @@ def test_without_an_influence_function_it_is_refused(entry):
         ENTRIES[entry](clean(), bootstrap="score")
 
 
+@pytest.mark.expects("rounded-treatment")
 def test_what_follows_from_score_draws():
     fit = ENTRIES["tails"](clean(), bootstrap="score", reps=30)
     assert (fit.first_step.std_errors > 0).all() and len(fit.residual_check(reps=5).tidy())
     assert fit.marginal_effects().std_errors.iloc[0] == pytest.approx(fit.std_errors.iloc[0])
 
 
+@pytest.mark.expects("outside-support")
 @pytest.mark.parametrize("options", [{}, {"weights": "weight", "cluster": "c2", "ties": "midrank"}])
 def test_selection_draws_follow_the_refitted_ones(options):
     data = population(8000).assign(weight=lambda d: 1.5 + d.w, c2=lambda d: d.index % 400)
@@ -49,6 +51,7 @@ def test_selection_draws_follow_the_refitted_ones(options):
         assert first.draws.corrwith(second.draws).min() > 0.95
 
 
+@pytest.mark.expects("heaped-selection")
 def test_it_is_the_default_for_large_samples(monkeypatch):
     monkeypatch.setattr(scores, "LARGE", 1200)
     assert "score bootstrap by influence" in words(ENTRIES["selection"](clean()).derivative())
@@ -67,6 +70,7 @@ def test_a_large_tobit_needs_no_luck_in_its_subsample(monkeypatch):
             np.testing.assert_allclose(br.fit(formula, data).params, expected, rtol=1e-6)
 
 
+@ANY_WARNING  # among hundreds of samples, some earn a warning
 @pytest.mark.slow
 @pytest.mark.parametrize("discrete", [True, False])
 def test_errors_are_within_a_tenth_of_refitted_ones(discrete):

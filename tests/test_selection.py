@@ -3,7 +3,7 @@ import functools
 import numpy as np
 import pandas as pd
 import pytest
-from designs import LENIENT, repeat
+from designs import repeat
 from scipy import optimize, special
 
 import bunchreg as br
@@ -11,7 +11,6 @@ from bunchreg.estimators.selection.control import ControlFunction
 from bunchreg.numerics.distribution_regression import distribution_regression
 from bunchreg.numerics.quantile_regression import quantile_regression
 
-pytestmark = LENIENT
 MROZ = "lwage ~ educ | select(hours) + exper + expersq | nwifeinc + age + kidslt6"
 FORMULA = "y ~ x | select(c) + w | z"
 QUARTILES = [0.25, 0.5, 0.75]
@@ -171,6 +170,7 @@ def test_separation_gives_the_limiting_probabilities():
     )
 
 
+@pytest.mark.expects("outside-support")
 def test_the_grid_is_close_to_fitting_every_value():
     data = population(4000)
     grid, exact = (br.selection(FORMULA, data, thresholds=t, vcov="none") for t in (None, 4000))
@@ -183,6 +183,7 @@ def test_the_grid_is_close_to_fitting_every_value():
     assert (exact.control_function - data.v).abs().mean() < 0.015
 
 
+@pytest.mark.expects("extrapolation", "outside-support")
 @pytest.mark.parametrize("discrete", [True, False])
 def test_every_estimand_recovers_its_truth(discrete):
     data = population(6000, 1, discrete)
@@ -196,6 +197,7 @@ def test_every_estimand_recovers_its_truth(discrete):
     assert naive.params["x"] < fit.effect(0, 1).params.iloc[0] - 10 * naive.std_errors["x"]
 
 
+@pytest.mark.expects("outside-support")
 def test_effects_follow_transformations_and_categories():
     data = population(3000).assign(level=lambda d: d.x.map({0: "low", 1: "mid", 2: "high"}))
     forms = [
@@ -296,6 +298,7 @@ def test_midranks_put_a_heap_at_its_middle():
     assert errors[0] > 0.1 and abs(errors[1]) < 0.015
 
 
+@pytest.mark.expects("heaped-selection", "outside-support")
 @pytest.mark.parametrize("thresholds", [None, 10])
 def test_a_draw_is_a_weighted_refit_and_the_first_stage_is_kept(monkeypatch, thresholds):
     from bunchreg.inference.parallel import task_random
@@ -313,6 +316,7 @@ def test_a_draw_is_a_weighted_refit_and_the_first_stage_is_kept(monkeypatch, thr
     )
 
 
+@pytest.mark.expects("heaped-selection", "outside-support")
 def test_plots_and_the_papers_tables():
     cps = br.datasets.load("wages_cps")
     fit = br.selection(

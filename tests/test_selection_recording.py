@@ -6,7 +6,7 @@ import grids
 import numpy as np
 import pandas as pd
 import pytest
-from designs import LENIENT, warns, words
+from designs import warns, words
 from scipy import special
 
 import bunchreg as br
@@ -29,7 +29,6 @@ def fit(data, formula=FORMULA, **options):
     return br.selection(formula, data, **{"vcov": "none", "thresholds": 30, **options})
 
 
-@LENIENT
 @pytest.mark.parametrize(
     ("term", "values"),
     [
@@ -73,7 +72,7 @@ def test_workers_with_no_wage_stay_in_the_first_stage_and_in_averages():
     assert plain.nobs == (data.y.notna() & ~silent).sum()
 
 
-@LENIENT
+@pytest.mark.expects("heaped-selection")
 @pytest.mark.parametrize("top", [30, 48])
 def test_a_top_code_warns_with_the_midrank_estimate(top):
     data = workers(n=20_000)
@@ -87,7 +86,6 @@ def test_a_top_code_warns_with_the_midrank_estimate(top):
     assert slope == pytest.approx(0.1, abs=0.005)
 
 
-@LENIENT
 @pytest.mark.parametrize(("educ", "level", "sign"), [(18, 0.99, 1), (11, 0.005, -1)])
 def test_thresholds_follow_the_tails(educ, level, sign):
     data, many = workers(n=15_000), workers(1, 500_000).dropna()
@@ -109,7 +107,7 @@ def test_a_nearly_separated_threshold_converges():
         assert special.expit(-matrix @ found.T).sum(axis=0) == pytest.approx([3, 2, 1], abs=0.05)
 
 
-@LENIENT
+@pytest.mark.expects("thin-tail")
 def test_too_few_rows_beyond_a_quantile():
     small = fit(workers(n=300), degree=1, interactions=False)
     for request in (small.quantile_regression, small.selection_test, lambda q: small.qsf(13, q)):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from designs import LENIENT, bunched, words
+from designs import bunched, words
 from entry_points import clean
 from test_effects import panel
 
@@ -19,7 +19,6 @@ CALLS = {
 }
 
 
-@LENIENT
 @pytest.mark.parametrize("call", CALLS)
 def test_the_curve_equals_refits(call):
     (formula, options), data = CALLS[call], panel().assign(m=lambda d: 5 - d.x)
@@ -54,7 +53,6 @@ def test_no_breakdown_and_the_marks():
     assert lines["Bounds (bounded density)"][1] == pytest.approx(bounds.lower)
 
 
-@LENIENT
 def test_rounded_doses_and_refusals():
     fit = br.fit("y ~ x | bunch(x) + a + z", panel(step=0.5))
     mean = fit.glance()["mean_expectation"][0]
@@ -65,7 +63,6 @@ def test_rounded_doses_and_refusals():
         br.fit("y ~ x | bunch(x) + a", panel(), model="partially_linear").sensitivity()
 
 
-@LENIENT
 @pytest.mark.parametrize("options", [{}, {"weights": "w", "cluster": "id", "bandwidth": 6}])
 def test_describe_is_means_and_the_test_without_controls(options):
     data = clean().assign(north=lambda d: d.region == "north")

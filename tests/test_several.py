@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from designs import LENIENT, words
+from designs import words
 from entry_points import ENTRIES, clean, same
 
 import bunchreg as br
@@ -10,7 +10,15 @@ import bunchreg as br
 DATA = clean().assign(other=lambda d: d.y / 2 + d.z**2 + d.index % 11)
 
 
-@LENIENT
+@pytest.mark.expects(
+    "curvature-could-explain",
+    "heaped-selection",
+    "hidden-shape",
+    "no-clear-jump",
+    "odd-first-dose",
+    "rounded-treatment",
+    "ties-matter",
+)
 @pytest.mark.parametrize("entry", ENTRIES)
 def test_each_fit_equals_its_own_call(entry):
     data = DATA.assign(other=DATA.other.mask(DATA.index % 40 == 0))
@@ -26,7 +34,7 @@ def test_each_fit_equals_its_own_call(entry):
     assert "female = 1" in repr(fits) and br.etable(fits).to_frame().shape[1] == 4
 
 
-@LENIENT
+@pytest.mark.expects("first-step-misfit", "gap-at-point")
 @pytest.mark.parametrize("entry", ["tobit", "selection"])
 def test_outcomes_with_the_same_rows_share_a_first_step(entry, monkeypatch):
     from bunchreg.estimators.selection import control

@@ -3,7 +3,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from designs import LENIENT, near, repeat
+from designs import near, repeat
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, stats
@@ -308,7 +308,6 @@ SIZES = {
 
 
 @pytest.mark.slow
-@LENIENT
 @pytest.mark.parametrize("case", SIZES)
 def test_size(case):
     text, draw = SIZES[case]

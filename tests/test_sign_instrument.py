@@ -6,7 +6,7 @@ import grids
 import numpy as np
 import pandas as pd
 import pytest
-from designs import LENIENT, repeat, warns, words
+from designs import repeat, warns, words
 from scipy import stats
 
 import bunchreg as br
@@ -88,7 +88,7 @@ def test_ranks_and_the_order_of_controls_change_nothing():
     pd.testing.assert_frame_equal(found, br.sign_test(FORMULA, data).tidy(), rtol=1e-7)
 
 
-@LENIENT
+@pytest.mark.expects("opposite-first-stages", "weak-for-published")
 @pytest.mark.parametrize("options", [{}, {"statistic": "published", "reps": 20}], ids=str)
 def test_each_subgroup_has_its_own_first_stage(options):
     data = pd.concat([sample(1, 1.5, 1500).assign(k=0), sample(2, 1.5, strength=-1).assign(k=1)])
@@ -100,7 +100,7 @@ def test_each_subgroup_has_its_own_first_stage(options):
     assert warns(fit, "push the other way for d | k = 1")
 
 
-@LENIENT
+@pytest.mark.expects("weak-for-published")
 def test_the_published_statistic_warns_of_a_weak_instrument(fertility):
     options = {"statistic": "published", "vcov": "none"}
     formula = "worked ~ morekids | endog(morekids) + age + educ | samesex"
@@ -165,7 +165,7 @@ DESIGNS = {
 }
 
 
-@LENIENT
+@pytest.mark.expects("weak-instrument")
 @pytest.mark.parametrize(
     "design",
     ["weak binary instrument", "instrument and outcome share a step", "ten weak instruments"],
@@ -174,7 +174,6 @@ def test_size_in_a_few_samples(design):
     assert np.mean([DESIGNS[design](seed).pvalues["d"] < 0.05 for seed in range(80)]) <= 0.11
 
 
-@LENIENT
 def test_a_skewed_control_is_matched_on_its_ranks():
     data = sample(0, moves=True)
     fits = [

@@ -11,17 +11,31 @@ import numpy as np
 import pandas as pd
 import pytest
 from conftest import outside
-from designs import LENIENT, warns
+from designs import warns
 from entry_points import ENTRIES, clean, same
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import bunchreg as br
 
-pytestmark = LENIENT
 DATA = clean()
 SLIPS = ("differ only by", "Total row", "code for unknown", "exactly, so")
 
 
+@pytest.mark.expects(
+    "first-step-misfit",
+    "heaped-selection",
+    "look-alike-labels",
+    "missing-code",
+    "no-cell-effects",
+    "noisy-first-step",
+    "rounded-treatment",
+    "second-corner",
+    "thin-cells",
+    "ties-matter",
+    "total-row",
+    "weak-for-published",
+    "weak-instrument",
+)
 @pytest.mark.parametrize("entry", ENTRIES)
 def test_slips_through_every_entry_point(entry):
     def fit(data, controls="age + female"):
@@ -37,6 +51,7 @@ def test_slips_through_every_entry_point(entry):
     assert warns(fit(DATA.assign(age=DATA.age.mask(DATA.index < 3, -99))), "age is -99 in 3 rows")
 
 
+@pytest.mark.expects("exact-fit")
 @pytest.mark.parametrize("entry", ["ols", "2sls", "tobit", "exogeneity", "selection"])
 def test_an_exact_fit(entry):
     exact = DATA.assign(y=(DATA.age / 3 - DATA.female).astype("float32"))
@@ -44,6 +59,7 @@ def test_an_exact_fit(entry):
     assert not warns(ENTRIES[entry](exact.assign(y=exact.y + DATA.w / 100), vcov="none"), "exactly")
 
 
+@pytest.mark.expects("look-alike-labels")
 def test_spaces_are_merged_aloud_and_identifiers_are_left_alone():
     padded = DATA.assign(region=DATA.region + np.where(DATA.index % 2, " ", ""))
     assert warns(ENTRIES["ols"](padded, "region"), "count as one level")
@@ -66,6 +82,7 @@ def test_a_misread_file(text, phrase):
         ENTRIES["tobit"](pd.read_csv(io.StringIO(text)))
 
 
+@pytest.mark.expects("missing-code")
 @pytest.mark.parametrize(
     "name",
     [
@@ -137,6 +154,7 @@ def test_every_backend_gives_the_serial_results(backend):
         pd.testing.assert_frame_equal(ours, serial, check_exact=True)
 
 
+@pytest.mark.expects("rounded-treatment")
 def test_fits_in_threads_leave_the_process_as_it_was():
     def work():
         for _ in range(4):

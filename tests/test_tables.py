@@ -10,7 +10,6 @@ import numpy as np  # noqa: F401  (statsmodels finds it from a formula)
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from designs import LENIENT
 
 import bunchreg as br
 
@@ -62,7 +61,6 @@ def test_pyfixest_results(births):
     assert br.etable(feols("bwt + faminc ~ cigs | parity", births)).to_frame().shape[1] == 2
 
 
-@LENIENT
 @pytest.mark.parametrize("encoding", ["cp1252", "cp437", "ascii"])
 def test_everything_prints_on_a_narrow_console(births, encoding):
     fit = br.fit("bwt ~ cigs | bunch(cigs) + 身長", births.assign(身長=births.male), cells=2)
@@ -102,7 +100,7 @@ def test_what_latex_is_given():
     assert escape_latex("CO₂ ≈ Σ é ø 中") == r"CO$_2$ $\approx$ $\Sigma$ \'{e} \o{} {[}U+4E2D{]}"
 
 
-@LENIENT
+@pytest.mark.expects("few-clusters")
 def test_the_note_on_warnings_can_be_left_out(births):
     fit = br.fit("bwt ~ cigs", births, cluster="parity")
     assert "See the" in br.etable(fit).notes[0]

@@ -3,14 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from designs import LENIENT, warns, words
+from designs import ANY_WARNING, warns, words
 from entry_points import ENTRIES, clean, same
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bunchreg as br
-
-pytestmark = LENIENT
 
 
 def frame(seed=0, holes=False, n=400):
@@ -68,6 +66,7 @@ def in_pandas(term, data, names):
     return eval(term, {"np": np, **names, **{name: data[name] for name in data}}) * 1.0
 
 
+@ANY_WARNING  # generated inputs earn many kinds
 @settings(max_examples=60)
 @given(
     parts=st.lists(st.sampled_from(NUMBERS), min_size=1, max_size=2, unique=True),
@@ -86,6 +85,7 @@ def test_generated_terms(parts, operator, seed, holes):
     assert found.augment().isna().equals(expected.augment().isna())
 
 
+@pytest.mark.expects("heaped-selection", "no-clear-jump", "rounded-treatment")
 @pytest.mark.parametrize("entry", ENTRIES)
 def test_through_every_entry_point(entry):
     data, fit = frame(holes=True, n=1200), ENTRIES[entry]
@@ -119,11 +119,13 @@ def test_a_minus_on_the_left_is_refused(left):
         br.fit(f"{left} ~ x", frame())
 
 
+@pytest.mark.expects("idle-subtraction")
 def test_a_minus_that_removes_nothing_warns():
     assert warns(br.fit("y ~ x | age - b", frame()), "I(a - b)")
     assert not br.fit("y ~ x | age * b - age:b", frame()).warnings
 
 
+@pytest.mark.expects("heaped-selection", "look-alike-labels", "rounded-treatment")
 @pytest.mark.parametrize("entry", ENTRIES)
 def test_codes_stay_codes(entry):
     data, fit = frame(n=1200), ENTRIES[entry]
@@ -136,6 +138,7 @@ def test_codes_stay_codes(entry):
         assert len(fit(data, "fips + version").params) == 7 + (entry == "tobit")
 
 
+@pytest.mark.expects("heaped-selection", "rounded-treatment")
 @pytest.mark.parametrize("entry", ENTRIES)
 def test_statas_missing_values(entry):
     data, fit = frame(n=1200), ENTRIES[entry]
@@ -148,6 +151,7 @@ def test_statas_missing_values(entry):
     same(fit(marked, "age + region", reps=3), fit(data[~gone], "age + region", reps=3))
 
 
+@pytest.mark.expects("rounded-treatment")
 def test_frames_with_no_index():
     polars = pytest.importorskip("polars")
     data = frame().drop(columns=["fips", "version", "region"])
@@ -178,6 +182,7 @@ def test_lists_are_found_through_libraries_and_lambdas(births):
     assert all(fit.params.index[2:-1].tolist() == controls for fit in fits)
 
 
+@pytest.mark.expects("variable-not-column")
 @pytest.mark.parametrize(
     ("name", "column", "warned"),
     [

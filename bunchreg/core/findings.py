@@ -32,7 +32,13 @@ class Finding:
 
     @classmethod
     def note(cls, code: str, message: str) -> "Finding":
-        """A finding that is no warning."""
+        """A finding that is no warning.
+
+        Parameters
+        ----------
+        code, message : str
+            As for any finding.
+        """
         return cls(code, message, is_warning=False)
 
     def __str__(self) -> str:

@@ -67,7 +67,7 @@ def as_workbook(table: Printable) -> bytes:
         raise _missing("xlsx", "openpyxl") from None
     book, stream = Workbook(), io.BytesIO()
     sheet = book.active
-    sheet.title = Printable
+    sheet.title = "Table"
     sections = [
         ([[table.title]] if table.title else []),
         table.header,
