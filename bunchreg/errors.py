@@ -44,3 +44,7 @@ class BunchregWarning(UserWarning):
     """
 
     code = ""
+
+    def __format__(self, spec: str) -> str:
+        """Python shows a warning this way, with its code. `str` gives the text in `warnings`."""
+        return format(f"{self!s} [{self.code}]" if self.code else str(self), spec)

@@ -299,3 +299,11 @@ def test_results_put_together_by_hand_each_ignore_their_own():
     )
     for pair in ({"a": quiet, "b": loud}, {"b": loud, "a": quiet}):
         assert [text[:2] for text in br.Results(pair).warnings] == ["b:"]
+
+
+def test_python_shows_a_warning_with_its_code_and_findings_can_be_ignored_as_they_are():
+    with pytest.warns(br.BunchregWarning) as heard:
+        fit = br.fit("y ~ x", clean(), cluster="team")
+    shown = warnings.formatwarning(heard[0].message, br.BunchregWarning, "file", 1)
+    assert shown.endswith(f"{fit.warnings[0]} [few-clusters]\n")
+    assert not br.fit("y ~ x", clean(), cluster="team", ignore=fit.findings).warnings

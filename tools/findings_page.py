@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from bunchreg.core.findings import catalogue
+from bunchreg.core.findings import UNCODED, catalogue
 
 PAGE = Path(__file__).parents[1] / "docs" / "warnings.md"
 TOPICS = {
@@ -13,7 +13,7 @@ TOPICS = {
     "correction": "The correction",
     "bounds": "Bounds",
     "ame": "Average marginal effects",
-    "selection": "Selection",
+    "selection": "Selection models",
     "instruments": "Instruments and the sign test",
     "general": "Any result",
 }
@@ -43,9 +43,24 @@ codes in one line. It stays in `fit.findings`, and no number changes. A code tha
 an error. `fit.warnings` has the text of the warnings that you did not ignore, and each
 `BunchregWarning` that Python shows has its `code`.
 
-Codes never change between releases, although the wording of a message may. Below, a *dose* is a
-value of the treatment, the *point* is the value at which rows pile up, and a *cell* is a group of
-rows with similar controls.
+With `split=` or several outcomes, `findings` gathers the warnings of all the fits. The notes of
+each fit are in its own `findings`. A note never asks you to do anything.
+
+Codes never change between releases, although the wording of a message may. The entries below use
+these words, and each method's page explains the symbols in its messages.
+
+| Word | Meaning |
+|:--|:--|
+| point, bunched | The value at which the treatment piles up, and the rows that have it. |
+| corner | A limit that people would pass if they could, as zero is for cigarettes. |
+| dose | A value of the treatment. |
+| latent treatment | The dose that a person would choose if there were no corner. |
+| first step, ψ | The model for the latent treatment, and its mean among the bunched rows. |
+| δ | How strongly the unobserved cause of the treatment moves the outcome. |
+| cell | A group of rows with similar controls. |
+| draw | One of the bootstrap's resampled data sets. |
+| selection term | In `ame`, the part of the outcome that is due to the unobserved cause. |
+| selected, V | In a selection model: the rows with an outcome, and each one's rank in selection. |
 """
 
 
@@ -59,7 +74,8 @@ def page() -> str:
                 text = f"{entry['means']} {entry['why']}\n\n**What to do.** {entry['do']}"
                 parts.append(f"### `{code}`\n\n{text}\n")
             elif entry["topic"] == topic:
-                parts.append(f"### `{code}`\n\n*A note.* {entry['means']}\n")
+                opening = "" if code == UNCODED else "*A note.* "
+                parts.append(f"### `{code}`\n\n{opening}{entry['means']}\n")
     return "\n".join(parts)
 
 

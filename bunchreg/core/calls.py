@@ -27,6 +27,7 @@ _HABITS = {
     "step": "The step goes in the formula, as in bunch(x, step=0.5).",
     "side": "The side goes in the formula, as in bunch(x, at=40, side='above').",
     "controls": "Controls go in the formula, as in 'y ~ x | bunch(x) + controls'.",
+    "ignore": "Pass `ignore` to the fit, and it holds for all that you compute from it.",
     "subset": "Select the rows of the frame before passing it.",
 }
 

@@ -63,6 +63,7 @@ def checked_codes(ignore: object) -> tuple[str, ...]:
     codes = (
         list(ignore) if isinstance(ignore, Iterable) and not isinstance(ignore, str) else [ignore]
     )
+    codes = [code.code if isinstance(code, Finding) else code for code in codes]
     for code in codes:
         if not isinstance(code, str) or code not in catalogue():
             raise OptionError(
