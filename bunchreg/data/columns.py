@@ -68,11 +68,8 @@ def _are_codes(distinct: list[Any]) -> bool:
 def with_own_dtype(column: pd.Series) -> pd.Series:
     """The column as pandas would compute with it: but for narrow integers, blanks and spaces."""
     column = without_stata_missing(column)
-    if (
-        isinstance(column.dtype, np.dtype)
-        and column.dtype.kind in "iu"
-        and column.dtype.itemsize < 8
-    ):
+    is_integer = isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu"
+    if is_integer and column.dtype.itemsize < 8:
         return column.astype("int64")
     if column.dtype.kind in "iufbcmM" or _is_categorical(column):
         return column
@@ -167,9 +164,8 @@ def _label_keys(distinct: list[Any]) -> list[Any]:
     parsed = [_number(value) for value in distinct]
     if None not in parsed and not _are_codes(distinct):
         exact = [exact_number(value) for value in distinct]
-        if all(number is None or number == int(number) for number in exact) and not any(
-            number in (np.inf, -np.inf) for number in parsed
-        ):
+        are_whole = all(number is None or number == int(number) for number in exact)
+        if are_whole and not any(number in (np.inf, -np.inf) for number in parsed):
             return [None if number is None else int(number) for number in exact]
         floats = {number for number in parsed if number is not None and np.isfinite(number)}
         if len(floats) == len(set(exact) - {None}):

@@ -81,13 +81,11 @@ def label_slips(name: str, column: pd.Series, labels: pd.Categorical) -> Iterato
     is_numeric = sum(number is not None for number in numbers) > max(len(used) / 2, 1)
     if markers and is_numeric:
         count = np.count_nonzero(pd.Series(labels).astype(str).str.strip().isin(markers))
-        yield (
-            Finding(
-                "missing-marker",
-                f"{name!r} holds numbers, but also {listing(map(repr, markers), 3)} in "
-                f"{rows(count)}, which counts as a level of its own. If it means missing, set it "
-                "to missing.",
-            )
+        yield Finding(
+            "missing-marker",
+            f"{name!r} holds numbers, but also {listing(map(repr, markers), 3)} in "
+            f"{rows(count)}, which counts as a level of its own. If it means missing, set it "
+            "to missing.",
         )
     if is_numeric:
         yield from _whole_numbers_spelt_twice(name, texts)
@@ -102,12 +100,10 @@ def _whole_numbers_spelt_twice(name: str, texts: list[str]) -> Iterator[Finding]
         if match := re.fullmatch(r"0*([0-9]+)(?:\.0)?", text):
             alike[match[1]].append(text)
     if groups := [" and ".join(map(repr, group)) for group in alike.values() if len(group) > 1]:
-        yield (
-            Finding(
-                "look-alike-labels",
-                f"Levels of {name!r} are the same number, spelt differently: {listing(groups, 3)}. "
-                "They count as different levels. If they are one, convert the column to numbers.",
-            )
+        yield Finding(
+            "look-alike-labels",
+            f"Levels of {name!r} are the same number, spelt differently: {listing(groups, 3)}. "
+            "They count as different levels. If they are one, convert the column to numbers.",
         )
 
 
@@ -122,14 +118,12 @@ def _spellings(name: str, column: pd.Series, labels: pd.Categorical) -> Iterator
     groups = [group for group in alike.values() if len(group) > 1 and all(map(_is_word, group))]
     if groups:
         kept = any(len(set(group.values())) > 1 for group in groups)
-        yield (
-            Finding(
-                "look-alike-labels",
-                f"Levels of {name!r} differ only by case or by a space: "
-                f"{listing((' and '.join(map(repr, group)) for group in groups), 3)}. "
-                + ("They count as different levels. " if kept else "They count as one level. ")
-                + "Make them alike, with .str.strip().str.lower() for instance.",
-            )
+        yield Finding(
+            "look-alike-labels",
+            f"Levels of {name!r} differ only by case or by a space: "
+            f"{listing((' and '.join(map(repr, group)) for group in groups), 3)}. "
+            + ("They count as different levels. " if kept else "They count as one level. ")
+            + "Make them alike, with .str.strip().str.lower() for instance.",
         )
 
 

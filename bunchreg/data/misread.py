@@ -26,8 +26,6 @@ def how_misread(name: str, labels: list[str], column: Callable[[str], pd.Series]
     if all(label.isdigit() for label in labels):
         return " The columns are numbered: read the file with its header."
     is_title = len(labels) == 1 or sum(c.startswith("Unnamed: ") for c in labels) > 1
-    return (
-        " Was the file read with the wrong sep=, or with a title above its header?"
-        if is_title
-        else ""
-    )
+    if is_title:
+        return " Was the file read with the wrong sep=, or with a title above its header?"
+    return ""

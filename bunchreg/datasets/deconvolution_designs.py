@@ -61,7 +61,5 @@ def draw(
     selection = sign * chosen.selection(latent)
     noise = chosen.noise(random, n) * (1 + chosen.fan * x / scale)
     columns = {"y": chosen.effect * x / scale + selection + noise, "x": x, "latent": scale * latent}
-    return columns, {
-        "effect": chosen.effect / scale,
-        "selection_slope": sign * chosen.slope / scale,
-    }
+    truth = {"effect": chosen.effect / scale, "selection_slope": sign * chosen.slope / scale}
+    return columns, truth

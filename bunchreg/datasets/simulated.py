@@ -107,22 +107,16 @@ def _selection(random: np.random.Generator, n: int, selection: float = 1.0) -> _
         "benefit": benefit,
         "latent": v,
     }
-    return columns, {
-        "effect": float(0.1 + 0.1 * selection * mean_v),
-        "effect_at_v0": 0.1,
-        "effect_per_v": 0.1 * selection,
-    }
+    effect = float(0.1 + 0.1 * selection * mean_v)
+    return columns, {"effect": effect, "effect_at_v0": 0.1, "effect_per_v": 0.1 * selection}
 
 
 def _sign(random: np.random.Generator, n: int, alpha: float = 0.0, rho: float = 0.5) -> _Drawn:
     z, eta, other = random.normal(size=(3, n))
     error = options.real("rho", rho, -1, 1) * eta + np.sqrt(1 - rho**2) * other
     x = 1 * (z + eta > 0)
-    return {"y": 1 * (alpha * x + error > 0), "x": x, "z": z}, {
-        "effect": alpha,
-        "alpha": alpha,
-        "rho": rho,
-    }
+    columns = {"y": 1 * (alpha * x + error > 0), "x": x, "z": z}
+    return columns, {"effect": alpha, "alpha": alpha, "rho": rho}
 
 
 # Each design's function, usual size, formula and controls.

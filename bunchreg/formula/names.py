@@ -120,13 +120,11 @@ class Resolver:
         for name in self.borrowed:
             for column in self.source.own:
                 if column not in used and _looks_like(name, column):
-                    yield (
-                        Finding(
-                            "variable-not-column",
-                            f"{name!r} is not a column of the data, so your own variable of that "
-                            f"name was used. Did you mean the column {column!r}? If not, pass "
-                            "yours in context=.",
-                        )
+                    yield Finding(
+                        "variable-not-column",
+                        f"{name!r} is not a column of the data, so your own variable of that "
+                        f"name was used. Did you mean the column {column!r}? If not, pass "
+                        "yours in context=.",
                     )
 
     def _column(self, token: Token) -> Token:

@@ -119,11 +119,8 @@ def parse_terms(tokens: Sequence[Token], dot: Sequence[str] = ()) -> Terms:
     ]
     if len(terms) > MAX_TERMS:
         raise _too_many(tokens[0])
-    return Terms(
-        tuple(term for term in terms if term),
-        () in terms,
-        tuple(f.name for f in factors if f not in reader.added),
-    )
+    idle = tuple(factor.name for factor in factors if factor not in reader.added)
+    return Terms(tuple(term for term in terms if term), () in terms, idle)
 
 
 def _too_many(token: Token) -> Exception:

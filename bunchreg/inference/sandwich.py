@@ -50,9 +50,8 @@ def repaired(cov: Floats) -> Floats | None:
     if values[0] > -1e-9:
         return None
     near = (vectors * np.maximum(values, 0)) @ vectors.T
-    scale = np.where(
-        cov.diagonal() > 0, scale / np.sqrt(np.maximum(near.diagonal(), 1e-300)), scale
-    )
+    restored = scale / np.sqrt(np.maximum(near.diagonal(), 1e-300))
+    scale = np.where(cov.diagonal() > 0, restored, scale)
     return near * np.outer(scale, scale)
 
 
@@ -62,8 +61,5 @@ def sandwich(products: Floats, scores: Scores, sample: Sample, fitted: int | Non
     The small-sample factor allows for every coefficient, as in least squares, or for `fitted`.
     """
     bread = np.linalg.inv(products)
-    return (
-        bread
-        @ outer_sum(scores, len(products), sample, fitted or len(products) + sample.absorbed)
-        @ bread.T
-    )
+    meat = outer_sum(scores, len(products), sample, fitted or len(products) + sample.absorbed)
+    return bread @ meat @ bread.T

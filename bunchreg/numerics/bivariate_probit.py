@@ -46,12 +46,8 @@ class BivariateProbit:
     def information(self, theta: Floats, weights: Floats) -> Floats:
         """Minus the Hessian of the weighted sum, by differences of the exact scores."""
         base = weights @ self.rows(theta)[1]
-        slopes = (
-            np.array(
-                [base - weights @ self.rows(theta + step)[1] for step in 1e-6 * np.eye(len(theta))]
-            )
-            / 1e-6
-        )
+        steps = 1e-6 * np.eye(len(theta))
+        slopes = np.array([base - weights @ self.rows(theta + step)[1] for step in steps]) / 1e-6
         return (slopes + slopes.T) / 2
 
     def fit(self, weights: Floats, start: Floats) -> Floats:

@@ -50,14 +50,11 @@ class RowEmbedding:
 
     def __call__(self, distinct: Ints) -> Floats:
         rows = self.members[distinct]
-        return np.hstack(
-            [
-                column[rows, None]
-                if levels is None
-                else self.dummy * (column[rows, None] == levels)
-                for column, levels in zip(self.columns, self.levels, strict=True)
-            ]
-        )
+        parts = []
+        for column, levels in zip(self.columns, self.levels, strict=True):
+            values = column[rows, None]
+            parts.append(values if levels is None else self.dummy * (values == levels))
+        return np.hstack(parts)
 
     def summarise(self, weights: Floats, most: int, centres: int) -> tuple[Ints, Floats, Floats]:
         """Each row's point, the points, and their weights: distinct rows, or k-means centres."""

@@ -52,11 +52,8 @@ def _log_polynomial(
         index = powers @ beta
         mean = np.exp(index)
         value = kernel @ (counts / unit * index - mean)
-        return (
-            value,
-            (kernel * (counts / unit - mean)) @ powers,
-            lambda: (powers.T * kernel * mean) @ powers,
-        )
+        gradient = (kernel * (counts / unit - mean)) @ powers
+        return value, gradient, lambda: (powers.T * kernel * mean) @ powers
 
     beta = maximise(evaluate, np.zeros(degree + 1), "The density of the dose")
     beta[0] += np.log(unit)

@@ -123,11 +123,7 @@ class Sieve:
                 [whitened(target - value * noise), _PULL * (self.start - parameters)]
             )
             jacobian = np.concatenate([whitened(slopes * noise), pull], axis=2)
-            return (
-                np.nan_to_num((residuals**2).sum(axis=1), nan=np.inf),
-                residuals,
-                jacobian,
-            )
+            return np.nan_to_num((residuals**2).sum(axis=1), nan=np.inf), residuals, jacobian
 
         # Levenberg-Marquardt on all shapes at once, which is several times faster than a loop.
         parameters = (self.start if start is None else start).copy()

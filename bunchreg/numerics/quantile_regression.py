@@ -68,11 +68,9 @@ def _exactly(matrix: Floats, y: Floats, level: float) -> Floats:
     basis = np.argsort(np.abs(residuals))[: matrix.shape[1]]
     vertex = beta + np.linalg.lstsq(matrix[basis], residuals[basis], rcond=None)[0]
     is_close = np.abs(vertex - beta).max() < 1e-5 * (np.abs(beta).max() + 1e-300)
-    return (
-        vertex
-        if is_close and _loss(y - matrix @ vertex, level) <= _loss(residuals, level)
-        else beta
-    )
+    if is_close and _loss(y - matrix @ vertex, level) <= _loss(residuals, level):
+        return vertex
+    return beta
 
 
 def quantile_regression(matrix: Floats, y: Floats, weights: Floats, level: float) -> Floats:

@@ -86,12 +86,9 @@ class Peak:
         self.inverse = np.linalg.inv(bend) if is_peaked else None
 
     def _sides(self, score: Score) -> Floats:
-        return np.array(
-            [
-                [score(_unit(self.point + way * self.span * axis)) for axis in self.axes]
-                for way in (1, -1)
-            ]
-        )
+        ahead = [score(_unit(self.point + self.span * axis)) for axis in self.axes]
+        behind = [score(_unit(self.point - self.span * axis)) for axis in self.axes]
+        return np.array([ahead, behind])
 
     def moved(self, score: Score) -> Floats:
         if self.inverse is not None:
