@@ -115,7 +115,7 @@ def build_design(formula: str, data: Data | Source, shared: Shared, needs: Needs
         parsed = as_dummies(parsed, {e.name: variables[e.name] for e in parsed.effects})
     if option in side and set(side[option].variables) <= set(variables):
         _check_crossed(parsed, side[option], option, needs.crossed, variables, resolver)
-    y = _outcome(parsed, variables, resolver.objects, design.n_at * (parsed.kind == "select"))
+    y = _outcome(parsed, variables, resolver.objects, design.n_unselected)
     matrix, columns, encoder = _regressors(parsed, variables, resolver.objects)
     design = replace(
         design,
@@ -156,7 +156,7 @@ def _levels_seen(design: Design, read: Variables) -> dict[str, pd.Index]:
     """The levels of each variable, and those that terms take in rows which may go unused."""
     levels = {name: own.categories for name, own in read.items() if isinstance(own, pd.Categorical)}
     is_spare = np.ones(len(design.index), dtype=bool)
-    is_spare[design.rows[design.n_at * (design.formula.kind == "select") :]] = False
+    is_spare[design.rows[design.n_unselected :]] = False
     side = [term for terms in design.side_terms.values() for term in terms.terms]
     for factor in factors_of([*design.encoder.terms, *side]) if is_spare.any() else ():
         if factor.is_column or not set(factor.variables) <= set(read):
@@ -231,12 +231,10 @@ def _on_complete_rows(
     points: tuple[Point, ...] = ()
     if has_point:
         order, points, n_at = order_rows(parsed, variables, weights, order, needs.mass, facts)
-    labels = {
-        name: values
-        if isinstance(values := variables[name], pd.Categorical)
-        else as_labels(source.column(name))
-        for name in roles.get("cluster", ())
-    }
+    labels = {}
+    for name in roles.get("cluster", ()):
+        is_labels = isinstance(variables[name], pd.Categorical)
+        labels[name] = variables[name] if is_labels else as_labels(source.column(name))
     clusters = cluster_codes(labels, order)
     column, declared = roles.get("weights", [""])[0] or None, shared.get("weight_type")
     weights, weighting = read_weights(column, weights[order], declared)
@@ -356,9 +354,8 @@ def _read_variables(
     for factor in factors:
         for name in factor.variables:
             in_c = factor.is_column_in_c and name == factor.variables[0]
-            uses.setdefault(name, set()).add(
-                "C" if in_c else "bare" if factor.is_column else "call"
-            )
+            use = "C" if in_c else "bare" if factor.is_column else "call"
+            uses.setdefault(name, set()).add(use)
     numeric = dict.fromkeys(roles.get("weights", ()), "weights column")
     numeric |= dict.fromkeys(parsed.marked, "treatment" if parsed.kind != "select" else "column")
     if parsed.outcome.is_column:

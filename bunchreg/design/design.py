@@ -74,11 +74,20 @@ class Design:
         return slice(self.n_at, None)
 
     @property
+    def n_unselected(self) -> int:
+        """The leading rows whose outcome a selection model does not see."""
+        return self.n_at if self.formula.kind == "select" else 0
+
+    @property
     def n_clusters(self) -> int | None:
         return None if self.clusters is None else int(self.clusters.max()) + 1
 
     def names(self, positions: Sequence[int] | Ints) -> list[str]:
         return [self.columns[position].name for position in positions]
+
+    @property
+    def column_names(self) -> list[str]:
+        return [column.name for column in self.columns]
 
     def with_role(self, *roles: str) -> list[int]:
         return [place for place, column in enumerate(self.columns) if column.role in roles]
@@ -216,9 +225,8 @@ class Design:
         """The design with other doses, for a treatment that enters as itself alone."""
         values, matrix = self.point.value(dose), self.matrix.copy()
         matrix[:, self.treated] = values[:, None]
-        moved = replace(
-            self, matrix=matrix, variables={**self.variables, self.point.variable: values}
-        )
+        variables = {**self.variables, self.point.variable: values}
+        moved = replace(self, matrix=matrix, variables=variables)
         return moved.taking(np.argsort(dose > 0, kind="stable"), int(np.sum(dose == 0)), fact)
 
     def taking(self, keep: Mask | Ints, n_at: int, *facts: tuple[str, str]) -> "Design":

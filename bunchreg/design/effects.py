@@ -51,9 +51,8 @@ def as_dummies(parsed: ParsedFormula, levels: dict[str, pd.Categorical]) -> Pars
             "exogeneity test, least squares or 2SLS."
         )
     terms = [(Factor(alias(e.name), (e.name,), e.token),) for e in parsed.effects]
-    return replace(
-        parsed, controls=replace(parsed.controls, terms=(*terms, *parsed.controls.terms))
-    )
+    controls = replace(parsed.controls, terms=(*terms, *parsed.controls.terms))
+    return replace(parsed, controls=controls)
 
 
 def lone_rows(sets: Sequence[Ints], counts: Floats, corners: Sequence[Mask]) -> tuple[Mask, Mask]:

@@ -102,9 +102,8 @@ def encode(
     matrix = _assemble(layout, encoded, variables)
     for name, values in zip(names, matrix.T, strict=True):
         check_finite(name, values)
-    return matrix, Encoder(
-        coded, spec, tuple(layout), tuple(names), objects, frozenset(categorical)
-    )
+    encoder = Encoder(coded, spec, tuple(layout), tuple(names), objects, frozenset(categorical))
+    return matrix, encoder
 
 
 def evaluate_outcome(factor: Factor, variables: Variables, objects: Scope) -> Floats:
@@ -125,10 +124,6 @@ def check_finite(name: str, values: Floats) -> None:
             f"{name} is infinite or undefined in {rows(count)}. "
             "Remove those rows, set them to missing, or change the transformation."
         )
-
-
-def _series(values: Values) -> pd.Series:
-    return pd.Series(values, copy=False)
 
 
 def run_code(code: str, names: Scope) -> Any:
@@ -158,7 +153,7 @@ def levels_of(factor: Factor, variables: Variables, objects: Scope) -> pd.Index 
 def _evaluate(factor: Factor, variables: Variables, objects: Scope) -> Any:
     if factor.is_column:
         return variables[factor.variables[0]]
-    columns = {alias(name): _series(variables[name]) for name in factor.variables}
+    columns = {alias(name): pd.Series(variables[name], copy=False) for name in factor.variables}
     try:
         value = run_code(factor.code, {**objects, **columns})
         parts = _parts(value)
@@ -185,9 +180,8 @@ def _width(value: Any) -> tuple[int, bool]:
     kind = getattr(getattr(value, "__formulaic_metadata__", None), "kind", None)
     is_category = isinstance(getattr(value, "dtype", None), pd.CategoricalDtype)
     if getattr(kind, "value", "") == "categorical" or is_category or parts[0].dtype.kind in "OU":
-        return len(
-            set(parts[0].ravel().astype(str) if parts[0].ndim > 1 else parts[0].tolist())
-        ), True
+        labels = parts[0].ravel().astype(str) if parts[0].ndim > 1 else parts[0].tolist()
+        return len(set(labels)), True
     return sum(1 if part.ndim == 1 else part.shape[1] for part in parts), False
 
 

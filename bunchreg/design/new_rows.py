@@ -135,7 +135,8 @@ def _stacked(old: Values, new: Values) -> Values:
 
 
 def _matrix(design: Design, variables: Variables) -> Floats:
-    encoded, names = design.encoder.matrix(variables), design.names(range(len(design.columns)))
+    encoded = design.encoder.matrix(variables)
+    names = design.column_names
     matrix = encoded[:, [design.encoder.names.index(name) for name in names]]
     for name, values in zip(names, matrix.T, strict=True):
         check_finite(name, values)

@@ -95,13 +95,9 @@ def locate(marker: Marker, values: Floats, weights: Floats, needs_mass: bool) ->
     if not len(others):
         raise refuse(f"No rows lie {point.side} {point}", "Change side=, or leave it out.")
     if others.min() == others.max():
-        raise refuse(
-            f"{name!r} takes only one other value, {others[0]:g}",
-            "The methods need a dose that varies: "
-            + (
-                "select on the amount, such as hours worked."
-                if marker.kind == "select"
-                else f"for a binary treatment with an instrument, use endog({name})."
-            ),
-        )
+        remedy = f"for a binary treatment with an instrument, use endog({name})."
+        if marker.kind == "select":
+            remedy = "select on the amount, such as hours worked."
+        problem = f"{name!r} takes only one other value, {others[0]:g}"
+        raise refuse(problem, f"The methods need a dose that varies: {remedy}")
     return point

@@ -334,10 +334,10 @@ def _columns(node: ast.AST, without: set[str] | None = None) -> list[str]:
             is_shift = getattr(call.func, "attr", "") in _READS_OTHER_ROWS
             for name in (column_of(child.id) for child in _names(call)):
                 # A mended column is mended everywhere, but a shifted one may also stand alone.
-                for _ in range(
-                    min(names.count(name), 1 if is_shift else len(names)) if name else 0
-                ):
-                    names.remove(str(name))
+                if is_shift and name in names:
+                    names.remove(name)
+                else:
+                    names = [other for other in names if other != name]
     return list(dict.fromkeys(names))
 
 

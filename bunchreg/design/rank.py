@@ -36,13 +36,8 @@ def adding(
     design: Design, matrix: Floats, columns: Sequence[Column], quietly: bool = False
 ) -> Design:
     """The design with more columns. Redundant ones are dropped, with a warning or not."""
-    wider = of_full_rank(
-        replace(
-            design,
-            matrix=np.column_stack([design.matrix, matrix]),
-            columns=(*design.columns, *columns),
-        )
-    )
+    joined = np.column_stack([design.matrix, matrix])
+    wider = of_full_rank(replace(design, matrix=joined, columns=(*design.columns, *columns)))
     return replace(wider, warnings=design.warnings) if quietly else wider
 
 
@@ -80,11 +75,8 @@ def of_full_rank(design: Design) -> Design:
     dropped = [c.name for p, c in enumerate(design.columns) if p not in kept and c.is_shown]
     text = f"Dropped as constant or collinear with other terms: {listing(dropped, 12)}."
     text += " The fixed effects count as terms." if beside else ""
-    smaller = replace(
-        design,
-        matrix=design.matrix[:, sorted(kept)],
-        columns=tuple(design.columns[place] for place in sorted(kept)),
-    )
+    columns = tuple(design.columns[place] for place in sorted(kept))
+    smaller = replace(design, matrix=design.matrix[:, sorted(kept)], columns=columns)
     return smaller.noting(Finding("collinear-dropped", text)) if dropped else smaller
 
 

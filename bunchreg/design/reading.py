@@ -41,9 +41,8 @@ class Input:
         if isinstance(self.dtype, pd.CategoricalDtype):
             labels = relabel(self.name, column, self.dtype.categories)
             refuse_unseen(self.name, labels.categories[len(self.dtype.categories) :].tolist())
-            return pd.Series(
-                pd.Categorical.from_codes(labels.codes, dtype=self.dtype), column.index
-            )
+            values = pd.Categorical.from_codes(labels.codes, dtype=self.dtype)
+            return pd.Series(values, column.index)
         if kind in "iufb" and column.dtype != self.dtype:
             return pd.Series(as_numbers(self.name, column, "column"), column.index)
         if isinstance(column.dtype, pd.CategoricalDtype):
@@ -140,14 +139,14 @@ def works_row_by_row(
         rows.update(np.flatnonzero(missing)[-1:].tolist())
         if column.dtype.kind in "iufbmM" and not missing.all():
             rows.update([int(column.argmin()), int(column.argmax())])
+    if "groupby" in code:
+        return False
     try:
-        alone = (
-            (evaluated(code, {word: c.iloc[[row]] for word, c in columns.items()}, objects), row)
-            for row in rows
-        )
-        return "groupby" not in code and all(
-            are_equal(own, found.iloc[[row]]) for own, row in alone
-        )
+        for row in rows:
+            alone = evaluated(code, {word: c.iloc[[row]] for word, c in columns.items()}, objects)
+            if not are_equal(alone, found.iloc[[row]]):
+                return False
+        return True
     except Exception:
         return False
 

@@ -24,6 +24,7 @@ Others = Callable[[Ints], Iterator[tuple[str, Values]]]  # other columns, in som
 
 TURN_OFF = "recognise=False leaves every column as the formula has it"
 _FEW_FACTORS = 12
+_DATE_KINDS = ("date", "datetime", "datetime64", "period")
 _SMOOTH = 1e-3  # of a column's variance: what its neighbours in the variable's order leave over
 
 
@@ -42,9 +43,8 @@ def with_functions_of_treatment(design: Design, source: Source, warn: bool) -> D
         if suspects := [c for c in free if c not in found and _is_suspect(design, c)]:
             design, more = _with_outside_factors(design, suspects, source)
             found |= more
-        design = _accepting(
-            design, name, found, free, partial(_other_columns, source, design), warn
-        )
+        others = partial(_other_columns, source, design)
+        design = _accepting(design, name, found, free, others, warn)
     if not (text := describe(design.recipes)):
         return design
     text += f". Such columns count as terms in the treatment, not as controls; {TURN_OFF}"
@@ -197,9 +197,8 @@ def _smooth_curves(design: Design, name: str, columns: list[str]) -> Iterator[st
             continue  # too flat to show a curve
         left = curve[1::2] - np.interp(doses[1::2], doses[::2], curve[::2])
         gaps = np.diff(np.unique(design.variables[column]))
-        is_count = np.ptp(np.diff(gaps, 2)) < 1e-6 * gaps.max() and len(gaps) + 1 == len(
-            np.unique(x)
-        )
+        is_regular = np.ptp(np.diff(gaps, 2)) < 1e-6 * gaps.max()
+        is_count = is_regular and len(gaps) + 1 == len(np.unique(x))
         if np.quantile(left**2, 0.8) < _SMOOTH * curve.var() and not is_count:
             yield column
 
@@ -238,12 +237,7 @@ def _read(source: Source, name: str, rows: Ints, dates: bool = False) -> Values 
     """Any column of the data, in these rows; None if it has gaps or cannot be read."""
     try:
         column = source.column(name).iloc[rows]
-        is_dates = dates and pd.api.types.infer_dtype(column) in (
-            "date",
-            "datetime",
-            "datetime64",
-            "period",
-        )
+        is_dates = dates and pd.api.types.infer_dtype(column) in _DATE_KINDS
         values = column.rank().to_numpy(float) if is_dates else as_variable(name, column)
     except DataError:
         return None

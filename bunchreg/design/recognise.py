@@ -176,9 +176,8 @@ def _hinges(x: Floats, values: Floats, rows: Ints) -> Iterator[tuple[str, Terms]
     if len(np.unique(x[between])) > 2:
         first, last = between[[0, -1]]
         slope = (seen[last] - seen[first]) / (x[last] - x[first])
-        low, high = np.sort(
-            x[first] + (np.array([values.min(), values.max()]) - seen[first]) / slope
-        )
+        limits = np.array([values.min(), values.max()])
+        low, high = np.sort(x[first] + (limits - seen[first]) / slope)
         yield "a hinge in {}", lambda x: [np.clip(x, low, high)]
 
 

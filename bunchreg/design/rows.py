@@ -10,10 +10,7 @@ from bunchreg.core.arrays import Floats, Ints, Mask
 from bunchreg.core.phrases import listing, rows
 from bunchreg.data.source import Source
 from bunchreg.design.effects import lone_rows
-from bunchreg.design.encode import (
-    Variables,
-    check_finite,
-)
+from bunchreg.design.encode import Variables, check_finite
 from bunchreg.design.point import Point, describe_masses, locate
 from bunchreg.errors import DataError
 from bunchreg.formula.parse import ParsedFormula
@@ -49,9 +46,8 @@ def complete_rows(
     if not keep.any():
         raise DataError(f"No row is complete. Missing values: {counts}. Drop the emptiest column.")
     if counts:
-        facts.append(
-            ("Dropped", f"{rows(offered - np.count_nonzero(keep))} with missing values ({counts})")
-        )
+        dropped = offered - np.count_nonzero(keep)
+        facts.append(("Dropped", f"{rows(dropped)} with missing values ({counts})"))
     for name in roles.get("weights", ()):
         weights = variables[name]
         check_finite(f"The weights column {name!r}", weights[keep])
@@ -90,10 +86,8 @@ def order_rows(
                 f"{describe_masses(point.variable, values)} Change its at=, or remove it."
             )
     step = next((marker.step for marker in (first, *further) if marker.step is not None), None)
-    points = (
-        replace(point, step=step),
-        *(Point(point.variable, marker.at, -point.sign) for marker in further),
-    )
+    opposite = [Point(point.variable, marker.at, -point.sign) for marker in further]
+    points = (replace(point, step=step), *opposite)
     return np.concatenate([complete[leading], complete[dose > 0]]), points, int(leading.sum())
 
 

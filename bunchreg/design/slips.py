@@ -54,12 +54,10 @@ def _total_row(design: Design, read: Mapping[str, Values]) -> Iterator[Finding]:
             candidates[row].append(name)
     for row, names in candidates.items():
         if row in design.rows and (len(names) > 1 or row in (0, len(design.index) - 1)):
-            yield (
-                Finding(
-                    "total-row",
-                    f"The row labelled {design.index[[row]].tolist()[0]!r} is the sum of the other "
-                    f"rows in {listing(names)}, like a Total row. Drop it.",
-                )
+            yield Finding(
+                "total-row",
+                f"The row labelled {design.index[[row]].tolist()[0]!r} is the sum of the other "
+                f"rows in {listing(names)}, like a Total row. Drop it.",
             )
 
 
@@ -82,12 +80,10 @@ def _missing_codes(design: Design, name: str) -> Iterator[Finding]:
         if len(others) and others.min() >= 0 and len(np.unique(others)) > 1:
             suspects.append((least, len(values) - len(others)))
     for code, count in suspects:
-        yield (
-            Finding(
-                "missing-code",
-                f"{name} is {code:.10g} in {rows(count)}, far from its other values. If that is a "
-                "code for unknown, set it to missing.",
-            )
+        yield Finding(
+            "missing-code",
+            f"{name} is {code:.10g} in {rows(count)}, far from its other values. If that is a "
+            "code for unknown, set it to missing.",
         )
 
 
@@ -97,9 +93,9 @@ def _stands_apart(values: Floats, is_code: Floats, code: float, is_dose: bool) -
         return False
     below = np.count_nonzero(others > code / 2)
     # Other variables may well be top-coded, so they must leave a wide gap.
-    return bool(
-        count > 2 * below + 2 if is_dose and below else below <= count / 50 and others.max() > 0
-    )
+    if is_dose and below:
+        return bool(count > 2 * below + 2)
+    return bool(below <= count / 50 and others.max() > 0)
 
 
 def _exact_fit(design: Design) -> Iterator[Finding]:
@@ -108,11 +104,8 @@ def _exact_fit(design: Design) -> Iterator[Finding]:
     if not design.has_intercept or not seen.all():
         matrix = design.matrix[np.flatnonzero(seen)[: 50 + 5 * len(design.columns)]]
         y = design.y[seen][: len(matrix)]
-        left = (
-            y
-            - matrix[:, design.regressors]
-            @ np.linalg.lstsq(matrix[:, design.regressors], y, rcond=None)[0]
-        )
+        regressors = matrix[:, design.regressors]
+        left = y - regressors @ np.linalg.lstsq(regressors, y, rcond=None)[0]
         is_exact = len(y) > 2 * len(design.columns) and left.std() < _EXACT * y.std()
     else:
         basis = design.basis(design.exogenous + design.treated)
@@ -121,11 +114,9 @@ def _exact_fit(design: Design) -> Iterator[Finding]:
         explained = ((share * y) @ design.working())[basis.kept] @ basis.rotation
         is_exact = abs(share @ y**2 - explained @ explained) < _EXACT_VARIANCE * design.y.var()
     if is_exact:
-        yield (
-            Finding(
-                "exact-fit",
-                f"The regressors fit {design.formula.outcome.name} exactly, so the standard errors "
-                "and stars mean nothing. Is it among them under another name, or computed from "
-                "them?",
-            )
+        yield Finding(
+            "exact-fit",
+            f"The regressors fit {design.formula.outcome.name} exactly, so the standard errors "
+            "and stars mean nothing. Is it among them under another name, or computed from "
+            "them?",
         )
