@@ -12,10 +12,7 @@ from bunchreg.core.arrays import Floats, Ints
 from bunchreg.design.design import Design
 from bunchreg.errors import EstimationError
 from bunchreg.estimators.correction.figures import plot_path
-from bunchreg.estimators.correction.linearity_checks import (
-    interval_frame,
-    linear_model,
-)
+from bunchreg.estimators.correction.linearity_checks import interval_frame, linear_model
 from bunchreg.estimators.correction.outcomes.linear import LinearModel
 from bunchreg.estimators.correction.setup import Setup, prepare
 from bunchreg.estimators.shared.grouping import cut_cells, ward_tree
@@ -103,8 +100,7 @@ def by_cells(
     plan = replace(plan, vcov=None, scheme=None, reps=plan.bootstrapping(reps).reps)
     joint = _jointly([*(_Effect.of(setup, design) for setup in setups), headline], design, plan)
     path = joint.take(range(len(sizes)))
-    index = pd.Index(sizes, name="cells")
-    frame = interval_frame(index, path.values, path.errors, path.interval(0.95))
+    frame = interval_frame(pd.Index(sizes, name="cells"), path)
     passed, p, finding = _verdict(joint, sizes)
     remarks = [
         f"With {size} cells: {warning.message}"
@@ -112,13 +108,8 @@ def by_cells(
         for warning in (*setup.design.warnings, *setup.step.warnings)
         if warning not in design.warnings
     ]
-    draw = partial(
-        plot_path,
-        grid=np.array(sizes),
-        frame=frame,
-        ylabel="Corrected effect",
-        title="The effect by number of cells",
-    )
+    heading = "The effect by number of cells"
+    draw = partial(plot_path, grid=np.array(sizes), frame=frame, title=heading)
     title = "The effect against the number of cells"
     return Check(title, finding, frame, draw, passed, p, [_NOTE, *remarks[-2:]])
 

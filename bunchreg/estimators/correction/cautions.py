@@ -151,9 +151,8 @@ def _without_far_rows(effects: _EffectShifts, far: Ints) -> Verdict:
     if shift.size < _WORTH_REPORTING:
         return Verdict("harmless-outlier", text)
     remedy = f"Check for an error in the data. If there is none, {name} may be skewed"
-    return Verdict(
-        "treatment-outlier", f"{text} {remedy}: see compare_first_steps().", passed=False
-    )
+    text += f" {remedy}: see compare_first_steps()."
+    return Verdict("treatment-outlier", text, passed=False)
 
 
 def _against_rivals(effects: _EffectShifts, rivals: Sequence[tuple[Rival, FittedStep]]) -> Verdict:
@@ -193,12 +192,10 @@ def _rounding(effects: _EffectShifts, base: Design) -> Iterator[Finding]:
     opening = f"{name} is rounded to a step of {rounding.step:g}"
     remedy = "Use expectation='tobit', 'logistic' or 'skewed' without smooth=, which allow for it"
     if setup.is_coarse:
-        yield (
-            Finding(
-                "rounded-treatment",
-                f"{opening}, and this first step treats it as continuous, which biases the effect. "
-                f"{remedy}; bunch({name}, step=0) says that {name} is exact.",
-            )
+        yield Finding(
+            "rounded-treatment",
+            f"{opening}, and this first step treats it as continuous, which biases the effect. "
+            f"{remedy}; bunch({name}, step=0) says that {name} is exact.",
         )
         return
     # Rounding lifts the edge of the bunched rows, and so their mean, by half a step.
@@ -210,26 +207,20 @@ def _rounding(effects: _EffectShifts, base: Design) -> Iterator[Finding]:
     if size < _NEGLIGIBLE:
         return
     if size < _WORTH_REPORTING and not is_near_coarse:
-        yield (
-            Finding.note(
-                "fine-rounding",
-                f"Allowing for the step, with bunch({name}, step={rounding.step:g}), would move "
-                f"the effect by about {size:.1f} standard errors.",
-            )
+        yield Finding.note(
+            "fine-rounding",
+            f"Allowing for the step, with bunch({name}, step={rounding.step:g}), would move "
+            f"the effect by about {size:.1f} standard errors.",
         )
         return
     if finer is None:
-        yield Finding(
-            "rounded-treatment",
-            f"{opening}. That is fine-grained, yet worth {size:.1f} standard errors. {remedy}.",
-        )
+        text = f"{opening}. That is fine-grained, yet worth {size:.1f} standard errors. {remedy}."
+        yield Finding("rounded-treatment", text)
         return
-    yield (
-        Finding(
-            "rounded-treatment",
-            f"{opening}. That is fine-grained, but the estimate is precise enough to feel it: with "
-            f"bunch({name}, step={rounding.step:g}), {effects.refit(replace(setup, step=finer))}.",
-        )
+    yield Finding(
+        "rounded-treatment",
+        f"{opening}. That is fine-grained, but the estimate is precise enough to feel it: with "
+        f"bunch({name}, step={rounding.step:g}), {effects.refit(replace(setup, step=finer))}.",
     )
 
 
@@ -240,13 +231,11 @@ def _variation_of_psi(effects: _EffectShifts, base: Design) -> Iterator[Finding]
     has_cells = spec.fits_by_cell(setup.design, setup.cells) and len(setup.cells or ()) > 1
     after = effects.model.with_cell_effects() if has_cells else None
     if after is not None and (shift := effects.shift(after)).size > _MATERIAL:
-        yield (
-            Finding(
-                "no-cell-effects",
-                "ψ is fitted by cell, but the outcome equation has no cell effects, so whatever "
-                f"else differs between cells lands on the effect. With cell_effects=True, {shift}. "
-                "Prefer that, or a first step without cells.",
-            )
+        yield Finding(
+            "no-cell-effects",
+            "ψ is fitted by cell, but the outcome equation has no cell effects, so whatever "
+            f"else differs between cells lands on the effect. With cell_effects=True, {shift}. "
+            "Prefer that, or a first step without cells.",
         )
     elif np.isfinite(setup.step.noise_limit):
         yield from _uneven_psi(effects)
@@ -257,21 +246,17 @@ def _uneven_psi(effects: _EffectShifts) -> Iterator[Finding]:
     model = effects.linear
     after, variance = model.with_mean_psi()
     moves = np.abs(after - model.values[model.effect_terms])
-    sizes = (
-        np.where(moves > model.setup.step.noise_limit * np.sqrt(variance), moves, 0)
-        / effects.linear_errors
-    )
+    is_clear = moves > model.setup.step.noise_limit * np.sqrt(variance)
+    sizes = np.where(is_clear, moves, 0) / effects.linear_errors
     delta = model.values[model.required[-1]]
     if sizes.max() > _NOTICEABLE and moves.max() > _OF_DELTA * abs(delta):
         moved = f"the effect moves by {sizes.max():.1f} standard errors"
         moved = str(effects.shift(after)) if model is effects.model else moved
-        yield (
-            Finding(
-                "noisy-first-step",
-                "The estimate leans on how ψ varies with the controls, which this first step "
-                f"measures poorly: with the mean ψ alone, {moved}. Compare the default first step, "
-                "or a smoother one.",
-            )
+        yield Finding(
+            "noisy-first-step",
+            "The estimate leans on how ψ varies with the controls, which this first step "
+            f"measures poorly: with the mean ψ alone, {moved}. Compare the default first step, "
+            "or a smoother one.",
         )
 
 
@@ -298,14 +283,11 @@ def _far_corner(effects: _EffectShifts, base: Design) -> Iterator[Finding]:
         both = replace(base, points=(*base.points, Point(point.variable, end, -point.sign)))
         cells = setup.cells if setup.design.n == base.n else None
         if (shift := effects.refit(prepare(both, spec, cells))).size > _MATERIAL:
-            yield Finding(
-                "second-corner", f"{opening} With {marker} added to correct at both, {shift}."
-            )
+            remedy = f"With {marker} added to correct at both, {shift}."
+            yield Finding("second-corner", f"{opening} {remedy}")
     elif share >= _LARGE_PILE:
-        yield Finding(
-            "second-corner",
-            f"{opening} Add {marker}, with the default first step and model, to correct at both.",
-        )
+        remedy = f"Add {marker}, with the default first step and model, to correct at both."
+        yield Finding("second-corner", f"{opening} {remedy}")
 
 
 def _empty_stretch(effects: _EffectShifts, base: Design) -> Iterator[Finding]:
@@ -314,18 +296,14 @@ def _empty_stretch(effects: _EffectShifts, base: Design) -> Iterator[Finding]:
         return
     step = 0.0 if setup.rounding is None else setup.rounding.step
     gap = empty_stretch(base.dose[free], base.weights[free], step)
-    if (
-        gap
-        and effects.linear_shift(effects.model.latent + gap * (setup.design.dose == 0)) > _MATERIAL
-    ):
-        yield (
-            Finding(
-                "gap-at-point",
-                f"No row lies between {base.point} and "
-                f"{base.point.value(np.array(gap + step)):.4g}, where the first step expects many. "
-                "It takes the bunched rows to lie beyond the point, so the effect is biased. If "
-                "smaller doses were recorded as the point, move them and at= to the smallest dose.",
-            )
+    lifted = effects.model.latent + gap * (setup.design.dose == 0)
+    if gap and effects.linear_shift(lifted) > _MATERIAL:
+        yield Finding(
+            "gap-at-point",
+            f"No row lies between {base.point} and "
+            f"{base.point.value(np.array(gap + step)):.4g}, where the first step expects many. "
+            "It takes the bunched rows to lie beyond the point, so the effect is biased. If "
+            "smaller doses were recorded as the point, move them and at= to the smallest dose.",
         )
 
 
@@ -341,11 +319,9 @@ def _hidden_treatment(effects: _EffectShifts, base: Design) -> Iterator[Finding]
         if varies and np.ptp(values[base.bunched]) == 0:
             found.append(name)
     if found:
-        yield (
-            Finding(
-                "control-follows-treatment",
-                f"{listing(found)} has one value in every bunched row and varies elsewhere, so it "
-                "looks like a consequence of the treatment. As a control it distorts the first "
-                f"step. Remove it, or write it as a function of {base.point.variable}.",
-            )
+        yield Finding(
+            "control-follows-treatment",
+            f"{listing(found)} has one value in every bunched row and varies elsewhere, so it "
+            "looks like a consequence of the treatment. As a control it distorts the first "
+            f"step. Remove it, or write it as a function of {base.point.variable}.",
         )

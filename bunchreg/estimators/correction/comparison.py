@@ -122,9 +122,8 @@ def _distance(row: _Row) -> float:
     if len(places) > _MOST_DOSES:
         places = np.unique(np.searchsorted(observed, np.linspace(0, 1, _MOST_DOSES)[:-1]))
     if rounding is not None:  # a dose then stands for all that round to it
-        return float(
-            np.abs(row.mixture.cdf(doses[places] + rounding.step / 2) - observed[places]).max()
-        )
+        fitted = row.mixture.cdf(doses[places] + rounding.step / 2)
+        return float(np.abs(fitted - observed[places]).max())
     fitted, before = row.mixture.cdf(doses[places]), observed - mass / mass.sum() * (doses > 0)
     return float(np.abs(fitted - [observed[places], before[places]]).max())
 
@@ -231,12 +230,8 @@ def compare_first_steps(
         settings=[fact for fact in report.settings if fact[0] != "First step"],
         findings=(*notes, *setup.design.warnings, *known.warnings),
     )
-    return FirstStepComparison(
-        _side_by_side(rows, plan),
-        report,
-        tuple(row.psi for row in rows),
-        tuple(map(_distance, rows)),
-        Densities.of(setup, [row.mixture for row in rows], [row.psi for row in rows], own.term),
-        finding,
-        passed,
-    )
+    estimates = _side_by_side(rows, plan)
+    distances = tuple(map(_distance, rows))
+    psi = tuple(row.psi for row in rows)
+    densities = Densities.of(setup, [row.mixture for row in rows], psi, own.term)
+    return FirstStepComparison(estimates, report, psi, distances, densities, finding, passed)

@@ -39,9 +39,8 @@ class _Observed:
     def __init__(self, design: Design, cells: Cells) -> None:
         self.table = DoseTable(cells.codes, design.dose)
         self.mass = self.table.mass(design.weights)
-        self.half_step = (
-            lattice_step(design.dose[design.unbunched], design.weights[design.unbunched]) or 0
-        ) / 2
+        step = lattice_step(design.dose[design.unbunched], design.weights[design.unbunched])
+        self.half_step = (step or 0) / 2
         self.usable = [
             cell
             for cell in np.flatnonzero(self.table.bunched(self.mass) > 0).tolist()
@@ -53,9 +52,9 @@ class _Observed:
         cumulative = np.cumsum(own) / own.sum()
         if not self.half_step:
             return doses, cumulative
-        edges = np.column_stack(
-            [doses - self.half_step * (1 - 1e-9), doses + self.half_step]
-        ).ravel()
+        lower = doses - self.half_step * (1 - 1e-9)
+        upper = doses + self.half_step
+        edges = np.column_stack([lower, upper]).ravel()
         return edges, np.column_stack([np.append(0, cumulative[:-1]), cumulative]).ravel()
 
     def grid(self, cell: int) -> Floats:
@@ -133,9 +132,8 @@ def distribution_fit(setup: Setup, cells: Cells) -> Check:
         for cell, curve in zip(grids, curves, strict=True)
     ]
     draw = partial(figures.plot_distributions, point=design.point, panels=panels)
-    return Check(
-        "Fitted against observed distribution", finding, frame, draw, _notes=_left_out(cells, grids)
-    )
+    title = "Fitted against observed distribution"
+    return Check(title, finding, frame, draw, _notes=_left_out(cells, grids))
 
 
 def _distribution_gaps(
@@ -226,22 +224,14 @@ def _test(
         errors = np.maximum(np.sqrt(np.mean(noise**2, axis=0)), 1e-9)
         both = np.vstack([gap, noise])
         # Dividing by the standard error gives every point the same level, as Goldman and Kaplan do.
-        statistics = np.array(
-            [
-                np.abs(both).max(axis=1),
-                np.abs(both / errors).max(axis=1),
-                np.abs(both @ np.gradient(grid) if len(grid) > 1 else both[:, 0]),
-            ]
-        )
+        standardised = np.abs(both / errors).max(axis=1)
+        area = np.abs(both @ np.gradient(grid) if len(grid) > 1 else both[:, 0])
+        statistics = np.array([np.abs(both).max(axis=1), standardised, area])
         records.append([statistics[0, 0], *np.mean(statistics >= statistics[:, :1], axis=1)])
-        panels.append(
-            figures.Gaps(
-                cells.labels[cell], grid, gap, errors * np.quantile(statistics[1, 1:], 0.95)
-            )
-        )
-    frame = pd.DataFrame(
-        records, pd.Index([panel.label for panel in panels], name="cell"), ["largest_gap", *_TESTS]
-    )
+        margin = errors * np.quantile(standardised[1:], 0.95)
+        panels.append(figures.Gaps(cells.labels[cell], grid, gap, margin))
+    index = pd.Index([panel.label for panel in panels], name="cell")
+    frame = pd.DataFrame(records, index, ["largest_gap", *_TESTS])
     overall = np.minimum(frame[list(_TESTS)].min() * len(grids), 1)
     frame.loc["all (Bonferroni)"] = [frame["largest_gap"].max(), *overall]
     values = ", ".join(f"{name} {p_phrase(overall[key])}" for key, name in _TESTS.items())

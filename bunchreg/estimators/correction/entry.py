@@ -139,9 +139,8 @@ def correct(
         bandwidth=None if bandwidth is None else options.real("bandwidth", bandwidth, 0),
     )
     side_terms = {"first_stage": first_stage, "scale": scale, "delta_by": delta_by}
-    _refuse_idle_options(
-        spec, {option for option, terms in side_terms.items() if terms is not None}
-    )
+    given = {option for option, terms in side_terms.items() if terms is not None}
+    _refuse_idle_options(spec, given)
     needs = Needs(
         "bunch",
         cell_columns(cells),
@@ -180,9 +179,8 @@ def _first_step(expectation: literals.Expectation | OwnExpectation, source: Sour
         expectation = source.computed("expectation", expectation)
     if np.ndim(expectation) == 0:
         return Own(np.full(len(source.index), options.real("expectation", expectation)))
-    return Own(
-        as_numbers("expectation", source.vector("expectation", expectation), "option").copy()
-    )
+    values = source.vector("expectation", expectation)
+    return Own(as_numbers("expectation", values, "option").copy())
 
 
 def _refuse_idle_options(spec: Spec, given: set[str]) -> None:
@@ -231,8 +229,10 @@ def _step_setting(setup: Setup) -> list[tuple[str, str]]:
         return []
     use = "each dose stands for all that round to it"
     if not setup.step.rounding_step:
-        use = "not used" + (
-            ", as it is under a tenth of the latent spread" if not setup.is_coarse else ""
+        use = (
+            "not used"
+            if setup.is_coarse
+            else "not used, as it is under a tenth of the latent spread"
         )
     return [("Step", f"{rounding.step:g} ({rounding.origin}); {use}")]
 
@@ -255,19 +255,15 @@ def _report(model: Model, estimates: Estimates, remarks: list[Finding]) -> Repor
         try:
             test = wald_test(estimates, setup.delta_names[1:])
             message = f"Joint test that δ does not vary: {p_phrase(test.pvalue)}."
-            notes.append(Finding.note("delta-varies-test", message))
         except ValueError as error:
-            notes.append(
-                Finding.note("delta-varies-test", f"No joint test that δ does not vary. {error}")
-            )
-    notes += [
-        Finding.note(
-            "how-to-read",
+            message = f"No joint test that δ does not vary. {error}"
+        notes.append(Finding.note("delta-varies-test", message))
+    for term in setup.second_points:
+        message = (
             f"{term} is the jump left at that point (Remark 2.3). It is 0 if the correction "
-            "removed all confounding.",
+            "removed all confounding."
         )
-        for term in setup.second_points
-    ]
+        notes.append(Finding.note("how-to-read", message))
     return Report.of(
         design,
         model.title,

@@ -24,9 +24,8 @@ _MOST_PANELS, _ROWS_A_BIN = 12, 30
 def _coefficients(design: Design, subset: slice) -> Floats:
     basis, full = design.basis(design.regressors, subset), np.zeros(len(design.columns))
     matrix = basis.apply(design.matrix[subset])
-    full[basis.kept] = (
-        basis.back @ least_squares(matrix, design.y[subset], design.weights[subset])[0]
-    )
+    solution = least_squares(matrix, design.y[subset], design.weights[subset])[0]
+    full[basis.kept] = basis.back @ solution
     return full
 
 
@@ -38,9 +37,8 @@ def _without_effects(design: Design) -> Design:
     slopes = basis.back @ least_squares(basis.apply(inner), y, design.weights)[0]
     rest = design.y - matrix[:, basis.kept] @ slopes
     fitted = index.projection(design.weights).fit(design.weights * rest)
-    return replace(
-        design, y=design.y - fitted + np.average(fitted, weights=design.weights), effects={}
-    )
+    y = design.y - fitted + np.average(fitted, weights=design.weights)
+    return replace(design, y=y, effects={})
 
 
 def plot_correction(ax: "Axes | None", design: Design, params: pd.Series) -> "Axes":
@@ -50,57 +48,36 @@ def plot_correction(ax: "Axes | None", design: Design, params: pd.Series) -> "Ax
     point, weights, exogenous = design.point, design.weights, design.exogenous
     uncorrected = _coefficients(design, slice(None))
     off_point = _coefficients(design, design.unbunched)
-    corrected = params.reindex(design.names(range(len(design.columns))), fill_value=0).to_numpy()
+    corrected = params.reindex(design.column_names, fill_value=0).to_numpy()
     centre = np.average(design.matrix, axis=0, weights=weights)
     adjusted = design.y - (design.matrix[:, exogenous] - centre[exogenous]) @ off_point[exogenous]
 
     free = design.unbunched
     grid = point.value(np.linspace(0, quantiles(design.dose[free], weights[free], 0.95), 40))
     rows = np.unique(np.linspace(0, design.n - 1, 400).astype(int))
-    typical = np.array(
-        [
-            np.average(matrix_at(design, rows, {point.variable: x}), axis=0, weights=weights[rows])
-            for x in grid
-        ]
-    )
+    matrices = (matrix_at(design, rows, {point.variable: x}) for x in grid)
+    typical = np.array([np.average(matrix, axis=0, weights=weights[rows]) for matrix in matrices])
     typical[:, exogenous] = centre[exogenous]
     # A dummy for a further point is not part of any curve.
-    typical[
-        :, [p for p in design.treated if design.columns[p].name not in design.encoder.names]
-    ] = 0
-
-    outcome = design.formula.outcome.name + (
-        ", adjusted for the controls" if design.control_variables else ""
-    )
-    ax = plots.axes(
-        ax, point.variable, outcome, "The jump at the bunching point measures the confounder"
-    )
+    further = [p for p in design.treated if design.columns[p].name not in design.encoder.names]
+    typical[:, further] = 0
+    remark = ", adjusted for the controls" if design.control_variables else ""
+    title = "The jump at the bunching point measures the confounder"
+    ax = plots.axes(ax, point.variable, design.formula.outcome.name + remark, title)
     values = design.variables[point.variable]
-    shown = design.dose[free] <= point.dose(grid[-1]) * (1 + 1e-9)
-    count = np.count_nonzero(shown)
-    bins = int(np.clip(count // _ROWS_A_BIN, 4, 20))
+    shown = design.n_at + np.flatnonzero(design.dose[free] <= point.dose(grid[-1]) * (1 + 1e-9))
+    bins = int(np.clip(len(shown) // _ROWS_A_BIN, 4, 20))
     plots.binned_means(
-        ax,
-        values[free][shown],
-        adjusted[free][shown],
-        weights[free][shown],
-        "Means by dose",
-        most=bins,
+        ax, values[shown], adjusted[shown], weights[shown], "Means by dose", most=bins
     )
     at = design.bunched
-    plots.binned_means(
-        ax, values[at], adjusted[at], weights[at], f"Bunched at {point.at:g}", plots.ORANGE
-    )
+    label = f"Bunched at {point.at:g}"
+    plots.binned_means(ax, values[at], adjusted[at], weights[at], label, plots.ORANGE)
     observed = typical @ off_point
     plots.jump(ax, point.at, float(np.average(adjusted[at], weights=weights[at])), observed[0])
     ax.plot(grid, typical @ uncorrected, "--", color=plots.PURPLE, label="Uncorrected")
-    ax.plot(
-        grid,
-        observed[0] + (typical - typical[0]) @ corrected,
-        color=plots.BLUE,
-        lw=2,
-        label="Corrected",
-    )
+    line = observed[0] + (typical - typical[0]) @ corrected
+    ax.plot(grid, line, color=plots.BLUE, lw=2, label="Corrected")
     # The fit to the unbunched rows is left out when it would only lie on the corrected line.
     apart = np.abs((typical - typical[0]) @ (corrected - off_point)).max()
     if apart > 0.1 * np.ptp(ax.get_ylim()):
@@ -112,8 +89,8 @@ def plot_path(
     ax: "Axes | None",
     grid: Floats,
     frame: pd.DataFrame,
-    ylabel: str,
     title: str,
+    ylabel: str = "Corrected effect",
     apart: bool = False,
 ) -> "Axes":
     """Estimates with intervals along a grid. With `apart`, the first is the bunching point."""
@@ -154,9 +131,8 @@ def plot_distributions(
         (doses, cumulative), (grid, fitted) = panel.observed, panel.fitted
         plots.axes(own, point.variable, "Cumulative share", f"Cell {panel.label}")
         shown = (doses >= 0) & (doses <= grid[-1])
-        own.plot(
-            point.value(doses[shown]), cumulative[shown], color=plots.ORANGE, lw=2, label="Observed"
-        )
+        values = point.value(doses[shown])
+        own.plot(values, cumulative[shown], color=plots.ORANGE, lw=2, label="Observed")
         own.plot(point.value(grid), fitted, "--", color=plots.BLUE, label="Fitted")
         own.axvline(point.at, color="grey", lw=0.8)
     plots.finish(every[0])

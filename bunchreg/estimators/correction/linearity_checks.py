@@ -15,6 +15,7 @@ from bunchreg.estimators.correction.outcomes.linear import LinearModel
 from bunchreg.estimators.correction.setup import Setup
 from bunchreg.estimators.shared.marginal import slope_contrast
 from bunchreg.estimators.shared.sample import sample_of
+from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
 from bunchreg.inference.wald import largest_t_pvalue
 from bunchreg.numerics.index import Index
@@ -46,15 +47,11 @@ def linear_model(setup: Setup) -> LinearModel:
     return setup.spec.outcome_model(setup)
 
 
-def interval_frame(index: pd.Index, values: Floats, errors: Floats, limits: Floats) -> pd.DataFrame:
+def interval_frame(index: pd.Index, estimates: Estimates) -> pd.DataFrame:
     """The table of a check that follows an estimate along a grid."""
-    columns = {
-        "estimate": values,
-        "std_error": errors,
-        "conf_low": limits[:, 0],
-        "conf_high": limits[:, 1],
-    }
-    return pd.DataFrame(columns, index)
+    low, high = estimates.interval(0.95).T
+    frame = pd.DataFrame({"estimate": estimates.values, "std_error": estimates.errors}, index)
+    return frame.assign(conf_low=low, conf_high=high)
 
 
 def _residual_means(outcome: Floats, index: Index, bins: Ints, weights: Floats) -> Floats:
@@ -93,19 +90,17 @@ def residual_check(setup: Setup, plan: Plan) -> Check:
         f" At the point they average {estimates.values[0]:.3g} (s.e. {estimates.errors[0]:.3g})."
     )
     note = "The test is of the largest t statistic among the means off the point, by bootstrap."
-    index = pd.Index(names, name=design.point.variable)
-    frame = interval_frame(index, estimates.values, estimates.errors, estimates.interval(0.95))
+    frame = interval_frame(pd.Index(names, name=design.point.variable), estimates)
     draw = partial(
         plot_path,
         grid=centres,
         frame=frame,
-        ylabel="Mean residual",
         title="Residuals by dose",
+        ylabel="Mean residual",
         apart=True,
     )
-    return Check(
-        "Residuals of the regression on unbunched rows", finding, frame, draw, p >= 0.05, p, [note]
-    )
+    title = "Residuals of the regression on unbunched rows"
+    return Check(title, finding, frame, draw, p >= 0.05, p, [note])
 
 
 def _truncated_effects(
@@ -140,24 +135,16 @@ def by_truncation(setup: Setup, limits: Sequence[float] | None, plan: Plan) -> C
     estimates = plan.infer(names, found, sample_of(design), statistic, required=slice(-1, None))
     changes = np.column_stack([np.eye(len(cuts) - 1), -np.ones(len(cuts) - 1)])
     p = largest_t_pvalue(estimates.linear(changes, names[:-1]))
-    verdict = (
-        "no more than chance explains"
-        if p >= 0.05
-        else "more than chance explains, so the model may not be linear"
-    )
+    verdict = "more than chance explains, so the model may not be linear"
+    if p >= 0.05:
+        verdict = "no more than chance explains"
     finding = (
         f"As large doses are left out, the effect ranges from {found.min():.3g} to "
         f"{found.max():.3g}: {verdict} ({p_phrase(p)})."
     )
     index = pd.Index(names, name=f"{design.point.variable} kept as far as")
-    frame = interval_frame(index, found, estimates.errors, estimates.interval(0.95))
-    draw = partial(
-        plot_path,
-        grid=values,
-        frame=frame,
-        ylabel="Corrected effect",
-        title="The effect by truncation point",
-    )
+    frame = interval_frame(index, estimates)
+    draw = partial(plot_path, grid=values, frame=frame, title="The effect by truncation point")
     note = "The test is of the largest t statistic among the differences from the last row."
     title = "The effect against the truncation point"
     return Check(title, finding, frame, draw, p >= 0.05, p, [note])

@@ -70,9 +70,8 @@ def _with_new_rows(base: Design, joined: Joined, setup: Setup, fitted: Floats) -
         cells = cells.keeping(kept)
     design = design.taking(kept, int(kept[design.bunched].sum()))
     design = of_full_rank(design) if used.n < base.n else design
-    design = replace(
-        design, points=(replace(used.point, step=setup.step.rounding_step), *used.points[1:])
-    )
+    point = replace(used.point, step=setup.step.rounding_step)
+    design = replace(design, points=(point, *used.points[1:]))
     model = fit_outcome(prepare(design, spec, cells))
     again = pd.Series(model.fitted, model.setup.design.rows).reindex(used.rows)
     if not np.allclose(again, fitted, rtol=0, atol=1e-6 * used.y.std()):

@@ -23,12 +23,7 @@ from bunchreg.estimators.correction.first_step_result import first_step_result
 from bunchreg.estimators.correction.outcomes.base import fit_outcome
 from bunchreg.estimators.correction.prediction import predict
 from bunchreg.estimators.correction.sensitivity import sensitivity
-from bunchreg.estimators.correction.setup import (
-    Setup,
-    cell_frame,
-    prepare,
-    second_point_names,
-)
+from bunchreg.estimators.correction.setup import Setup, cell_frame, prepare, second_point_names
 from bunchreg.estimators.correction.spec import Spec
 from bunchreg.estimators.shared.grouping import Cells, make_cells
 from bunchreg.estimators.shared.marginal import (
@@ -133,9 +128,9 @@ class CorrectionResult(Result):
             "expectation": np.where(bunched, latent, np.nan),
             "latent": latent,
         }
-        return design.per_row(
-            columns | ({} if self._cells is None else {"cell": self._cells.column})
-        )
+        if self._cells is not None:
+            columns["cell"] = self._cells.column
+        return design.per_row(columns)
 
     def cell_table(self) -> Table:
         """Each cell's rows, bunched share and ψ."""
@@ -147,9 +142,8 @@ class CorrectionResult(Result):
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """The outcome against the treatment, with the jump and both regression lines."""
         if not self._spec.outcome_model.is_plain:
-            doses = np.unique(
-                np.quantile(self._design.dose[self._design.unbunched], np.linspace(0.05, 0.9, 8))
-            )
+            free = self._design.dose[self._design.unbunched]
+            doses = np.unique(np.quantile(free, np.linspace(0.05, 0.9, 8)))
             return self.marginal_effects(at=self._design.point.value(doses)).plot(ax)
         return plot_correction(ax, self._design, self.params)
 
@@ -186,12 +180,10 @@ class CorrectionResult(Result):
                 estimates = self._estimates.linear(np.array(contrasts), names)
             else:
                 effects = partial(fit_outcome(self._setup()).effects, rows, doses)
+                values = effects(design.weights)
+                percentile = self._estimates.percentile
                 estimates = self._plan.infer(
-                    names,
-                    effects(design.weights),
-                    sample_of(design),
-                    effects,
-                    percentile=self._estimates.percentile,
+                    names, values, sample_of(design), effects, percentile=percentile
                 )
         settings = [("Averaged over", model.averages_over.format(rows_phrase(rows, given)))]
         report = self._derived(f"Average marginal effect of {name}", settings, warnings)
@@ -245,17 +237,16 @@ class CorrectionResult(Result):
         if self._is_mirrored:
             return self.symmetry_test(cells, reps)
         setup = self._setup()
-        return distribution_checks.distribution_test(
-            setup, self._check_cells(setup, cells), self._plan.bootstrapping(reps)
-        )
+        groups = self._check_cells(setup, cells)
+        return distribution_checks.distribution_test(setup, groups, self._plan.bootstrapping(reps))
 
     @entry_point
     def symmetry_test(self, cells: int | None = None, reps: int | None = None) -> Check:
         """Tests that the treatment is symmetric about each cell's median (Remark 4.1)."""
         setup = self._setup()
-        return distribution_checks.symmetry_test(
-            setup.design, self._check_cells(setup, cells), self._plan.bootstrapping(reps)
-        )
+        groups = self._check_cells(setup, cells)
+        plan = self._plan.bootstrapping(reps)
+        return distribution_checks.symmetry_test(setup.design, groups, plan)
 
     @entry_point
     def residual_check(self, reps: int | None = None) -> Check:
@@ -314,9 +305,7 @@ class CorrectionResult(Result):
         if len(self._design.points) > 1 and self._estimates.cov is not None:
             p = self.second_point_test().pvalue
             verdict = "A jump remains" if p < 0.05 else "No jump is found"
-            remarks.append(
-                ("Second point", f"{verdict} at the second bunching point ({p_phrase(p)}).")
-            )
-        return Diagnosis(
-            f"Checks of the correction ({self._report.method})", done, skipped, remarks
-        )
+            text = f"{verdict} at the second bunching point ({p_phrase(p)})."
+            remarks.append(("Second point", text))
+        title = f"Checks of the correction ({self._report.method})"
+        return Diagnosis(title, done, skipped, remarks)

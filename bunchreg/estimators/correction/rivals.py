@@ -180,9 +180,8 @@ def _better_than(setup: Setup) -> Iterator[tuple[Rival, FittedStep]]:
     if not is_suspect:
         return
     # Rounding that a fit ignores looks like skewness, so the families are judged with it.
-    step = _on_grid(
-        step, step.rounding_step or lattice_step(design.dose[free], design.weights[free]) or 0
-    )
+    grid = step.rounding_step or lattice_step(design.dose[free], design.weights[free]) or 0
+    step = _on_grid(step, grid)
     if step is not setup.step:
         is_suspect, spreads = _suspicions(setup, step)
     elif setup.is_coarse and not step.rounding_step:

@@ -147,7 +147,8 @@ def _marks(base: Design, setup: Setup, depths: _Depths) -> list[Mark]:
         marks += [mark for label, mark in others.items() if label != setup.step.label]
         marks.append(("Uncorrected", np.nan, float(depths.sample.along[0])))
         for place, end in enumerate(default_bounds(base)):
-            marks.append(("_" * place + "Bounds (bounded density)", np.nan, end))
+            prefix = "_" if place else ""  # the underscore keeps a second entry out of the legend
+            marks.append((f"{prefix}Bounds (bounded density)", np.nan, end))
     return marks
 
 
@@ -171,9 +172,8 @@ def sensitivity(
         low = np.nanmin([_SHALLOWEST, 0.85 * breakdown if breakdown > 0.1 else np.nan])
         high = np.nanmax([_DEEPEST, 1.15 * breakdown if breakdown < 8 else np.nan])
         half = _POINTS // 2
-        grid = depths.psi(
-            np.append(np.geomspace(low, 1, half + 1), np.geomspace(1, high, half + 1)[1:])
-        )
+        multiples = np.append(np.geomspace(low, 1, half + 1), np.geomspace(1, high, half + 1)[1:])
+        grid = depths.psi(multiples)
     else:
         grid = np.array(list(dict.fromkeys(options.reals("expectation", expectation))))
     factors = depths.factor(grid)

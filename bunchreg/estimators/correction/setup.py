@@ -152,9 +152,8 @@ def with_each_first_step(
             continue
         taken = {*first_step.options, "delta_by"}
         design = replace(base, side_terms={k: v for k, v in base.side_terms.items() if k in taken})
-        other = replace(
-            spec, first_step=first_step, smooth=spec.smooth if "smooth" in taken else None
-        )
+        smooth = spec.smooth if "smooth" in taken else None
+        other = replace(spec, first_step=first_step, smooth=smooth)
         if base.effects and not other.absorbs:
             yield word, "Only the Tobit, the logistic and the skewed step absorb fixed effects."
             continue
@@ -172,9 +171,8 @@ def with_each_first_step(
 def with_cell_effects(setup: Setup) -> Setup:
     """The same first step, with a dummy for each cell in the outcome equation."""
     design = _with_cell_dummies(setup.design, setup.cells)
-    return replace(
-        setup, design=design, index=design.orthonormal(design.exogenous + design.treated)
-    )
+    index = design.orthonormal(design.exogenous + design.treated)
+    return replace(setup, design=design, index=index)
 
 
 def _check_design(design: Design, spec: Spec) -> None:

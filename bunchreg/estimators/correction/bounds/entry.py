@@ -116,29 +116,20 @@ def bounds(
     report = bounds_report(design, groups, assume, everything, table)
     report = replace(report, findings=(*report.findings, *shape_warning(estimator, everything)))
     if estimator.edge:
-        step = (
-            "Step",
-            f"{2 * estimator.edge:g}; the bunched rows reach half a step beyond the point",
-        )
-        report = replace(report, settings=(*report.settings, step))
+        text = f"{2 * estimator.edge:g}; the bunched rows reach half a step beyond the point"
+        report = replace(report, settings=(*report.settings, ("Step", text)))
     rows = table[["expectation_low", "expectation_high"]].reindex(groups.column).to_numpy(copy=True)
     rows[design.unbunched] = np.nan
     per_row = design.per_row(
         {"cell": groups.column, "expectation_low": rows[:, 0], "expectation_high": rows[:, 1]}
     )
-    return BoundsResult(
-        estimates,
-        report,
-        {name: ends},
-        table,
-        per_row,
-        _doubt=Doubt(
-            sign=not is_signed(everything),
-            case=case_in_doubt(assume, table),
-            limit=everything.take([3]),
-            limit_is_upper=bool(design.point.sign * everything.values[2] < 0),
-        ),
+    doubt = Doubt(
+        sign=not is_signed(everything),
+        case=case_in_doubt(assume, table),
+        limit=everything.take([3]),
+        limit_is_upper=bool(design.point.sign * everything.values[2] < 0),
     )
+    return BoundsResult(estimates, report, {name: ends}, table, per_row, _doubt=doubt)
 
 
 def _finite_ends(

@@ -108,14 +108,11 @@ class BoundsEstimator:
 
     def _densities(self, mass: Floats) -> Floats:
         totals, found = self.table.totals(mass), []
-        for cell, bandwidths in zip(self.live, self.bandwidths, strict=True):
+        for cell, (for_density, for_slope) in zip(self.live, self.bandwidths, strict=True):
             doses, own = self.table.positive(cell, mass)
-            found.append(
-                [
-                    local_polynomial_density(doses, own / totals[cell], h, order)
-                    for order, h in enumerate(bandwidths)
-                ]
-            )
+            density = local_polynomial_density(doses, own / totals[cell], for_density, 0)
+            slope = local_polynomial_density(doses, own / totals[cell], for_slope, 1)
+            found.append([density, slope])
         return np.transpose(found)
 
     def shape(self, mass: Floats) -> Floats:
@@ -134,19 +131,14 @@ class BoundsEstimator:
         return self.edge + self._below_edge(share, density, slope)
 
     def _below_edge(self, share: Floats, density: Floats, slope: Floats) -> Floats:
+        unbounded = np.full(len(share), -np.inf)
         if self.assume == "bounded_density":
-            return np.array(
-                [np.full(len(share), -np.inf), shape_bounds.uniform_bound(share, density)]
-            )
+            return np.array([unbounded, shape_bounds.uniform_bound(share, density)])
         triangle = shape_bounds.triangle_bound(share, density)
         tangent = shape_bounds.tangent_bound(share, density, slope)
         if self.assume == "concave":
             return np.array([triangle, tangent])
-        return np.where(
-            self.ends_abruptly,
-            [tangent, np.zeros(len(share))],
-            [np.full(len(share), -np.inf), triangle],
-        )
+        return np.where(self.ends_abruptly, [tangent, np.zeros(len(share))], [unbounded, triangle])
 
     def __call__(self, weights: Floats) -> Floats:
         """`EXTRAS`, and then each cell's concavity margin."""
@@ -156,9 +148,8 @@ class BoundsEstimator:
         psi = np.average(self.psi_bounds(*shape)[:, drawn], axis=1, weights=bunched[drawn])
         jump, solution = self.jump.solve(weights)
         slope = self.jump.back[-1] @ solution
-        ends = slope - self.design.point.sign * jump / np.minimum(
-            psi, -_NEAREST * self.design.dose.max()
-        )
+        psi = np.minimum(psi, -_NEAREST * self.design.dose.max())
+        ends = slope - self.design.point.sign * jump / psi
         return np.concatenate([ends, [jump, slope], shape_bounds.concavity_margin(*shape)])
 
 

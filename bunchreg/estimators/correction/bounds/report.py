@@ -6,10 +6,7 @@ from bunchreg.core.findings import Finding
 from bunchreg.design.design import Design
 from bunchreg.errors import EstimationError
 from bunchreg.estimators.correction.bounds.result import concavity_check
-from bunchreg.estimators.shared.grouping import (
-    Cells,
-    unbunched_cells_note,
-)
+from bunchreg.estimators.shared.grouping import Cells, unbunched_cells_note
 from bunchreg.inference.estimates import Estimates
 from bunchreg.report.summary import Report
 from bunchreg.report.table import p_phrase

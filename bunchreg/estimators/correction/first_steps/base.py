@@ -122,9 +122,8 @@ class FittedStep(ABC):
         present = np.unique(codes)
 
         def estimate(weights: Floats) -> Floats:
-            return design.point.value(
-                mean_by(codes, self.latent(weights)[at], weights[at])[present]
-            )
+            means = mean_by(codes, self.latent(weights)[at], weights[at])
+            return design.point.value(means[present])
 
         names = ["mean ψ"] if cells is None else [f"ψ[{cells.labels[c]}]" for c in present]
         return Parameters(names, estimate)

@@ -22,9 +22,8 @@ def spread_over_cells(
 ) -> Scores:
     """Scores, from the two parts of `CellStep.linearised`."""
     cells, entry = table.row_cells, table.entry
-    by_entry = np.column_stack(
-        [np.bincount(entry[: len(pull)], part, len(table.doses)) for part in pull.T]
-    )
+    sums = [np.bincount(entry[: len(pull)], part, len(table.doses)) for part in pull.T]
+    by_entry = np.column_stack(sums)
     by_cell = table.totals(slopes[:, :, None] * by_entry[:, None, :])
     return lambda rows: np.einsum("ij,ijk->ik", on_parameters[entry[rows]], by_cell[cells[rows]])
 
@@ -54,9 +53,8 @@ class CellStep(ParametricStep):
         top = None if self.top is None else doses == self.top
         unit, ones = float(doses.mean()), np.ones((len(doses), 1))
         at = int(doses[0] == 0)
-        return CensoredModel(
-            self.family, ones, doses / unit, at, top, self.rounding_step / unit
-        ), unit
+        model = CensoredModel(self.family, ones, doses / unit, at, top, self.rounding_step / unit)
+        return model, unit
 
     def laws_of(self, mass: Floats, cells: Ints) -> tuple[Floats, Floats]:
         """The laws from the table's `mass`; at the maximum in `cells`, and NaN if there is none."""
@@ -126,16 +124,14 @@ class CellStep(ParametricStep):
                 share, mean = mass[span][0] / total, scale[cell]
                 by_share = -mean * (1 / (1 - share) + np.log1p(-share) / share) / share
                 slopes[span.start] = by_share, self.family.psi(location[cell], mean) / mean
-                scores = np.array(
-                    [(doses == 0) - share, (doses > 0) * (doses - mean) / (1 - share)]
-                )
+                of_mean = (doses > 0) * (doses - mean) / (1 - share)
+                scores = np.array([(doses == 0) - share, of_mean])
             else:
                 model, unit = self._model(cell)
                 theta = np.array([location[cell], unit]) / scale[cell]
                 slopes[span][: model.n_hidden] = unit * model.latent_factors(theta).T
-                scores = np.linalg.solve(
-                    model.information(theta, mass[span]), np.array(model.score_factors(theta))
-                )
+                information = model.information(theta, mass[span])
+                scores = np.linalg.solve(information, np.array(model.score_factors(theta)))
             on_parameters[span] = scores.T / total
         return on_parameters, slopes
 

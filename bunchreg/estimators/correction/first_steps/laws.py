@@ -47,20 +47,17 @@ class ParametricStep(FittedStep):
 
     def below(self, weights: Floats, levels: Floats) -> Floats:
         """Quantiles of each bunched row's law, up to the largest value recorded as the point."""
-        return (
-            self.row_laws(weights, slice(self.n_at)).upright().below(self.rounding_step / 2, levels)
-        )
+        laws = self.row_laws(weights, slice(self.n_at)).upright()
+        return laws.below(self.rounding_step / 2, levels)
 
     def above(self, weights: Floats, levels: Floats, rows: Ints) -> Floats:
         """The mirror image of `below`."""
         assert self.top is not None
-        return (
-            self.row_laws(weights, rows).upright().above(self.top - self.rounding_step / 2, levels)
-        )
+        laws = self.row_laws(weights, rows).upright()
+        return laws.above(self.top - self.rounding_step / 2, levels)
 
     def spread(self, design: Design) -> float:
         """The fitted deviation at the point, averaged over the bunched rows."""
         scale = self.row_laws(design.weights, design.bunched).scale
-        return self.family.deviation * float(
-            np.average(scale, weights=design.weights[design.bunched])
-        )
+        mean_scale = np.average(scale, weights=design.weights[design.bunched])
+        return self.family.deviation * float(mean_scale)

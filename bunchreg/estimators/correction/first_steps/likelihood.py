@@ -157,9 +157,8 @@ class RowStep(LikelihoodStep):
         self.terms, self.scale, self.index = index, scale, design.index_on(index.matrix)
         self.lost = np.zeros(design.n, dtype=bool)
         free = design.unbunched
-        if scale and len(orthonormalise(scale.matrix[free], self.weights[free]).kept) < len(
-            scale.names
-        ):
+        varying = orthonormalise(scale.matrix[free], self.weights[free]).kept if scale else []
+        if scale and len(varying) < len(scale.names):
             raise EstimationError(
                 f"Some terms of scale= do not vary {design.point.side} {design.point}, where the "
                 "spread is seen. Merge levels, or use fewer terms."

@@ -32,12 +32,11 @@ class Parametric(FirstStep):
     law: Family
 
     def __post_init__(self) -> None:
-        options = frozenset(
-            ["cells", "smooth", "first_stage", *(["scale"] if self.absorbs else [])]
-        )
-        vars(self).update(
-            family=self.law, is_symmetric=self.law is not EXPONENTIAL, options=options
-        )
+        options = frozenset({"cells", "smooth", "first_stage"})
+        if self.absorbs:
+            options |= {"scale"}
+        is_symmetric = self.law is not EXPONENTIAL
+        vars(self).update(family=self.law, is_symmetric=is_symmetric, options=options)
 
     @property
     def handles_top(self) -> bool:

@@ -93,9 +93,8 @@ class _Profile:
             model = replace(near.model, skew=float(np.expm1(kappa) / self.largest))
             # Another skew stretches the transformed doses, and the precision undoes that.
             point, weights = near.point.copy(), self.weights
-            point[-near.n_precisions :] *= (
-                weights @ near.model.straight / (weights @ model.straight)
-            )
+            stretch = weights @ near.model.straight / (weights @ model.straight)
+            point[-near.n_precisions :] *= stretch
             self.fits = {nearest: near} if nearest is not None else {}  # each holds a few columns
             self.fits[kappa] = self.start.refitted(model, weights, point)
         return self.fits[kappa]

@@ -127,17 +127,14 @@ class SymmetryStep(FittedStep):
         for cell in np.flatnonzero(np.isfinite(mirror.psi)).tolist():
             span, pivot, psi = table.span(cell), mirror.pivot[cell], mirror.psi[cell]
             doses, own = table.doses[span], mass[span]
+            counted = doses >= pivot if self.rule == "median" else doses == 0
+            tail = own @ counted / own.sum()
+            density = quantile_density(doses, own, 1 - tail)
             if self.rule == "median":
-                counted = doses >= pivot
-                tail = own @ counted / own.sum()
                 pivot_moves = 2 * (doses > pivot / 2) / quantile_density(doses, own, 0.5)
-                pivot_moves *= 1 + psi * quantile_density(doses, own, 1 - tail) / tail
+                pivot_moves *= 1 + psi * density / tail
             else:
-                counted = doses == 0
-                tail = own @ counted / own.sum()
-                pivot_moves = (1.0 * (doses > pivot) - counted) / quantile_density(
-                    doses, own, 1 - tail
-                )
+                pivot_moves = (1.0 * (doses > pivot) - counted) / density
             raw = pivot_moves - (np.maximum(doses - pivot, 0) + psi * counted) / tail
             # Here the cell's one parameter is ψ itself.
             on_parameters[span, 0] = (raw - np.average(raw, weights=own)) / own.sum()

@@ -74,9 +74,8 @@ class Model(Equation, ABC):
     def infer(self, plan: Plan) -> tuple[Estimates, Plan]:
         """The estimates in display order, and the plan with its defaults settled."""
         step = self.setup.step
-        analytic = self.is_linear and (
-            step.has_influence if plan.vcov or plan.scheme else step.analytic
-        )
+        is_asked = plan.vcov or plan.scheme
+        analytic = self.is_linear and (step.has_influence if is_asked else step.analytic)
         plan = plan.settled("This correction", analytic=analytic, reps=self.default_reps)
         estimates = plan.infer(
             self.names,

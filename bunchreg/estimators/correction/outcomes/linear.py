@@ -90,10 +90,8 @@ class LinearModel(Model):
         design, width = self.setup.design, self.matrix.shape[1]
         weights = design.weights[design.bunched]
         overlap = weights @ self.matrix[design.bunched]
-        if (
-            overlap @ np.linalg.solve(self.products[:width, :width], overlap)
-            > (1 - 1e-9) * weights.sum()
-        ):
+        explained = overlap @ np.linalg.solve(self.products[:width, :width], overlap)
+        if explained > (1 - 1e-9) * weights.sum():
             message = (
                 f"The formula's own terms absorb the jump at {design.point}, so δ rests on the "
                 "functional form of ψ alone. Remove the term that singles out those rows."
@@ -109,9 +107,8 @@ class LinearModel(Model):
         latent, weights = self.setup.signed(latent, weights)
         parts = self.matrix, self._corrections(latent), self.regression.y
         matrix, corrections, y = self.setup.index.net(weights, *parts)
-        return estimable(
-            self.back, *solve_normal(*_normal_equations(matrix, corrections, y, weights))
-        )
+        solved = solve_normal(*_normal_equations(matrix, corrections, y, weights))
+        return estimable(self.back, *solved)
 
     def estimate(self, weights: Floats) -> Floats:
         """Both steps, on other weights."""
@@ -144,9 +141,8 @@ class LinearModel(Model):
         products = joint_gram([part[free] for part in parts], weights[free])
         products += np.outer(sums, sums) / weights[at].sum()
         rows = self.back[self.effect_terms]
-        solved, null = solve_normal(
-            products[:-1, :-1], np.column_stack([products[:-1, -1], rows.T])
-        )
+        right = np.column_stack([products[:-1, -1], rows.T])
+        solved, null = solve_normal(products[:-1, :-1], right)
         extra = np.diag(rows @ solved[:, 1:] - self.bread[self.effect_terms] @ rows.T)
         noise = np.average(self.residuals**2, weights=weights)
         return estimable(rows, solved[:, 0], null), noise * np.maximum(extra, 0)
@@ -187,10 +183,6 @@ class LinearModel(Model):
     def covariance(self, first_step: bool = True) -> Floats:
         """The sandwich of `scores`."""
         width, sample = len(self.products), sample_of(self.setup.design)
-        meat = outer_sum(
-            self.scores(first_step),
-            width,
-            sample,
-            width + self.regression.absorbed + sample.absorbed,
-        )
+        fitted = width + self.regression.absorbed + sample.absorbed
+        meat = outer_sum(self.scores(first_step), width, sample, fitted)
         return self.bread @ meat @ self.bread.T

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -37,11 +38,8 @@ class UserModel(Model):
         self.function = setup.spec.function
         wanted = list(inspect.signature(self.function).parameters)[1:]
         self.places_correction = "correction" in wanted
-        if (
-            not isinstance(start, Mapping)
-            or not start
-            or set(start) != set(wanted) - {"correction"}
-        ):
+        parameters = set(wanted) - {"correction"}
+        if not isinstance(start, Mapping) or not start or set(start) != parameters:
             raise OptionError(
                 "A nonlinear model is a function f(data, a, b, ...) with start={'a': 1, 'b': 1}. "
                 f"This one needs start values for exactly: {listing(wanted) or 'its parameters'}."
@@ -117,14 +115,11 @@ class UserModel(Model):
         self, matrix: Floats, latent: Floats, alpha: Floats, weights: Floats
     ) -> None:
         steps = np.diag(1e-4 * np.maximum(np.abs(alpha), 1e-3))
-        moves = [
-            self._curve(self.data, latent, alpha + s) - self._curve(self.data, latent, alpha - s)
-            for s in steps
-        ]
+        curve = partial(self._curve, self.data, latent)
+        moves = [curve(alpha + step) - curve(alpha - step) for step in steps]
         kept = orthonormalise(np.column_stack([matrix, *moves]), weights).kept
-        if lost := [
-            key for place, key in enumerate(self.keys) if matrix.shape[1] + place not in kept
-        ]:
+        lost = [key for place, key in enumerate(self.keys, matrix.shape[1]) if place not in kept]
+        if lost:
             raise EstimationError(
                 f"The data do not identify {listing(lost)}: the other parameters, the controls or "
                 "the intercept can do the same work. Remove it from the function, or fix it."
@@ -135,12 +130,8 @@ class UserModel(Model):
         design, alpha = self.setup.design, self.start
         latent = self.setup.signed(self.latent, design.weights)[0]
         steps = 1e-4 * np.maximum(np.abs(alpha), 1e-3)
-        moves = [
-            np.std(
-                self._curve(self.data, latent, alpha + s) - self._curve(self.data, latent, alpha)
-            )
-            for s in np.diag(steps)
-        ]
+        curve = partial(self._curve, self.data, latent)
+        moves = [np.std(curve(alpha + step) - curve(alpha)) for step in np.diag(steps)]
         return design.dose.std() * steps / moves
 
     def fitted_at(self, changes: Changes) -> Floats:

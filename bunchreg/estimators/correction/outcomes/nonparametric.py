@@ -146,9 +146,8 @@ class NonparametricModel(Model):
                 continue
             delta = jump / psi
             doses = self.centres[by_bin > 0] if at is None else design.point.dose(at)
-            slopes = np.array(
-                [self._local(cell, mass, means, dose)[1] @ [1, -delta] for dose in doses]
-            )
+            fits = [self._local(cell, mass, means, dose) for dose in doses]
+            slopes = np.array([fit[1] @ [1, -delta] for fit in fits])
             if at is None:
                 slopes = np.average(slopes, weights=by_bin[by_bin > 0])
             totals.append(sign * np.append(slopes, delta))

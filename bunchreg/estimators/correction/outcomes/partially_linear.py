@@ -62,10 +62,8 @@ class PartiallyLinearModel(LinearModel):
             predicted = self._by_learner(learner, controls, targets)
         residuals = (targets - predicted)[:, : 1 + count]
         basis = orthonormalise(residuals[:, 1:], design.weights)
-        if (
-            len(basis.kept) < count
-            or (residuals.std(axis=0) < 1e-7 * targets.std(axis=0)[: 1 + count])[1:].any()
-        ):
+        is_explained = residuals.std(axis=0) < 1e-7 * targets.std(axis=0)[: 1 + count]
+        if len(basis.kept) < count or is_explained[1:].any():
             raise EstimationError(
                 "The controls predict the treatment exactly, so its effect is not identified."
             )

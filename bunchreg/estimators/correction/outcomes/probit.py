@@ -65,9 +65,8 @@ class ProbitModel(Model):
         self.theta = fit_probit(matrix, design.y, design.weights, "The probit", strict=True)
         self.theta, latents, _ = self._fit(design.weights, check=True)
         self.values = self._coefficients(self.theta)
-        self.fitted = self._averaged(
-            special.ndtr, setup.index.matrix @ self.theta[:-1], self.theta[-1], latents
-        )
+        index = setup.index.matrix @ self.theta[:-1]
+        self.fitted = self._averaged(special.ndtr, index, self.theta[-1], latents)
 
     def _moved_by(self, index: Floats) -> Floats:
         index = index + self.setup.index.matrix @ self.theta[:-1]
@@ -87,9 +86,8 @@ class ProbitModel(Model):
         """`function` of each row's full index, averaged over the latent treatment."""
         found = np.empty(len(index))
         for part in latents:
-            found[part.rows] = (
-                function(index[part.rows, None] + delta * part.latents) @ part.spacing
-            )
+            full_index = index[part.rows, None] + delta * part.latents
+            found[part.rows] = function(full_index) @ part.spacing
         return found
 
     def _nodes(self, weights: Floats) -> tuple[list[_Nodes], Floats]:
@@ -98,9 +96,8 @@ class ProbitModel(Model):
         inside = np.flatnonzero((design.dose > 0) & (design.dose != step.top))
         parts = [_Nodes(np.arange(design.n_at), step.below(weights, self.levels), self.spacing)]
         if step.rounding_step:  # two points with the mean and the variance of a narrow interval
-            pairs = step.latent(weights)[inside, None] + step.rounding_step / np.sqrt(
-                12
-            ) * np.array([-1, 1])
+            offsets = step.rounding_step / np.sqrt(12) * np.array([-1, 1])
+            pairs = step.latent(weights)[inside, None] + offsets
             parts.append(_Nodes(inside, pairs, np.full(2, 0.5)))
         else:
             parts.append(_Nodes(inside, design.dose[inside, None], np.ones(1)))
@@ -123,11 +120,8 @@ class ProbitModel(Model):
             chance = np.maximum(special.ndtr(t) @ spacing, 1e-300)
             density = np.exp(-0.5 * t * t) / np.sqrt(2 * np.pi)
             first, second = signs[:, None] * density, -t * density
-            moments = [
-                part @ spacing / chance
-                for part in (first, first * x, second, second * x, second * x * x)
-            ]
-            return np.array([np.log(chance), *moments])
+            integrands = first, first * x, second, second * x, second * x * x
+            return np.array([np.log(chance), *(part @ spacing / chance for part in integrands)])
 
         def evaluate(theta: Floats) -> tuple[float, Floats, Callable[[], Floats]]:
             index = matrix @ theta[:-1]
@@ -140,12 +134,8 @@ class ProbitModel(Model):
 
             def information() -> Floats:
                 cross = (share * (a * d - ad)) @ matrix
-                return np.block(
-                    [
-                        [gram(matrix, share * (a * a - aa)), cross[:, None]],
-                        [cross, share @ (d * d - dd)],
-                    ]
-                )
+                of_index = gram(matrix, share * (a * a - aa))
+                return np.block([[of_index, cross[:, None]], [cross, share @ (d * d - dd)]])
 
             return share @ value, np.append((share * a) @ matrix, share @ d), information
 
@@ -171,10 +161,8 @@ class ProbitModel(Model):
         means, index = [], np.zeros(design.n)
         for matrix, slopes in self._counterfactuals(rows, at, name):
             index[rows] = matrix @ beta
-            density = self._averaged(lambda t: np.exp(-0.5 * t * t), index, theta[-1], latents)[
-                rows
-            ]
-            means.append(np.average(density * (slopes @ beta), weights=weights[rows]))
+            density = self._averaged(lambda t: np.exp(-0.5 * t * t), index, theta[-1], latents)
+            means.append(np.average(density[rows] * (slopes @ beta), weights=weights[rows]))
         return np.array(means) / np.sqrt(2 * np.pi)
 
     def _counterfactuals(
