@@ -39,15 +39,16 @@ def bounds(
             "Some controls never vary among the selected rows, so the whole population has "
             "no bounds. Merge their levels."
         )
-    second = requests.asked_second_stage(
-        fitted, 0.5 if quantile is None and y is None else quantile, y, False
-    )
+    if quantile is None and y is None:
+        quantile = 0.5
+    second = requests.asked_second_stage(fitted, quantile, y, False)
     assert isinstance(second, Distribution)
-    starts, xs = (
-        ([], requests.asked_values(fitted, name, "x0", x0))
-        if x1 is None
-        else (requests.one_value(fitted, name, x0), requests.asked_values(fitted, name, "x1", x1))
-    )
+    if x1 is None:
+        starts = []
+        xs = requests.asked_values(fitted, name, "x0", x0)
+    else:
+        starts = requests.one_value(fitted, name, x0)
+        xs = requests.asked_values(fitted, name, "x1", x1)
     rows = np.arange(design.n) if is_whole else stages.used
     design = with_functions_of(design, [name])
     scenarios = [Scenario(stages, design, rows, {name: value}) for value in [*starts, *xs]]
@@ -60,30 +61,24 @@ def bounds(
     places: list[int | None] = [None] * len(values)
     for position, place in enumerate(finite):
         places[place] = position
-    extremes = (
-        (np.ptp(stages.y) * np.array([-1, 1]))
-        if starts
-        else np.array([stages.y.min(), stages.y.max()])
-    )
+    extremes = np.array([stages.y.min(), stages.y.max()])
+    if starts:
+        extremes = np.ptp(stages.y) * np.array([-1, 1])
     functional = partial(_finite_part, envelope.ends, finite, extremes)
     estimates = fitted.infer(
         [names[place] for place in finite], values[finite], second, functional, percentile=False
     )
     basis = "the propensity score" if by_propensity else "V"
+    if is_whole and by_propensity:
+        basis += ", which for the whole population gives the bounds of V"
     settings = [
         ("Population", f"all {design.n:,} rows" if is_whole else fitted.population),
         ("Support of", basis),
         *requests.fixed_settings(fitted, None, second),
         *moved_with(design),
     ]
-    if is_whole and by_propensity:
-        settings[1] = (
-            "Support of",
-            "the propensity score, which for the whole population gives the bounds of V",
-        )
-    ends = dict(
-        zip(labels, zip(places[: len(labels)], places[len(labels) :], strict=True), strict=True)
-    )
+    pairs = zip(places[: len(labels)], places[len(labels) :], strict=True)
+    ends = dict(zip(labels, pairs, strict=True))
     return Answer(estimates, settings, [*design.warnings[len(stages.design.warnings) :]]), ends
 
 

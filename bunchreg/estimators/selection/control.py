@@ -60,9 +60,8 @@ class ControlFunction:
 
     def needed(self, rows: Ints) -> int:
         """How many thresholds these selected rows use."""
-        return min(
-            int(np.ceil(self.positions[0][rows - self.n_at].max())) + 1, len(self.thresholds)
-        )
+        furthest = self.positions[0][rows - self.n_at].max()
+        return min(int(np.ceil(furthest)) + 1, len(self.thresholds))
 
     def refit(self, weights: Floats, count: int) -> Floats:
         """The first `count` thresholds on other weights, started from the sample's solution."""
@@ -74,9 +73,8 @@ class ControlFunction:
         """V in these selected rows, from the thresholds' coefficients."""
 
         def at(places: Ints, matrix: Floats) -> Floats:
-            index = np.einsum(
-                "ij,ij->i", matrix, coefficients[np.minimum(places, len(coefficients) - 1)]
-            )
+            own = coefficients[np.minimum(places, len(coefficients) - 1)]
+            index = np.einsum("ij,ij->i", matrix, own)
             return np.where(places >= len(self.thresholds), 1.0, special.expit(index))
 
         total = np.zeros(len(rows))
@@ -85,7 +83,6 @@ class ControlFunction:
             for positions in self.positions:
                 left, part = np.divmod(positions[rows[block] - self.n_at], 1)
                 left = left.astype(int)
-                total[block] += (1 - part) * at(left, matrix) + (
-                    part * at(left + 1, matrix) if part.any() else 0
-                )
+                from_right = part * at(left + 1, matrix) if part.any() else 0
+                total[block] += (1 - part) * at(left, matrix) + from_right
         return total / len(self.positions)

@@ -102,11 +102,7 @@ def selection(
     packed = stages.pack(control.coefficients[: stages.count])
     solution, null = stages.mean(stages.unpack(packed).v, design.weights)
     if null is not None:
-        lost = [
-            name
-            for name, is_lost in zip(stages.names, unidentified(stages.back, null), strict=True)
-            if is_lost
-        ]
+        lost = [stages.names[place] for place in np.flatnonzero(unidentified(stages.back, null))]
         raise EstimationError(
             f"{listing(lost)} cannot be told apart among the selected rows. Merge rare levels, "
             "lower degree=, or pass interactions=False."
@@ -121,12 +117,8 @@ def selection(
         first = scores.first_stages(stages, plan) if is_scored else None
         required = np.flatnonzero(np.isin(stages.basis.kept, design.with_role("interest")))
         draws = plan.draw(stages.draw, sample_of(design), required, first)
-        estimates = plan.from_draws(
-            estimates,
-            replace(draws, values=draws.values[:, :count]),
-            sample_of(design),
-            how_drawn(plan),
-        )
+        coefficients = replace(draws, values=draws.values[:, :count])
+        estimates = plan.from_draws(estimates, coefficients, sample_of(design), how_drawn(plan))
         drawn = draws.values[:, count:]
     order = display_order(design, stages.basis.kept, count - stages.width)
     # The powers of V come first among its terms, then its interactions.
@@ -134,9 +126,8 @@ def selection(
     order = [extras.pop(0) if place >= stages.width else place for place in order]
     hidden = {f"{c.name}:{stages.v_name}" for c in design.columns if not c.is_shown}
     order = [place for place in order if stages.names[place] not in hidden]
-    return SelectionResult(
-        estimates.take(order), _report(stages, midrank, trim), Fitted(stages, plan, packed, drawn)
-    )
+    report = _report(stages, midrank, trim)
+    return SelectionResult(estimates.take(order), report, Fitted(stages, plan, packed, drawn))
 
 
 def _rows_used(stages: Stages, trim: float | None) -> list[tuple[str, str]]:
@@ -148,37 +139,26 @@ def _rows_used(stages: Stages, trim: float | None) -> list[tuple[str, str]]:
     less += [f"{silent:,} with no {design.formula.outcome.name}"] if silent else []
     if not less:
         return [("Outcome rows", f"{selected:,}")]
-    return [
-        (
-            "Outcome rows",
-            f"{len(stages.reporting):,}: the {selected:,} selected, less {' and '.join(less)}. "
-            f"The first stage keeps all {design.n:,}",
-        ),
-        (
-            "Averages",
-            f"over {len(stages.used):,} selected rows"
-            + (", without the trimmed ones" if trim is not None else "")
-            + (", with or without an outcome" if silent else ""),
-        ),
-    ]
+    outcome_rows = (
+        f"{len(stages.reporting):,}: the {selected:,} selected, less {' and '.join(less)}. "
+        f"The first stage keeps all {design.n:,}"
+    )
+    averages = f"over {len(stages.used):,} selected rows"
+    averages += ", without the trimmed ones" if trim is not None else ""
+    averages += ", with or without an outcome" if silent else ""
+    return [("Outcome rows", outcome_rows), ("Averages", averages)]
 
 
 def _report(stages: Stages, midrank: bool, trim: float | None) -> Report:
     design, control, point = stages.design, stages.control, stages.design.point
     is_exact = len(control.thresholds) == control.n_distinct
     where = "every distinct value" if is_exact else "interpolated between them"
-    settings = [
-        (
-            "First stage",
-            f"distribution regression of {point.variable} at {len(control.thresholds):,} "
-            f"thresholds ({where}); {'mid-ranks' if midrank else 'inclusive ties'}",
-        ),
-        *_rows_used(stages, trim),
-        (
-            "Terms in V",
-            f"degree {stages.degree}, {'with' if stages.interactions else 'without'} interactions",
-        ),
-    ]
+    first_stage = (
+        f"distribution regression of {point.variable} at {len(control.thresholds):,} "
+        f"thresholds ({where}); {'mid-ranks' if midrank else 'inclusive ties'}"
+    )
+    terms = f"degree {stages.degree}, {'with' if stages.interactions else 'without'} interactions"
+    settings = [("First stage", first_stage), *_rows_used(stages, trim), ("Terms in V", terms)]
     findings = []
     if stages.interactions:
         message = (

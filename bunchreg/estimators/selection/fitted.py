@@ -34,9 +34,8 @@ def _evaluate(
     if not len(moved):
         return functional(weights, first, second.fit(first, weights))
     # A score draw is approximate already, and single precision makes its averages far quicker.
-    return functional(
-        weights, first, moved.reshape(-1, len(second.stages.names)).astype(np.float32)
-    )
+    theta = moved.reshape(-1, len(second.stages.names)).astype(np.float32)
+    return functional(weights, first, theta)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +70,12 @@ class Fitted:
             carried = np.hstack([carried, second_stages(second, self.plan, self.packed, carried)])
         draws = self.plan.draw(statistic, sample, required=slice(0), carried=carried)
         return self.plan.from_draws(found, draws, sample, how_drawn(self.plan))
+
+    def estimates(
+        self, names: Sequence[str], second: SecondStage, functional: Functional
+    ) -> Estimates:
+        """A functional on the sample, with its errors."""
+        return self.infer(names, self.value(second, functional), second, functional)
 
     @property
     def population(self) -> str:

@@ -28,15 +28,13 @@ class Structural:
     def __call__(self, weights: Floats, first: FirstStage, theta: Floats) -> Floats:
         mass = weights[self.second.stages.used] * self.chosen
         ranks = [first.v] if self.v is None else [np.full(len(mass), v) for v in self.v]
-        values = np.array(
-            [
-                [
-                    self.second.structural(scenario, theta, v, mass / mass.sum(), self.step)
-                    for v in ranks
-                ]
-                for scenario in self.scenarios
-            ]
-        )
+        share = mass / mass.sum()
+        found = []
+        for scenario in self.scenarios:
+            found.append(
+                [self.second.structural(scenario, theta, v, share, self.step) for v in ranks]
+            )
+        values: Floats = np.array(found)
         return (values[1:] - values[0] if self.is_contrast else values).ravel()
 
 
@@ -58,16 +56,10 @@ class Envelope:
         least, most = scenario.unselected_range(first)
         if self.whole_population:
             # V is unseen for rows that are not selected, but is uniform and independent of Z.
-            parts = [
-                average(
-                    scenario,
-                    theta,
-                    stages.oriented(least + (1 - least) * (node + 1) / 2),
-                    mass * (1 - least) * spacing / 2,
-                    True,
-                )
-                for node, spacing in zip(_NODES, _SPACING, strict=True)
-            ]
+            parts = []
+            for node, spacing in zip(_NODES, _SPACING, strict=True):
+                v = stages.oriented(least + (1 - least) * (node + 1) / 2)
+                parts.append(average(scenario, theta, v, mass * (1 - least) * spacing / 2, True))
             return np.sum(parts, axis=0), float(mass @ least)
         inside = stages.oriented(first.v) >= least
         if self.by_propensity:

@@ -57,11 +57,8 @@ class Stages:
             self.v_name += "_"
         crossed = [self.v_name, *(f"{name}:{self.v_name}" for name in names[1:])]
         crossed = crossed if self.interactions else []
-        self.names = [
-            *names,
-            *crossed,
-            *(self.v_name + (f"^{p}" if p > 1 else "") for p in self.powers),
-        ]
+        powers = [self.v_name + (f"^{p}" if p > 1 else "") for p in self.powers]
+        self.names = [*names, *crossed, *powers]
         if len(reporting) <= len(self.names):
             raise DataError(
                 "There are fewer rows than columns in the outcome equation: "
@@ -77,12 +74,8 @@ class Stages:
         distinct = np.unique(self.y)
         self.is_discrete = len(distinct) <= _GRID
         if not self.is_discrete:
-            distinct = np.unique(
-                [
-                    *quantiles(self.y, design.weights[reporting], (np.arange(_GRID) + 0.5) / _GRID),
-                    distinct[-1],
-                ]
-            )
+            spaced = quantiles(self.y, design.weights[reporting], (np.arange(_GRID) + 0.5) / _GRID)
+            distinct = np.unique([*spaced, distinct[-1]])
         self.grid = distinct[:-1]  # the outcome's thresholds; at its largest value G is 1
 
     def tail(self, upper: bool) -> tuple[float, Floats]:
@@ -128,19 +121,14 @@ class Stages:
 
     def quantile(self, v: Floats, weights: Floats, levels: Floats) -> Floats:
         matrix = self.regressors(v)[self.seen]
-        return np.array(
-            [
-                quantile_regression(matrix, self.y, weights[self.reporting], level)
-                for level in levels
-            ]
-        )
+        weights = weights[self.reporting]
+        return np.array([quantile_regression(matrix, self.y, weights, level) for level in levels])
 
     def distribution(
         self, v: Floats, weights: Floats, thresholds: Floats, start: Floats | None
     ) -> Floats:
-        return distribution_regression(
-            self.regressors(v)[self.seen], self.y, weights[self.reporting], thresholds, start
-        )
+        matrix = self.regressors(v)[self.seen]
+        return distribution_regression(matrix, self.y, weights[self.reporting], thresholds, start)
 
     def draw(self, weights: Floats, packed: Floats | None = None) -> Floats:
         """Algorithm 4, steps 2 and 3: the coefficients, and then the packed first stage."""

@@ -57,9 +57,8 @@ def asked_values(fitted: Fitted, name: str, option: str, values: Levels | None) 
     design = fitted.stages.design
     if isinstance(design.variables[name], pd.Categorical):
         return list(dict.fromkeys(np.ravel(np.array(values, dtype=object))))
-    return pd.unique(
-        options.reals(option, float(values) if isinstance(values, bool) else values)
-    ).tolist()
+    numbers = float(values) if isinstance(values, bool) else values
+    return pd.unique(options.reals(option, numbers)).tolist()
 
 
 def averaged_rows(
@@ -76,11 +75,10 @@ def averaged_rows(
         bandwidth is not None or len(np.unique(values)) > _MOST_DISCRETE
     ):
         weights = design.weights[stages.used]
-        width = (
-            options.real("bandwidth", bandwidth, 0)
-            if bandwidth is not None
-            else 2.34 * spread(values, weights) * weights.sum() ** -0.25
-        )
+        if bandwidth is None:
+            width = 2.34 * spread(values, weights) * weights.sum() ** -0.25
+        else:
+            width = options.real("bandwidth", bandwidth, 0)
         chosen = np.maximum(1 - ((values - given) / width) ** 2, 0)
         text = f"{who} near {given:g} (bandwidth {width:.3g})"
     if not chosen.any():
@@ -119,9 +117,8 @@ def labelled_axes(
         (outcome, f"{outcome} ", second.y),
     ):
         if values is not None and len(values) > 1:
-            axes[title] = [
-                (value, f"{key} {'≤' if values is second.y else '='} {value:g}") for value in values
-            ]
+            relation = "≤" if values is second.y else "="
+            axes[title] = [(value, f"{key} {relation} {value:g}") for value in values]
     return axes
 
 

@@ -71,12 +71,10 @@ class SelectionResult(Result):
         """`V`, `selected`, `propensity`, and on the rows used `fitted` and `residual`."""
         stages, design, control = self._stages, self._stages.design, self._stages.control
         v, fitted = np.full((2, design.n), np.nan)
-        v[design.unbunched] = stages.oriented(
-            control.values(control.coefficients, np.arange(design.n_at, design.n))
-        )
-        fitted[stages.used] = (
-            stages.regressors(v[stages.used]) @ stages.mean(v[stages.used], design.weights)[0]
-        )
+        selected = np.arange(design.n_at, design.n)
+        v[selected] = stages.oriented(control.values(control.coefficients, selected))
+        solution = stages.mean(v[stages.used], design.weights)[0]
+        fitted[stages.used] = stages.regressors(v[stages.used]) @ solution
         columns = {
             "V": v,
             "selected": pd.array(design.dose > 0, dtype="boolean"),
@@ -95,9 +93,8 @@ class SelectionResult(Result):
         warn(super()._unheard(design.warnings))
         joined = unjoined(design) if data is None else join(design, data, instruments=True)
         design, control = joined.design, stages.control.on(joined.design)
-        rows = np.flatnonzero(
-            (design.dose > 0) & (design.dose <= stages.design.dose[stages.used].max())
-        )
+        reach = stages.design.dose[stages.used].max()
+        rows = np.flatnonzero((design.dose > 0) & (design.dose <= reach))
         v = stages.oriented(control.values(control.coefficients, rows))
         matrix = stages.basis.apply(matrix_at(design, rows, changes))
         solution = stages.mean(stages.unpack(self._fitted.packed).v, stages.design.weights)[0]
@@ -221,18 +218,9 @@ class SelectionResult(Result):
         title = "Average derivative" if quantile is None else "Quantile derivative"
         title = title if y is None else "Distribution derivative"
         request = Request(
-            x,
-            v,
-            given,
-            variable,
-            controls,
-            bandwidth,
-            derivative=True,
-            quantile=quantile,
-            y=y,
-            method=method,
+            x, v, given, variable, controls, bandwidth, quantile=quantile, y=y, method=method
         )
-        return self._curve(title, request)
+        return self._curve(title, replace(request, derivative=True))
 
     @entry_point
     def bounds(
@@ -262,12 +250,9 @@ class SelectionResult(Result):
             Whose support limits the bounds.
         """
         answer, ends = bounds(self._fitted, x0, x1, quantile, y, population, control, variable)
-        what = ("distribution" if y is not None else "quantile") + (
-            " function" if x1 is None else " effect"
-        )
-        return Bounds(
-            answer.estimates, self._derived(f"Bounds on the {what}", answer.settings), ends
-        )
+        what = "quantile" if y is None else "distribution"
+        title = f"Bounds on the {what} {'function' if x1 is None else 'effect'}"
+        return Bounds(answer.estimates, self._derived(title, answer.settings), ends)
 
     def _regression(self, quantile: Numbers | None) -> SecondStage:
         levels = None if quantile is None else pd.unique(options.reals("quantile", quantile, 0, 1))
@@ -279,33 +264,21 @@ class SelectionResult(Result):
         if not self._stages.degree:
             raise OptionError("This fit has no control function. Fit with degree=1 or more.")
         second, name = self._regression(quantile), self._stages.v_name
-        names = (
-            [name]
-            if second.levels is None or len(second.levels) == 1
-            else [f"{name}, quantile = {q:g}" for q in second.levels]
-        )
-        functional = partial(_slope_in_v, self._stages)
-        estimates = self._fitted.infer(
-            names, self._fitted.value(second, functional), second, functional
-        )
+        names = [name]
+        settings = []
+        if second.levels is not None:
+            settings.append(("At quantile", ", ".join(f"{q:g}" for q in second.levels)))
+            if len(second.levels) > 1:
+                names = [f"{name}, quantile = {q:g}" for q in second.levels]
+        estimates = self._fitted.estimates(names, second, partial(_slope_in_v, self._stages))
         point = self._stages.design.point
         note = (
             f"A positive slope means that what raises {point.variable} raises "
             f"{self._report.outcome} too."
         )
-        settings = (
-            []
-            if second.levels is None
-            else [("At quantile", ", ".join(f"{q:g}" for q in second.levels))]
-        )
-        return Result(
-            estimates,
-            self._derived(
-                "Test for selection: the average derivative in V",
-                settings,
-                [Finding.note("how-to-read", note), *second.thin_tail()],
-            ),
-        )
+        title = "Test for selection: the average derivative in V"
+        findings = [Finding.note("how-to-read", note), *second.thin_tail()]
+        return Result(estimates, self._derived(title, settings, findings))
 
     @entry_point
     def quantile_regression(self, quantile: float = 0.5) -> Result:
@@ -318,18 +291,12 @@ class SelectionResult(Result):
         """
         stages = self._stages
         second = self._regression(options.real("quantile", quantile, 0, 1))
-        functional = partial(_coefficients, stages)
-        estimates = self._fitted.infer(
-            stages.names, self._fitted.value(second, functional), second, functional
-        )
-        report = self._derived(
-            f"Quantile regression at {quantile:g}, corrected for selection",
-            findings=second.thin_tail(),
-        )
+        estimates = self._fitted.estimates(stages.names, second, partial(_coefficients, stages))
+        title = f"Quantile regression at {quantile:g}, corrected for selection"
+        report = self._derived(title, findings=second.thin_tail())
+        report = replace(report, method=f"Selection, quantile {quantile:g}")
         order = [stages.names.index(name) for name in self._estimates.names]
-        return Result(
-            estimates.take(order), replace(report, method=f"Selection, quantile {quantile:g}")
-        )
+        return Result(estimates.take(order), report)
 
     def plot(self, ax: "Axes | None" = None, by: str | None = None) -> "Axes":
         """The support of V in groups of the first variable of interest, or of `by` (Figure 2).
@@ -346,30 +313,17 @@ class SelectionResult(Result):
             groups = pd.Categorical(values).remove_unused_categories().codes
         else:
             groups = bin_codes(values.to_numpy(), weights, 6)
-        ax = plots.axes(
-            ax,
-            "V, the control function",
-            name,
-            "Global effects need the same support of V in every group",
-        )
+        title = "Global effects need the same support of V in every group"
+        ax = plots.axes(ax, "V, the control function", name, title)
         edges, labels = np.linspace(0, 1, 26), []
         for group in range(groups.max() + 1):
             own = groups == group
             heights = np.histogram(v[own], edges, weights=weights[own])[0]
-            ax.stairs(
-                group + 0.75 * heights / heights.max(),
-                edges,
-                baseline=group,
-                fill=True,
-                color=plots.SKY,
-                alpha=0.7,
-            )
+            tops = group + 0.75 * heights / heights.max()
+            ax.stairs(tops, edges, baseline=group, fill=True, color=plots.SKY, alpha=0.7)
             ax.plot([v[own].min(), v[own].max()], [group] * 2, "|-", color=plots.BLUE, lw=2)
             ends = np.sort(values[own].unique())[[0, -1]]
-            labels.append(
-                " to ".join(
-                    dict.fromkeys(f"{e:.4g}" if isinstance(e, float) else str(e) for e in ends)
-                )
-            )
+            texts = [f"{end:.4g}" if isinstance(end, float) else str(end) for end in ends]
+            labels.append(" to ".join(dict.fromkeys(texts)))
         ax.set_yticks(range(len(labels)), [plots.literal(label) for label in labels])
         return ax

@@ -9,6 +9,7 @@ from scipy import special
 from bunchreg.core.arrays import Floats, Ints
 from bunchreg.design.counterfactual import Changes, matrix_at, slope_matrix
 from bunchreg.design.design import Design
+from bunchreg.design.recipes import as_codes
 from bunchreg.estimators.selection.outcome import FirstStage, Stages
 from bunchreg.numerics.weighted import group_rows
 
@@ -24,9 +25,8 @@ class Shift:
 
     @classmethod
     def of(cls, design: Design, names: Iterable[str], change: Floats) -> "Shift":
-        columns = np.flatnonzero(
-            [not column.variables.isdisjoint(names) for column in design.columns]
-        )
+        moves = [not column.variables.isdisjoint(names) for column in design.columns]
+        columns = np.flatnonzero(moves)
         return cls(columns, change[:, columns])
 
     @classmethod
@@ -54,32 +54,22 @@ class Scenario:
         self.slope = None
         if slope_in is not None:
             others = {name: value for name, value in changes.items() if name != slope_in}
-            self.slope = Shift.of(
-                design,
-                [slope_in],
-                slope_matrix(design, rows, slope_in, changes.get(slope_in), others),
-            )
-        self._instruments = design.with_role("instrument")
+            slopes = slope_matrix(design, rows, slope_in, changes.get(slope_in), others)
+            self.slope = Shift.of(design, [slope_in], slopes)
+        instruments = design.with_role("instrument")
         excluded = [
             name
             for name in design.formula.instruments.variables
             if name not in stages.design.control_variables and name not in design.recipes
         ]
         # Instruments that enter only through their own terms move every row's index alike.
-        self._free = [p for p in self._instruments if design.columns[p].variables <= set(excluded)]
-        mixed = [
-            p
-            for p in self._instruments
-            if p not in self._free and design.columns[p].variables & set(excluded)
-        ]
-        self._alternatives = [
-            Shift.to(
-                design,
-                rows,
-                {**changes, **{name: design.variables[name][row] for name in excluded}},
-            )
-            for row in (_candidate_rows(stages, excluded, self._free) if mixed else ())
-        ]
+        self._free = [p for p in instruments if design.columns[p].variables <= set(excluded)]
+        tied = [design.columns[p] for p in instruments if p not in self._free]
+        self._alternatives = []
+        if any(column.variables & set(excluded) for column in tied):
+            for row in _candidate_rows(stages, excluded, self._free):
+                own = {name: design.variables[name][row] for name in excluded}
+                self._alternatives.append(Shift.to(design, rows, {**changes, **own}))
 
     def _in_basis(self, shift: Shift, rows: slice) -> Floats:
         """How the orthonormal columns move."""
@@ -101,9 +91,8 @@ class Scenario:
         matrix, beta = self.stages.design.matrix, first.unselected
         own = (matrix @ beta)[self.rows]
         if self._alternatives:
-            indices = own + np.array(
-                [shift.change @ beta[shift.columns] for shift in self._alternatives]
-            )
+            moves = [shift.change @ beta[shift.columns] for shift in self._alternatives]
+            indices = own + np.array(moves)
             return special.expit(indices.min(axis=0)), special.expit(indices.max(axis=0))
         pushes = matrix[:, self._free] @ beta[self._free]
         rest = own - pushes[self.rows] + self.shift.change @ beta[self.shift.columns]
@@ -113,10 +102,7 @@ class Scenario:
 def _candidate_rows(stages: Stages, excluded: list[str], free: list[int]) -> Ints:
     """Rows whose instruments stand for all: each distinct set, or the extremes and a spread."""
     design = stages.design
-    values = [
-        np.asarray(getattr(design.variables[name], "codes", design.variables[name]))
-        for name in excluded
-    ]
+    values = [as_codes(design.variables[name]) for name in excluded]
     members = group_rows(values, design.n)[1]
     if len(members) <= _CANDIDATES:
         return members

@@ -33,28 +33,19 @@ def _in_batches(stages: Stages, plan: Plan, move: Callable[[range, Floats], Floa
         check_draws(reps, found.shape[1])
         return found
 
-    return np.vstack(
-        run_tasks(
-            batch,
-            -(-reps // size),
-            n_jobs=plan.n_jobs,
-            progress=plan.progress,
-            label="Scores",
-            threads=True,
-        )
+    count = -(-reps // size)
+    batches = run_tasks(
+        batch, count, n_jobs=plan.n_jobs, progress=plan.progress, label="Scores", threads=True
     )
+    return np.vstack(batches)
 
 
 def first_stages(stages: Stages, plan: Plan) -> Floats:
     """Each draw's first stage, packed."""
     control, used = stages.control, slice(stages.count)
-    linear = Linearised(
-        control.matrix,
-        control.dose,
-        stages.design.weights,
-        control.thresholds[used],
-        control.coefficients[used],
-    )
+    thresholds = control.thresholds[used]
+    start = control.coefficients[used]
+    linear = Linearised(control.matrix, control.dose, stages.design.weights, thresholds, start)
     return _in_batches(
         stages, plan, lambda _, weights: np.array(list(map(stages.pack, linear.moved(weights))))
     )
@@ -65,13 +56,10 @@ def second_stages(second: Distribution, plan: Plan, packed: Floats, drawn: Float
     stages = second.stages
     v, seen, rows = stages.unpack(packed).v, stages.seen, stages.reporting
     assert second.start is not None
+    matrix = stages.regressors(v)[seen]
+    slopes = stages.slopes_in_v(v)[seen]
     linear = Linearised(
-        stages.regressors(v)[seen],
-        stages.y,
-        stages.design.weights[rows],
-        second.thresholds,
-        second.start,
-        stages.slopes_in_v(v)[seen],
+        matrix, stages.y, stages.design.weights[rows], second.thresholds, second.start, slopes
     )
 
     def move(numbers: range, weights: Floats) -> Floats:

@@ -32,11 +32,9 @@ def structural(fitted: Fitted, request: Request) -> Answer:
     derivative, controls, method = request.derivative, request.controls, request.method
     quantile, y, variable = request.quantile, request.y, request.variable
     stages, design, name = fitted.stages, fitted.stages.design, fitted.variable(variable)
-    if (
-        method is not None
-        and options.word("method", method, literals.QuantileMethod) == "quantile"
-        and v is None
-    ):
+    if method is not None:
+        options.word("method", method, literals.QuantileMethod)
+    if method == "quantile" and v is None:
         raise OptionError(
             "Quantile regression gives local quantiles only. Pass v=, or leave method= out."
         )
@@ -45,39 +43,28 @@ def structural(fitted: Fitted, request: Request) -> Answer:
     if controls is not None and not isinstance(controls, Mapping):
         raise OptionError("controls must be a dict of the values to hold, such as {'age': 40}.")
     held = {fitted.variable(key): value for key, value in (controls or {}).items()}
-    second = requests.asked_second_stage(
-        fitted, quantile, y, v is not None and method != "distribution"
-    )
+    by_quantile_regression = v is not None and method != "distribution"
+    second = requests.asked_second_stage(fitted, quantile, y, by_quantile_regression)
     ranks = None if v is None else pd.unique(options.reals("v", v, -1e-12, 1 + 1e-12))
     xs = [None] if x is None and derivative else requests.asked_values(fitted, name, "x", x)
     starts = requests.one_value(fitted, name, base)
     design = with_functions_of(design, [name, *held])
     _check_request(len(stages.used), len(xs), ranks, second)
-    scenarios = [
-        Scenario(
-            stages,
-            design,
-            stages.used,
-            held | ({} if value is None else {name: value}),
-            name if derivative else None,
-        )
-        for value in [*starts, *xs]
-    ]
+    scenarios = []
+    slope_in = name if derivative else None
+    for value in [*starts, *xs]:
+        changes = held if value is None else held | {name: value}
+        scenarios.append(Scenario(stages, design, stages.used, changes, slope_in))
     chosen, who = requests.averaged_rows(fitted, name, given, request.bandwidth)
     step = 0.25 * spread(design.variables[name], design.weights) if derivative else None
     functional = Structural(second, scenarios, ranks, chosen, step, bool(starts))
     axes = requests.labelled_axes(fitted, name, xs, starts[0] if starts else None, ranks, second)
     points = list(itertools.product(*axes.values()))
     names = [", ".join(label for _, label in point) for point in points]
-    estimates = fitted.infer(names, fitted.value(second, functional), second, functional)
+    estimates = fitted.estimates(names, second, functional)
 
-    settings = [
-        ("Second stage", second.description),
-        (
-            "Averaged over",
-            who + "".join(f"; {k} = {as_text(value)}" for k, value in held.items()),
-        ),
-    ]
+    who += "".join(f"; {key} = {as_text(value)}" for key, value in held.items())
+    settings = [("Second stage", second.description), ("Averaged over", who)]
     settings += [*requests.fixed_settings(fitted, ranks, second), *moved_with(design)]
     warnings = _support_warnings(fitted, name, [*starts, *xs], scenarios, ranks, chosen)
     warnings += [*second.thin_tail(), *design.warnings[len(stages.design.warnings) :]]
@@ -86,14 +73,8 @@ def structural(fitted: Fitted, request: Request) -> Answer:
         ", ".join(label for place, (_, label) in enumerate(p) if place != along) for p in points
     ]
     grid = tuple(point[along][0] for point in points)
-    return Answer(
-        estimates,
-        settings,
-        warnings,
-        grid,
-        list(axes)[along],
-        tuple(lines) if len(set(lines)) > 1 else (),
-    )
+    series = tuple(lines) if len(set(lines)) > 1 else ()
+    return Answer(estimates, settings, warnings, grid, list(axes)[along], series)
 
 
 def _support_warnings(
@@ -124,10 +105,8 @@ def _support_warnings(
             share = np.average((rank < least) | (rank > own.max() + 0.01), weights=mass)
             if share > worst and (x is not None or v is not None):
                 worst = share
-                where = ", ".join(
-                    ([f"{name} = {as_text(x)}"] if x is not None else [])
-                    + ([f"v = {as_text(v)}"] if v is not None else [])
-                )
+                asked = ((name, x), ("v", v))
+                where = ", ".join(f"{key} = {as_text(at)}" for key, at in asked if at is not None)
     if worst > _OFF_SUPPORT and stages.degree:
         message = (
             f"This leaves the support of V: at {where}, {worst:.0%} of the rows would never be "

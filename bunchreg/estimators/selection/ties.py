@@ -25,9 +25,8 @@ def tie_remarks(stages: Stages, midrank: bool) -> list[Finding]:
     design, point = stages.design, stages.design.point
     doses, mass = tabulate(design.dose[stages.used], design.weights[stages.used])
     shares, place = mass / mass.sum(), int(np.argmax(mass))
-    is_top_coded = doses[-1] == design.dose.max() and shares[-1] > max(
-        _NOTICEABLE, 2 * shares[-2:][0]
-    )
+    ends_in_heap = shares[-1] > max(_NOTICEABLE, 2 * shares[-2:][0])
+    is_top_coded = doses[-1] == design.dose.max() and ends_in_heap
     place = -1 if is_top_coded and 2 * shares[-1] > shares[place] else place
     if shares[place] < _NOTICEABLE or not stages.degree:
         return []
@@ -43,9 +42,8 @@ def tie_remarks(stages: Stages, midrank: bool) -> list[Finding]:
         note = Finding.note("midranks-used", f"{text} Mid-ranks approximate V there.")
         return [note] if shares.max() > _HEAP else []
     name = design.formula.interest.variables[0]
-    middle = Stages(
-        design, stages.control.with_midranks(), stages.used, stages.degree, stages.interactions
-    )
+    control = stages.control.with_midranks()
+    middle = Stages(design, control, stages.used, stages.degree, stages.interactions)
     (own, error), (other, _) = (_average_effect(which, name) for which in (stages, middle))
     if shares.max() <= _HEAP and not abs(other - own) > _MATERIAL * error:
         return []
