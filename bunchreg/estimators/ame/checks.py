@@ -68,14 +68,12 @@ def _plot_means(
     point, weights, at, y = design.point, design.weights, design.bunched, design.y
     label = design.formula.outcome.name
     if len(pooled.parts) > 1:
-        base = np.nan_to_num(
-            mean_by(pooled.codes[at], y[at], weights[at], pooled.codes.max() + 1), nan=y.mean()
-        )
+        cell_means = mean_by(pooled.codes[at], y[at], weights[at], pooled.codes.max() + 1)
+        base = np.nan_to_num(cell_means, nan=y.mean())
         y = y - base[pooled.codes] + np.average(y[at], weights=weights[at])
         label = f"{label}, net of cells"
-    ax = plots.axes(
-        ax, point.variable, label, "The slope beside the point, with and without selection"
-    )
+    title = "The slope beside the point, with and without selection"
+    ax = plots.axes(ax, point.variable, label, title)
     values = design.variables[point.variable]
     shown = (design.dose > 0) & (design.dose <= 2.5 * reach)
     plots.binned_means(ax, values[shown], y[shown], weights[shown], "Means by dose")
@@ -84,9 +82,8 @@ def _plot_means(
     limit, ends = mean + components["discontinuity"], point.value(np.array([0, reach]))
     plots.jump(ax, point.at, mean, limit)
     slope = components["regression_slope"]
-    ax.plot(
-        ends, limit + slope * (ends - point.at), "--", color=plots.PURPLE, label="Regression slope"
-    )
+    line = limit + slope * (ends - point.at)
+    ax.plot(ends, line, "--", color=plots.PURPLE, label="Regression slope")
     effect = slope - components["selection_slope"]
     ax.plot(ends, limit + effect * (ends - point.at), color=plots.BLUE, lw=2, label="Causal effect")
     return plots.finish(ax)
@@ -114,29 +111,19 @@ def outcome_densities(design: Design) -> Check:
 def _plot_densities(ax: "Axes | None", design: Design, groups: _Groups) -> "Axes":
     from scipy.ndimage import gaussian_filter1d
 
-    ax = plots.axes(
-        ax,
-        design.formula.outcome.name,
-        "Density",
-        "Beside the point, the densities should be shifts of one another",
-    )
+    title = "Beside the point, the densities should be shifts of one another"
+    ax = plots.axes(ax, design.formula.outcome.name, "Density", title)
     pooled = [np.concatenate(part) for part in zip(*groups.values(), strict=True)]
     low, high = quantiles(pooled[0], pooled[1], np.array([0.0005, 0.9995]))
     edges = np.linspace(low, high, 301)
     for place, (label, (y, weights)) in enumerate(groups.items()):
         heights = np.histogram(y, edges, weights=weights)[0] / weights.sum() / np.diff(edges)
         width = max(1.06 * spread(y, weights) * len(y) ** -0.2 / (edges[1] - edges[0]), 1)
-        style: dict[str, Any] = (
-            {"color": plots.BLUE, "alpha": 1.1 - 0.17 * place, "lw": 1.2}
-            if place
-            else {"color": plots.ORANGE, "lw": 2.2}
-        )
-        ax.plot(
-            edges[1:],
-            gaussian_filter1d(heights, width),
-            label=plots.literal(f"{design.point.variable} = {label}"),
-            **style,
-        )
+        style: dict[str, Any] = {"color": plots.ORANGE, "lw": 2.2}
+        if place:
+            style = {"color": plots.BLUE, "alpha": 1.1 - 0.17 * place, "lw": 1.2}
+        legend = plots.literal(f"{design.point.variable} = {label}")
+        ax.plot(edges[1:], gaussian_filter1d(heights, width), label=legend, **style)
     return plots.finish(ax)
 
 
@@ -152,14 +139,8 @@ def qq(design: Design) -> Check:
         f"Beside the point the outcome is {'close to' if p >= 0.05 else 'not'} normal "
         f"(Jarque–Bera {p_phrase(p)}), so {advice}."
     )
-    return Check(
-        "Normality of the outcome near the point",
-        finding,
-        frame,
-        partial(_plot_qq, design=design, groups=groups),
-        None,
-        p,
-    )
+    draw = partial(_plot_qq, design=design, groups=groups)
+    return Check("Normality of the outcome near the point", finding, frame, draw, None, p)
 
 
 def _plot_qq(ax: plots.Panels, design: Design, groups: _Groups) -> list["Axes"]:
@@ -167,12 +148,8 @@ def _plot_qq(ax: plots.Panels, design: Design, groups: _Groups) -> list["Axes"]:
     for own, (label, (y, weights)) in zip(every, groups.items(), strict=False):
         levels = (np.arange(min(len(y), 200)) + 0.5) / min(len(y), 200)
         normal = np.average(y, weights=weights) + spread(y, weights) * special.ndtri(levels)
-        plots.axes(
-            own,
-            "Normal quantile",
-            design.formula.outcome.name,
-            f"{design.point.variable} = {label}",
-        )
+        title = f"{design.point.variable} = {label}"
+        plots.axes(own, "Normal quantile", design.formula.outcome.name, title)
         own.plot(normal, normal, color="grey", lw=1)
         own.plot(normal, quantiles(y, weights, levels), ".", color=plots.BLUE, ms=4)
     return every
@@ -195,42 +172,26 @@ def selection_density(design: Design, pooled: Pooled) -> Check:
             density = np.interp(size, group.sieve.nodes, fit.density, right=0) / group.unit
             shaped = shaped + 1
         curves.append([density * (size > 0), group.inverted(at, grid)[0]])
-        sizes.append(
-            np.sum(design.weights[design.bunched][pooled.codes[design.bunched] == part.cell])
-        )
-    frame = pd.DataFrame(
-        np.average(curves, axis=0, weights=sizes).T,
-        pd.Index(grid, name="selection term"),
-        ["one_sided", "published"],
-    )
+        at_point = design.bunched
+        sizes.append(np.sum(design.weights[at_point][pooled.codes[at_point] == part.cell]))
+    average = np.average(curves, axis=0, weights=sizes).T
+    frame = pd.DataFrame(average, pd.Index(grid, name="selection term"), ["one_sided", "published"])
     middle = frame.iloc[199:201]
     finding = (
         f"At zero the one-sided density is {middle['one_sided'].sum():.3g} and the published one "
         f"{middle['published'].mean():.3g}."
     )
     if shaped < len(sizes):
-        finding += (
-            " The data do not show its shape"
-            + (f" in {len(sizes) - shaped} cells" if len(sizes) > 1 else "")
-            + ", so an exponential stands in."
-        )
+        where = f" in {len(sizes) - shaped} cells" if len(sizes) > 1 else ""
+        finding += f" The data do not show its shape{where}, so an exponential stands in."
     table = frame.iloc[19::40].rename(index=lambda value: f"{value:.3g}")
-    return Check(
-        "Density of the selection term",
-        finding,
-        table,
-        partial(_plot_selection, frame=frame),
-        shaped == len(sizes),
-    )
+    draw = partial(_plot_selection, frame=frame)
+    return Check("Density of the selection term", finding, table, draw, shaped == len(sizes))
 
 
 def _plot_selection(ax: "Axes | None", frame: pd.DataFrame) -> "Axes":
-    ax = plots.axes(
-        ax,
-        "Selection term among the bunched rows",
-        "Density",
-        "Fourier inversion smooths away the jump at zero",
-    )
+    title = "Fourier inversion smooths away the jump at zero"
+    ax = plots.axes(ax, "Selection term among the bunched rows", "Density", title)
     ax.plot(frame.index, frame["one_sided"], color=plots.BLUE, lw=2, label="One-sided")
     ax.plot(frame.index, frame["published"], "--", color=plots.PURPLE, label="Published")
     ax.axvline(0, color="grey", lw=0.8)

@@ -97,9 +97,8 @@ def ame(
     table = exact.table(design.weights, on_sample=True)
     coarse, draws = exact, None
     if plan.resamples:
-        coarse = (
-            exact if plan.vcov == "jackknife" else pooled.coarsened(design, groups, exact, noise)
-        )
+        if plan.vcov != "jackknife":
+            coarse = pooled.coarsened(design, groups, exact, noise)
         needed = np.flatnonzero(np.arange(table.size) % table.shape[1] != PUBLISHED)
         draws = plan.draw(coarse.flat, coarse.sample, needed)
         scale = (len(draws.values) - 1) ** -0.5 if plan.vcov == "jackknife" else 1.0
@@ -157,10 +156,8 @@ def _report(fitted: Fitted, recording: Recording, method: Deconvolution) -> Repo
     design, cells, parts = fitted.design, fitted.cells, fitted.exact.parts
     tunings, first = [part.group.tuning for part in parts], parts[0].group
     widths = {"slope": [h for tuning in tunings for h in tuning.slopes]}
-    widths |= {
-        key: [getattr(tuning, key) for tuning in tunings]
-        for key in ("level", "density", "noise", "deconvolution")
-    }
+    for key in ("level", "density", "noise", "deconvolution"):
+        widths[key] = [getattr(tuning, key) for tuning in tunings]
     how = f"{method.description}, with {'empirical' if first.empirical else 'normal'} noise"
     fits = [part.group.calibration.fit for part in parts if part.group.calibration is not None]
     if shares := [fit.shares for fit in fits if fit is not None]:
@@ -169,15 +166,12 @@ def _report(fitted: Fitted, recording: Recording, method: Deconvolution) -> Repo
             f"{mean[p]:.0%} {SHAPES[p].name}" for p in np.argsort(-mean)[:3] if mean[p] >= 0.05
         )
         how += "; the errors allow for doubt between shapes"
-    on_lattice = first.tuning.step is not None and not method.is_published
+    density = "Pinkse–Schurter"
+    if first.tuning.step is not None and not method.is_published:
+        density = f"log-linear in the counts at steps of {first.tuning.step:g}"
     settings = [
         ("Selection term", how),
-        (
-            "Density",
-            f"log-linear in the counts at steps of {first.tuning.step:g}"
-            if on_lattice
-            else "Pinkse–Schurter",
-        ),
+        ("Density", density),
         ("Bandwidths", ", ".join(f"{key} {_range(values)}" for key, values in widths.items())),
     ]
     if bent := sum(tuning.slope_degree == 2 for tuning in tunings):
@@ -185,18 +179,16 @@ def _report(fitted: Fitted, recording: Recording, method: Deconvolution) -> Repo
         settings.append(("Slope", f"local quadratic{some}, as the doses are too coarse for a line"))
     if len(cells) > 1 or design.control_variables:
         where = pooled.CELL_WEIGHTS[fitted.cell_weights].where
-        settings.append(
-            ("Cells", f"{cells.description}; averaged by their share {where} the point")
-        )
+        text = f"{cells.description}; averaged by their share {where} the point"
+        settings.append(("Cells", text))
 
     # A heap draws rows from either side of it, so one just beyond a window distorts it too.
     reach = 2 * max(max(widths[key]) for key in ("slope", "level", "density"))
     findings = heap_warnings(design, recording, reach)
     thin = ~np.isin(np.arange(len(cells)), [part.cell for part in parts])
     if thin.any():
-        lost = np.average(
-            thin[cells.codes[design.unbunched]], weights=design.weights[design.unbunched]
-        )
+        free = design.unbunched
+        lost = np.average(thin[cells.codes[free]], weights=design.weights[free])
         message = (
             f"Too thin to estimate, and left out of the average: {cells.named(thin)}, with "
             f"{lost:.0%} of the unbunched rows. Use fewer cells."
@@ -209,9 +201,8 @@ def _report(fitted: Fitted, recording: Recording, method: Deconvolution) -> Repo
         findings.append(Finding("controls-unused", message))
     reasons = dict.fromkeys(range(len(cells)))
     for part in parts:
-        reasons[part.cell] = part.group.why_shapeless(
-            part.group.moments(design.weights[part.rows] * part.factor)
-        )
+        moments = part.group.moments(design.weights[part.rows] * part.factor)
+        reasons[part.cell] = part.group.why_shapeless(moments)
     for problem in dict.fromkeys(filter(None, reasons.values())):
         found = np.array([value == problem for value in reasons.values()])
         where = f" in {cells.named(found)}" if len(cells) > 1 else ""
@@ -238,6 +229,7 @@ def _report(fitted: Fitted, recording: Recording, method: Deconvolution) -> Repo
             "Compare deconvolution='one_sided'."
         )
         findings.append(Finding.note("overstated-selection", message))
+    mean_widths = {f"bandwidth_{key}": float(np.mean(own)) for key, own in widths.items()}
     return Report.of(
         design,
         f"Average marginal effect of {design.point.variable} just {design.point.side} "
@@ -246,10 +238,7 @@ def _report(fitted: Fitted, recording: Recording, method: Deconvolution) -> Repo
         "Selection is smooth and keeps one sign beyond the point, and the outcome's noise is the "
         "same at the point as beside it.",
         settings=settings,
-        stats={
-            "n_cells": len(cells),
-            **{f"bandwidth_{key}": float(np.mean(v)) for key, v in widths.items()},
-        },
+        stats={"n_cells": len(cells), **mean_widths},
         findings=findings,
         tables=[fitted.comparison(method)],
     )

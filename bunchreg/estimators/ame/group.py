@@ -56,22 +56,19 @@ class Group:
 
     def __getstate__(self) -> dict[str, object]:
         """Without the tables of waves, which are large and quick to make again."""
-        return {
-            k: v for k, v in vars(self).items() if k not in ("_inversion", "_matching", "sieve")
-        }
+        tables = ("_inversion", "_matching", "sieve")
+        return {key: value for key, value in vars(self).items() if key not in tables}
 
     @cached_property
     def _inversion(self) -> tuple[Characteristic, Characteristic | None]:
-        return self._transforms(
-            inversion_frequencies(self.tuning.deconvolution), self.published_empirical
-        )
+        frequencies = inversion_frequencies(self.tuning.deconvolution)
+        return self._transforms(frequencies, self.published_empirical)
 
     def _transforms(
         self, frequencies: Floats, empirical: bool
     ) -> tuple[Characteristic, Characteristic | None]:
-        return Characteristic(self.y0, frequencies), Characteristic(
-            self.residuals, frequencies
-        ) if empirical else None
+        noise = Characteristic(self.residuals, frequencies) if empirical else None
+        return Characteristic(self.y0, frequencies), noise
 
     @cached_property
     def _matching(self) -> tuple[Characteristic, Characteristic | None]:
@@ -95,17 +92,10 @@ class Group:
         mean, noise_mean = bunched @ self.y0, noise @ self.residuals
         variance = max(noise @ self.residuals**2 - noise_mean**2, 0.0)
         excess = bunched @ self.y0**2 - mean**2 - variance
+        jump = limit - mean
+        share = w0.sum() / weights.sum()
         return Moments(
-            mass,
-            means,
-            bunched,
-            noise,
-            limit,
-            limit - mean,
-            w0.sum() / weights.sum(),
-            noise_mean,
-            variance,
-            excess,
+            mass, means, bunched, noise, limit, jump, share, noise_mean, variance, excess
         )
 
     @staticmethod
@@ -165,14 +155,8 @@ class Group:
             total, noise = total.conj(), noise.conj()
             whitener = whitener * np.repeat([1, -1], len(total))
         rounding = (self.tuning.step or 0) * ratio / 2
-        return self.sieve.fit(
-            total,
-            noise,
-            whitener,
-            rounding,
-            None if earlier is None else earlier.parameters,
-            self.tuning.gap * ratio,
-        )
+        start = None if earlier is None else earlier.parameters
+        return self.sieve.fit(total, noise, whitener, rounding, start, self.tuning.gap * ratio)
 
     def calibrate(self, weights: Floats) -> None:
         """Weight the moments by their errors: in both transforms, and in the limit's location."""
@@ -190,17 +174,15 @@ class Group:
 
         ratio = total / blur
         ratio /= np.maximum(np.abs(ratio), 1)
-        covariance = rotated(
-            outcome.covariance(at.bunched**2 / w0, outcome(at.bunched)), np.exp(-1j * t * at.limit)
-        )
+        of_outcome = outcome.covariance(at.bunched**2 / w0, outcome(at.bunched))
+        covariance = rotated(of_outcome, np.exp(-1j * t * at.limit))
         if noise is None:
             shift = stacked(0.5 * t * t * total) * self.tuning.excess_error
             covariance += np.outer(shift, shift)
         else:
             # Centring the residuals removes their mean's part in the error.
-            covariance += rotated(
-                noise.covariance(at.noise**2 / w1, blur, slope=1j * t * blur), ratio
-            )
+            of_noise = noise.covariance(at.noise**2 / w1, blur, slope=1j * t * blur)
+            covariance += rotated(of_noise, ratio)
         shift = stacked(1j * t * total) * self.tuning.level_error
         # The ridge keeps nearly equal frequencies from turning into high moments of the far tail.
         covariance += np.outer(shift, shift) + 1e-3 / w0.sum() * np.eye(len(shift))
@@ -246,12 +228,9 @@ class Group:
     def reach(self, weights: Floats, doses: Floats, bandwidth: float | None) -> Floats:
         """A bandwidth for E[Y|X] at each dose: the level's, widened where doses are sparse."""
         mass = np.bincount(self.entry, weights[self.n_at :])
-        return np.array(
-            [
-                bandwidth or max(self.tuning.level, spanning(self.doses - x, mass, 3, 30))
-                for x in doses
-            ]
-        )
+        level = self.tuning.level
+        widths = [bandwidth or max(level, spanning(self.doses - x, mass, 3, 30)) for x in doses]
+        return np.array(widths)
 
     def regression(self, weights: Floats, doses: Floats, reach: Floats, width: float) -> Floats:
         """E[Y|X] at each dose, and the weight of the rows within `width` of it."""

@@ -9,9 +9,10 @@ from scipy import special
 from bunchreg.core import literals
 from bunchreg.core.arrays import Floats, Ints
 from bunchreg.design.design import Design
+from bunchreg.design.recipes import as_codes
 from bunchreg.errors import DataError, OptionError
 from bunchreg.estimators.ame.deconvolution import Deconvolution
-from bunchreg.estimators.ame.group import DENSITY, FIELDS, SELECTION, SHARE, Group
+from bunchreg.estimators.ame.group import DENSITY, SELECTION, SHARE, SIZE, Group
 from bunchreg.estimators.ame.recording import Recording
 from bunchreg.estimators.ame.tuning import Bandwidths, tune
 from bunchreg.estimators.shared.grouping import (
@@ -68,15 +69,11 @@ def partition(design: Design, cells: CellsOption, smooth: Smoothing) -> Partitio
         targets, fine = (make_smoother(design, smooth, most, size) for most in (_TARGETS, 400))
         labels = tuple(str(place + 1) for place in range(len(targets.points)))
         text = f"kernel weights around {len(labels)} points in the controls ({fine.description})"
-        return Partition(
-            Cells(targets.anchors, labels, text), fine.anchors, fine.kernel(targets.points)
-        )
+        around = Cells(targets.anchors, labels, text)
+        return Partition(around, fine.anchors, fine.kernel(targets.points))
     names = design.control_variables
     if cells is None and names:
-        values = [
-            np.asarray(getattr(design.variables[name], "codes", design.variables[name]))
-            for name in names
-        ]
+        values = [as_codes(design.variables[name]) for name in names]
         if len(group_rows(values, design.n)[1]) <= _MOST_DISCRETE:
             return Partition(cells_by_value(design, names))
     return Partition(make_cells(design, cells, rows_each=_ROWS_PER_CELL, least=2))
@@ -100,15 +97,9 @@ class Pooled:
 
     def table(self, weights: Floats, on_sample: bool = False) -> Floats:
         """One row for each cell: its `FIELDS` and slopes, with the size of its own rows."""
-        table = np.array(
-            [
-                part.group.estimate(weights[part.rows] * part.factor, on_sample)
-                for part in self.parts
-            ]
-        )
-        table[:, FIELDS.index("size")] = np.bincount(self.codes, weights)[
-            [part.cell for part in self.parts]
-        ]
+        found = [p.group.estimate(weights[p.rows] * p.factor, on_sample) for p in self.parts]
+        table = np.array(found)
+        table[:, SIZE] = np.bincount(self.codes, weights)[[part.cell for part in self.parts]]
         return table
 
     def flat(self, weights: Floats) -> Floats:
@@ -143,7 +134,7 @@ class Pooled:
 
 def cell_shares(table: Floats, cell_weights: literals.CellWeights) -> Floats:
     """Each cell's share of the rows just off the point, or at it. Draws may be a leading axis."""
-    mass = table[..., FIELDS.index("size")] * table[..., CELL_WEIGHTS[cell_weights].field]
+    mass = table[..., SIZE] * table[..., CELL_WEIGHTS[cell_weights].field]
     return mass / mass.sum(axis=-1, keepdims=True)
 
 
@@ -163,13 +154,8 @@ def build(
             weights[dose == 0].sum() >= LEAST_BUNCHED and weights[dose > 0].sum() >= LEAST_OTHERS
         )
         if enough and len(np.unique(dose)) > LEAST_DOSES and np.ptp(y[dose == 0]) > 0:
-            group = Group(
-                dose,
-                y,
-                tune(dose, y, weights, recording.step, chosen, recording.gap),
-                method,
-                noise,
-            )
+            tuning = tune(dose, y, weights, recording.step, chosen, recording.gap)
+            group = Group(dose, y, tuning, method, noise)
             if method.fits_shapes:
                 group.calibrate(weights)
             parts.append(_Part(cell, rows, factor, group))
@@ -192,12 +178,8 @@ def coarsened(
     """
     width = min(part.group.tuning.noise_sd for part in exact.parts) / 50
     rounded = np.round((design.y - np.average(design.y, weights=design.weights)) / width)
-    keys = [
-        design.dose,
-        cells.cells.codes,
-        *([] if cells.anchors is None else [cells.anchors]),
-        rounded,
-    ]
+    anchors = [] if cells.anchors is None else [cells.anchors]
+    keys = [design.dose, cells.cells.codes, *anchors, rounded]
     groups, members, sample = exact.sample.collapse(keys)
     dose, y = design.dose[members], mean_by(groups, design.y, design.weights)
     parts = []

@@ -1,10 +1,6 @@
 """Why the data may not tell the shape of the selection term."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    pass
 
 
 @dataclass(frozen=True)

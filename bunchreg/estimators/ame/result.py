@@ -88,9 +88,8 @@ class Fitted:
         found = Estimates(tuple(names), values[0])
         if self.draws is None:
             return found
-        return self.plan.from_draws(
-            found, replace(self.draws, values=values[1:]), self.coarse.sample
-        )
+        draws = replace(self.draws, values=values[1:])
+        return self.plan.from_draws(found, draws, self.coarse.sample)
 
     def averaged(
         self, names: Sequence[str], pick: Callable[[Floats], Floats], signed: bool
@@ -157,20 +156,18 @@ class AMEResult(Result):
         estimates = self._fitted.averaged(
             self._estimates.names, lambda t: t[..., _SLOPE:] - t[..., [PUBLISHED]], True
         )
-        return Result(
-            estimates,
-            replace(self._derived(f"{self._report.title}, as published"), method="AME, published"),
-        )
+        report = self._derived(f"{self._report.title}, as published")
+        return Result(estimates, replace(report, method="AME, published"))
 
     def augment(self) -> pd.DataFrame:
         """`bunched`, `cell`, and that cell's `effect`."""
         fitted, design = self._fitted, self._fitted.design
         effects = self.cell_table().to_frame()["effect"].reindex(fitted.cells.labels).to_numpy()
-        columns = {
-            "bunched": pd.array(design.dose == 0, dtype="boolean"),
-            "cell": fitted.cells.column,
-        }
-        return design.per_row(columns | {"effect": effects[fitted.cells.codes]})
+        bunched = pd.array(design.dose == 0, dtype="boolean")
+        cells = fitted.cells
+        return design.per_row(
+            {"bunched": bunched, "cell": cells.column, "effect": effects[cells.codes]}
+        )
 
     def cell_table(self) -> Table:
         """Each cell's weight in the average, its components and its effect."""
@@ -189,9 +186,8 @@ class AMEResult(Result):
             "effect": effects.values,
             "std_error": effects.errors,
         }
-        return Table.from_frame(
-            pd.DataFrame(columns, pd.Index(labels, name="cell")), "Effects by cell"
-        )
+        frame = pd.DataFrame(columns, pd.Index(labels, name="cell"))
+        return Table.from_frame(frame, "Effects by cell")
 
     def bandwidth_table(self) -> Table:
         """The effect at each slope bandwidth, across the page as in the paper's Table 1."""
@@ -245,37 +241,21 @@ class AMEResult(Result):
             found = [fitted.exact.regressions(*settings, design.weights)]
             if fitted.draws is not None:
                 # The same seed gives the same weights, so these join the stored draws.
-                found += list(
-                    fitted.plan.draw(
-                        partial(fitted.coarse.regressions, *settings), fitted.coarse.sample
-                    ).values
-                )
+                statistic = partial(fitted.coarse.regressions, *settings)
+                found += list(fitted.plan.draw(statistic, fitted.coarse.sample).values)
             means, around = np.moveaxis(np.reshape(found, (len(found), len(parts), 2, -1)), 2, 0)
             tables = fitted.tables[..., None]
-            selection = (
-                tables[:, :, SELECTION] * doses
-                + (degree - 1) * tables[:, :, CURVATURE] * doses**2 / 2
-            )
-            effects = (around * (means - tables[:, :, LIMIT] - selection)).sum(axis=1) / around.sum(
-                axis=1
-            )
-        estimates = fitted.estimates(
-            [f"{name} = {value:g}" for value in values], effects * (doses > 0)
-        )
+            bend = (degree - 1) * tables[:, :, CURVATURE] * doses**2 / 2
+            selection = tables[:, :, SELECTION] * doses + bend
+            by_cell = means - tables[:, :, LIMIT] - selection
+            effects = (around * by_cell).sum(axis=1) / around.sum(axis=1)
+        labels = [f"{name} = {value:g}" for value in values]
+        estimates = fitted.estimates(labels, effects * (doses > 0))
         text = f"degree {degree}; bandwidth up to {settings[2]:.3g} for the mean at each dose"
-        report = self._derived(
-            f"Effect of {name} on the treated, against {design.point}",
-            [("Extrapolation", text)],
-            _far_doses(design, doses),
-        )
-        return Curve(
-            estimates,
-            report,
-            tuple(values),
-            name,
-            (),
-            (self.components["discontinuity"], "The discontinuity"),
-        )
+        title = f"Effect of {name} on the treated, against {design.point}"
+        report = self._derived(title, [("Extrapolation", text)], _far_doses(design, doses))
+        reference = self.components["discontinuity"], "The discontinuity"
+        return Curve(estimates, report, tuple(values), name, (), reference)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Outcome means by dose, with the jump, the regression slope and the effect."""
@@ -306,6 +286,5 @@ class AMEResult(Result):
     def diagnose(self) -> Diagnosis:
         """Run the four checks, and say in plain words what each found."""
         methods = (self.dose_means, self.outcome_densities, self.qq, self.selection_density)
-        return Diagnosis(
-            "Checks of the average marginal effect", {m.__name__: m() for m in methods}, {}
-        )
+        done = {method.__name__: method() for method in methods}
+        return Diagnosis("Checks of the average marginal effect", done, {})

@@ -94,9 +94,8 @@ def _mean_curve(
     x = mean_by(bins, dose, weights)
     means = mean_by(bins, y, weights)
     mass = np.bincount(bins, weights)
-    knots = np.unique(
-        np.append(x[np.linspace(0, len(x) - 1, 80).astype(int)], [dose.min(), dose.max()])
-    )
+    spaced = x[np.linspace(0, len(x) - 1, 80).astype(int)]
+    knots = np.unique(np.append(spaced, [dose.min(), dose.max()]))
     fits = [
         local_fit(x, means, mass, at, max(bandwidth, spanning(x - at, mass, 3, 50)), 1, KERNEL)[0]
         for at in knots
@@ -129,9 +128,8 @@ def _frequencies(residuals: Floats, weights: Floats, scale: float) -> Floats:
     trials = np.linspace(1.5, 12, 43) / scale
     bins = bin_codes(residuals, weights, 500)
     waves = np.exp(1j * np.outer(trials, mean_by(bins, residuals, weights)))
-    faint = np.abs(waves @ np.bincount(bins, weights)) < weights.sum() * max(
-        0.05, 5 / np.sqrt(weights.sum())
-    )
+    floor = weights.sum() * max(0.05, 5 / np.sqrt(weights.sum()))
+    faint = np.abs(waves @ np.bincount(bins, weights)) < floor
     return np.geomspace(0.4 / scale, trials[np.argmax(faint)] if faint.any() else trials[-1], 9)
 
 
@@ -145,9 +143,8 @@ def _slope_rule(dose: Floats, y: Floats, weights: Floats) -> tuple[float, int]:
     if width > spanning(dose, weights, 3) or len(np.unique(dose)) < _DOSES_FOR_A_QUADRATIC:
         return width, 1
     # A quadratic is two or three times as noisy, so the curvature must be clear and must matter.
-    reach = max(
-        float(quantiles(dose, weights, 0.75)), spanning(dose, weights, _DOSES_FOR_A_QUADRATIC)
-    )
+    floor = spanning(dose, weights, _DOSES_FOR_A_QUADRATIC)
+    reach = max(float(quantiles(dose, weights, 0.75)), floor)
     curvature, error, residuals = _curvature(dose, y, weights, reach, "uniform")
     line = local_weights(dose, weights, width, 1, KERNEL)[1]
     matters = abs(curvature * (line @ dose**2)) > _standard_error(line, residuals, weights) / 2

@@ -70,7 +70,7 @@ def _probit_slope(
     design: Design, every: Estimates, rows: Ints, at: float | None, name: str
 ) -> tuple[float, Floats]:
     """The mean slope of the probability, and its gradient in the coefficients."""
-    places = [design.names(range(len(design.columns))).index(term) for term in every.names]
+    places = [design.column_names.index(term) for term in every.names]
     matrix = matrix_at(design, rows, {} if at is None else {name: at})[:, places]
     moves = slope_matrix(design, rows, name, at)[:, places]
     index, slopes = matrix @ every.values, moves @ every.values

@@ -77,12 +77,10 @@ def _instruments(design: Design) -> tuple[Floats, tuple[str, str], list[Finding]
 
 def _iv_draw(index: Index, instruments: Floats, y: Floats, back: Floats, weights: Floats) -> Floats:
     matrix, instruments, y = index.within(weights, instruments, y)
-    projection = solve_normal(
-        gram(instruments, weights), moments := cross(instruments, matrix, weights)
-    )[0]
-    return estimable(
-        back, *solve_normal(projection.T @ moments, (weights * y) @ instruments @ projection)
-    )
+    moments = cross(instruments, matrix, weights)
+    projection = solve_normal(gram(instruments, weights), moments)[0]
+    solved = solve_normal(projection.T @ moments, (weights * y) @ instruments @ projection)
+    return estimable(back, *solved)
 
 
 def _two_stage(design: Design) -> _Fit:
@@ -162,11 +160,9 @@ def _bivariate_probit(design: Design) -> _Fit:
     name, *others = design.formula.marked
     if others:
         raise DataError("The bivariate probit takes one endogenous regressor. Use method='2sls'.")
-    (instruments, strength, warnings), weights, width = (
-        _instruments(design),
-        design.weights,
-        len(back),
-    )
+    instruments, strength, warnings = _instruments(design)
+    weights = design.weights
+    width = len(back)
     outcomes = _binary(design.formula.outcome.name, design.y), _binary(name, design.variables[name])
     model = BivariateProbit((matrix, instruments), outcomes)
     starts = [
@@ -195,11 +191,7 @@ def _entry(
     estimator: Callable[[Design], _Fit], absorbs: bool, uses_instruments: bool
 ) -> Callable[..., RegressionResult]:
     @estimator_entry
-    def fit(
-        formula: str,
-        data: Data,
-        **shared: Unpack[Shared],
-    ) -> RegressionResult:
+    def fit(formula: str, data: Data, **shared: Unpack[Shared]) -> RegressionResult:
         """A comparison column, on the rows that the formula's own method would use."""
         plan = Plan.checked(shared).settled("", analytic=True)
         needs = Needs(several_treatments=True, absorbs=absorbs, singles_out=uses_instruments)
@@ -207,21 +199,19 @@ def _entry(
         if design.formula.kind == "select":
             design = keeping(design, design.dose > 0, f"not selected ({design.point})")
             if np.isnan(design.y).any():
-                design = keeping(
-                    design, ~np.isnan(design.y), f"with no {design.formula.outcome.name}"
-                )
+                reason = f"with no {design.formula.outcome.name}"
+                design = keeping(design, ~np.isnan(design.y), reason)
         basis = design.basis(design.exogenous + design.treated)
         back = basis.back
         found = estimator(design)
+        essential = design.treated or design.with_role("interest")[:1]
         estimates = plan.infer(
             design.names(basis.kept),
             back @ found.solution,
             sample_of(design),
             found.statistic,
             analytic=lambda: back @ found.covariance() @ back.T,
-            required=np.flatnonzero(
-                np.isin(basis.kept, design.treated or design.with_role("interest")[:1])
-            ),
+            required=np.flatnonzero(np.isin(basis.kept, essential)),
         )
         residuals = design.y - found.fitted
         stats = fit_statistics(design, residuals) if found.is_linear else {}

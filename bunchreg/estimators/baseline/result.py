@@ -39,18 +39,14 @@ class RegressionResult(Result):
     def predict(self, data: Data | None = None, at: Mapping[str, Level] | None = None) -> pd.Series:
         """Fitted values on the index of `data`, with the variables in `at` set to its values."""
         design = self._design
-        formula = design.formula
-        changes = checked_changes(
-            at, [*dict.fromkeys([*formula.interest.variables, *design.control_variables])]
-        )
+        regressors = dict.fromkeys([*design.formula.interest.variables, *design.control_variables])
+        changes = checked_changes(at, list(regressors))
         design = with_functions_of(design, changes)
         warn(self._unheard(design.warnings))
         joined = unjoined(design) if data is None else join(design, data, dose=False)
         design = joined.design
         every = pd.Series(self._every.values, self._every.names)
-        coefficients = every.reindex(
-            design.names(range(len(design.columns))), fill_value=0.0
-        ).to_numpy()
+        coefficients = every.reindex(design.column_names, fill_value=0.0).to_numpy()
         values = matrix_at(design, np.arange(design.n), changes) @ coefficients
         index, rest = design.index_on(design.matrix), design.y - design.matrix @ coefficients
         values += index.projection(design.weights).fit(design.weights * rest)

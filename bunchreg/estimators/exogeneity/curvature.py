@@ -33,9 +33,8 @@ def curvature_needed(
     )
     coefficients, null = least_squares(columns, outcome, weights)
     if null is not None:
-        return Finding(
-            "curvature-could-explain", f"{text} There are too few doses to see any curvature."
-        )
+        text += " There are too few doses to see any curvature."
+        return Finding("curvature-could-explain", text)
     errors = (outcome - columns @ coefficients) * near
     cov = sandwich(
         gram(columns, weights), lambda rows: columns[rows] * errors[rows, None], sample_of(design)
@@ -48,13 +47,10 @@ def curvature_needed(
 
     if bend > 2 * error and could_explain(_STEEPEST):
         remedy = "Do not read this rejection as endogeneity without an argument against that."
-        return Finding(
-            "curvature-could-explain", f"{text} The next doses do bend that way. {remedy}"
-        )
+        text += f" The next doses do bend that way. {remedy}"
+        return Finding("curvature-could-explain", text)
     if could_explain(_USUAL) and abs(jump) <= _PLAUSIBLE_RATIO * abs(slope):
-        return Finding(
-            "curvature-could-explain", f"{text} The next doses are too noisy to rule that out."
-        )
-    return Finding.note(
-        "curvature-unlikely", f"{text} The next doses give no sign of so sharp a bend."
-    )
+        text += " The next doses are too noisy to rule that out."
+        return Finding("curvature-could-explain", text)
+    text += " The next doses give no sign of so sharp a bend."
+    return Finding.note("curvature-unlikely", text)

@@ -76,10 +76,8 @@ def _histogram(ax: "Axes", design: Design, reach: Floats) -> None:
 def _described(design: Design) -> dict[str, Floats]:
     """The outcome, and each column of the controls."""
     places = [p for p in design.exogenous[design.has_intercept :] if design.columns[p].is_shown]
-    return {
-        design.formula.outcome.name: design.y,
-        **{design.columns[place].name: design.matrix[:, place] for place in places},
-    }
+    controls = {design.columns[place].name: design.matrix[:, place] for place in places}
+    return {design.formula.outcome.name: design.y, **controls}
 
 
 def _jumps(design: Design, tests: list[LocalTest], names: list[str], plan: Plan) -> Estimates:
@@ -99,9 +97,8 @@ def _jumps(design: Design, tests: list[LocalTest], names: list[str], plan: Plan)
     if estimates.df is None:
         return estimates
     df = min(estimates.df, *(test.degrees_of_freedom() or estimates.df for test in tests))
-    return replace(
-        estimates, df=df, description=f"{estimates.description}; t on {df} degrees of freedom"
-    )
+    description = f"{estimates.description}; t on {df} degrees of freedom"
+    return replace(estimates, df=df, description=description)
 
 
 @estimator_entry
@@ -145,13 +142,11 @@ def describe(
     bare = replace(design, matrix=np.ones((design.n, 1)), columns=(Column(INTERCEPT),), effects={})
     tests = [LocalTest(replace(bare, y=y), widths, 1, "epanechnikov") for y in columns.values()]
     estimates = _jumps(bare, tests, list(columns), plan)
-    means = [
-        tuple(
-            float(np.average(y[rows], weights=weights[rows]))
-            for rows in (design.bunched, design.unbunched)
-        )
-        for y in columns.values()
-    ]
+    means = []
+    for y in columns.values():
+        mean_at = np.average(y[design.bunched], weights=weights[design.bunched])
+        mean_off = np.average(y[design.unbunched], weights=weights[design.unbunched])
+        means.append((float(mean_at), float(mean_off)))
     message = f"A jump is the mean at {point} less its limit from {point.side}, with no controls."
     notes = [Finding.note("how-to-read", message)]
     if len(columns) > 1 and estimates.cov is not None:
@@ -169,7 +164,6 @@ def describe(
         settings=[("Local fit", f"linear, epanechnikov kernel, bandwidth {span}")],
         findings=notes,
     )
-    report = replace(
-        report, sample=[f for f in report.sample if f[0] != "Fixed effects"], effects=()
-    )
-    return DescriptionResult(estimates, report, [(at, off) for at, off in means], _design=design)
+    sample = [fact for fact in report.sample if fact[0] != "Fixed effects"]
+    report = replace(report, sample=sample, effects=())
+    return DescriptionResult(estimates, report, means, _design=design)

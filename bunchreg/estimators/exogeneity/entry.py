@@ -191,12 +191,10 @@ def _local(design: Design, plan: Plan, window: _Window) -> _Found:
     names = [TERM] if len(widths) == 1 else [f"{TERM} (h={h:g})" for h in widths]
     inside = listing(f"{np.count_nonzero(test.doses < h):,}" for h in widths)
     chosen = "automatic, undersmoothed; " if window.bandwidths is None else ""
+    spans = listing((f"{h:.4g}" for h in widths), 20)
     settings = [
         ("Local fit", f"degree {window.degree}, {window.kernel} kernel"),
-        (
-            "Bandwidth",
-            f"{listing((f'{h:.4g}' for h in widths), 20)} ({chosen}rows inside: {inside})",
-        ),
+        ("Bandwidth", f"{spans} ({chosen}rows inside: {inside})"),
     ]
     if not design.point.has_mass:
         text = (
@@ -205,18 +203,8 @@ def _local(design: Design, plan: Plan, window: _Window) -> _Found:
         settings.append(("No mass", text))
     stats = {"bandwidth": float(widths[0])} if len(names) == 1 else {}
     estimates, residuals = _inferred(test, names, plan), test.residuals
-    return _Found(
-        design,
-        estimates,
-        len(names),
-        residuals,
-        residuals,
-        test.line(),
-        "",
-        "continuous",
-        settings,
-        stats,
-    )
+    found = _Found(design, estimates, len(names), residuals, residuals, test.line())
+    return replace(found, shape="continuous", settings=settings, stats=stats)
 
 
 def _flat_line(design: Design) -> tuple[Floats, Floats]:
@@ -249,11 +237,8 @@ def _dummy(design: Design, plan: Plan, window: _Window) -> _Found:
     )
     order = [*places, *(place for place in display_order(design, kept) if place not in places)]
     estimates = with_residual_df(estimates, design, len(kept)).take(order)
-    own = [
-        p
-        for p, place in enumerate(kept)
-        if design.point.variable in design.columns[place].variables
-    ]
+    treatment = design.point.variable
+    own = [p for p, place in enumerate(kept) if treatment in design.columns[place].variables]
     net = model.residuals + design.matrix[:, [kept[p] for p in own]] @ values[own]
     residuals = model.residuals + values[places[0]] * (design.dose == 0)
     stats = fit_statistics(design, model.residuals)
@@ -318,9 +303,8 @@ def _without_heaps(design: Design, heaps: list[float]) -> Design:
         keep &= ~found
     if len(np.unique(design.dose[keep & (design.dose > 0)])) < 2:
         raise DataError("exclude= leaves no dose that varies. Exclude fewer values.")
-    return keeping(
-        design, keep, f"at the heaps {point.variable} = {listing(f'{heap:g}' for heap in heaps)}"
-    )
+    values_left_out = listing(f"{heap:g}" for heap in heaps)
+    return keeping(design, keep, f"at the heaps {point.variable} = {values_left_out}")
 
 
 def _comparable(design: Design, at_point: bool) -> Design:
@@ -340,9 +324,8 @@ def _comparable(design: Design, at_point: bool) -> Design:
     levels, holders = levels_absent(design, fitted)
     if not levels or holders[design.bunched].all() or holders[design.unbunched].all():
         return design
-    return without_levels(
-        design, holders, levels, f"lie on one side of the comparison at {design.point}"
-    )
+    reason = f"lie on one side of the comparison at {design.point}"
+    return without_levels(design, holders, levels, reason)
 
 
 def _verdict(design: Design, estimates: Estimates) -> list[Finding]:

@@ -46,18 +46,16 @@ class LocalTest(Jump):
                     f"Absorbed effects need rows at {point}. Write C(...) for fe(...)."
                 )
             # Remark S1.1: that side is linear in the dose, and is extrapolated to the point.
-            self.matrix = np.column_stack(
-                [self.matrix, np.minimum(design.dose, 0) / design.dose.std()]
-            )
+            other_side = np.minimum(design.dose, 0) / design.dose.std()
+            self.matrix = np.column_stack([self.matrix, other_side])
             if len(orthonormalise(self.matrix[at], design.weights[at]).kept) < self.matrix.shape[1]:
                 raise EstimationError(
                     f"{point.variable} does not vary {where}. Set at= to that value."
                 )
         self.index = design.index_on(self.matrix)
         (y,) = self.index.net(design.weights_in(at), design.y)
-        self.residuals = (
-            y - self.matrix @ least_squares(self.matrix[at], y[at], design.weights[at])[0]
-        )
+        coefficients = least_squares(self.matrix[at], y[at], design.weights[at])[0]
+        self.residuals = y - self.matrix @ coefficients
         doses = design.dose[free]
         distinct = np.unique(doses)
         if len(distinct) <= degree:
@@ -113,18 +111,15 @@ class LocalTest(Jump):
             else:
                 u = self.doses / self.bandwidths[place]
                 kernel, intercept = KERNELS[self.kernel](u), np.eye(self.degree + 1)[0]
+                local_powers = np.vander(u, self.degree + 1, increasing=True)
                 loadings[window, place] = -kernel * adjusted_loadings(
-                    np.vander(u, self.degree + 1, increasing=True),
-                    weights[window] * kernel,
-                    intercept,
-                    design.clusters[window],
+                    local_powers, weights[window] * kernel, intercept, design.clusters[window]
                 )
         if design.clusters is not None:
             return Influence(loadings, errors, 1)
         count = design.n_at if copies is None else copies[at].sum()
-        loadings[at] *= np.sqrt(
-            count / max(count - self.matrix.shape[1] - self._absorbed_in(at), 1)
-        )
+        residual_df = max(count - self.matrix.shape[1] - self._absorbed_in(at), 1)
+        loadings[at] *= np.sqrt(count / residual_df)
         return Influence(loadings, errors, 0)
 
     def line(self) -> tuple[Floats, Floats]:

@@ -134,10 +134,8 @@ def make_cells(design: Design, cells: CellsOption, rows_each: int = 0, least: in
     count = DEFAULT_CELLS if cells is None else options.whole("cells", cells, 1)
     free = design.unbunched
     while cells is None and count > least:
-        if (
-            np.bincount(tree.cut(count)[free], design.weights[free], min(count, tree.size)).min()
-            >= rows_each
-        ):
+        sizes = np.bincount(tree.cut(count)[free], design.weights[free], min(count, tree.size))
+        if sizes.min() >= rows_each:
             break
         count -= 1
     return cut_cells(tree, count)

@@ -55,14 +55,10 @@ class Jump(ABC):
         if clusters is None:
             return None
         found = self.influence()
-        counts = [
-            effective_clusters(
-                design.weights * loadings,
-                clusters,
-                cluster_correlation(errors, design.weights * (loadings != 0), clusters),
-            )
-            for loadings, errors in zip(found.loadings.T, found.errors.T, strict=True)
-        ]
+        counts = []
+        for loadings, errors in zip(found.loadings.T, found.errors.T, strict=True):
+            correlation = cluster_correlation(errors, design.weights * (loadings != 0), clusters)
+            counts.append(effective_clusters(design.weights * loadings, clusters, correlation))
         return max(round(min(counts)) - 1, 2)
 
     def _loadings(self, rows: slice, matrix: Floats, contrast: Floats) -> Floats:
@@ -97,15 +93,9 @@ class LinearJump(Jump):
     def of(cls, design: Design) -> "LinearJump":
         """The estimator on a design, whose regressors must vary off the point."""
         where = f"{design.point.side} {design.point}"
-        basis = require_variation(
-            design, design.exogenous + design.treated, design.unbunched, where
-        )
-        return cls(
-            design,
-            design.orthonormal(design.exogenous + design.treated, design.unbunched),
-            basis.back,
-            basis.kept,
-        )
+        columns = design.exogenous + design.treated
+        basis = require_variation(design, columns, design.unbunched, where)
+        return cls(design, design.orthonormal(columns, design.unbunched), basis.back, basis.kept)
 
     def fit(self, weights: Floats) -> tuple[Floats, Floats, Floats, Floats | None]:
         """The columns and the outcome net of any effects, the coefficients and their null space."""
@@ -136,9 +126,7 @@ class LinearJump(Jump):
         shares = design.weights_in(at) / design.weights[at].sum()
         errors = self.residuals()
         errors[at] -= shares @ errors
-        loadings = np.append(
-            self._loadings(at, np.ones((design.n_at, 1)), np.ones(1)),
-            -self._of_prediction(free, self.index, shares),
-        )
+        of_mean = self._loadings(at, np.ones((design.n_at, 1)), np.ones(1))
+        loadings = np.append(of_mean, -self._of_prediction(free, self.index, shares))
         fitted = len(self.kept) + 1 + self._absorbed_in(free) if design.clusters is None else 1
         return Influence(loadings[:, None], errors[:, None], fitted)

@@ -61,16 +61,8 @@ def steps_left_out(design: Design, name: str, params: pd.Series) -> list[Finding
             "effect. Read the size of each step from params."
         )
     sizes = listing(f"{term}: {params[term]:.4g}" for term in steps)
-    return (
-        [
-            Finding(
-                "slope-omits-steps",
-                f"This is the slope between steps. It leaves out their jumps ({sizes}).",
-            )
-        ]
-        if steps
-        else []
-    )
+    message = f"This is the slope between steps. It leaves out their jumps ({sizes})."
+    return [Finding("slope-omits-steps", message)] if steps else []
 
 
 def slope_contrast(
@@ -80,7 +72,5 @@ def slope_contrast(
     total, variable = np.zeros(len(design.columns)), variable or design.point.variable
     for block in blocks(len(rows), 1):
         total += design.weights[rows[block]] @ slope_matrix(design, rows[block], variable, at)
-    slopes = dict(
-        zip(design.names(range(len(total))), total / design.weights[rows].sum(), strict=True)
-    )
+    slopes = dict(zip(design.column_names, total / design.weights[rows].sum(), strict=True))
     return np.array([slopes.get(name, 0.0) for name in names])

@@ -70,9 +70,8 @@ def _fit_each(
                 failures[title] = error
     if not fits:
         raise next(iter(failures.values()))
-    lost = len(source.index) - sum(
-        len(source.index) if g is None else g.sum() for g in groups.values()
-    )
+    sizes = [len(source.index) if chosen is None else chosen.sum() for chosen in groups.values()]
+    lost = len(source.index) - sum(sizes)
     text = f"In no subgroup: {rows(lost)} with a missing {' or '.join(names)}."
     notes = [Finding.note("rows-in-no-subgroup", text)] if lost else []
     return Results(fits, {title: _reason(error) for title, error in failures.items()}, notes)

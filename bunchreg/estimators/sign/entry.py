@@ -166,11 +166,11 @@ def _report(groups: Subgroups, estimates: Estimates) -> Report:
         place = estimates.names.index(name)
         found = "positive" if estimates.values[place] > 0 else "negative"
         found = found if estimates.pvalues[place] < 0.05 else "of no clear sign"
-        notes.append(
-            Finding.note("test-verdict", f"At the 5% level, the effect of {name} is {found}.")
-        )
+        message = f"At the 5% level, the effect of {name} is {found}."
+        notes.append(Finding.note("test-verdict", message))
     coefficients, outcome = whole.shown_coefficients(), design.formula.outcome.name
-    scale = [f"The index of {outcome} is known only up to a positive scale."]
+    scale = f"The index of {outcome} is known only up to a positive scale."
+    footnotes = [scale] if outcome in coefficients else []
     return Report.of(
         design,
         "Rank test for the sign of a causal effect",
@@ -179,9 +179,5 @@ def _report(groups: Subgroups, estimates: Estimates) -> Report:
         settings=settings,
         stats={f"bandwidth_{key}": value for key, value in whole.bandwidths.items()},
         findings=[*notes, *warnings, *whole.warnings(), *groups.warnings()],
-        tables=[
-            Table.from_frame(
-                coefficients, "Index coefficients", scale if outcome in coefficients else []
-            )
-        ],
+        tables=[Table.from_frame(coefficients, "Index coefficients", footnotes)],
     )

@@ -85,9 +85,8 @@ class FirstStage:
         self, name: str, kind: IndexModel | None, matrix: Floats, values: Floats, weights: Floats
     ) -> None:
         distinct, (low, high) = np.unique(values), censored_ends(values, weights)
-        self.kind: IndexModel = kind or (
-            "probit" if len(distinct) == 2 else "tobit" if low or high else "ols"
-        )
+        suited: IndexModel = "tobit" if low or high else "ols"
+        self.kind: IndexModel = kind or ("probit" if len(distinct) == 2 else suited)
         if self.kind == "probit" and len(distinct) != 2:
             raise OptionError(
                 f"A probit needs {name} to take two values, not {len(distinct):,}. Leave "
@@ -116,9 +115,8 @@ class FirstStage:
             dose = self.values if self.direction > 0 else 1 - self.values
             self.order = np.argsort(dose > 0, kind="stable")
             dose, top = dose[self.order], (dose[self.order] == 1 if low and high else None)
-            self.model = CensoredModel(
-                NORMAL, self.matrix[self.order], dose, int(np.sum(dose == 0)), top
-            )
+            n_at = int(np.sum(dose == 0))
+            self.model = CensoredModel(NORMAL, self.matrix[self.order], dose, n_at, top)
         self.coefficients = self._fit(weights)
         if matrix.shape[1] == 1 and self.kind == "probit":
             self._fit = self._ols  # only the slope's sign matters, and least squares shares it
@@ -135,9 +133,8 @@ class FirstStage:
         return self.back @ beta
 
     def _tobit(self, weights: Floats) -> Floats:
-        theta = self.model.fit(
-            weights[self.order], None if self.warm is None else (self.warm, None)
-        )
+        start = None if self.warm is None else (self.warm, None)
+        theta = self.model.fit(weights[self.order], start)
         self.warm = theta if self.warm is None else self.warm
         return self.direction * self.back @ theta[:-1]
 

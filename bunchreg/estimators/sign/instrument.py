@@ -114,16 +114,14 @@ class InstrumentStatistic(SignStatistic):
         def by_unit(values: Floats) -> Floats:
             if clusters is None:
                 return instruments * (share * values / copies)[:, None]
-            return np.column_stack(
-                [np.bincount(clusters, share * values * c) for c in instruments.T]
-            )
+            sums = [np.bincount(clusters, share * values * column) for column in instruments.T]
+            return np.column_stack(sums)
 
         moved, missed = by_unit(regressor), by_unit(errors)
         count = np.broadcast_to(copies if clusters is None else 1.0, len(moved))
         without = count @ moved - moved
-        push = np.einsum(
-            "ij,ij->i", instruments, without if clusters is None else without[clusters]
-        )
+        by_row = without if clusters is None else without[clusters]
+        push = np.einsum("ij,ij->i", instruments, by_row)
         first = count @ np.einsum("ij,ij->i", missed, without) ** 2
         crossed = (missed.T * count) @ moved
         second = np.trace(crossed @ crossed) - count @ np.einsum("ij,ij->i", missed, moved) ** 2

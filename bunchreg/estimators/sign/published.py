@@ -67,13 +67,11 @@ class PublishedStatistic(SignStatistic):
         """Each first-stage index, its part that orders the pairs, and what they match on."""
         stages, rows = self.stages, {}
         weights = np.bincount(stages.entry, self.design.weights)
-        for place, (name, stage) in enumerate(
-            zip(self.endogenous, stages.first_stages, strict=True)
-        ):
+        for place, name in enumerate(self.endogenous):
+            stage = stages.first_stages[place]
             rows[f"index({name})"] = combine(stages.matrix, stage.coefficients) * stage.unit
-            rows[f"rank({name})"] = (
-                stages.ranking_index(stages.indices, place, weights) * stage.unit
-            )
+            ranking = stages.ranking_index(stages.indices, place, weights)
+            rows[f"rank({name})"] = ranking * stage.unit
         if stages.controls:
             held = stages.control_index(stages.indices)
             rows["control_index"] = stages.groups.astype(float) if held is None else held
@@ -90,9 +88,8 @@ class PublishedStatistic(SignStatistic):
         for name, delta, f in zip(self.endogenous, stages.indices.first, strengths, strict=True):
             pushed, held = stages.matrix[:, count:] @ delta[count:], stages.matrix[:, :count]
             root = np.sqrt(weights)
-            pushed = (
-                pushed - held @ np.linalg.lstsq(held * root[:, None], pushed * root, rcond=None)[0]
-            )
+            slopes = np.linalg.lstsq(held * root[:, None], pushed * root, rcond=None)[0]
+            pushed = pushed - held @ slopes
             share = (spread(pushed, weights) / spread(stages.matrix @ delta, weights)) ** 2
             if share < _LEAST_SHARE or f < _LEAST_F:
                 message = (

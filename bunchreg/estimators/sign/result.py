@@ -57,30 +57,18 @@ class SignResult(Result):
         design, marked, rows = whole.design, whole.endogenous, whole.row_indices()
         name = options.choice("term", term or marked[0], marked)
         y, index, weights = design.y, rows[f"rank({name})"], design.weights
-        held = [
-            v
-            for k, v in rows.items()
-            if k.startswith(("control", "index")) and k != f"index({name})"
-        ]
+        others = [key for key in rows if key != f"index({name})"]
+        held = [rows[key] for key in others if key.startswith(("control", "index"))]
         for other in held:
             bins = bin_codes(other, weights, 60)
             y = y - mean_by(bins, y, weights)[bins] + np.average(y, weights=weights)
         label = design.formula.outcome.name + (", net of what is matched" if held else "")
-        ax = plots.axes(
-            ax,
-            f"First-stage index of {name}, net of the matched controls"
-            if design.control_variables
-            else f"First-stage index of {name}",
-            label,
-            f"The slope has the sign of the effect of {name}",
-        )
+        net = ", net of the matched controls" if design.control_variables else ""
+        title = f"The slope has the sign of the effect of {name}"
+        ax = plots.axes(ax, f"First-stage index of {name}{net}", label, title)
         plots.binned_means(ax, index, y, weights, "Means, with 95% intervals", plots.BLUE)
         ends = np.quantile(index, [0.01, 0.99])
         line = np.polyfit(index, y, 1, w=np.sqrt(weights))
-        ax.plot(
-            ends,
-            np.polyval(line, ends),
-            color=plots.ORANGE,
-            label=f"Linear fit ({whole.symbol} = {self.params[name]:.3g})",
-        )
+        legend = f"Linear fit ({whole.symbol} = {self.params[name]:.3g})"
+        ax.plot(ends, np.polyval(line, ends), color=plots.ORANGE, label=legend)
         return plots.finish(ax)

@@ -88,21 +88,16 @@ class Stages:
                     exact.append(low * (v == v.min()) + 2 * high * (v == v.max()))
                     self.continuous.append(v)
             self.alike = group_rows(exact, len(members))[0]
-            self.bandwidths["second"] = default_bandwidth(
-                weights.sum(), len(values) + len(self.continuous), order
-            )
+            matched = len(values) + len(self.continuous)
+            self.bandwidths["second"] = default_bandwidth(weights.sum(), matched, order)
         self.bandwidths |= {
             key: value for key, value in bandwidths.items() if key in self.bandwidths
         }
         if self.has_index:
             nuisance = [*values, *(combine(self.matrix, delta) for delta in first)]
-            self.rank_index = RankIndex(
-                self.matrix[:, : len(self.controls)],
-                self.outcome,
-                weights,
-                self._second_pairs(first, weights),
-                nuisance,
-            )
+            controls = self.matrix[:, : len(self.controls)]
+            pairs = self._second_pairs(first, weights)
+            self.rank_index = RankIndex(controls, self.outcome, weights, pairs, nuisance)
             second = self.rank_index.coefficients
         self.indices = Indices(first, second)
 
@@ -113,20 +108,13 @@ class Stages:
 
     def _second_pairs(self, first: list[Floats], weights: Floats) -> MatchedPairs:
         indices = [*(combine(self.matrix, delta) for delta in first), *self.continuous]
-        return MatchedPairs(
-            self.outcome,
-            self.alike,
-            self._positions("second", indices, weights),
-            weights,
-            self.order,
-        )
+        positions = self._positions("second", indices, weights)
+        return MatchedPairs(self.outcome, self.alike, positions, weights, self.order)
 
     def control_index(self, indices: Indices) -> Floats | None:
-        return (
-            combine(self.matrix[:, : len(self.controls)], indices.second)
-            if self.has_index
-            else self.single
-        )
+        if not self.has_index:
+            return self.single
+        return combine(self.matrix[:, : len(self.controls)], indices.second)
 
     def ranking_index(self, indices: Indices, place: int, weights: Floats) -> Floats:
         """The first-stage index without the part that matching holds fixed.
@@ -153,9 +141,8 @@ class Stages:
             others = [
                 combine(self.matrix, delta) for q, delta in enumerate(indices.first) if q != place
             ]
-            positions = self._positions(
-                "third", others if held is None else [held, *others], weights
-            )
+            matched = others if held is None else [held, *others]
+            positions = self._positions("third", matched, weights)
             index = self.ranking_index(indices, place, weights)
             pairs = MatchedPairs(self.outcome, self.groups, positions, weights, self.order)
             total = pairs.total() + np.sum(tied)
