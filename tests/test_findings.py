@@ -289,7 +289,8 @@ def test_an_ignored_warning_stays_out_of_a_comparison():
     fit = br.fit(
         "y ~ x | bunch(x) + z + g", bunched(mean=-0.8), ignore="symmetry-unidentified", **options
     )
-    assert "Symmetry is not identified" not in words(fit.compare_first_steps(reps=2))
+    for check in (fit.compare_first_steps(reps=2), fit.by_cells([1, 2], reps=8)):
+        assert "Symmetry is not identified" not in words(check)
 
 
 @pytest.mark.expects("few-clusters")

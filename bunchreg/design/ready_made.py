@@ -132,8 +132,7 @@ def _accepting(
             "looks-like-function",
             f"{column} looks like a function of {name}, but is taken as the formula has it: a "
             f"separate variable. If it was computed from {name}, write that in the formula "
-            f"instead, as in I({name} > 5) or sqrt({name}). If not, recognise=False silences this "
-            "warning.",
+            f"instead, as in I({name} > 5) or sqrt({name}). If not, pass its code in ignore=.",
         )
         for column in doubtful
     ]

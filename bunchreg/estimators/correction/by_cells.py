@@ -86,7 +86,12 @@ def _jointly(effects: Sequence[_Effect], design: Design, plan: Plan) -> Estimate
 
 
 def by_cells(
-    design: Design, own: Setup, counts: Sequence[int], plan: Plan, reps: int | None
+    design: Design,
+    own: Setup,
+    counts: Sequence[int],
+    plan: Plan,
+    reps: int | None,
+    ignored: Sequence[str],
 ) -> Check:
     """The effect for each number of cells, and whether those and the fit's `own` differ."""
     headline = _Effect.of(own, design)
@@ -106,7 +111,7 @@ def by_cells(
         f"With {size} cells: {warning.message}"
         for size, setup in zip(sizes, setups, strict=True)
         for warning in (*setup.design.warnings, *setup.step.warnings)
-        if warning not in design.warnings
+        if warning not in design.warnings and warning.code not in ignored
     ]
     heading = "The effect by number of cells"
     draw = partial(plot_path, grid=np.array(sizes), frame=frame, title=heading)

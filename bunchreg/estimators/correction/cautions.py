@@ -201,7 +201,7 @@ def _rounding(effects: _EffectShifts, base: Design) -> Iterator[Finding]:
     # Rounding lifts the edge of the bunched rows, and so their mean, by half a step.
     lifted = effects.model.latent + rounding.step / 2 * (design.dose == 0)
     size = effects.linear_shift(lifted)
-    if finer is not None:  # it may also move the fitted shape, as it does a skewed one
+    if finer is not None and setup.step.rounding_moves_shape:
         size = max(size, effects.linear_shift(finer.latent(design.weights)))
     is_near_coarse = rounding.step > COARSE / 2 * setup.step.spread(design)
     if size < _NEGLIGIBLE:

@@ -205,10 +205,9 @@ def compare_first_steps(
             remarks.append(("No row for", str(error), term))
     remarks += [(*remark, row.term) for row in rows for remark in row.remarks]
     own = next(row for row in rows if row.setup is setup)
-    heard = [*report.ignored, *(warning.code for warning in known.warnings)]
     for row in rows:
         for warning in () if row is own else (*row.setup.step.warnings, *row.effect.warnings):
-            if warning.code not in heard:
+            if warning not in known.warnings and warning.code not in report.ignored:
                 remarks.append(("Warning for", warning.message, row.term))
     finding, passed = _finding(setup, rows, verdict)
     notes = [

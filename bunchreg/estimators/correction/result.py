@@ -277,7 +277,7 @@ class CorrectionResult(Result):
         counts : list of int
             The numbers of cells to try.
         """
-        return by_cells(self._base, self._setup(), counts, self._plan, reps)
+        return by_cells(self._base, self._setup(), counts, self._plan, reps, self._report.ignored)
 
     def diagnose(self, reps: int | None = None) -> Diagnosis:
         """Run every check that applies, and say in plain words what each found."""

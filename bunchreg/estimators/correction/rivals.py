@@ -21,7 +21,7 @@ from bunchreg.design.design import Design
 from bunchreg.errors import BunchregError
 from bunchreg.estimators.correction.distribution_checks import is_asymmetric
 from bunchreg.estimators.correction.first_steps import FIRST_STEPS
-from bunchreg.estimators.correction.first_steps.base import FittedStep, NamedIndex, Treatment
+from bunchreg.estimators.correction.first_steps.base import FittedStep, IndexTerms, Treatment
 from bunchreg.estimators.correction.first_steps.laws import ParametricStep
 from bunchreg.estimators.correction.setup import Setup, with_first_step
 from bunchreg.estimators.shared.grouping import DEFAULT_CELLS
@@ -215,7 +215,7 @@ def _design_effect(design: Design, gains: Floats) -> float:
     return max(float(variance / (design.weights @ centred[:, 0] ** 2)), 1.0)
 
 
-def _width(scale: NamedIndex | None) -> int:
+def _width(scale: IndexTerms | None) -> int:
     return 1 if scale is None else len(scale.names)
 
 
@@ -254,15 +254,15 @@ def _spreads(design: Design, misfit: Misfit) -> tuple[Spread, ...]:
 
 
 def _scale_with(
-    scale: NamedIndex | None, design: Design, spreads: tuple[Spread, ...]
-) -> NamedIndex | None:
+    scale: IndexTerms | None, design: Design, spreads: tuple[Spread, ...]
+) -> IndexTerms | None:
     """`scale`, with more terms."""
     if not spreads:
         return scale
     matrix, names = design.side_matrix(Terms(tuple((s.factor,) for s in spreads)), {})
     if scale is not None:
         matrix, names = np.column_stack([scale.matrix, matrix[:, 1:]]), [*scale.names, *names[1:]]
-    return NamedIndex.of(matrix, names, design.weights)
+    return IndexTerms.of(matrix, names, design.weights)
 
 
 def _shortlist(
@@ -323,8 +323,8 @@ def _trial(setup: Setup, laws: Laws) -> Treatment:
     few = replace(design, effects={}).taking(rows, int(np.sum(rows < design.n_at)))
     laws = laws.take(rows)
 
-    def index(column: Floats) -> NamedIndex:
-        return NamedIndex.of(np.column_stack([np.ones(few.n), column]), ["", "fitted"], few.weights)
+    def index(column: Floats) -> IndexTerms:
+        return IndexTerms.of(np.column_stack([np.ones(few.n), column]), ["", "fitted"], few.weights)
 
     medians = laws.location + laws.scale * laws.family.quantile(np.array(0.5))
     keeps_spread = treatment.cells is not None or treatment.scale is not None

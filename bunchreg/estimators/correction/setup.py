@@ -21,7 +21,7 @@ from bunchreg.estimators.correction.first_steps import FIRST_STEPS
 from bunchreg.estimators.correction.first_steps.base import (
     FirstStep,
     FittedStep,
-    NamedIndex,
+    IndexTerms,
     Treatment,
 )
 from bunchreg.estimators.correction.spec import Spec
@@ -133,7 +133,7 @@ def _first_step(spec: Spec, treatment: Treatment) -> tuple[FittedStep, Rounding 
     return step, rounding, is_coarse
 
 
-def with_first_step(setup: Setup, first_step: FirstStep, scale: NamedIndex | None = None) -> Setup:
+def with_first_step(setup: Setup, first_step: FirstStep, scale: IndexTerms | None = None) -> Setup:
     """The same rows and outcome equation, with another first step that is not a kernel."""
     spec = replace(setup.spec, first_step=first_step, smooth=None)
     treatment = replace(setup.treatment, smooth=None, scale=scale)
@@ -259,17 +259,17 @@ def _with_further_points(design: Design) -> Design:
 
 def _index(
     design: Design, spec: Spec, controls: Floats, supplied: Mapping[str, Values]
-) -> NamedIndex:
+) -> IndexTerms:
     """The terms of `first_stage`, or else what the outcome equation asks for."""
     if "first_stage" not in design.side_terms:
         return spec.outcome_model.first_step_index(design, controls)
     terms = dict.fromkeys([*design.side_terms["first_stage"].terms, *design.formula.added])
-    return NamedIndex.of(*design.side_matrix(Terms(tuple(terms)), supplied), design.weights)
+    return IndexTerms.of(*design.side_matrix(Terms(tuple(terms)), supplied), design.weights)
 
 
 def _scale(
     design: Design, spec: Spec, cells: Cells | None, supplied: Mapping[str, Values]
-) -> NamedIndex | None:
+) -> IndexTerms | None:
     """The terms of `scale=`."""
     if "scale" not in design.side_terms:
         return None
@@ -278,7 +278,7 @@ def _scale(
             "A first step by cell or by kernel has a varying scale already. Leave scale= out, or "
             "give the index in first_stage=."
         )
-    return NamedIndex.of(*design.side_matrix(design.side_terms["scale"], supplied), design.weights)
+    return IndexTerms.of(*design.side_matrix(design.side_terms["scale"], supplied), design.weights)
 
 
 def _top(design: Design, spec: Spec) -> float | None:

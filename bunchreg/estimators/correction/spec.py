@@ -13,7 +13,7 @@ from bunchreg.design.build import CELL
 from bunchreg.design.design import Design
 from bunchreg.design.encode import INTERCEPT
 from bunchreg.errors import OptionError
-from bunchreg.estimators.correction.first_steps.base import FirstStep, NamedIndex
+from bunchreg.estimators.correction.first_steps.base import FirstStep, IndexTerms
 from bunchreg.estimators.shared.grouping import Cells, CellsOption, Smoothing, make_cells
 
 ModelFunction: TypeAlias = Callable[..., Numbers]  # f(data, a, b, ...)
@@ -45,14 +45,14 @@ class Equation:
     default_reps: ClassVar[int] = 200
 
     @classmethod
-    def first_step_index(cls, design: Design, controls: Floats) -> NamedIndex:
+    def first_step_index(cls, design: Design, controls: Floats) -> IndexTerms:
         """The first step's index, from an orthonormal basis of the controls."""
         basis, width = design.basis(design.exogenous + design.treated), controls.shape[1]
         names = design.names(basis.kept[:width])
         if design.has_intercept:
-            return NamedIndex(controls, "the controls", names, basis.back[:width, :width])
+            return IndexTerms(controls, "the controls", names, basis.back[:width, :width])
         matrix = np.column_stack([np.ones(design.n), design.matrix[:, basis.kept[:width]]])
-        return NamedIndex.of(matrix, [INTERCEPT, *names], design.weights, "the controls")
+        return IndexTerms.of(matrix, [INTERCEPT, *names], design.weights, "the controls")
 
 
 @dataclass(frozen=True)

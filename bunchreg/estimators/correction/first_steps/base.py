@@ -25,7 +25,7 @@ from bunchreg.numerics.weighted import mean_by
 
 
 @dataclass(frozen=True)
-class NamedIndex:
+class IndexTerms:
     """The orthonormal columns of a first step's index, and what the summary calls them."""
 
     matrix: Floats
@@ -34,7 +34,7 @@ class NamedIndex:
     back: Floats  # maps coefficients on `matrix` to those of the terms in `names`
 
     @classmethod
-    def of(cls, matrix: Floats, names: list[str], weights: Floats, text: str = "") -> "NamedIndex":
+    def of(cls, matrix: Floats, names: list[str], weights: Floats, text: str = "") -> "IndexTerms":
         """The index of some named columns, the first of them a constant."""
         basis = orthonormalise(matrix, weights)
         kept = [names[place] for place in basis.kept]
@@ -56,11 +56,11 @@ class Treatment:
 
     design: Design
     cells: Cells | None  # those to work within, if any
-    index: Callable[[], NamedIndex]
+    index: Callable[[], IndexTerms]
     smooth: Smoothing
     ties: MirrorTies
     top: float | None  # the dose at a second point that ends the range, where X* is censored too
-    scale: NamedIndex | None = None  # the terms of log σ
+    scale: IndexTerms | None = None  # the terms of log σ
 
 
 class FittedStep(ABC):
@@ -77,6 +77,7 @@ class FittedStep(ABC):
     # Noise in a flexible ψ biases each draw once more than the estimate, which spoils percentiles.
     percentile = True
     rounding_step = 0.0  # the rounding that it allows for
+    rounding_moves_shape = False  # whether rounding does more to it than shift the bunched rows
     top: float | None = None
     at_limit = False  # whether its likelihood had no maximum, so that it stopped at a limit
 

@@ -6,17 +6,17 @@ import numpy as np
 
 from bunchreg.core.arrays import Floats, Ints
 from bunchreg.design.design import Design
-from bunchreg.estimators.correction.first_steps.base import FittedStep, NamedIndex
+from bunchreg.estimators.correction.first_steps.base import FittedStep, IndexTerms
 from bunchreg.numerics.families import Family
 from bunchreg.numerics.laws import Laws
 
 
-def in_user_units(index: NamedIndex, design: Design, unit: float) -> tuple[Floats, Floats]:
+def in_user_units(index: IndexTerms, design: Design, unit: float) -> tuple[Floats, Floats]:
     """The matrix and the shift from coefficients for dose/`unit` to those for the treatment."""
     return design.point.sign * unit * index.back, design.point.at * np.eye(len(index.names))[0]
 
 
-def scale_name(index: NamedIndex) -> str:
+def scale_name(index: IndexTerms) -> str:
     """The term for σ, which must not be a control's name."""
     return "scale (σ)" if "scale" in index.names else "scale"
 

@@ -13,7 +13,7 @@ from bunchreg.core.arrays import Floats
 from bunchreg.core.findings import Finding
 from bunchreg.design.design import Design
 from bunchreg.errors import EstimationError
-from bunchreg.estimators.correction.first_steps.base import NamedIndex, Parameters
+from bunchreg.estimators.correction.first_steps.base import IndexTerms, Parameters
 from bunchreg.estimators.correction.first_steps.laws import (
     ParametricStep,
     in_user_units,
@@ -95,10 +95,10 @@ class IndexStep(LikelihoodStep):
     """One Tobit or censored logistic regression (Models 4.2.1 and 4.2.3)."""
 
     def __init__(
-        self, family: Family, design: Design, index: NamedIndex, top: float | None
+        self, family: Family, design: Design, terms: IndexTerms, top: float | None
     ) -> None:
-        super().__init__(family, design, index.matrix, top)
-        self.terms = index
+        super().__init__(family, design, terms.matrix, top)
+        self.terms = terms
         self.point, vars(self)["information"] = self.model.fit_with_information(self.weights)
 
     @cached_property
@@ -149,12 +149,12 @@ class RowStep(LikelihoodStep):
         self,
         family: Family,
         design: Design,
-        index: NamedIndex,
-        scale: NamedIndex | None,
+        terms: IndexTerms,
+        scale: IndexTerms | None,
         top: float | None,
     ) -> None:
-        super().__init__(family, design, index.matrix, top)
-        self.terms, self.scale, self.index = index, scale, design.index_on(index.matrix)
+        super().__init__(family, design, terms.matrix, top)
+        self.terms, self.scale, self.index = terms, scale, design.index_on(terms.matrix)
         self.lost = np.zeros(design.n, dtype=bool)
         free = design.unbunched
         varying = orthonormalise(scale.matrix[free], self.weights[free]).kept if scale else []

@@ -109,7 +109,7 @@ class _Profile:
 class SkewedStep(ParametricStep):
     """`best` is the Tobit in the transformed dose, at the estimated k."""
 
-    analytic = has_influence = True
+    analytic = has_influence = rounding_moves_shape = True
     remark = "including the first step and its k"
 
     def __init__(self, design: Design, start: LikelihoodStep) -> None:

@@ -9,7 +9,7 @@ from bunchreg.core.arrays import Floats, Ints
 from bunchreg.design.design import Design
 from bunchreg.design.encode import INTERCEPT, check_size
 from bunchreg.errors import EstimationError, OptionError
-from bunchreg.estimators.correction.first_steps.base import NamedIndex
+from bunchreg.estimators.correction.first_steps.base import IndexTerms
 from bunchreg.estimators.correction.outcomes.base import Model
 from bunchreg.estimators.correction.outcomes.linear import LinearModel, Regression
 from bunchreg.estimators.correction.spec import Learner
@@ -37,13 +37,13 @@ class PartiallyLinearModel(LinearModel):
     is_plain = False
 
     @classmethod
-    def first_step_index(cls, design: Design, controls: Floats) -> NamedIndex:
+    def first_step_index(cls, design: Design, controls: Floats) -> IndexTerms:
         """Splines, as h(Z) is unknown too."""
         plain = design.matrix[:, design.exogenous[design.has_intercept : controls.shape[1]]]
         check_size(width := spline_width(plain), design.n, width, "the splines")
         matrix = spline_basis(plain, design.weights)
         names = [INTERCEPT, *(f"spline {place}" for place in range(1, matrix.shape[1]))]
-        return NamedIndex(matrix, "splines in the controls", names, np.eye(len(names)))
+        return IndexTerms(matrix, "splines in the controls", names, np.eye(len(names)))
 
     def with_cell_effects(self) -> Floats | None:
         """A refit, since the dummies change what is partialled out."""
