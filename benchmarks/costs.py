@@ -11,7 +11,7 @@ from peers import timed
 from samples import survey
 
 import bunchreg as br
-from bunchreg.estimators.correction.rivals import find_doubts
+from bunchreg.estimators.correction.rivals import find_objections
 
 BUNCH, ENDOG = "y ~ x | bunch(x) + z", "works ~ treated | endog(treated) + z | instrument"
 Work = Callable[[], object]
@@ -36,7 +36,7 @@ def check() -> tuple[float, float]:
     """The check is timed alone, since it is far less than the noise in two whole fits."""
     frame, names = survey(500_000, 20)
     fit = partial(br.fit, BUNCH, frame, context={"z": names})
-    ours, whole = in_turns(partial(find_doubts, fit()._setup()), fit)
+    ours, whole = in_turns(partial(find_objections, fit()._setup()), fit)
     return ours, whole - ours
 
 
