@@ -138,7 +138,7 @@ class Table(Documented):
         def cells(row: Row) -> list[str]:
             pad = [3 - _stars(cell) - cell.endswith((")", "]")) if ragged else 0 for cell in row]
             return [
-                one_line(c) + " " * p * (i > 0)
+                one_line(c) + (" " * p if i else "")
                 for i, (c, p) in enumerate(zip(row, pad, strict=True))
             ]
 
