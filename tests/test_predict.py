@@ -81,6 +81,7 @@ def test_an_unseen_level_is_named(terms, options, level):
         fit.predict(DATA.head(3).assign(region="west", team=99, female=1))
 
 
+@pytest.mark.expects("rounded-treatment")
 def test_what_cannot_be_predicted_says_so():
     fit = br.fit(BUNCH, DATA)
     for call, problem in [
