@@ -178,6 +178,14 @@ def test_no_slope_is_given_for_what_the_fixed_effects_absorb():
             fit.marginal_effects(variable="copy" if "copy" in formula else "educ")
 
 
+def test_the_bounds_of_a_selection_model_point_out_a_smooth_curve_too():
+    data = br.datasets.load("wages").assign(made=lambda d: np.tanh(d.exper / 10))
+    formula = "lwage ~ exper | select(hours) + made | nwifeinc + kidslt6"
+    fit = br.selection(formula, data, vcov="none", ties="midrank")
+    with pytest.warns(br.BunchregWarning, match=f"made {LOOKS} exper"):
+        fit.bounds(5, 10)
+
+
 def test_a_square_with_noise_or_a_shared_outlier_is_no_identity():
     data = bunched().assign(near=lambda d: d.x**2 * (1 + 1e-3 * d.z), far=lambda d: d.z)
     data.loc[0, ["x", "far"]] = 1e7

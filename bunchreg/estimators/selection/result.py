@@ -252,7 +252,9 @@ class SelectionResult(Result):
         answer, ends = bounds(self._fitted, x0, x1, quantile, y, population, control, variable)
         what = "quantile" if y is None else "distribution"
         title = f"Bounds on the {what} {'function' if x1 is None else 'effect'}"
-        return Bounds(answer.estimates, self._derived(title, answer.settings), ends)
+        return Bounds(
+            answer.estimates, self._derived(title, answer.settings, answer.warnings), ends
+        )
 
     def _regression(self, quantile: Numbers | None) -> SecondStage:
         levels = None if quantile is None else pd.unique(options.reals("quantile", quantile, 0, 1))
