@@ -1,4 +1,4 @@
-"""Checks of the options that users pass, and the wrapper shared by all entry points."""
+"""Checks of the options that users pass."""
 
 import numbers
 from collections.abc import Collection, Sized

@@ -14,6 +14,7 @@ from bunchreg.core.findings import Finding
 from bunchreg.core.phrases import listing, rows
 from bunchreg.data.columns import (
     MISSING_CODES,
+    composed,
     distinct_values,
     exact_number,
     identity,
@@ -114,7 +115,7 @@ def _spellings(name: str, column: pd.Series, labels: pd.Categorical) -> Iterator
     for label, code in zip(column.iloc[first].tolist(), labels.codes[first], strict=True):
         if isinstance(label, str):
             plain = unicodedata.normalize("NFKC", label).translate(_INVISIBLE)
-            alike[" ".join(plain.split()).casefold()][unicodedata.normalize("NFC", label)] = code
+            alike[" ".join(plain.split()).casefold()][composed(label)] = code
     groups = [group for group in alike.values() if len(group) > 1 and all(map(_is_word, group))]
     if groups:
         kept = any(len(set(group.values())) > 1 for group in groups)

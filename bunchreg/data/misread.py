@@ -1,12 +1,8 @@
 """Why a column is missing, when the cause is how the file was read."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import pandas as pd
-
-if TYPE_CHECKING:
-    pass
 
 
 def how_misread(name: str, labels: list[str], column: Callable[[str], pd.Series]) -> str:

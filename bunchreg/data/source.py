@@ -3,7 +3,7 @@
 import copy
 import hashlib
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -16,9 +16,6 @@ from bunchreg.data.misread import how_misread
 from bunchreg.errors import DataError, OptionError
 
 T = TypeVar("T")
-
-if TYPE_CHECKING:
-    pass
 
 
 class Source:

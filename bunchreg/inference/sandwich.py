@@ -55,6 +55,11 @@ def repaired(cov: Floats) -> Floats | None:
     return near * np.outer(scale, scale)
 
 
+def variance_of_sum(scores: Floats, sample: Sample) -> float:
+    """`outer_sum` for one score in each row."""
+    return float(outer_sum(lambda rows: scores[rows, None], 1, sample)[0, 0])
+
+
 def sandwich(products: Floats, scores: Scores, sample: Sample, fitted: int | None = None) -> Floats:
     """The variance of the solution of moment conditions whose derivative is -`products`.
 

@@ -66,8 +66,10 @@ class Check(Summarised):
 
     def save(self, path: FilePath) -> None:
         """Write the check as JSON, or as a table if the suffix is a table's, such as .tex."""
-        table = replace(self.table, title=self.title, notes=[self.finding, *self._notes])
-        save(path, self._content, lambda: table)
+        save(path, self._content, self._saved_table)
+
+    def _saved_table(self) -> Table:
+        return replace(self.table, title=self.title, notes=[self.finding, *self._notes])
 
     def _content(self) -> Json:
         own = {name: plain(getattr(self, name)) for name in self._SAVED}

@@ -10,7 +10,7 @@ from bunchreg.core.findings import UNCODED, Finding
 from bunchreg.core.phrases import listing, nearest
 from bunchreg.report.etable import etable
 from bunchreg.report.result import Result
-from bunchreg.report.saving import Json, codes_of, plain, save
+from bunchreg.report.saving import Json, messages_with_codes, plain, save
 from bunchreg.report.summary import Summarised, Summary, foot_of, summarise
 
 
@@ -121,5 +121,5 @@ class Results(Summarised, Mapping[str, Result]):
             "results": [[title, one._content()] for title, one in self.items()],
             "failures": plain(self.failures),
             "notes": plain(self._notes),
-            "codes": codes_of(self._notes),
+            "codes": messages_with_codes(self._notes),
         }

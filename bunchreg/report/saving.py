@@ -38,7 +38,7 @@ def plain(value: object) -> Json:
     return value if is_plain else str(value)
 
 
-def codes_of(findings: Sequence[Finding]) -> Json:
+def messages_with_codes(findings: Sequence[Finding]) -> Json:
     """Each message with its code, since `plain` keeps the message alone."""
     return [[finding.message, finding.code] for finding in findings]
 

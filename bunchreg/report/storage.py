@@ -1,4 +1,4 @@
-"""Opening saved results, in the current format or an earlier one."""
+"""Opening saved results."""
 
 import json
 from typing import TypeAlias

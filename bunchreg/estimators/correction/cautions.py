@@ -296,8 +296,10 @@ def _empty_stretch(effects: _EffectShifts, base: Design) -> Iterator[Finding]:
         return
     step = 0.0 if setup.rounding is None else setup.rounding.step
     gap = empty_stretch(base.dose[free], base.weights[free], step)
+    if not gap:
+        return
     lifted = effects.model.latent + gap * (setup.design.dose == 0)
-    if gap and effects.linear_shift(lifted) > _MATERIAL:
+    if effects.linear_shift(lifted) > _MATERIAL:
         yield Finding(
             "gap-at-point",
             f"No row lies between {base.point} and "

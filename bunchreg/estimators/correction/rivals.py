@@ -27,7 +27,7 @@ from bunchreg.estimators.correction.setup import Setup, with_first_step
 from bunchreg.estimators.shared.grouping import DEFAULT_CELLS
 from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.formula.terms import Factor, Terms, alias, as_written
-from bunchreg.inference.sandwich import outer_sum
+from bunchreg.inference.sandwich import variance_of_sum
 from bunchreg.numerics.lattice import lattice_step
 from bunchreg.numerics.laws import Laws
 from bunchreg.numerics.misfit import Misfit, measure_misfit
@@ -210,9 +210,9 @@ def _row_likelihoods(design: Design, own: FittedStep, laws: Laws) -> Floats:
 
 def _design_effect(design: Design, gains: Floats) -> float:
     """By how much clusters and weights inflate a likelihood ratio that is made of these rows."""
-    centred = (gains - np.average(gains, weights=design.weights))[:, None]
-    variance = outer_sum(lambda rows: centred[rows], 1, sample_of(design))[0, 0]
-    return max(float(variance / (design.weights @ centred[:, 0] ** 2)), 1.0)
+    centred = gains - np.average(gains, weights=design.weights)
+    variance = variance_of_sum(centred, sample_of(design))
+    return max(float(variance / (design.weights @ centred**2)), 1.0)
 
 
 def _width(scale: IndexTerms | None) -> int:

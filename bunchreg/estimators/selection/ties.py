@@ -11,7 +11,7 @@ from bunchreg.estimators.selection.outcome import Stages
 from bunchreg.estimators.selection.scenario import Scenario
 from bunchreg.estimators.selection.second_stages import average
 from bunchreg.estimators.shared.sample import sample_of
-from bunchreg.inference.sandwich import outer_sum
+from bunchreg.inference.sandwich import variance_of_sum
 from bunchreg.numerics.linear import gram, solve_normal
 from bunchreg.numerics.weighted import tabulate
 
@@ -73,7 +73,7 @@ def _average_effect(stages: Stages, name: str) -> tuple[float, float]:
         return np.nan, np.nan
     matrix, solution = stages.regressors(v)[stages.seen], stages.mean(v, design.weights)[0]
     loading = solve_normal(gram(matrix, design.weights[stages.reporting]), contrast)[0]
-    influence = np.zeros((design.n, 1))
-    influence[stages.reporting, 0] = (stages.y - matrix @ solution) * (matrix @ loading)
-    variance = outer_sum(lambda rows: influence[rows], 1, sample_of(design))
-    return float(contrast @ solution), float(np.sqrt(variance[0, 0]))
+    influence = np.zeros(design.n)
+    influence[stages.reporting] = (stages.y - matrix @ solution) * (matrix @ loading)
+    variance = variance_of_sum(influence, sample_of(design))
+    return float(contrast @ solution), float(np.sqrt(variance))

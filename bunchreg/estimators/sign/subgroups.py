@@ -94,8 +94,11 @@ class Subgroups:
                     against.append(f"{name} | {title}")
         found = []
         if weak:
-            text = f"The first stage is weak for {listing(weak)}, so even the sign there is "
-            found.append(Finding("weak-instrument", f"{text}unreliable. Use larger subgroups."))
+            text = (
+                f"The first stage is weak for {listing(weak)}, so even the sign there is "
+                "unreliable. Use larger subgroups."
+            )
+            found.append(Finding("weak-instrument", text))
         if against:
             text = (
                 f"The instruments push the other way for {listing(against)}. Each subgroup has its "

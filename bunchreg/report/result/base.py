@@ -1,4 +1,4 @@
-"""The one result type, and its forms for curves and for bounds."""
+"""The result that every estimator returns."""
 
 import numbers
 import pickle
@@ -20,7 +20,7 @@ from bunchreg.inference.wald import Restrictions, WaldTest, wald_test
 from bunchreg.report import plots
 from bunchreg.report.etable import etable
 from bunchreg.report.models import Model, OwnResult
-from bunchreg.report.saving import Json, codes_of, plain, save
+from bunchreg.report.saving import Json, messages_with_codes, plain, save
 from bunchreg.report.summary import (
     Facts,
     Report,
@@ -90,7 +90,7 @@ class Result(OwnResult, Summarised):
         # The codes stand beside the report, so that release 0.2.0 can open the file too.
         report, notes = stored["report"], [f for f in self.findings if not f.is_warning]
         report |= {"notes": plain(notes), "warnings": plain(self._report.warnings)}
-        stored |= {"codes": codes_of(self.findings), "ignored": report.pop("ignored")}
+        stored |= {"codes": messages_with_codes(self.findings), "ignored": report.pop("ignored")}
         del report["findings"]
         return {"kind": self._KIND, "needs_data": sorted({*lost, *self._needs_data}), **stored}
 

@@ -4,10 +4,11 @@ import numpy as np
 
 from bunchreg.core.findings import Finding
 from bunchreg.estimators.correction.bounds.estimator import BoundsEstimator
+from bunchreg.estimators.correction.bounds.report import is_signed
 from bunchreg.estimators.shared.rounding import find_rounding
 from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.estimates import Estimates
-from bunchreg.inference.sandwich import outer_sum
+from bunchreg.inference.sandwich import variance_of_sum
 
 # With more than half hidden, so is the peak of any density that is not skewed toward the point.
 _MOST_BUNCHED = 0.55
@@ -38,9 +39,9 @@ def _fall(estimator: BoundsEstimator) -> tuple[float, float]:
     falls = 12 * (0.5 - (design.dose[rows] - edge) / widths[cells])
     # Cells count by their bunched rows, as they do in the bounds.
     loadings = bunched[cells] / bunched.sum() / np.bincount(cells, weights)[cells]
-    fall, scores = float(weights @ (loadings * falls)), np.zeros((design.n, 1))
-    scores[rows, 0] = loadings * (falls - fall)
-    variance = outer_sum(lambda block: scores[block], 1, sample_of(design))[0, 0]
+    fall, scores = float(weights @ (loadings * falls)), np.zeros(design.n)
+    scores[rows] = loadings * (falls - fall)
+    variance = variance_of_sum(scores, sample_of(design))
     return fall, float(np.sqrt(max(variance, 0)))
 
 
@@ -71,10 +72,10 @@ def shape_warning(estimator: BoundsEstimator, everything: Estimates) -> list[Fin
         return []
     jump, slope = everything.values[2:4]
     if everything.cov is None:
-        is_signed = abs(jump) > 1.96 * np.sqrt(estimator.jump.covariance()[0, 0])
+        has_sign = abs(jump) > 1.96 * np.sqrt(estimator.jump.covariance()[0, 0])
     else:
-        is_signed = not everything.pvalues[2] >= 0.05
-    if not is_signed:
+        has_sign = is_signed(everything)
+    if not has_sign:
         message = (
             f"{problem} The slope among the unbunched rows, {slope:.4g}, still bounds the effect, "
             "but with no clear jump it is not known from which side. So neither bound survives."

@@ -7,7 +7,7 @@ from bunchreg.core.findings import Finding
 from bunchreg.core.phrases import listing
 from bunchreg.design.design import Design
 from bunchreg.estimators.shared.sample import sample_of
-from bunchreg.inference.sandwich import outer_sum
+from bunchreg.inference.sandwich import variance_of_sum
 from bunchreg.numerics.laws import Laws, Mixture
 from bunchreg.numerics.weighted import tabulate
 
@@ -46,5 +46,5 @@ def heap_warning(design: Design, laws: Laws, top: float | None) -> list[Finding]
 def _error(design: Design, seen: Mask, at_dose: Mask) -> float:
     """The standard error of a dose's share of the rows `seen`. A cluster may share one dose."""
     total = design.weights @ seen
-    scores = (seen * (at_dose - design.weights @ at_dose / total) / total)[:, None]
-    return float(np.sqrt(max(outer_sum(lambda rows: scores[rows], 1, sample_of(design))[0, 0], 0)))
+    scores = seen * (at_dose - design.weights @ at_dose / total) / total
+    return float(np.sqrt(max(variance_of_sum(scores, sample_of(design)), 0)))

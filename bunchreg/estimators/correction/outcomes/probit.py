@@ -17,6 +17,8 @@ from bunchreg.numerics.censored import fit_probit
 from bunchreg.numerics.linear import gram, least_squares
 from bunchreg.numerics.newton import maximise, require_curvature
 
+_HOW_TO_READ = "These are index coefficients; marginal_effects() gives the average partial effect."
+
 
 @dataclass(frozen=True)
 class _Nodes:
@@ -33,8 +35,7 @@ class ProbitModel(Model):
     title = "Probit corrected for endogeneity by bunching"
     assumption = "The confounder enters the index linearly, beside a standard normal error"
     kind = "probit"
-    message = "These are index coefficients; marginal_effects() gives the average partial effect."
-    notes = (Finding.note("how-to-read", message),)
+    notes = (Finding.note("how-to-read", _HOW_TO_READ),)
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
