@@ -11,6 +11,9 @@ from bunchreg.errors import DataError
 if TYPE_CHECKING:
     import narwhals
 
+MAX_ENTRIES = 1_000_000_000  # in memory at once
+TRY_GROUPED = "If many rows have equal regressors, grouped=True reads only one line for each kind."
+
 
 def readable_frame(data: Any) -> Any:
     if isinstance(data, pd.DataFrame):

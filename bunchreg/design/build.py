@@ -50,6 +50,9 @@ from bunchreg.formula.parse import ParsedFormula, parse_formula
 from bunchreg.formula.scope import caller_scope
 from bunchreg.formula.terms import Terms, parse_terms
 from bunchreg.formula.tokens import Token, scan
+from bunchreg.numerics.sparse import (
+    Matrix,
+)
 
 CELL = "cell"
 _EXAMPLES = {
@@ -77,6 +80,7 @@ class Needs:
     mass: bool = True  # at the point
     several_treatments: bool = False
     absorbs: bool = False  # fixed effects, which otherwise become dummies
+    sparse: bool = False  # whether it can work on dummies that are not written out
     drops_corners: bool = False  # levels of the effects that lie wholly at a corner
     singles_out: bool = True  # the marked variables, so that it matters which terms follow them
 
@@ -116,12 +120,12 @@ def build_design(formula: str, data: Data | Source, shared: Shared, needs: Needs
     if option in side and set(side[option].variables) <= set(variables):
         _check_crossed(parsed, side[option], option, needs.crossed, variables, resolver)
     y = _outcome(parsed, variables, resolver.objects, design.n_unselected)
-    matrix, columns, encoder = _regressors(parsed, variables, resolver.objects)
+    matrix, columns, encoder = _regressors(parsed, variables, resolver.objects, needs.sparse)
     design = replace(
         design,
         formula=parsed,
         y=y,
-        matrix=matrix,
+        stored=matrix,
         columns=columns,
         encoder=encoder,
         variables=variables,
@@ -242,7 +246,7 @@ def _on_complete_rows(
     return Design(
         formula=parsed,
         y=np.empty(len(order)),
-        matrix=np.empty((len(order), 0)),
+        stored=np.empty((len(order), 0)),
         columns=(),
         weights=weights,
         clusters=clusters[0] if clusters else None,
@@ -391,8 +395,8 @@ def _outcome(parsed: ParsedFormula, variables: Variables, objects: Scope, unseen
 
 
 def _regressors(
-    parsed: ParsedFormula, variables: dict[str, Values], objects: Scope
-) -> tuple[Floats, tuple[Column, ...], Encoder]:
+    parsed: ParsedFormula, variables: dict[str, Values], objects: Scope, sparse: bool
+) -> tuple[Matrix, tuple[Column, ...], Encoder]:
     """All parts in one matrix, so that they share one intercept and one set of baselines."""
     parts = {
         "interest": parsed.interest,
@@ -407,13 +411,13 @@ def _regressors(
                 terms.append(term)
     intercept = (parsed.interest.intercept and parsed.controls.intercept) or bool(parsed.effects)
     effects = {effect.name for effect in parsed.effects}
-    matrix, encoder = encode(terms, intercept, variables, objects)
+    matrix, encoder = encode(terms, intercept, variables, objects, sparse)
     columns = []
     for place, (name, (term, coded)) in enumerate(zip(encoder.names, encoder.layout, strict=True)):
         used = frozenset(variable for factor in term for variable in factor.variables)
         is_shown = not (effects and (not term or used <= effects))
         columns.append(Column(name, used, roles.get(frozenset(term), "control"), is_shown))
-        if term and coded is None:
+        if term and coded is None and isinstance(matrix, np.ndarray):
             variables[name] = matrix[:, place]  # a view, so that the column is held once
     name, count = Counter(encoder.names).most_common(1)[0] if columns else ("", 0)
     if count > 1:

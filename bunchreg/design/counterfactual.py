@@ -29,20 +29,34 @@ def variables_at(design: Design, subset: Ints, changes: Changes) -> dict[str, Va
     return variables
 
 
-def matrix_at(design: Design, subset: Ints, changes: Changes) -> Floats:
-    """The matrix of these rows, had some variables taken other values."""
+def columns_at(design: Design, subset: Ints, changes: Changes, places: list[int]) -> Floats:
+    """Some columns of these rows, had some variables taken other values."""
+    names, matrix = design.names(places), np.asarray(design.stored[subset][:, places])
+    moving = [
+        position
+        for position, place in enumerate(places)
+        if names[position] in design.encoder.names
+        and not design.columns[place].variables.isdisjoint(changes)
+    ]
     variables = variables_at(design, subset, changes)
-    encoded = design.encoder.matrix(variables)
-    places = {name: place for place, name in enumerate(design.encoder.names)}
-    matrix = design.matrix[subset]
-    for position, column in enumerate(design.columns):
-        if column.name in places and not column.variables.isdisjoint(changes):
-            matrix[:, position] = encoded[:, places[column.name]]
+    matrix[:, moving] = design.encoder.matrix(variables, [names[position] for position in moving])
     if not np.isfinite(matrix).all():
         raise OptionError(
             f"The formula is undefined at these values of {listing(changes)}. Choose others."
         )
     return matrix
+
+
+def matrix_at(design: Design, subset: Ints, changes: Changes) -> Floats:
+    """All the columns."""
+    return columns_at(design, subset, changes, list(range(len(design.columns))))
+
+
+def moved_by(design: Design, changes: Changes, coefficients: Floats) -> Floats:
+    """How far the changes move each row's index, given a coefficient for each column."""
+    places = [p for p, c in enumerate(design.columns) if not c.variables.isdisjoint(changes)]
+    after = columns_at(design, np.arange(design.n), changes, places)
+    return (after - np.asarray(design.stored[:, places])) @ coefficients[places]
 
 
 def _counterfactual(design: Design, name: str, value: Level | Floats, length: int) -> Values:
@@ -61,14 +75,14 @@ def _counterfactual(design: Design, name: str, value: Level | Floats, length: in
     return np.broadcast_to(np.asarray(value, dtype=float), length).copy()
 
 
-def slope_matrix(
+def column_slopes(
     design: Design,
     subset: Ints,
     name: str,
     at: Level | Floats | None = None,
     held: Changes | None = None,
-) -> Floats:
-    """The derivative of each column in a numeric variable. A step has none, and counts 0."""
+) -> tuple[list[int], Floats]:
+    """The columns that use a numeric variable, and their derivatives. A step counts 0."""
     if design.is_categorical(name):
         raise OptionError(f"{name} enters as categories, so it has no slope. Compare its levels.")
     observed = design.variables[name]
@@ -76,17 +90,31 @@ def slope_matrix(
     moving = [p for p, column in enumerate(design.columns) if name in column.variables]
 
     def columns(rows: Ints, moved: Floats) -> Floats:
-        return matrix_at(design, subset[rows], {**(held or {}), name: moved})[:, moving]
+        return columns_at(design, subset[rows], {**(held or {}), name: moved}, moving)
 
-    found = np.zeros((len(subset), len(design.columns)))
-    scale = np.array([np.ptp(design.matrix[:, place]) for place in moving])
-    found[:, moving] = slopes(columns, values, observed, scale)
+    scale = np.array([np.ptp(design.column(place)) for place in moving])
+    found = slopes(columns, values, observed, scale)
     if len(steep := np.argwhere(np.isinf(found))):
         row, place = steep[0]
         raise OptionError(
-            f"{design.columns[place].name} has no finite slope at {name} = {values[row]:g}. "
-            "Ask for the slope at other values, or over rows that do not have this one."
+            f"{design.columns[moving[place]].name} has no finite slope at {name} = "
+            f"{values[row]:g}. Ask for the slope at other values, or over rows that do not have "
+            "this one."
         )
+    return moving, found
+
+
+def slope_matrix(
+    design: Design,
+    subset: Ints,
+    name: str,
+    at: Level | Floats | None = None,
+    held: Changes | None = None,
+) -> Floats:
+    """The derivative of every column."""
+    found = np.zeros((len(subset), len(design.columns)))
+    moving, own = column_slopes(design, subset, name, at, held)
+    found[:, moving] = own
     return found
 
 
@@ -98,7 +126,7 @@ def steps_in(design: Design, name: str) -> list[int]:
         if name in column.variables and column.name in design.encoder.names
     ]
     inside = design.variables[name] > design.variables[name].min()
-    ends = [np.argmax(np.abs(design.matrix[:, place]) * inside) for place in places]
+    ends = [np.argmax(np.abs(design.column(place)) * inside) for place in places]
     rows = np.append(np.linspace(0, design.n - 1, 50).astype(int), ends)
     flat = np.abs(slope_matrix(design, rows[inside[rows]], name)).sum(axis=0) == 0
     return [place for place in places if flat[place]]

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,9 +18,13 @@ from bunchreg.design.reading import Reading
 from bunchreg.design.recipes import Recipe
 from bunchreg.formula.parse import ParsedFormula
 from bunchreg.formula.terms import Terms
-from bunchreg.numerics.absorb import Effects
+from bunchreg.numerics.absorb import Effects, without_explained
 from bunchreg.numerics.index import AbsorbedIndex, Index
 from bunchreg.numerics.linear import Basis, orthonormalise
+from bunchreg.numerics.sparse import (
+    Matrix,
+    SparseMatrix,
+)
 from bunchreg.numerics.weighted import renumbered
 
 
@@ -29,7 +34,7 @@ class Design:
 
     formula: ParsedFormula
     y: Floats
-    matrix: Floats
+    stored: Matrix  # the columns; sparse only for the estimators that ask for that
     columns: tuple[Column, ...]
     weights: Floats  # scaled so that their sum is the effective number of rows
     clusters: Ints | None
@@ -55,6 +60,19 @@ class Design:
     @property
     def n(self) -> int:
         return len(self.y)
+
+    @property
+    def matrix(self) -> Floats:
+        """The columns, written out."""
+        return np.asarray(self.stored)
+
+    @property
+    def is_sparse(self) -> bool:
+        return isinstance(self.stored, SparseMatrix)
+
+    def column(self, place: int) -> Floats:
+        """One of them."""
+        return self.stored[:, place]
 
     @property
     def point(self) -> Point:
@@ -142,13 +160,13 @@ class Design:
     def _absorbed(self) -> Effects:
         return Effects(list(self.effects.values()))
 
-    def index_on(self, matrix: Floats) -> Index:
+    def index_on(self, matrix: Matrix) -> Index:
         """These columns and the design's absorbed effects, if it has any."""
         return AbsorbedIndex(matrix, self._absorbed) if self.effects else Index(matrix)
 
     def orthonormal(self, positions: Sequence[int], subset: slice = slice(None)) -> Index:
         """The index of `basis(positions, subset)`."""
-        return self.index_on(self.basis(positions, subset).apply(self.working(subset)))
+        return self.index_on(self.basis(positions, subset).applied(self.working(subset)))
 
     @cached_property
     def n_absorbed(self) -> int:
@@ -162,7 +180,7 @@ class Design:
         weights[subset] = self.weights[subset]
         return weights
 
-    def working(self, subset: slice = slice(None)) -> Floats:
+    def working(self, subset: slice = slice(None)) -> Matrix:
         """The matrix, less the absorbed effects as some rows estimate them."""
         return self._within(subset)[0]
 
@@ -171,24 +189,15 @@ class Design:
         """The outcome, less the absorbed effects."""
         return self._within(slice(None))[1]
 
-    def _within(self, subset: slice) -> list[Floats]:
+    def _within(self, subset: slice) -> tuple[Matrix, Floats]:
         key = (subset.start, subset.stop)
         if self.effects and key not in self._demeaned:
-            matrix, y = self.index_on(self.matrix).within(self.weights_in(subset), self.y)
-            probe = slice(None, None, max(1, self.n // 2_000))
-            # What is left of a column that the effects explain is rounding error, not variation.
-            for place in np.flatnonzero(
-                matrix[subset][probe].std(0)
-                <= 1e-7 * self.matrix[probe].std(0) + 1e-12 * np.abs(self.matrix[0])
-            ):
-                raw = self.matrix[:, place]
-                if place and matrix[subset, place].std() <= 1e-7 * raw.std() + 1e-12 * abs(raw[0]):
-                    matrix[:, place] = 0
-            self._demeaned[key] = [matrix, y]
-        return self._demeaned.get(key, [self.matrix, self.y])
+            matrix, y = self.index_on(self.stored).within(self.weights_in(subset), self.y)
+            self._demeaned[key] = without_explained(matrix, self.stored, subset), y
+        return self._demeaned.get(key, (self.stored, self.y))
 
     @cached_property
-    def _demeaned(self) -> dict[tuple[int, int], list[Floats]]:
+    def _demeaned(self) -> dict[tuple[int, int], tuple[Matrix, Floats]]:
         return {}
 
     def __getstate__(self) -> dict[str, object]:
@@ -210,15 +219,17 @@ class Design:
         vars(noted).update(_bases=self._bases, _demeaned=self._demeaned)
         return noted
 
-    def side_matrix(self, terms: Terms, supplied: Variables) -> tuple[Floats, list[str]]:
+    def side_matrix(
+        self, terms: Terms, supplied: Variables, sparse: bool = False
+    ) -> tuple[Any, list[str]]:
         """The matrix of an option written as formula terms, with an intercept."""
         variables = {**self.variables, **supplied}
         if self.weights.all():
-            matrix, encoder = encode(terms.terms, True, variables, self.encoder.objects)
+            matrix, encoder = encode(terms.terms, True, variables, self.encoder.objects, sparse)
         else:  # rows that are only predicted for must not move knots or centres
             own = {name: values[self.weights > 0] for name, values in variables.items()}
-            encoder = encode(terms.terms, True, own, self.encoder.objects)[1]
-            matrix = encoder.matrix(variables)
+            encoder = encode(terms.terms, True, own, self.encoder.objects, sparse)[1]
+            matrix = encoder.matrix(variables, encoder.names, sparse)
         return matrix, list(encoder.names)
 
     def with_doses(self, dose: Floats, fact: tuple[str, str]) -> "Design":
@@ -226,7 +237,7 @@ class Design:
         values, matrix = self.point.value(dose), self.matrix.copy()
         matrix[:, self.treated] = values[:, None]
         variables = {**self.variables, self.point.variable: values}
-        moved = replace(self, matrix=matrix, variables=variables)
+        moved = replace(self, stored=matrix, variables=variables)
         return moved.taking(np.argsort(dose > 0, kind="stable"), int(np.sum(dose == 0)), fact)
 
     def taking(self, keep: Mask | Ints, n_at: int, *facts: tuple[str, str]) -> "Design":
@@ -238,7 +249,7 @@ class Design:
         return replace(
             self,
             y=self.y[keep],
-            matrix=self.matrix[keep],
+            stored=self.stored[keep],
             weights=self.weights[keep],
             clusters=clusters,
             second_clusters=second,

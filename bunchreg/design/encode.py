@@ -11,16 +11,22 @@ import pandas as pd
 from formulaic import ModelSpec, SimpleFormula
 from formulaic.parser import types as formulaic_types
 from formulaic.utils.stateful_transforms import stateful_eval
+from scipy.sparse import csc_array, csr_array, issparse
 
 from bunchreg.core.arrays import Floats, Values
 from bunchreg.core.emit import others_silenced
 from bunchreg.core.keywords import Scope
 from bunchreg.core.phrases import listing, rows
+from bunchreg.data.frames import MAX_ENTRIES, TRY_GROUPED
 from bunchreg.errors import BunchregError, DataError, FormulaError
 from bunchreg.formula.functions import FUNCTIONS, MAX_COLUMNS
 from bunchreg.formula.terms import Factor, Term, alias, readable
+from bunchreg.numerics.sparse import (
+    FEW_COLUMNS,
+    Matrix,
+    SparseMatrix,
+)
 
-MAX_ENTRIES = 1_000_000_000
 INTERCEPT = "Intercept"
 
 Variables: TypeAlias = Mapping[str, Values]
@@ -52,22 +58,32 @@ class Encoder:
         """The encoder of no terms."""
         return cls((), None, (), (), {}, frozenset())
 
-    def matrix(self, variables: Variables) -> Floats:
+    def matrix(self, variables: Variables, names: Sequence[str], sparse: bool = False) -> Matrix:
+        """Some of the columns, at these values."""
         encoded = _materialise(self.spec, self.terms, variables, self.objects)
-        return _assemble(self.layout, encoded, variables)
+        layout = dict(zip(self.names, self.layout, strict=True))
+        return _assemble([layout[name] for name in names], encoded, variables, sparse)
 
 
 def encode(
-    terms: Sequence[Term], intercept: bool, variables: Variables, objects: Scope
-) -> tuple[Floats, Encoder]:
-    """The matrix of `terms`, in their order and after the intercept, and its encoder."""
+    terms: Sequence[Term],
+    intercept: bool,
+    variables: Variables,
+    objects: Scope,
+    sparse: bool = False,
+) -> tuple[Matrix, Encoder]:
+    """The matrix of `terms`, in their order and after the intercept, and its encoder.
+
+    With `sparse`, dummies are not written out if there are many.
+    """
     length = len(next(iter(variables.values())))
-    widths, categorical = {}, set()
+    widths, categorical, with_levels = {}, set(), set()
     for factor in factors_of(terms):
         widths[factor], has_levels = _width(_evaluate(factor, variables, objects))
+        with_levels |= {factor} if has_levels and sparse else set()
         if has_levels and (factor.is_column or factor.is_column_in_c):
             categorical.add(factor.variables[0])
-    _check_terms(terms, widths, length)
+    _check_terms(terms, widths, length, with_levels)
 
     # A numeric column that is a term of its own needs no encoding, nor the copies it costs.
     uses = Counter(factor for term in terms for factor in term)
@@ -82,7 +98,7 @@ def encode(
     coded = tuple(term for term in terms if term not in plain)
     theirs = {term: _formulaic_term(term) for term in (([()] if intercept else []) + list(coded))}
     # Sparse output keeps many dummies from being held densely several times over.
-    many = sum(math.prod(widths[factor] for factor in term) for term in coded) > 30
+    many = sum(math.prod(widths[factor] for factor in term) for term in coded) > FEW_COLUMNS
     formula = SimpleFormula(list(theirs.values()))
     spec = ModelSpec(formula, na_action="ignore", output="sparse" if many else "numpy")
     encoded = _materialise(spec, coded, variables, objects)
@@ -99,9 +115,8 @@ def encode(
             places = spec.term_indices[theirs[term]]
             layout += [(term, place) for place in places]
             names += [readable(spec.column_names[place]) for place in places]
-    matrix = _assemble(layout, encoded, variables)
-    for name, values in zip(names, matrix.T, strict=True):
-        check_finite(name, values)
+    matrix = _assemble(layout, encoded, variables, sparse)
+    check_columns(names, matrix)
     encoder = Encoder(coded, spec, tuple(layout), tuple(names), objects, frozenset(categorical))
     return matrix, encoder
 
@@ -124,6 +139,15 @@ def check_finite(name: str, values: Floats) -> None:
             f"{name} is infinite or undefined in {rows(count)}. "
             "Remove those rows, set them to missing, or change the transformation."
         )
+
+
+def check_columns(names: Sequence[str], matrix: Matrix) -> None:
+    """`check_finite` for each column that is no dummy."""
+    if isinstance(matrix, SparseMatrix):
+        names = [name for name, dummy in zip(names, matrix.is_dummy, strict=True) if not dummy]
+        matrix = matrix.dense
+    for name, values in zip(names, matrix.T, strict=True):
+        check_finite(name, values)
 
 
 def run_code(code: str, names: Scope) -> Any:
@@ -180,26 +204,31 @@ def _width(value: Any) -> tuple[int, bool]:
     kind = getattr(getattr(value, "__formulaic_metadata__", None), "kind", None)
     is_category = isinstance(getattr(value, "dtype", None), pd.CategoricalDtype)
     if getattr(kind, "value", "") == "categorical" or is_category or parts[0].dtype.kind in "OU":
-        labels = parts[0].ravel().astype(str) if parts[0].ndim > 1 else parts[0].tolist()
-        return len(set(labels)), True
+        labels = parts[0].ravel().astype(str) if parts[0].ndim > 1 else parts[0]
+        return len(pd.unique(labels)), True
     return sum(1 if part.ndim == 1 else part.shape[1] for part in parts), False
 
 
-def _check_terms(terms: Sequence[Term], widths: Mapping[Factor, int], length: int) -> None:
+def _check_terms(
+    terms: Sequence[Term], widths: Mapping[Factor, int], length: int, sparse: set[Factor]
+) -> None:
     sizes = {term: math.prod(widths[factor] for factor in term) for term in terms}
+    dummies = [size for term, size in sizes.items() if sparse.issuperset(term)]
+    # A fit on sparse dummies takes about the memory of one on the most that are written out.
+    unwritten = max(sum(dummies) - len(dummies) - FEW_COLUMNS, 0)
     if sizes:
         widest = max(sizes, key=sizes.__getitem__)
         name = ":".join(factor.name for factor in widest)
-        check_size(sum(sizes.values()), length, sizes[widest], name)
+        check_size(sum(sizes.values()), length, sizes[widest], name, unwritten)
 
 
-def check_size(total: int, length: int, part: int, cause: str) -> None:
+def check_size(total: int, length: int, part: int, cause: str, unwritten: int = 0) -> None:
     """Refuse a design of `total` columns, `part` of them from `cause`, before it is made."""
-    if total > MAX_COLUMNS or total * length > MAX_ENTRIES:
+    if total > MAX_COLUMNS or (total - unwritten) * length > MAX_ENTRIES:
         raise FormulaError(
             f"The design would have {total:,} columns on {rows(length)}, {part:,} of them from "
             f"{cause}. The limit is {MAX_COLUMNS:,} columns and {MAX_ENTRIES:,} entries. "
-            "Merge levels or drop the term."
+            "Merge levels or drop the term." + ("" if total > MAX_COLUMNS else f" {TRY_GROUPED}")
         )
 
 
@@ -230,17 +259,33 @@ def _materialise(
 
 
 def _assemble(
+    layout: Sequence[tuple[Term, int | None]], encoded: Any, variables: Variables, sparse: bool
+) -> Matrix:
+    encoded = getattr(encoded, "__wrapped__", encoded)
+    if not issparse(encoded):
+        return _written_out(layout, encoded, variables)
+    encoded = csc_array(encoded)
+    is_binary = np.diff(np.searchsorted(np.flatnonzero(encoded.data != 1), encoded.indptr)) == 0
+    is_dummy = np.array([place is not None and is_binary[place] for _, place in layout], dtype=bool)
+    if not sparse or is_dummy.sum() <= FEW_COLUMNS:
+        return _written_out(layout, encoded, variables)
+    numbers, dummies = np.flatnonzero(~is_dummy).tolist(), np.flatnonzero(is_dummy).tolist()
+    return SparseMatrix(
+        _written_out([layout[position] for position in numbers], encoded, variables),
+        csr_array(encoded[:, [layout[position][1] for position in dummies]], dtype=float),
+        np.eye(len(layout))[numbers + dummies],
+    )
+
+
+def _written_out(
     layout: Sequence[tuple[Term, int | None]], encoded: Any, variables: Variables
 ) -> Floats:
     matrix = np.empty((len(next(iter(variables.values()))), len(layout)), order="F")
-    encoded = getattr(encoded, "__wrapped__", encoded)
     for position, (term, place) in enumerate(layout):
         if place is None:
             matrix[:, position] = variables[term[0].variables[0]] if term else 1.0
             continue
-        values = (
-            encoded[:, place] if isinstance(encoded, np.ndarray) else encoded[:, [place]].toarray()
-        )
+        values = encoded[:, [place]].toarray() if issparse(encoded) else encoded[:, place]
         try:
             matrix[:, position] = values.ravel()
         except (TypeError, ValueError):

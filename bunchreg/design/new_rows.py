@@ -15,10 +15,14 @@ from bunchreg.data.source import Source
 from bunchreg.design.counterfactual import Changes
 from bunchreg.design.design import Design
 from bunchreg.design.effects import crossed_labels
-from bunchreg.design.encode import Variables, check_finite, factors_of, levels_of
+from bunchreg.design.encode import Variables, check_columns, factors_of, levels_of
 from bunchreg.design.point import snap
 from bunchreg.design.reading import depends_on_rows, fingerprint, refuse_unseen
 from bunchreg.errors import DataError, OptionError
+from bunchreg.numerics.sparse import (
+    Matrix,
+    one_above_other,
+)
 
 
 @dataclass(frozen=True)
@@ -134,12 +138,10 @@ def _stacked(old: Values, new: Values) -> Values:
     return np.append(old, new)
 
 
-def _matrix(design: Design, variables: Variables) -> Floats:
-    encoded = design.encoder.matrix(variables)
+def _matrix(design: Design, variables: Variables) -> Matrix:
     names = design.column_names
-    matrix = encoded[:, [design.encoder.names.index(name) for name in names]]
-    for name, values in zip(names, matrix.T, strict=True):
-        check_finite(name, values)
+    matrix = design.encoder.matrix(variables, names, design.is_sparse)
+    check_columns(names, matrix)
     return matrix
 
 
@@ -168,11 +170,11 @@ def join(design: Design, data: Data, instruments: bool = False, dose: bool = Tru
     rows = rows[_have_levels(design, variables_in(rows))] if len(rows) else rows
     new = variables_in(rows)
     variables = {name: _stacked(values, new[name]) for name, values in design.variables.items()}
-    matrix = _matrix(design, new) if len(rows) else design.matrix[:0]
+    matrix = _matrix(design, new) if len(rows) else design.stored[:0]
     longer = replace(
         design,
         y=np.append(design.y, np.full(len(rows), design.y[-1])),
-        matrix=np.vstack([design.matrix, matrix]),
+        stored=one_above_other(design.stored, matrix),
         weights=np.append(design.weights, np.zeros(len(rows))),
         clusters=None,
         second_clusters=None,

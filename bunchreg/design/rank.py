@@ -14,6 +14,9 @@ from bunchreg.design.effects import absorbed_count
 from bunchreg.design.encode import Column
 from bunchreg.errors import DataError
 from bunchreg.numerics.linear import Basis
+from bunchreg.numerics.sparse import (
+    side_by_side,
+)
 
 
 def keeping(design: Design, keep: Mask, reason: str) -> Design:
@@ -36,8 +39,8 @@ def adding(
     design: Design, matrix: Floats, columns: Sequence[Column], quietly: bool = False
 ) -> Design:
     """The design with more columns. Redundant ones are dropped, with a warning or not."""
-    joined = np.column_stack([design.matrix, matrix])
-    wider = of_full_rank(replace(design, matrix=joined, columns=(*design.columns, *columns)))
+    joined = side_by_side([design.stored, matrix])
+    wider = of_full_rank(replace(design, stored=joined, columns=(*design.columns, *columns)))
     return replace(wider, warnings=design.warnings) if quietly else wider
 
 
@@ -76,7 +79,7 @@ def of_full_rank(design: Design) -> Design:
     text = f"Dropped as constant or collinear with other terms: {listing(dropped, 12)}."
     text += " The fixed effects count as terms." if beside else ""
     columns = tuple(design.columns[place] for place in sorted(kept))
-    smaller = replace(design, matrix=design.matrix[:, sorted(kept)], columns=columns)
+    smaller = replace(design, stored=design.stored[:, sorted(kept)], columns=columns)
     return smaller.noting(Finding("collinear-dropped", text)) if dropped else smaller
 
 

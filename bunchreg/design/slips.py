@@ -102,7 +102,7 @@ def _exact_fit(design: Design) -> Iterator[Finding]:
     """An outcome that the regressors give exactly leaves standard errors of rounding noise."""
     seen = ~np.isnan(design.y)
     if not design.has_intercept or not seen.all():
-        matrix = design.matrix[np.flatnonzero(seen)[: 50 + 5 * len(design.columns)]]
+        matrix = np.asarray(design.stored[np.flatnonzero(seen)[: 50 + 5 * len(design.columns)]])
         y = design.y[seen][: len(matrix)]
         regressors = matrix[:, design.regressors]
         left = y - regressors @ np.linalg.lstsq(regressors, y, rcond=None)[0]

@@ -10,6 +10,9 @@ import numpy as np
 from bunchreg.core.arrays import Floats, Ints
 from bunchreg.errors import EstimationError
 from bunchreg.inference.parallel import run_tasks, task_random
+from bunchreg.numerics.sparse import (
+    Matrix,
+)
 from bunchreg.numerics.weighted import group_rows
 
 MOST_FAILED = 0.10
@@ -40,6 +43,12 @@ class Sample:
     def size(self) -> int:
         """The number of rows that the sample stands for."""
         return len(self.weights) if self.copies is None else int(self.copies.sum())
+
+    def weighted(self, scores: Matrix, rows: slice) -> Matrix:
+        """Some rows' scores, scaled so that their squares sum to the variance of the total."""
+        weights = self.weights[rows]
+        weights = weights if self.copies is None else weights / np.sqrt(self.copies[rows])
+        return scores * weights[:, None]
 
     def collapse(self, columns: Sequence[np.ndarray]) -> tuple[Ints, Ints, "Sample"]:
         """Each row's group of equal rows, one row of each group, and the groups as a sample."""

@@ -7,20 +7,24 @@ scale them back up, and take the degrees of freedom from how unevenly the cluste
 import numpy as np
 
 from bunchreg.core.arrays import Floats, Ints
+from bunchreg.numerics.linear import gram
+from bunchreg.numerics.sparse import (
+    Matrix,
+)
 
 MOST_LEVERAGE = 0.9
 _MOST_ENTRIES = 5_000_000  # in the clusters' Gram matrices
 
 
-def adjusted_loadings(matrix: Floats, weights: Floats, contrast: Floats, clusters: Ints) -> Floats:
+def adjusted_loadings(matrix: Matrix, weights: Floats, contrast: Floats, clusters: Ints) -> Floats:
     """Each row's loading on `contrast @ coefficients` for a unit of weight and of residual."""
-    sizes, directions = np.linalg.eigh((matrix.T * weights) @ matrix)
+    sizes, directions = np.linalg.eigh(gram(matrix, weights))
     root = directions / np.sqrt(np.maximum(sizes, 1e-13 * sizes[-1]))
-    white, aim = matrix @ root, contrast @ root
+    aim = contrast @ root
     codes, width = np.unique(clusters, return_inverse=True)[1], matrix.shape[1]
     if (codes.max() + 1) * width**2 > _MOST_ENTRIES or len(codes) * width**2 > 40 * _MOST_ENTRIES:
-        return white @ aim  # among so many clusters or rows, none has much leverage
-    own = np.empty((codes.max() + 1, width, width))
+        return matrix @ (root @ aim)  # among so many clusters or rows, none has much leverage
+    white, own = matrix @ root, np.empty((codes.max() + 1, width, width))
     for row, column in zip(*np.triu_indices(width), strict=True):
         products = np.bincount(codes, weights * white[:, row] * white[:, column])
         own[:, row, column] = own[:, column, row] = products

@@ -4,12 +4,18 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bunchreg.core.arrays import Floats
+from bunchreg.core.arrays import Floats, Ints
 from bunchreg.inference.bootstrap import Sample
-from bunchreg.numerics.linear import blocks
+from bunchreg.numerics.linear import blocks, inner
+from bunchreg.numerics.sparse import (
+    Matrix,
+    SparseMatrix,
+    by_level,
+    mixed_rows,
+)
 from bunchreg.numerics.weighted import renumbered
 
-Scores = Callable[[slice], Floats]  # each row's contribution, before its weight
+Scores = Callable[[slice], Matrix]  # each row's contribution, before its weight
 
 
 def outer_sum(scores: Scores, width: int, sample: Sample, fitted: int = 1) -> Floats:
@@ -19,25 +25,35 @@ def outer_sum(scores: Scores, width: int, sample: Sample, fitted: int = 1) -> Fl
     every part takes the factor of the way with fewer clusters.
     """
     count, groups = sample.size, sample.n_clusters
+    # Sparse scores are small enough to take whole, and each block would cost a change of basis.
+    is_sparse = isinstance(scores(slice(2)), SparseMatrix)
     if sample.clusters is None or groups is None:
         total = np.zeros((width, width))
-        for block in blocks(len(sample.weights), width):
-            weights = sample.weights[block]
-            weights = weights if sample.copies is None else weights / np.sqrt(sample.copies[block])
-            part = scores(block) * weights[:, None]
-            total += part.T @ part
+        for block in [slice(None)] if is_sparse else blocks(len(sample.weights), width):
+            part = sample.weighted(scores(block), block)
+            total += inner(part, part)
         return total * count / (count - fitted)
     ways = [sample.clusters]
     if (second := sample.second_clusters) is not None:
         ways += [second, renumbered(sample.clusters * (second.max() + 1) + second)]
+    if is_sparse:
+        every = scores(slice(None))
+        sums = [mixed_rows(by_level(c, c.max() + 1, sample.weights).T, every) for c in ways]
+    else:
+        sums = _cluster_sums(scores, width, sample.weights, ways)
+    total = np.sum([sign * inner(s, s) for sign, s in zip((1, 1, -1), sums, strict=False)], axis=0)
+    return total * groups / (groups - 1) * (count - 1) / (count - fitted)
+
+
+def _cluster_sums(scores: Scores, width: int, weights: Floats, ways: list[Ints]) -> list[Matrix]:
+    """For each way of clustering, the weighted sum of the scores in each cluster."""
     sums = [np.zeros((width, codes.max() + 1)) for codes in ways]
-    for block in blocks(len(sample.weights), width):
-        part = scores(block).T * sample.weights[block]
+    for block in blocks(len(weights), width):
+        part = np.transpose(scores(block)) * weights[block]
         for by_cluster, codes in zip(sums, ways, strict=True):
             for own, column in zip(by_cluster, part, strict=True):
                 np.add.at(own, codes[block], column)
-    total = np.sum([sign * s @ s.T for sign, s in zip((1, 1, -1), sums, strict=False)], axis=0)
-    return total * groups / (groups - 1) * (count - 1) / (count - fitted)
+    return [by_cluster.T for by_cluster in sums]
 
 
 def repaired(cov: Floats) -> Floats | None:

@@ -5,12 +5,22 @@ other level, solved directly when small and otherwise by conjugate gradients.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, hstack
 
-from bunchreg.core.arrays import Floats, Ints
+from bunchreg.core.arrays import Floats, Ints, Mask
 from bunchreg.errors import EstimationError
+from bunchreg.numerics.linear import gram
+from bunchreg.numerics.sparse import (
+    Matrix,
+    SparseMatrix,
+    by_level,
+    mixed_rows,
+)
 
 _DIRECT = 600  # unknowns
 _TOLERANCE = 1e-13
@@ -25,6 +35,12 @@ class Effects:
         starts = np.cumsum([0, *self.sizes[1:]])
         self.rest = [c + start for c, start in zip(self.codes[1:], starts, strict=False)]
         self.width = int(starts[-1])
+
+    @cached_property
+    def dummies(self) -> csr_array:
+        """A column for each level of each set."""
+        sets = zip(self.codes, self.sizes, strict=True)
+        return hstack([by_level(c, size, np.ones(len(c))) for c, size in sets], format="csr")
 
     def weighted(self, weights: Floats) -> "Demeaner":
         """The projection on the dummies under these weights."""
@@ -66,16 +82,27 @@ class Demeaner:
             root = unit[:, None] * vectors[:, values > 1e-11] / np.sqrt(values[values > 1e-11])
             self.solver = root @ root.T
 
-    def fit(self, weighted: Floats) -> Floats:
+    def _coefficients(self, first: Floats, others: Floats) -> tuple[Floats, Floats]:
+        """Those of the first set's levels and of the others', from the weighted sums in each."""
+        first = first * self.inverse
+        if not self.effects.rest:
+            return first, others
+        others = self._solve(others - self.crossed.T @ first, others)
+        return first - self.scaled @ others, others
+
+    def fit(self, weighted: Any) -> Any:
         """The fits of some columns, which are given times their weights."""
+        if isinstance(weighted, SparseMatrix):
+            dummies = self.effects.dummies
+            sums = np.asarray(mixed_rows(dummies.T, weighted))
+            levels = self._coefficients(*np.split(sums, self.effects.sizes[:1]))
+            return SparseMatrix(weighted.dense[:, :0], dummies, np.vstack(levels))
         effects, columns = self.effects, weighted.T if weighted.ndim > 1 else weighted[None]
         first = np.transpose([np.bincount(effects.codes[0], c, effects.sizes[0]) for c in columns])
-        first, others = first * self.inverse, np.zeros((effects.width, len(columns)))
-        if effects.rest:
-            for codes in effects.rest:
-                others += np.transpose([np.bincount(codes, c, effects.width) for c in columns])
-            others = self._solve(others - self.crossed.T @ first, others)
-            first -= self.scaled @ others
+        others = np.zeros((effects.width, len(columns)))
+        for codes in effects.rest:
+            others += np.transpose([np.bincount(codes, c, effects.width) for c in columns])
+        first, others = self._coefficients(first, others)
         found = np.empty(columns.shape)
         for row, own, other in zip(found, first.T.copy(), others.T.copy(), strict=True):
             np.take(own, effects.codes[0], out=row, mode="clip")
@@ -83,8 +110,12 @@ class Demeaner:
                 row += other.take(codes, mode="clip")
         return found.T.reshape(weighted.shape)
 
-    def residuals(self, columns: Floats) -> Floats:
+    def residuals(self, columns: Any) -> Any:
         """The columns less their fits."""
+        if isinstance(columns, SparseMatrix):
+            levels = SparseMatrix(columns.dense[:, :0], columns.sparse, columns.sparse_mix)
+            dense = self.residuals(columns.dense) if columns.dense.size else columns.dense
+            return replace(columns, dense=dense) - self.fit(levels * self.weights[:, None])
         found = self.fit((columns.T * self.weights).T)
         return np.subtract(columns, found, out=found)
 
@@ -111,3 +142,24 @@ class Demeaner:
             "The fixed effects did not converge: their levels are barely linked by shared rows. "
             "Drop one set, or merge its rare levels."
         )
+
+
+def without_explained(net: Matrix, raw: Matrix, rows: slice) -> Matrix:
+    """`net`, changed to zero where all that the effects leave in these rows is rounding error."""
+    if isinstance(net, SparseMatrix) and isinstance(raw, SparseMatrix):
+        left, ones = net[rows], np.ones(len(raw))
+        # A dummy's sum of squares is its sum. What is left of it is known to half the digits.
+        is_lost = raw.is_dummy & (gram(left, ones[rows]).diagonal() <= 1e-10 * (ones @ raw))
+        for place in np.flatnonzero(~raw.is_dummy)[1:]:
+            is_lost[place] = _is_noise(left[:, place], raw[:, place])
+        net.mix[:, is_lost] = 0
+        return net
+    net, raw, probe = np.asarray(net), np.asarray(raw), slice(None, None, max(1, len(raw) // 2_000))
+    for place in np.flatnonzero(_is_noise(net[rows][probe], raw[probe])):
+        if place and _is_noise(net[rows, place], raw[:, place]):
+            net[:, place] = 0
+    return net
+
+
+def _is_noise(net: Floats, raw: Floats) -> Mask:
+    return net.std(axis=0) <= 1e-7 * raw.std(axis=0) + 1e-12 * np.abs(raw[0])

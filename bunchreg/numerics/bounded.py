@@ -12,6 +12,9 @@ from bunchreg.core.arrays import Floats
 from bunchreg.numerics.families import UNIFORM, Family
 from bunchreg.numerics.linear import gram
 from bunchreg.numerics.newton import Objective, maximise
+from bunchreg.numerics.sparse import (
+    Matrix,
+)
 
 
 def _row_terms(
@@ -54,10 +57,10 @@ def _row_terms(
 
 
 def _objective(
-    family: Family, matrix: Floats, dose: Floats, share: Floats, barrier: float
+    family: Family, matrix: Matrix, dose: Floats, share: Floats, barrier: float
 ) -> Objective:
     def evaluate(theta: Floats) -> tuple[float, Floats, Callable[[], Floats]]:
-        low, scale = theta.reshape(2, -1) @ matrix.T
+        low, scale = (matrix @ theta.reshape(2, -1).T).T
         terms = _row_terms(family, low, scale, dose, barrier)
         if terms is None:
             return -np.inf, theta, lambda: theta
@@ -72,7 +75,7 @@ def _objective(
     return evaluate
 
 
-def fit_bounded(family: Family, matrix: Floats, dose: Floats, weights: Floats) -> Floats:
+def fit_bounded(family: Family, matrix: Matrix, dose: Floats, weights: Floats) -> Floats:
     """Coefficients of the lower end and of the scale, in two rows.
 
     `matrix` is orthonormal with a constant first column, and `dose` is of order one.
@@ -84,7 +87,7 @@ def fit_bounded(family: Family, matrix: Floats, dose: Floats, weights: Floats) -
     if family is UNIFORM:
         scale = 1.05 * dose.max() - low
     theta: Floats = np.zeros(2 * matrix.shape[1])
-    theta[:: matrix.shape[1]] = np.array([low, scale]) / matrix[0, 0]
+    theta[:: matrix.shape[1]] = np.array([low, scale]) / matrix[:1, 0]
     for barrier in 10.0 ** -np.arange(1, 8):
         objective = _objective(family, matrix, dose, share, barrier)
         what = f"The {family.name} model of the treatment"

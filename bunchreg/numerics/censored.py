@@ -19,13 +19,16 @@ from bunchreg.numerics.intervals import Intervals, RowTerms, index_objective
 from bunchreg.numerics.linear import gram, joint_gram, least_squares
 from bunchreg.numerics.newton import Objective, maximise, require_curvature
 from bunchreg.numerics.skew import by_skew, log_slope, straighten
+from bunchreg.numerics.sparse import (
+    Matrix,
+)
 from bunchreg.numerics.weighted import spread
 
 _LARGE = 100_000  # rows
 _LEAST_SKEW = 1e-8  # below this the skew moves a mean by less than the rounding in its formula
 
 
-def _bordered(matrix: Floats, dose: Floats, weights: Floats) -> Floats:
+def _bordered(matrix: Matrix, dose: Floats, weights: Floats) -> Floats:
     return joint_gram([matrix, -dose[:, None]], weights)
 
 
@@ -43,7 +46,7 @@ class CensoredModel:
     """
 
     family: Family
-    matrix: Floats
+    matrix: Matrix
     dose: Floats  # of order one
     n_at: int
     top: Mask | None = None
@@ -225,7 +228,8 @@ class CensoredModel:
         if len(weights) > max(_LARGE, 1_000 * self.matrix.shape[1]):
             part = slice(None, None, 16)
             top = None if self.top is None else self.top[part]
-            matrix, n_at = np.asfortranarray(self.matrix[part]), -(-self.n_at // 16)
+            matrix, n_at = self.matrix[part], -(-self.n_at // 16)
+            matrix = np.asfortranarray(matrix) if isinstance(matrix, np.ndarray) else matrix
             few = replace(self, matrix=matrix, dose=self.dose[part], n_at=n_at, top=top)
             with contextlib.suppress(EstimationError):
                 theta, information = few.fit_with_information(weights[part])

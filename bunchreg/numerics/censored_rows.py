@@ -13,8 +13,12 @@ from bunchreg.core.arrays import Floats
 from bunchreg.numerics.censored import CensoredModel
 from bunchreg.numerics.index import Index
 from bunchreg.numerics.intervals import RowTerms
-from bunchreg.numerics.linear import gram, least_squares, solve_normal
+from bunchreg.numerics.linear import gram, inner, least_squares, solve_normal
 from bunchreg.numerics.newton import Objective, ascent_step, maximise
+from bunchreg.numerics.sparse import (
+    Matrix,
+    product,
+)
 from bunchreg.numerics.weighted import spread
 
 
@@ -39,24 +43,28 @@ class Solver:
         self.projection = model.index.projection(curvature)
         self.matrix, self.tilt = self.projection.residuals(model.matrix), self.projection.fit(mixed)
         corner = corner - mixed.T @ self.tilt
-        border = self.matrix.T @ mixed
+        border = inner(self.matrix, mixed)
         self.information = np.block([[gram(self.matrix, curvature), border], [border.T, corner]])
 
-    def _apply(self, gradient: Floats, solve: Callable[[Floats, Floats], Floats]) -> Floats:
-        by_index, by_rest = np.split(gradient, [len(self.matrix)])
-        by_rest = by_rest - self.tilt.T @ by_index
-        moved = solve(self.information, np.concatenate([self.matrix.T @ by_index, by_rest]))
+    def _apply(
+        self, by_index: Matrix, by_rest: Floats, solve: Callable[[Floats, Floats], Floats]
+    ) -> tuple[Matrix, Floats]:
+        by_rest = by_rest - inner(self.tilt, by_index)
+        moved = solve(self.information, np.concatenate([inner(self.matrix, by_index), by_rest]))
         slopes, rest = np.split(moved, [self.matrix.shape[1]])
-        index = self.matrix @ slopes + (self.projection.fit(by_index) - self.tilt @ rest)
-        return np.concatenate([index, rest])
+        of_levels = self.projection.fit(by_index) - product(self.tilt, rest)
+        return product(self.matrix, slopes) + of_levels, rest
 
-    def inverse(self, gradient: Floats) -> Floats:
-        """The inverse information times one gradient, or times a column for each."""
-        return self._apply(gradient, lambda *system: solve_normal(*system)[0])
+    def inverse(self, by_index: Matrix, by_rest: Floats) -> tuple[Matrix, Floats]:
+        """The inverse information times gradients, whose part in the rows' τ stands apart."""
+        return self._apply(by_index, by_rest, lambda *system: solve_normal(*system)[0])
 
     def __call__(self, gradient: Floats) -> Floats:
         """The Newton step. With a varying scale the likelihood need not be concave."""
-        return self.inverse(gradient) if self.is_concave else self._apply(gradient, ascent_step)
+        by_index, by_rest = np.split(gradient, [len(self.matrix)])
+        if self.is_concave:
+            return np.concatenate(self.inverse(by_index, by_rest))
+        return np.concatenate(self._apply(by_index, by_rest, ascent_step))
 
 
 @dataclass(frozen=True)
@@ -68,7 +76,7 @@ class RowModel:
     scale: Floats  # without a constant, and perhaps with no columns
 
     @property
-    def matrix(self) -> Floats:
+    def matrix(self) -> Matrix:
         """The columns of the index that have a coefficient."""
         return self.index.matrix[:, self.index.free]
 

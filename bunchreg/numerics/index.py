@@ -1,34 +1,41 @@
-"""The linear index of a regression: dense columns, and perhaps levels that never become columns.
+"""The linear index of a regression: its columns, and perhaps levels that never become columns.
 
-Both steps of the correction, least squares and the jumps use only this interface. Another way to
-hold levels, such as sparse categories, is another subclass, which `Design.index_on` chooses.
+Both steps of the correction, least squares and the jumps use only this interface.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from bunchreg.core.arrays import Floats, Ints, Mask
 from bunchreg.numerics.absorb import Effects
+from bunchreg.numerics.sparse import (
+    Matrix,
+    SparseMatrix,
+    product,
+    with_columns,
+)
 
 
 class Projection(Protocol):
-    """Weighted least squares on an index's levels."""
+    """Weighted least squares on an index's levels. What goes in as an array comes out as one."""
 
-    def fit(self, weighted: Floats) -> Floats:
+    def fit(self, weighted: Any) -> Any:
         """The fits of some columns, which are given times their weights."""
 
-    def residuals(self, columns: Floats) -> Floats:
+    def residuals(self, columns: Any) -> Any:
         """The columns less their fits."""
 
 
 class _OnNothing:
-    def fit(self, weighted: Floats) -> Floats:
+    def fit(self, weighted: Any) -> Any:
+        if isinstance(weighted, SparseMatrix):
+            return product(np.empty((len(weighted), 0)), weighted.mix[:0])
         return np.zeros(weighted.shape)
 
-    def residuals(self, columns: Floats) -> Floats:
+    def residuals(self, columns: Any) -> Any:
         return columns
 
 
@@ -36,7 +43,7 @@ class _OnNothing:
 class Index:
     """An index that is all in `matrix`. If it has a constant, that is the first column."""
 
-    matrix: Floats
+    matrix: Matrix
 
     @property
     def levels(self) -> Sequence[Ints]:
@@ -52,7 +59,7 @@ class Index:
         """The regression on the levels alone."""
         return _OnNothing()
 
-    def net(self, weights: Floats, *parts: Floats) -> list[Floats]:
+    def net(self, weights: Floats, *parts: Matrix) -> list[Any]:
         """Each part less its fit on the levels."""
         return list(parts)
 
@@ -60,7 +67,7 @@ class Index:
         """The rows whose levels have a fit under these weights."""
         return np.ones(len(weights), dtype=bool)
 
-    def within(self, weights: Floats, *parts: Floats) -> list[Floats]:
+    def within(self, weights: Floats, *parts: Matrix) -> list[Any]:
         """The matrix and then each part, net of the levels, as a regression needs them."""
         return self.net(weights, self.matrix, *parts)
 
@@ -82,12 +89,16 @@ class AbsorbedIndex(Index):
     def projection(self, weights: Floats) -> Projection:
         return self.effects.weighted(weights)
 
-    def net(self, weights: Floats, *parts: Floats) -> list[Floats]:
+    def net(self, weights: Floats, *parts: Matrix) -> list[Any]:
         projection, found = self.projection(weights), []
         for part in parts:
             found.append(projection.residuals(part))
-            if part.ndim > 1 and part[0, 0] == part[-1, 0] and not np.ptp(part[:, 0]):
-                found[-1][:, 0] = part[0, 0]  # a constant stays, so that the matrix keeps its rank
+            # A constant stays, so that the matrix keeps its rank.
+            if isinstance(part, SparseMatrix):
+                if np.ptp(first := part[:, 0]) <= 1e-9 * abs(first[0]):
+                    found[-1] = with_columns(found[-1], [0], first[:, None])
+            elif part.ndim > 1 and part[0, 0] == part[-1, 0] and not np.ptp(part[:, 0]):
+                found[-1][:, 0] = part[0, 0]
         return found
 
     def identified(self, weights: Floats) -> Mask:

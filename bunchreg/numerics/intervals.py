@@ -10,6 +10,9 @@ from bunchreg.core.arrays import Floats
 from bunchreg.numerics.families import Family
 from bunchreg.numerics.linear import gram
 from bunchreg.numerics.newton import Objective
+from bunchreg.numerics.sparse import (
+    Matrix,
+)
 
 _FAR = 50.0  # scales; an end this far beyond the other holds no mass
 
@@ -121,7 +124,7 @@ class Intervals:
 
 
 def index_objective(
-    matrix: Floats, weights: Floats, terms: Callable[[Floats, float], RowTerms]
+    matrix: Matrix, weights: Floats, terms: Callable[[Floats, float], RowTerms]
 ) -> Objective:
     """The mean log-likelihood in θ = (b/σ, 1/σ), from each row's `terms`."""
     share = weights / weights.sum()

@@ -7,15 +7,23 @@ draw costs one Gram matrix. Long products run in blocks that fit the cache.
 import contextlib
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import lapack
 
 from bunchreg.core.arrays import Floats, Mask
 from bunchreg.core.threads import single_threaded
+from bunchreg.numerics.sparse import (
+    Matrix,
+    SparseMatrix,
+    side_by_side,
+    sparse_cross,
+)
 
 RANK_TOLERANCE = 1e-7  # of a column's spread, as in R's lm
+_WEAK = 1e-4  # an eigenvalue of a correlation matrix, below which it has lost too many digits
+_LEAST_SHARE = 1e-11  # of a dummy's mean square; a smaller variance is rounding error
 
 
 def blocks(length: int, width: int = 1) -> Iterator[slice]:
@@ -26,16 +34,26 @@ def blocks(length: int, width: int = 1) -> Iterator[slice]:
             yield slice(start, min(start + size, length))
 
 
-def cross(left: Floats, right: Floats, weights: Floats) -> Floats:
+def cross(left: Matrix, right: Matrix, weights: Floats) -> Floats:
     """left' diag(weights) right."""
+    if isinstance(left, SparseMatrix):
+        if not isinstance(right, SparseMatrix):
+            return ((right.T * weights) @ left).T
+        products = sparse_cross(left.sparse, right.sparse, weights) @ right.sparse_mix
+        products += left.sparse.T @ (right.dense * weights[:, None]) @ right.dense_mix
+        return left.dense_mix.T @ cross(left.dense, right, weights) + left.sparse_mix.T @ products
+    if isinstance(right, SparseMatrix):
+        return (left.T * weights) @ right
     total = np.zeros((left.shape[1], right.shape[1]))
     for block in blocks(*left.shape):
         total += (left[block].T * weights[block]) @ right[block]
     return total
 
 
-def joint_gram(parts: Sequence[Floats], weights: Floats) -> Floats:
+def joint_gram(parts: Sequence[Matrix], weights: Floats) -> Floats:
     """The Gram matrix of several matrices side by side, for weights that are not negative."""
+    if any(isinstance(part, SparseMatrix) for part in parts):
+        return gram(side_by_side(parts), weights)
     ends = list(itertools.accumulate(part.shape[1] for part in parts))
     total, root = np.zeros((ends[-1], ends[-1])), np.sqrt(weights)
     for block in blocks(len(weights), ends[-1]):
@@ -46,7 +64,14 @@ def joint_gram(parts: Sequence[Floats], weights: Floats) -> Floats:
     return total
 
 
-def gram(matrix: Floats, weights: Floats) -> Floats:
+def inner(left: Matrix, right: Matrix) -> Floats:
+    """left' right, where `right` may be a vector."""
+    if isinstance(right, SparseMatrix):
+        return cross(left, right, np.ones(len(right)))
+    return (right.T @ left).T
+
+
+def gram(matrix: Matrix, weights: Floats) -> Floats:
     """matrix' diag(weights) matrix."""
     return cross(matrix, matrix, weights)
 
@@ -63,12 +88,20 @@ class Basis:
     rotation: Floats
 
     def apply(self, matrix: Floats) -> Floats:
+        """The new columns."""
         result = np.empty((len(matrix), len(self.kept)), order="F")
         for block in blocks(*matrix.shape):
             piece = matrix[block].T[self.kept]
             piece -= self.centre[:, None]
             np.matmul(self.rotation.T, piece, out=result[block].T)
         return result
+
+    def applied(self, matrix: Matrix) -> Matrix:
+        """The new columns, which stay sparse if the old ones are."""
+        if not isinstance(matrix, SparseMatrix):
+            return self.apply(matrix)
+        centred = _centred(matrix[:, self.kept], self.centre)
+        return replace(centred, mix=centred.mix @ self.rotation).stabilised()
 
     @property
     def back(self) -> Floats:
@@ -78,7 +111,7 @@ class Basis:
         return back
 
 
-def orthonormalise(matrix: Floats, weights: Floats, order: Sequence[int] | None = None) -> Basis:
+def orthonormalise(matrix: Matrix, weights: Floats, order: Sequence[int] | None = None) -> Basis:
     """A basis for the columns in `order`, without those that earlier ones already span."""
     columns = list(range(matrix.shape[1]) if order is None else order)
     width = len(columns)
@@ -86,6 +119,19 @@ def orthonormalise(matrix: Floats, weights: Floats, order: Sequence[int] | None 
     centre = np.zeros(width)
     if width and len(matrix) and (matrix[:, columns[0]] == 1).all():
         centre[1:] = (share @ matrix)[columns[1:]]
+    if isinstance(matrix, SparseMatrix):
+        kept, triangle, scale = _sparse_triangle(matrix[:, columns], centre, weights)
+    else:
+        kept, triangle, scale = _triangle(matrix, columns, centre, share)
+    inverse = np.linalg.inv(triangle)
+    return Basis([columns[place] for place in kept], centre[kept], inverse / scale[kept, None])
+
+
+def _triangle(
+    matrix: Floats, columns: list[int], centre: Floats, share: Floats
+) -> tuple[list[int], Floats, Floats]:
+    """The independent columns, the triangular root of their correlations, and every deviation."""
+    width = len(columns)
 
     def pieces() -> Iterator[Floats]:
         for block in blocks(*matrix.shape):
@@ -99,17 +145,62 @@ def orthonormalise(matrix: Floats, weights: Floats, order: Sequence[int] | None 
     # What is left of a constant after centring is rounding error, not variation.
     scale[scale <= 1e-12 * np.abs(centre)] = np.inf
     triangle, failed = lapack.dpotrf(products / np.outer(scale, scale)) if width else (products, 0)
-    kept = list(range(width))
-    if failed or (width and np.diag(triangle).min() < 1e-3):
-        # The Gram matrix has lost half the digits, so the rank is settled by QR.
-        triangle = np.zeros((0, width))
-        for piece in pieces():
-            triangle = _upper_factor(np.vstack([triangle, piece / scale]))
+    if not width or (not failed and np.diag(triangle).min() >= 1e-3):
+        return list(range(width)), triangle, scale
+    # The Gram matrix has lost half the digits, so the rank is settled by QR.
+    return *_by_qr(_upper_factor_of((piece / scale for piece in pieces()), width)), scale
+
+
+def _sparse_triangle(
+    matrix: SparseMatrix, centre: Floats, weights: Floats
+) -> tuple[list[int], Floats, Floats]:
+    """The same. Only the few directions that the Gram matrix measures badly are given to QR."""
+    centred, total = _centred(matrix, centre), weights.sum()
+    products = gram(centred, weights) / total
+    scale = np.sqrt(np.abs(np.diag(products)))
+    noise = np.where(matrix.is_dummy, np.sqrt(_LEAST_SHARE), 1e-12)
+    scale[scale <= noise * np.abs(centre)] = np.inf
+    live = np.isfinite(scale)
+    sizes, found = np.linalg.eigh((products / np.outer(scale, scale))[np.ix_(live, live)])
+    directions = np.zeros((len(scale), len(sizes)))
+    directions[live] = found
+    weak, strong = directions[:, sizes < _WEAK], directions[:, sizes >= _WEAK]
+    written = replace(centred, mix=centred.mix @ (weak / scale[:, None]))
+    pieces = (
+        np.asarray(written[block]) * np.sqrt(weights[block] / total)[:, None]
+        for block in blocks(len(weights) if weak.size else 0, weak.shape[1])
+    )
+    of_weak = _upper_factor_of(pieces, weak.shape[1]) @ weak.T
+    root = np.vstack([(strong * np.sqrt(sizes[sizes >= _WEAK])).T, of_weak])
+    return *_by_qr(root), scale
+
+
+def _centred(matrix: SparseMatrix, centre: Floats) -> SparseMatrix:
+    """The columns less their centres. Numbers lose theirs at once, as it may dwarf their spread."""
+    numbers = np.flatnonzero(~matrix.is_dummy)
+    dense = np.column_stack(
+        [np.ones(len(matrix)), np.asarray(matrix[:, numbers]) - centre[numbers]]
+    )
+    mix = np.vstack([-centre, np.eye(len(centre))[numbers], matrix.sparse_mix])
+    mix[0, numbers] = mix[dense.shape[1] :, numbers] = 0
+    return SparseMatrix(dense, matrix.sparse, mix)
+
+
+def _by_qr(root: Floats) -> tuple[list[int], Floats]:
+    """The independent columns of a square root of the correlations, and their triangle."""
+    triangle = _upper_factor(root)
+    kept = list(range(root.shape[1]))
+    if len(triangle) < len(kept) or np.abs(np.diag(triangle)).min(initial=1) <= RANK_TOLERANCE:
         kept = _independent(triangle)
         triangle = _upper_factor(triangle[:, kept])
-        triangle *= np.sign(np.diag(triangle))[:, None]
-    inverse = np.linalg.inv(triangle)
-    return Basis([columns[place] for place in kept], centre[kept], inverse / scale[kept, None])
+    return kept, triangle * np.sign(np.diag(triangle))[:, None]
+
+
+def _upper_factor_of(pieces: Iterator[Floats], width: int) -> Floats:
+    triangle = np.zeros((0, width))
+    for piece in pieces:
+        triangle = _upper_factor(np.vstack([triangle, piece]))
+    return triangle
 
 
 def _upper_factor(matrix: Floats) -> Floats:
@@ -151,6 +242,6 @@ def estimable(combinations: Floats, solution: Floats, null: Floats | None) -> Fl
     return values if null is None else np.where(unidentified(combinations, null), np.nan, values)
 
 
-def least_squares(matrix: Floats, y: Floats, weights: Floats) -> tuple[Floats, Floats | None]:
+def least_squares(matrix: Matrix, y: Floats, weights: Floats) -> tuple[Floats, Floats | None]:
     """`solve_normal` for a regression on well-conditioned columns."""
-    return solve_normal(gram(matrix, weights), matrix.T @ (weights * y.T).T)
+    return solve_normal(gram(matrix, weights), inner(matrix, (weights * y.T).T))

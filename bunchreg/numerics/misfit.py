@@ -14,10 +14,12 @@ from scipy import special
 from bunchreg.core.arrays import Floats, Ints
 from bunchreg.numerics.families import NORMAL, mills
 from bunchreg.numerics.laws import Laws
-from bunchreg.numerics.linear import blocks, gram, solve_normal
+from bunchreg.numerics.linear import Basis, blocks, solve_normal
+from bunchreg.numerics.sparse import (
+    Matrix,
+)
 
 _FARTHEST, _SPACING = 6.0, 0.01  # of the grid of normal scores on which moments are tabulated
-_ENOUGH_ROWS = 5_000  # for a variance
 
 
 @dataclass(frozen=True)
@@ -29,30 +31,29 @@ class Misfit:
     variance: float  # of that score, for each unit of weight
     weights: Floats
 
-    def along(self, matrix: Floats, groups: list[list[int]]) -> list[float]:
-        """For each group of columns, the χ² for a spread that varies with them."""
-        total, few = self.weights.sum(), _some(len(matrix))
-        rows, shares = np.asfortranarray(matrix[few]), self.weights[few] / self.weights[few].sum()
-        centre = shares @ rows
-        sums, found = self.by_spread @ matrix - centre * self.by_spread.sum(), []
+    def along(self, matrix: Matrix, basis: Basis, groups: list[list[int]]) -> list[float]:
+        """For each group of columns, the χ² for a spread that varies with them.
+
+        The `basis` of the matrix tells their covariances, which saves a pass over the rows.
+        """
+        total, root = self.weights.sum(), np.linalg.inv(basis.rotation)
+        means = (self.weights @ matrix)[basis.kept] / total
+        sums = (self.by_spread @ matrix)[basis.kept] - means * self.by_spread.sum()
+        shift, found = means - basis.centre, []
+        covariances = total * (root.T @ root - np.outer(shift, shift))
         for group in groups:
-            products = total * gram(rows[:, group] - centre[group], shares)
-            # A level too rare to be among those rows is left out.
-            size = np.sqrt(products.diagonal())
-            size[size <= 1e-9 * np.abs(centre[group])] = np.inf
-            solved = solve_normal(products / np.outer(size, size), sums[group] / size)[0]
-            found.append(float(sums[group] / size @ solved / self.variance))
+            own = np.flatnonzero(np.isin(basis.kept, group))
+            products = covariances[np.ix_(own, own)]
+            size = np.sqrt(np.abs(products.diagonal()))
+            size[size <= 1e-9 * np.abs(means[own])] = np.inf
+            solved = solve_normal(products / np.outer(size, size), sums[own] / size)[0]
+            found.append(float(sums[own] / size @ solved / self.variance))
         return found
 
     def between(self, codes: Ints) -> float:
         """The χ² for a spread that differs between these levels."""
         sums, sizes = (np.bincount(codes, part) for part in (self.by_spread, self.weights))
         return float(np.sum(sums[sizes > 0] ** 2 / sizes[sizes > 0]) / self.variance)
-
-
-def _some(count: int) -> slice:
-    """Evenly spaced rows. An odd stride is less likely to keep step with a panel's waves."""
-    return slice(None, None, count // _ENOUGH_ROWS | 1)
 
 
 def _normal_scores(laws: Laws, doses: Floats) -> Floats:

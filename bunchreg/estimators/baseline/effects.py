@@ -55,7 +55,7 @@ def _why_no_slope(design: Design, name: str) -> str:
     if design.is_categorical(name):
         return f"{name} enters as categories, so it has no slope. Read its params."
     values = design.variables[name] - design.variables[name].mean()
-    (left,) = design.index_on(design.matrix).net(design.weights, values)
+    (left,) = design.index_on(design.stored).net(design.weights, values)
     if np.abs(left).max() < 1e-6 * np.abs(values).max():
         return f"The fixed effects absorb {name}, so its slope is unknown. Leave them out."
     places = [place for place, column in enumerate(design.columns) if name in column.variables]

@@ -63,7 +63,7 @@ def _ols(design: Design) -> _Fit:
 def _orthonormal(design: Design) -> tuple[Floats, Floats]:
     """The regressors as orthonormal columns, and the map back to their own coefficients."""
     basis = design.basis(design.exogenous + design.treated)
-    return basis.apply(design.working()), basis.back
+    return basis.apply(np.asarray(design.working())), basis.back
 
 
 def _instruments(design: Design) -> tuple[Floats, tuple[str, str], list[Finding]]:
@@ -72,7 +72,7 @@ def _instruments(design: Design) -> tuple[Floats, tuple[str, str], list[Finding]
     require_instruments(design, names)
     strength, warnings = weak_instruments(design, names)
     index = design.orthonormal(design.exogenous + design.with_role("instrument"))
-    return index.matrix, strength, warnings
+    return np.asarray(index.matrix), strength, warnings
 
 
 def _iv_draw(index: Index, instruments: Floats, y: Floats, back: Floats, weights: Floats) -> Floats:
@@ -194,7 +194,12 @@ def _entry(
     def fit(formula: str, data: Data, **shared: Unpack[Shared]) -> RegressionResult:
         """A comparison column, on the rows that the formula's own method would use."""
         plan = Plan.checked(shared).settled("", analytic=True)
-        needs = Needs(several_treatments=True, absorbs=absorbs, singles_out=uses_instruments)
+        needs = Needs(
+            several_treatments=True,
+            absorbs=absorbs,
+            sparse=estimator is _ols,
+            singles_out=uses_instruments,
+        )
         design = build_design(formula, data, shared, needs)
         if design.formula.kind == "select":
             design = keeping(design, design.dose > 0, f"not selected ({design.point})")

@@ -12,7 +12,7 @@ from bunchreg.core.arrays import Floats
 from bunchreg.core.calls import entry_point
 from bunchreg.core.emit import warn
 from bunchreg.core.keywords import Data, Level, Numbers
-from bunchreg.design.counterfactual import matrix_at
+from bunchreg.design.counterfactual import moved_by
 from bunchreg.design.design import Design
 from bunchreg.design.new_rows import checked_changes, join, unjoined
 from bunchreg.design.ready_made import with_functions_of
@@ -47,8 +47,9 @@ class RegressionResult(Result):
         design = joined.design
         every = pd.Series(self._every.values, self._every.names)
         coefficients = every.reindex(design.column_names, fill_value=0.0).to_numpy()
-        values = matrix_at(design, np.arange(design.n), changes) @ coefficients
-        index, rest = design.index_on(design.matrix), design.y - design.matrix @ coefficients
+        index, values = design.index_on(design.stored), design.stored @ coefficients
+        rest = design.y - values
+        values += moved_by(design, changes, coefficients)
         values += index.projection(design.weights).fit(design.weights * rest)
         values[~index.identified(design.weights)] = np.nan
         return joined.series(design.rows, values if self._is_linear else special.ndtr(values))

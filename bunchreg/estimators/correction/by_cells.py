@@ -58,7 +58,9 @@ class _Effect:
         """Each row's influence, carrying the model's own small-sample factor."""
         scores, loading = self.model.scores(), self.contrast @ self.model.bread
         found, size = np.zeros(whole.n), sample_of(whole).size
-        for block in blocks(len(self.rows), len(loading)):
+        for block in blocks(
+            len(self.rows), 1 if self.model.setup.design.is_sparse else len(loading)
+        ):
             found[self.rows[block]] = scores(block) @ loading
         fitted = len(loading) + self.model.regression.absorbed
         return found * np.sqrt((size - 1) / (size - fitted))

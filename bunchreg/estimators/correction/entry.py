@@ -149,6 +149,7 @@ def correct(
         crossed=spec.delta_controls,
         # δ's terms are crossed with every control, so effects must then be columns too.
         absorbs=spec.absorbs and (delta_by is None or not spec.delta_controls),
+        sparse=spec.outcome_model.is_plain and (delta_by is None or not spec.delta_controls),
         drops_corners=spec.first_step.uses_rows,
     )
     design = build_design(formula, source, shared, needs)

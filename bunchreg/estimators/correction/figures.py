@@ -12,6 +12,9 @@ from bunchreg.design.counterfactual import matrix_at
 from bunchreg.design.design import Design
 from bunchreg.design.point import Point
 from bunchreg.numerics.linear import least_squares, orthonormalise
+from bunchreg.numerics.sparse import (
+    side_by_side,
+)
 from bunchreg.numerics.weighted import quantiles
 from bunchreg.report import plots
 
@@ -23,18 +26,18 @@ _MOST_PANELS, _ROWS_A_BIN = 12, 30
 
 def _coefficients(design: Design, subset: slice) -> Floats:
     basis, full = design.basis(design.regressors, subset), np.zeros(len(design.columns))
-    matrix = basis.apply(design.matrix[subset])
+    matrix = basis.applied(design.stored[subset])
     solution = least_squares(matrix, design.y[subset], design.weights[subset])[0]
     full[basis.kept] = basis.back @ solution
     return full
 
 
 def _without_effects(design: Design) -> Design:
-    matrix = np.column_stack([design.matrix, design.dose == 0])
+    matrix = side_by_side([design.stored, design.dose[:, None] == 0])
     index = design.index_on(matrix)
     inner, y = index.within(design.weights, design.y)
     basis = orthonormalise(inner, design.weights)
-    slopes = basis.back @ least_squares(basis.apply(inner), y, design.weights)[0]
+    slopes = basis.back @ least_squares(basis.applied(inner), y, design.weights)[0]
     rest = design.y - matrix[:, basis.kept] @ slopes
     fitted = index.projection(design.weights).fit(design.weights * rest)
     y = design.y - fitted + np.average(fitted, weights=design.weights)
@@ -49,8 +52,9 @@ def plot_correction(ax: "Axes | None", design: Design, params: pd.Series) -> "Ax
     uncorrected = _coefficients(design, slice(None))
     off_point = _coefficients(design, design.unbunched)
     corrected = params.reindex(design.column_names, fill_value=0).to_numpy()
-    centre = np.average(design.matrix, axis=0, weights=weights)
-    adjusted = design.y - (design.matrix[:, exogenous] - centre[exogenous]) @ off_point[exogenous]
+    centre = weights @ design.stored / weights.sum()
+    of_controls = design.stored[:, exogenous] @ off_point[exogenous]
+    adjusted = design.y - (of_controls - np.average(of_controls, weights=weights))
 
     free = design.unbunched
     grid = point.value(np.linspace(0, quantiles(design.dose[free], weights[free], 0.95), 40))

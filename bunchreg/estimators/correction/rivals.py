@@ -243,7 +243,9 @@ def _spreads(design: Design, misfit: Misfit) -> tuple[Spread, ...]:
         if len(term) == 1 and design.columns[place].is_shown:
             columns.setdefault(term[0], []).append(place)
     columns = {factor: own for factor, own in columns.items() if len(own) < _MOST_LEVELS}
-    statistics = misfit.along(design.matrix, list(columns.values()))
+    plain = replace(design, effects={}) if design.effects else design
+    basis = plain.basis(design.exogenous + design.treated)
+    statistics = misfit.along(design.stored, basis, list(columns.values()))
     for (factor, own), statistic in zip(columns.items(), statistics, strict=True):
         found[Spread(factor, as_written(factor.code))] = statistic, len(own)
     price = _price(design)

@@ -25,6 +25,9 @@ from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
 from bunchreg.inference.sandwich import outer_sum
 from bunchreg.numerics.linear import cross, gram, orthonormalise, solve_normal
+from bunchreg.numerics.sparse import (
+    Matrix,
+)
 from bunchreg.report.kinds import Mark, Sensitivity
 from bunchreg.report.summary import Report
 
@@ -34,7 +37,7 @@ _SHALLOWEST, _DEEPEST, _POINTS = 0.3, 4.0, 21  # multiples of the fitted depth
 class _Partialled:
     """The outcome and the two parts of the correction, net of the other regressors."""
 
-    def __init__(self, matrix: Floats, columns: Floats, contrast: Floats, weights: Floats) -> None:
+    def __init__(self, matrix: Matrix, columns: Floats, contrast: Floats, weights: Floats) -> None:
         products, self.width = gram(matrix, weights), columns.shape[1] // 2
         slopes = solve_normal(products, cross(matrix, columns, weights))[0]
         self.columns, self.along = columns - matrix @ slopes, contrast @ slopes

@@ -34,6 +34,9 @@ from bunchreg.estimators.shared.rounding import Rounding, find_rounding, margina
 from bunchreg.formula.terms import Terms
 from bunchreg.numerics.index import Index
 from bunchreg.numerics.linear import orthonormalise
+from bunchreg.numerics.sparse import (
+    Matrix,
+)
 
 T = TypeVar("T")
 _FINEST = 1e-4  # of the latent deviation; a finer step changes nothing, and costs digits
@@ -240,7 +243,7 @@ def _with_modifiers(
     if spec.delta_controls and names:
         # δ(Z)·η holds −δ(Z)·Z'π, which the controls alone would not absorb.
         pairs = [(m + 1, z) for m in range(len(names)) for z in design.exogenous]
-        products = np.column_stack([modifiers[:, m] * design.matrix[:, z] for m, z in pairs])
+        products = np.column_stack([modifiers[:, m] * design.column(z) for m, z in pairs])
         titles = [f"{names[m - 1]}:{design.columns[z].name}" for m, z in pairs]
         columns = [
             Column(title.removesuffix(":Intercept"), is_shown=design.columns[z].is_shown or z == 0)
@@ -253,18 +256,19 @@ def _with_modifiers(
 def _with_further_points(design: Design) -> Design:
     for name, point in zip(second_point_names(design), design.points[1:], strict=True):
         column = Column(name, frozenset([point.variable]), "interest")
-        design = adding(design, design.variables[point.variable] == point.at, [column])
+        design = adding(design, design.variables[point.variable][:, None] == point.at, [column])
     return design
 
 
 def _index(
-    design: Design, spec: Spec, controls: Floats, supplied: Mapping[str, Values]
+    design: Design, spec: Spec, controls: Matrix, supplied: Mapping[str, Values]
 ) -> IndexTerms:
     """The terms of `first_stage`, or else what the outcome equation asks for."""
     if "first_stage" not in design.side_terms:
         return spec.outcome_model.first_step_index(design, controls)
     terms = dict.fromkeys([*design.side_terms["first_stage"].terms, *design.formula.added])
-    return IndexTerms.of(*design.side_matrix(Terms(tuple(terms)), supplied), design.weights)
+    matrix, names = design.side_matrix(Terms(tuple(terms)), supplied, spec.outcome_model.is_plain)
+    return IndexTerms.of(matrix, names, design.weights)
 
 
 def _scale(

@@ -15,6 +15,10 @@ from bunchreg.design.encode import INTERCEPT
 from bunchreg.errors import OptionError
 from bunchreg.estimators.correction.first_steps.base import FirstStep, IndexTerms
 from bunchreg.estimators.shared.grouping import Cells, CellsOption, Smoothing, make_cells
+from bunchreg.numerics.sparse import (
+    Matrix,
+    side_by_side,
+)
 
 ModelFunction: TypeAlias = Callable[..., Numbers]  # f(data, a, b, ...)
 
@@ -45,13 +49,13 @@ class Equation:
     default_reps: ClassVar[int] = 200
 
     @classmethod
-    def first_step_index(cls, design: Design, controls: Floats) -> IndexTerms:
+    def first_step_index(cls, design: Design, controls: Matrix) -> IndexTerms:
         """The first step's index, from an orthonormal basis of the controls."""
         basis, width = design.basis(design.exogenous + design.treated), controls.shape[1]
         names = design.names(basis.kept[:width])
         if design.has_intercept:
             return IndexTerms(controls, "the controls", names, basis.back[:width, :width])
-        matrix = np.column_stack([np.ones(design.n), design.matrix[:, basis.kept[:width]]])
+        matrix = side_by_side([np.ones((design.n, 1)), design.stored[:, basis.kept[:width]]])
         return IndexTerms.of(matrix, [INTERCEPT, *names], design.weights, "the controls")
 
 

@@ -76,7 +76,7 @@ def _histogram(ax: "Axes", design: Design, reach: Floats) -> None:
 def _described(design: Design) -> dict[str, Floats]:
     """The outcome, and each column of the controls."""
     places = [p for p in design.exogenous[design.has_intercept :] if design.columns[p].is_shown]
-    controls = {design.columns[place].name: design.matrix[:, place] for place in places}
+    controls = {design.columns[place].name: design.column(place) for place in places}
     return {design.formula.outcome.name: design.y, **controls}
 
 
@@ -139,7 +139,7 @@ def describe(
     # The summary counts the rows that the correction would set aside. Only the fit warns of them.
     design = replace(without_fully_bunched_levels(whole), warnings=whole.warnings)
     columns, weights, point = _described(design), design.weights, design.point
-    bare = replace(design, matrix=np.ones((design.n, 1)), columns=(Column(INTERCEPT),), effects={})
+    bare = replace(design, stored=np.ones((design.n, 1)), columns=(Column(INTERCEPT),), effects={})
     tests = [LocalTest(replace(bare, y=y), widths, 1, "epanechnikov") for y in columns.values()]
     estimates = _jumps(bare, tests, list(columns), plan)
     means = []

@@ -131,7 +131,9 @@ def exogeneity_test(
             "Leave them out."
         )
     bandwidths = None if bandwidth is None else pd.unique(options.reals("bandwidth", bandwidth, 0))
-    needs = Needs("bunch", mass=run is not _local, several_treatments=run is _dummy, absorbs=True)
+    needs = Needs(
+        "bunch", mass=run is not _local, several_treatments=run is _dummy, absorbs=True, sparse=True
+    )
     design = build_design(formula, data, shared, needs)
     if not design.has_intercept:
         raise OptionError("The test needs an intercept. Remove the - 1 or 0 + from the formula.")
@@ -216,7 +218,7 @@ def _linear(design: Design, plan: Plan, window: _Window) -> _Found:
     design = _comparable(design, at_point=False)
     test, width = LinearJump.of(design), len(design.exogenous)
     residuals, slopes = test.residuals(), test.back @ test.solve(design.weights)[1]
-    net = residuals + design.matrix[:, test.kept[width:]] @ slopes[width:]
+    net = residuals + design.stored[:, test.kept[width:]] @ slopes[width:]
     estimates = _inferred(test, [TERM], plan)
     return _Found(design, estimates, 1, residuals, net, _flat_line(design), ", linear")
 
@@ -239,7 +241,7 @@ def _dummy(design: Design, plan: Plan, window: _Window) -> _Found:
     estimates = with_residual_df(estimates, design, len(kept)).take(order)
     treatment = design.point.variable
     own = [p for p, place in enumerate(kept) if treatment in design.columns[place].variables]
-    net = model.residuals + design.matrix[:, [kept[p] for p in own]] @ values[own]
+    net = model.residuals + design.stored[:, [kept[p] for p in own]] @ values[own]
     residuals = model.residuals + values[places[0]] * (design.dose == 0)
     stats = fit_statistics(design, model.residuals)
     if len(terms) > 1 and estimates.cov is not None:
@@ -310,7 +312,7 @@ def _without_heaps(design: Design, heaps: list[float]) -> Design:
 def _comparable(design: Design, at_point: bool) -> Design:
     """Set aside levels that the first regression never sees, as it cannot predict them."""
     seen = design.weights_in(design.bunched if at_point else design.unbunched)
-    known = design.index_on(design.matrix).identified(seen)
+    known = design.index_on(design.stored).identified(seen)
     if not (known[design.bunched].any() and known[design.unbunched].any()):
         raise EstimationError(
             f"No level of the fixed effects has rows both at {design.point} and off it. "

@@ -11,6 +11,9 @@ from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.leverage import MOST_LEVERAGE, adjusted_loadings, cluster_correlation
 from bunchreg.numerics.linear import least_squares, orthonormalise
 from bunchreg.numerics.local import KERNELS, local_weights, spanning, undersmoothed_bandwidth
+from bunchreg.numerics.sparse import (
+    side_by_side,
+)
 from bunchreg.numerics.weighted import mean_by, spread
 
 _CLUSTERS_EACH = 10  # in the window, for each coefficient
@@ -39,7 +42,7 @@ class LocalTest(Jump):
         at, free, point = design.bunched, design.unbunched, design.point
         where = f"at {point}" if point.has_mass else f"on the other side of {point}"
         basis = require_variation(design, design.exogenous, at, where)
-        self.matrix = basis.apply(design.working(at))
+        self.matrix = basis.applied(design.working(at))
         if not point.has_mass:
             if design.effects:
                 raise EstimationError(
@@ -47,7 +50,7 @@ class LocalTest(Jump):
                 )
             # Remark S1.1: that side is linear in the dose, and is extrapolated to the point.
             other_side = np.minimum(design.dose, 0) / design.dose.std()
-            self.matrix = np.column_stack([self.matrix, other_side])
+            self.matrix = side_by_side([self.matrix, other_side[:, None]])
             if len(orthonormalise(self.matrix[at], design.weights[at]).kept) < self.matrix.shape[1]:
                 raise EstimationError(
                     f"{point.variable} does not vary {where}. Set at= to that value."

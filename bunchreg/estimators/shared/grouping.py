@@ -185,7 +185,7 @@ def without_fully_bunched(design: Design, fully_bunched: Mask, names: Sequence[s
 def without_fully_bunched_levels(design: Design) -> Design:
     """Set aside the levels of the controls in which every row is bunched."""
     free = design.unbunched
-    raw = orthonormalise(design.matrix[free], design.weights[free], design.exogenous)
+    raw = orthonormalise(design.stored[free], design.weights[free], design.exogenous)
     if len(raw.kept) == len(design.exogenous):
         return design
     names, fully_bunched = levels_absent(design, free)

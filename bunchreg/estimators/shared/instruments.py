@@ -37,9 +37,10 @@ def first_stage_strength(design: Design, names: Sequence[str]) -> list[float]:
     With several, each F is Sanderson and Windmeijer's (2016), given the others.
     """
     places = dict(zip(design.names(design.treated), design.treated, strict=True))
-    endogenous = design.working()[:, [places[name] for name in names]]
+    endogenous = np.asarray(design.working()[:, [places[name] for name in names]])
     split, weights = len(design.exogenous), design.weights
-    basis = design.orthonormal(design.exogenous + design.with_role("instrument")).matrix
+    index = design.orthonormal(design.exogenous + design.with_role("instrument"))
+    basis = np.asarray(index.matrix)
     excluded = basis[:, split:]
     coefficients = least_squares(basis, endogenous, weights)[0]
     residuals, moved = endogenous - basis @ coefficients, coefficients[split:]

@@ -18,6 +18,9 @@ from bunchreg.inference.leverage import (
 from bunchreg.inference.sandwich import outer_sum
 from bunchreg.numerics.index import Index
 from bunchreg.numerics.linear import estimable, gram, least_squares, solve_normal
+from bunchreg.numerics.sparse import (
+    Matrix,
+)
 from bunchreg.numerics.weighted import renumbered
 
 
@@ -61,7 +64,7 @@ class Jump(ABC):
             counts.append(effective_clusters(design.weights * loadings, clusters, correlation))
         return max(round(min(counts)) - 1, 2)
 
-    def _loadings(self, rows: slice, matrix: Floats, contrast: Floats) -> Floats:
+    def _loadings(self, rows: slice, matrix: Matrix, contrast: Floats) -> Floats:
         """The loadings of least squares on these rows, adjusted for leverage if clustered."""
         design, weights = self.design, self.design.weights[rows]
         if design.clusters is None:
@@ -97,7 +100,7 @@ class LinearJump(Jump):
         basis = require_variation(design, columns, design.unbunched, where)
         return cls(design, design.orthonormal(columns, design.unbunched), basis.back, basis.kept)
 
-    def fit(self, weights: Floats) -> tuple[Floats, Floats, Floats, Floats | None]:
+    def fit(self, weights: Floats) -> tuple[Matrix, Floats, Floats, Floats | None]:
         """The columns and the outcome net of any effects, the coefficients and their null space."""
         design, free = self.design, self.design.unbunched
         matrix, y = self.index.within(weights * (design.dose > 0), design.y)

@@ -9,7 +9,7 @@ from bunchreg.core.arrays import Floats, Ints
 from bunchreg.core.findings import Finding
 from bunchreg.core.keywords import Level
 from bunchreg.core.phrases import listing, nearest
-from bunchreg.design.counterfactual import slope_matrix, steps_in
+from bunchreg.design.counterfactual import column_slopes, steps_in
 from bunchreg.design.design import Design
 from bunchreg.errors import OptionError
 from bunchreg.numerics.linear import blocks
@@ -71,6 +71,7 @@ def slope_contrast(
     """The weights on the named coefficients that give the mean slope, by default in the dose."""
     total, variable = np.zeros(len(design.columns)), variable or design.point.variable
     for block in blocks(len(rows), 1):
-        total += design.weights[rows[block]] @ slope_matrix(design, rows[block], variable, at)
+        moving, found = column_slopes(design, rows[block], variable, at)
+        total[moving] += design.weights[rows[block]] @ found
     slopes = dict(zip(design.column_names, total / design.weights[rows].sum(), strict=True))
     return np.array([slopes.get(name, 0.0) for name in names])

@@ -76,7 +76,8 @@ def bounds(
     plan = Plan.checked(shared).settled("bounds()", analytic=False, reps=500)
     options.word("assume", assume, literals.DensityShape)
     bandwidth = None if bandwidth is None else options.real("bandwidth", bandwidth, 0)
-    design = build_design(formula, data, shared, Needs("bunch", groups=cell_columns(cells)))
+    needs = Needs("bunch", groups=cell_columns(cells), sparse=True)
+    design = build_design(formula, data, shared, needs)
     name = design.point.variable
     if design.names(design.treated) != [name] or len(design.points) > 1:
         raise OptionError(

@@ -21,6 +21,9 @@ from bunchreg.estimators.shared.rounding import marginal_spread
 from bunchreg.inference.sandwich import Scores
 from bunchreg.numerics.families import Family
 from bunchreg.numerics.linear import orthonormalise
+from bunchreg.numerics.sparse import (
+    Matrix,
+)
 from bunchreg.numerics.weighted import mean_by
 
 
@@ -28,17 +31,17 @@ from bunchreg.numerics.weighted import mean_by
 class IndexTerms:
     """The orthonormal columns of a first step's index, and what the summary calls them."""
 
-    matrix: Floats
+    matrix: Matrix
     description: str
     names: list[str]
     back: Floats  # maps coefficients on `matrix` to those of the terms in `names`
 
     @classmethod
-    def of(cls, matrix: Floats, names: list[str], weights: Floats, text: str = "") -> "IndexTerms":
+    def of(cls, matrix: Matrix, names: list[str], weights: Floats, text: str = "") -> "IndexTerms":
         """The index of some named columns, the first of them a constant."""
         basis = orthonormalise(matrix, weights)
         kept = [names[place] for place in basis.kept]
-        return cls(basis.apply(matrix), text or listing(names, 8), kept, basis.back)
+        return cls(basis.applied(matrix), text or listing(names, 8), kept, basis.back)
 
 
 @dataclass(frozen=True)
@@ -112,7 +115,7 @@ class FittedStep(ABC):
         """Upper quantiles of X* in these rows at the `top`."""
         raise NotImplementedError
 
-    def influence(self, weights: Floats, pull: Floats) -> Scores:
+    def influence(self, weights: Floats, pull: Matrix) -> Scores:
         """Each row's effect, per unit of weight, on the sum of pull[j] * latent[j]."""
         raise NotImplementedError
 

@@ -14,18 +14,25 @@ from bunchreg.numerics.censored import CensoredModel
 from bunchreg.numerics.doses import DoseTable
 from bunchreg.numerics.families import EXPONENTIAL, UNIFORM, Family
 from bunchreg.numerics.laws import Laws
+from bunchreg.numerics.sparse import (
+    Matrix,
+    by_level,
+    mixed_rows,
+    product,
+)
 from bunchreg.numerics.weighted import spread
 
 
 def spread_over_cells(
-    table: DoseTable, on_parameters: Floats, slopes: Floats, pull: Floats
+    table: DoseTable, on_parameters: Floats, slopes: Floats, pull: Matrix
 ) -> Scores:
     """Scores, from the two parts of `CellStep.linearised`."""
-    cells, entry = table.row_cells, table.entry
-    sums = [np.bincount(entry[: len(pull)], part, len(table.doses)) for part in pull.T]
-    by_entry = np.column_stack(sums)
-    by_cell = table.totals(slopes[:, :, None] * by_entry[:, None, :])
-    return lambda rows: np.einsum("ij,ijk->ik", on_parameters[entry[rows]], by_cell[cells[rows]])
+    cells, entry, hidden = table.row_cells, table.entry, slice(len(pull))
+    moves = by_level(cells[hidden], table.count, *slopes[entry[hidden]].T)
+    by_cell = np.asarray(mixed_rows(moves.T, pull))
+    return lambda rows: product(
+        by_level(cells[rows], table.count, *on_parameters[entry[rows]].T), by_cell
+    )
 
 
 class CellStep(ParametricStep):
@@ -135,7 +142,7 @@ class CellStep(ParametricStep):
             on_parameters[span] = scores.T / total
         return on_parameters, slopes
 
-    def influence(self, weights: Floats, pull: Floats) -> Scores:
+    def influence(self, weights: Floats, pull: Matrix) -> Scores:
         """Through each cell's own scores (Remark 3.2)."""
         parts = self.linearised(self.table.mass(weights), self.everywhere)
         return spread_over_cells(self.table, *parts, pull)

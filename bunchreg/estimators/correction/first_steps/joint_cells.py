@@ -17,6 +17,12 @@ from bunchreg.numerics.doses import DoseTable
 from bunchreg.numerics.families import NORMAL
 from bunchreg.numerics.intervals import RowTerms
 from bunchreg.numerics.newton import Curvature, maximise
+from bunchreg.numerics.sparse import (
+    Matrix,
+    by_level,
+    mixed_rows,
+    product,
+)
 from bunchreg.numerics.weighted import mean_by
 
 
@@ -103,15 +109,15 @@ class JointCellStep(LikelihoodStep):
     def _through(self, gradient: Floats) -> Scores:
         """Each row's influence on quantities with these gradients in the point."""
         terms = self.model.terms(*(part[self.codes] for part in np.split(self.point, 2)))
-        of_index, of_precision = np.split(self._inverse(terms, self.weights)(gradient), 2)
-        return lambda rows: (
-            terms.by_index[rows, None] * of_index[self.codes[rows]]
-            + terms.by_precision[rows, None] * of_precision[self.codes[rows]]
+        loading, count = self._inverse(terms, self.weights)(gradient), self.n_precisions
+        return lambda rows: product(
+            by_level(self.codes[rows], count, terms.by_index[rows], terms.by_precision[rows]),
+            loading,
         )
 
-    def _influence(self, pull: Floats, by_index: Floats, by_precision: Floats) -> Scores:
-        sums = [[self._sums(by * column) for column in pull.T] for by in (by_index, by_precision)]
-        return self._through(np.hstack(sums).T)
+    def _influence(self, pull: Matrix, by_index: Floats, by_precision: Floats) -> Scores:
+        moves = by_level(self.codes[: len(pull)], self.n_precisions, by_index, by_precision)
+        return self._through(np.asarray(mixed_rows(moves.T, pull)))
 
     def parameters(self, design: Design, cells: Cells | None) -> Parameters:
         """Each cell's location and scale, where it has bunched rows."""

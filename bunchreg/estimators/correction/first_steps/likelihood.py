@@ -8,6 +8,7 @@ from typing import Self
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.sparse import diags_array
 
 from bunchreg.core.arrays import Floats
 from bunchreg.core.findings import Finding
@@ -26,6 +27,12 @@ from bunchreg.numerics.censored_rows import RowModel
 from bunchreg.numerics.families import Family
 from bunchreg.numerics.laws import Laws
 from bunchreg.numerics.linear import cross, gram, orthonormalise, solve_normal
+from bunchreg.numerics.sparse import (
+    Matrix,
+    mixed_rows,
+    product,
+    side_by_side,
+)
 
 _FEW_ROWS = 10  # for each level of a fixed effect
 
@@ -37,7 +44,7 @@ class LikelihoodStep(ParametricStep):
     point: Floats
     n_precisions = 1  # the last entries of `point`, which are in inverse units of the dose
 
-    def __init__(self, family: Family, design: Design, matrix: Floats, top: float | None) -> None:
+    def __init__(self, family: Family, design: Design, matrix: Matrix, top: float | None) -> None:
         super().__init__(family, design)
         free = design.unbunched
         self.top, self.unit = top, float(np.average(self.dose[free], weights=self.weights[free]))
@@ -53,7 +60,7 @@ class LikelihoodStep(ParametricStep):
         """The index and the precision of at least `count` rows; NaN where not identified."""
 
     @abstractmethod
-    def _influence(self, pull: Floats, by_index: Floats, by_precision: Floats) -> Scores:
+    def _influence(self, pull: Matrix, by_index: Floats, by_precision: Floats) -> Scores:
         """`influence`, given each latent dose's derivatives in its row's index and precision."""
 
     def refitted(self, model: CensoredModel, weights: Floats, start: Floats | None = None) -> Self:
@@ -85,7 +92,7 @@ class LikelihoodStep(ParametricStep):
         """The mean of each row's law within the limits that its dose sets."""
         return self.unit * self.model.latent_at(*self.on(weights).rows(self.n_hidden))
 
-    def influence(self, weights: Floats, pull: Floats) -> Scores:
+    def influence(self, weights: Floats, pull: Matrix) -> Scores:
         """Through the likelihood's scores (Theorem 3.2)."""
         factors = self.model.latent_factors_at(*self.rows(self.n_hidden))
         return self._influence(pull, *self.unit * factors)
@@ -117,7 +124,7 @@ class IndexStep(LikelihoodStep):
         """The fitted deviation."""
         return float(self.family.deviation * self.unit / self.point[-1])
 
-    def _influence(self, pull: Floats, by_index: Floats, by_precision: Floats) -> Scores:
+    def _influence(self, pull: Matrix, by_index: Floats, by_precision: Floats) -> Scores:
         matrix = self.model.matrix[: len(pull)]
         return self._through(np.vstack([cross(matrix, pull, by_index), by_precision @ pull]))
 
@@ -139,7 +146,9 @@ class IndexStep(LikelihoodStep):
         matrix = self.model.matrix
         loading = solve_normal(self.information, moved)[0] / self.weights.sum()
         first, second = self.model.score_factors(self.point)
-        return lambda rows: (loading.T @ np.vstack([matrix[rows].T * first[rows], second[rows]])).T
+        return lambda rows: product(
+            side_by_side([matrix[rows] * first[rows, None], second[rows, None]]), loading
+        )
 
 
 class RowStep(LikelihoodStep):
@@ -194,21 +203,20 @@ class RowStep(LikelihoodStep):
         index, precision = self._row_model(self.model).rows(self.point)
         return np.where(self.lost, np.nan, index), precision
 
-    def _influence(self, pull: Floats, by_index: Floats, by_precision: Floats) -> Scores:
+    def _influence(self, pull: Matrix, by_index: Floats, by_precision: Floats) -> Scores:
         model, hidden = self._row_model(self.model), slice(len(pull))
         by_index, by_log, by_precision = model.chained(self.point, by_index, by_precision)
-        gradient = np.zeros((len(self.point), pull.shape[1]), order="F")
-        gradient[hidden], gradient[-1] = pull * by_index[:, None], by_precision @ pull
-        gradient[len(self.dose) : -1] = cross(model.scale[hidden], pull, by_log)
-        return self._through(gradient)
+        in_rows = mixed_rows(diags_array(by_index, shape=(len(self.dose), len(pull))), pull)
+        in_rest = np.vstack([cross(model.scale[hidden], pull, by_log), by_precision @ pull])
+        return self._through(in_rows, in_rest)
 
-    def _loadings(self, back: Floats) -> Floats:
+    def _loadings(self, back: Floats) -> Matrix:
         """Maps the rows' τ to coefficients, which `back` has put in the user's terms."""
         matrix, weights = self._row_model(self.model).matrix, self.weights
         if not matrix.shape[1]:
-            return matrix.T
+            return matrix
         matrix = self.index.projection(weights).residuals(matrix)
-        return back @ np.linalg.solve(gram(matrix, weights), matrix.T * weights)
+        return product(matrix * weights[:, None], np.linalg.solve(gram(matrix, weights), back.T))
 
     def parameters(self, design: Design, cells: Cells | None) -> Parameters:
         """The index's coefficients, then σ or those of log σ. The effects are not reported."""
@@ -218,36 +226,35 @@ class RowStep(LikelihoodStep):
 
         def estimate(weights: Floats) -> Floats:
             own = self.on(weights)
-            slopes = shift + own._loadings(back) @ own.point[:count] / own.point[-1]
+            slopes = shift + own.point[:count] @ own._loadings(back) / own.point[-1]
             sigma = self.unit / own.point[-1]
             if self.scale is None:
                 return np.append(slopes, sigma)
             return np.append(slopes, self.scale.back @ [np.log(sigma), *own.point[count:-1]])
 
         found, width = estimate(self.weights), len(names)
-        gradient = np.zeros((len(self.point), len(found)), order="F")
-        gradient[:count, :width] = self._loadings(back).T / self.point[-1]
+        in_rows = product(self._loadings(back), np.eye(width, len(found)) / self.point[-1])
+        gradient = np.zeros((len(self.point) - count, len(found)))
         gradient[-1, :width] = shift - found[:width]
         if self.scale is None:
             gradient[-1, width], names = -found[width], [*names, scale_name(self.terms)]
         else:
-            gradient[count:-1, width:] = self.scale.back[:, 1:].T
+            gradient[:-1, width:] = self.scale.back[:, 1:].T
             gradient[-1, width:] = -self.scale.back[:, 0]
             names = [*names, *(f"log(scale):{name}" for name in self.scale.names)]
         gradient[-1] /= self.point[-1]
-        return Parameters(names, estimate, self._through(gradient))
+        return Parameters(names, estimate, self._through(in_rows, gradient))
 
-    def _through(self, gradient: Floats) -> Scores:
-        """Each row's influence on quantities with these gradients in the point."""
+    def _through(self, in_rows: Matrix, in_rest: Floats) -> Scores:
+        """Each row's influence on quantities with these gradients in τ, and in the rest."""
         model = self._row_model(self.model)
-        loading = model.solver(self.point, self.weights).inverse(gradient) / self.weights.sum()
-        own, of_scale = np.split(loading[:-1], [len(self.dose)])
+        own, of_rest = model.solver(self.point, self.weights).inverse(in_rows, in_rest)
         terms = self.model.terms(*model.rows(self.point))
-        by_index, by_log, by_precision = model.chained(
-            self.point, terms.by_index, terms.by_precision
-        )
-        return lambda rows: (
-            by_index[rows, None] * own[rows]
-            + by_log[rows, None] * (model.scale[rows] @ of_scale)
-            + by_precision[rows, None] * loading[-1]
-        )
+        slopes = model.chained(self.point, terms.by_index, terms.by_precision)
+        by_index, by_log, by_precision = slopes[:, :, None] / self.weights.sum()
+
+        def scores(rows: slice) -> Matrix:
+            by_rest = np.hstack([by_log[rows] * model.scale[rows], by_precision[rows]])
+            return own[rows] * by_index[rows] + product(by_rest, of_rest)
+
+        return scores

@@ -17,6 +17,10 @@ from bunchreg.estimators.correction.first_steps.base import (
 )
 from bunchreg.estimators.shared.grouping import Cells
 from bunchreg.inference.sandwich import Scores
+from bunchreg.numerics.sparse import (
+    Matrix,
+    product,
+)
 
 
 class KnownStep(FittedStep):
@@ -38,9 +42,9 @@ class KnownStep(FittedStep):
         """There are none."""
         raise OptionError("This fit has no first step, as you gave it your own ψ.")
 
-    def influence(self, weights: Floats, pull: Floats) -> Scores:
+    def influence(self, weights: Floats, pull: Matrix) -> Scores:
         """None, since ψ is known."""
-        return lambda rows: np.zeros(1)
+        return lambda rows: product(self.dose[rows, None], np.zeros((1, pull.shape[1])))
 
 
 @dataclass(frozen=True, eq=False)

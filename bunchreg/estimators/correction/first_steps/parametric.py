@@ -19,6 +19,9 @@ from bunchreg.numerics.bounded import fit_bounded
 from bunchreg.numerics.families import EXPONENTIAL, Family
 from bunchreg.numerics.laws import Laws
 from bunchreg.numerics.linear import joint_gram, solve_normal
+from bunchreg.numerics.sparse import (
+    Matrix,
+)
 
 _KERNEL_POINTS = 1_500
 _LONELY = 0.05  # of the bunched rows; so many with a ψ of noise bias the effect
@@ -84,7 +87,7 @@ def _named(step: FittedStep, label: str, description: str) -> FittedStep:
     return step
 
 
-def _require_variation(design: Design, matrix: Floats) -> None:
+def _require_variation(design: Design, matrix: Matrix) -> None:
     """The index must be estimable off the point, and must not fit the treatment exactly."""
     rest = design.unbunched
     doses = design.dose[rest, None] / design.dose[rest].mean()
@@ -103,14 +106,14 @@ class BoundedStep(ParametricStep):
 
     noise_limit, percentile = 2.6, False
 
-    def __init__(self, family: Family, design: Design, matrix: Floats) -> None:
+    def __init__(self, family: Family, design: Design, matrix: Matrix) -> None:
         super().__init__(family, design)
         self.matrix, self.unit = matrix, float(self.dose[self.n_at :].mean())
         self._laws = self._fit(design.weights)
 
     def _fit(self, weights: Floats) -> Laws:
         found = fit_bounded(self.family, self.matrix, self.dose / self.unit, weights)
-        low, scale = self.unit * found @ self.matrix.T
+        low, scale = self.unit * (self.matrix @ found.T).T
         return Laws(self.family, low, np.maximum(scale, 1e-12 * self.unit))
 
     def laws(self, weights: Floats) -> Laws:

@@ -29,6 +29,10 @@ from bunchreg.inference.sandwich import Scores
 from bunchreg.numerics.families import NORMAL
 from bunchreg.numerics.laws import Laws
 from bunchreg.numerics.newton import climb
+from bunchreg.numerics.sparse import (
+    Matrix,
+    product,
+)
 
 SKEW = "skew (k)"
 _LEAST_KAPPA = np.log(1e-4)  # the largest dose is then all but the end of the distribution
@@ -176,9 +180,9 @@ class SkewedStep(ParametricStep):
             ends.append((values, profile.slope(kappa), quantities(fit)))
         scores, curvature, moves = ((b - a) / (2 * _NUDGE) for a, b in zip(*ends, strict=True))
         on_kappa = scores / (-curvature * self.best.weights.sum())
-        return lambda rows: at_fixed_skew(rows) + np.outer(on_kappa[rows], moves)
+        return lambda rows: at_fixed_skew(rows) + product(on_kappa[rows, None], moves[None])
 
-    def influence(self, weights: Floats, pull: Floats) -> Scores:
+    def influence(self, weights: Floats, pull: Matrix) -> Scores:
         """Through the likelihood's scores, that of k included."""
         at_fixed_skew = self.best.influence(weights, pull)
         return self._through_skew(at_fixed_skew, lambda fit: _latent(fit)[: len(pull)] @ pull)
@@ -193,9 +197,8 @@ class SkewedStep(ParametricStep):
         inner = self.best.parameters(design, cells)
         inner_scores = inner.scores
         assert inner_scores is not None
-        scores = self._through_skew(
-            lambda rows: np.pad(inner_scores(rows), ((0, 0), (0, 1))), values
-        )
+        widened = np.eye(len(inner.names), len(inner.names) + 1)
+        scores = self._through_skew(lambda rows: product(inner_scores(rows), widened), values)
         return Parameters([*inner.names, SKEW], lambda weights: values(self._on(weights)), scores)
 
 

@@ -11,6 +11,9 @@ from bunchreg.estimators.shared.grouping import Cells
 from bunchreg.inference.sandwich import Scores
 from bunchreg.numerics.doses import mirror_tails, quantile_density
 from bunchreg.numerics.families import NORMAL
+from bunchreg.numerics.sparse import (
+    Matrix,
+)
 from bunchreg.numerics.weighted import quantiles
 
 _TIES_MATTER = 0.05  # of ψ, and so of the correction
@@ -119,7 +122,7 @@ class SymmetryStep(FittedStep):
             result[self.bunched_cells == cell] = mirror.pivot[cell] - upper
         return result
 
-    def influence(self, weights: Floats, pull: Floats) -> Scores:
+    def influence(self, weights: Floats, pull: Matrix) -> Scores:
         """Through the pivot and the mean of the tail beyond it."""
         table, mass = self.table, self.table.mass(weights)
         mirror = mirror_tails(table, mass, self.rule)

@@ -6,7 +6,7 @@ import numpy as np
 
 from bunchreg.core.arrays import Floats, Ints
 from bunchreg.core.findings import Finding
-from bunchreg.design.counterfactual import Changes, matrix_at
+from bunchreg.design.counterfactual import Changes, moved_by
 from bunchreg.estimators.correction.setup import Setup, with_cell_effects
 from bunchreg.estimators.correction.spec import Equation
 from bunchreg.estimators.shared.sample import sample_of
@@ -43,10 +43,9 @@ class Model(Equation, ABC):
 
     def fitted_at(self, changes: Changes) -> Floats:
         """The fitted values with the treatment changed, and each row's confounder as it was."""
-        design, rows = self.setup.design, np.arange(self.setup.design.n)
-        moved = (matrix_at(design, rows, changes) - design.matrix)[:, design.treated]
-        places = [self.names.index(name) for name in design.names(design.treated)]
-        return self._moved_by(moved @ self.values[places])
+        design, values = self.setup.design, dict(zip(self.names, self.values, strict=True))
+        coefficients = np.array([values.get(name, 0.0) for name in design.column_names])
+        return self._moved_by(moved_by(design, changes, coefficients))
 
     def _moved_by(self, index: Floats) -> Floats:
         return self.fitted + index

@@ -14,6 +14,12 @@ from bunchreg.estimators.shared.least_squares import fit_statistics
 from bunchreg.estimators.shared.sample import display_order, sample_of
 from bunchreg.inference.sandwich import Scores, outer_sum
 from bunchreg.numerics.linear import estimable, joint_gram, orthonormalise, solve_normal
+from bunchreg.numerics.sparse import (
+    Matrix,
+    by_level,
+    mixed_rows,
+    side_by_side,
+)
 
 
 @dataclass(frozen=True)
@@ -21,7 +27,7 @@ class Regression:
     """An outcome and orthonormal columns, which `back` maps to the design's `positions`."""
 
     positions: list[int]
-    matrix: Floats
+    matrix: Matrix
     y: Floats
     back: Floats
     offset: Floats | None = None  # what was taken out of the corrections
@@ -29,7 +35,7 @@ class Regression:
 
 
 def _normal_equations(
-    matrix: Floats, corrections: Floats, y: Floats, weights: Floats
+    matrix: Matrix, corrections: Floats, y: Floats, weights: Floats
 ) -> tuple[Floats, Floats]:
     products = joint_gram([matrix, corrections, y[:, None]], weights)
     return products[:-1, :-1], products[:-1, -1]
@@ -122,8 +128,9 @@ class LinearModel(Model):
         """The same normal equations within cells, which needs no dummies."""
         assert self.setup.cells is not None
         codes, weights = self.setup.cells.codes, self.setup.design.weights
-        columns = [*self.matrix.T, *self.corrections.T, self.regression.y]
-        sums = np.array([np.bincount(codes, weights * column) for column in columns])
+        cells = by_level(codes, codes.max() + 1, weights).T
+        parts = self.matrix, self.corrections, self.regression.y[:, None]
+        sums = np.hstack([np.asarray(mixed_rows(cells, part)) for part in parts]).T
         between = sums / np.bincount(codes, weights) @ sums.T
         moments = self.products @ self.solution - between[:-1, -1]
         solved = solve_normal(self.products - between[:-1, :-1], moments)
@@ -147,31 +154,26 @@ class LinearModel(Model):
         noise = np.average(self.residuals**2, weights=weights)
         return estimable(rows, solved[:, 0], null), noise * np.maximum(extra, 0)
 
-    def _pull(self) -> Floats:
+    def _pull(self) -> Matrix:
         """The derivative of the normal equations in each latent dose that the first step gives."""
         design, width = self.setup.design, self.matrix.shape[1]
         hidden = slice(self.setup.step.n_hidden)
         modifiers, signed = self.modifiers[hidden], design.point.sign * design.weights[hidden]
         delta = modifiers @ self.solution[width:]
-        pull = np.empty((len(signed), len(self.solution)), order="F")
-        np.multiply(self.matrix[hidden], (-signed * delta)[:, None], out=pull[:, :width])
-        pull[:, width:] = (
-            self.residuals[hidden, None] * modifiers - delta[:, None] * self.corrections[hidden]
+        own = self.residuals[hidden, None] * modifiers - delta[:, None] * self.corrections[hidden]
+        return side_by_side(
+            [self.matrix[hidden] * (-signed * delta)[:, None], own * signed[:, None]]
         )
-        pull[:, width:] *= signed[:, None]
-        return pull
 
     def scores(self, first_step: bool = True) -> Scores:
         """Theorem 3.2: each row's score, with its influence through the first step added."""
         weights = self.setup.design.weights
         through = self.setup.step.influence(weights, self._pull()) if first_step else None
 
-        def scores(rows: slice) -> Floats:
-            total = np.vstack([self.matrix[rows].T, self.corrections[rows].T]).T
+        def scores(rows: slice) -> Matrix:
+            total = side_by_side([self.matrix[rows], self.corrections[rows]])
             total *= self.residuals[rows, None]
-            if through is not None:
-                total += through(rows)
-            return total
+            return total if through is None else total + through(rows)
 
         return scores
 

@@ -14,6 +14,9 @@ from bunchreg.estimators.correction.outcomes.base import Model
 from bunchreg.estimators.correction.outcomes.linear import LinearModel, Regression
 from bunchreg.estimators.correction.spec import Learner
 from bunchreg.numerics.linear import gram, least_squares, orthonormalise
+from bunchreg.numerics.sparse import (
+    Matrix,
+)
 from bunchreg.numerics.splines import spline_basis, spline_width
 from bunchreg.numerics.weighted import group_rows
 
@@ -37,7 +40,7 @@ class PartiallyLinearModel(LinearModel):
     is_plain = False
 
     @classmethod
-    def first_step_index(cls, design: Design, controls: Floats) -> IndexTerms:
+    def first_step_index(cls, design: Design, controls: Matrix) -> IndexTerms:
         """Splines, as h(Z) is unknown too."""
         plain = design.matrix[:, design.exogenous[design.has_intercept : controls.shape[1]]]
         check_size(width := spline_width(plain), design.n, width, "the splines")
