@@ -10,7 +10,7 @@ from bunchreg.core.literals import Scheme, Vcov, WeightType
 
 @runtime_checkable
 class Frame(Protocol):
-    """A pandas or polars frame, eager or lazy, or an Arrow table."""
+    """A pandas, polars or Dask frame, a DuckDB relation, or an Arrow table."""
 
     @property
     def columns(self) -> Iterable[object]:
@@ -54,6 +54,7 @@ class Inference(TypedDict, total=False):
     progress: bool | None
     context: Scope | None
     recognise: bool | None
+    grouped: bool | None
     ignore: str | Sequence[str] | None
 
 
@@ -88,6 +89,10 @@ DOCUMENTATION = """vcov : {"analytic", "bootstrap", "jackknife", "none"}, option
     recognise : bool, optional
         By default a column that is exactly a power, log, product or bin of the treatment counts as
         a term in it. With False, every column is what the formula says.
+    grouped : bool, optional
+        Let the frame's own engine reduce the rows to groups with equal regressors, and bring only
+        those into memory. It is exact, for least squares, 2SLS, the linear correction, the
+        exogeneity tests, the bounds and `describe`.
     ignore : list of str, optional
         Codes of findings that you have considered, such as `["few-clusters"]`. They are not
         emitted, and the summary names them in one line.

@@ -13,6 +13,7 @@ import pandas as pd
 
 from bunchreg.core.arrays import Floats, Ints, Values
 from bunchreg.core.phrases import listing, rows
+from bunchreg.data.stand_ins import count
 from bunchreg.errors import DataError
 
 _NUMBER = re.compile(r"[-+]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|inf)")
@@ -23,7 +24,7 @@ _DATES = (datetime.date, np.datetime64)
 _TIMES = ("datetime", "datetime64", "date")
 
 
-def as_numbers(name: str, column: pd.Series, role: str) -> Floats:
+def as_numbers(name: str, column: pd.Series, role: str, counts: Floats | None = None) -> Floats:
     """A column that must be numeric, such as the treatment."""
     column = without_stata_missing(column)
     if _is_categorical(column):
@@ -35,7 +36,7 @@ def as_numbers(name: str, column: pd.Series, role: str) -> Floats:
             "are not its values. Read the file with convert_categoricals=False, "
             "or map the labels to numbers."
         )
-    values = _parsed(name, column, in_call=False)
+    values = _parsed(name, column, False, counts)
     if isinstance(values, pd.Categorical):
         raise DataError(
             f"The {role} {name!r} must be numeric, but it holds {listing(values.categories, 3)}. "
@@ -44,12 +45,14 @@ def as_numbers(name: str, column: pd.Series, role: str) -> Floats:
     return values
 
 
-def as_variable(name: str, column: pd.Series, in_call: bool = False) -> Floats | pd.Categorical:
+def as_variable(
+    name: str, column: pd.Series, in_call: bool = False, counts: Floats | None = None
+) -> Floats | pd.Categorical:
     """A regressor: numbers if that is what it holds, and otherwise categories."""
     column = without_stata_missing(column)
-    return (
-        as_labels(column) if not in_call and holds_codes(column) else _parsed(name, column, in_call)
-    )
+    if not in_call and holds_codes(column):
+        return as_labels(column)
+    return _parsed(name, column, in_call, counts)
 
 
 def holds_codes(column: pd.Series) -> bool:
@@ -99,7 +102,9 @@ def without_stata_missing(column: pd.Series) -> pd.Series:
     return column.mask(missing)
 
 
-def _parsed(name: str, column: pd.Series, in_call: bool) -> Floats | pd.Categorical:
+def _parsed(
+    name: str, column: pd.Series, in_call: bool, counts: Floats | None
+) -> Floats | pd.Categorical:
     if _is_categorical(column):
         return as_labels(column)
     if column.dtype.kind in "iufb":
@@ -118,14 +123,14 @@ def _parsed(name: str, column: pd.Series, in_call: bool) -> Floats | pd.Categori
     strays = [value for value, number in zip(distinct, parsed, strict=True) if number is None]
     if not strays:
         return np.array([*parsed, np.nan], dtype=float)[codes]
-    is_stray = np.array([*(number is None for number in parsed), False])[codes]
+    n_stray = count(counts, np.array([*(number is None for number in parsed), False])[codes])
     texts = [str(value).strip() for value in strays]
     has_numbers = any(number is not None and np.isfinite(number) for number in parsed)
     only_formatting = all(_FORMATTED.fullmatch(t) or MISSING_CODES.fullmatch(t) for t in texts)
-    if only_formatting or (has_numbers and is_stray.sum() <= (codes >= 0).sum() / 2):
+    if only_formatting or (has_numbers and n_stray <= count(counts, codes >= 0) / 2):
         raise DataError(
             f"{name!r} looks numeric, but holds {listing(map(repr, strays), 3)} in "
-            f"{rows(is_stray.sum())}. Correct these or set them to missing (na_values=, decimal= "
+            f"{rows(n_stray)}. Correct these or set them to missing (na_values=, decimal= "
             f"and thousands= do so on reading). If they are categories, write C({name})."
         )
     return as_labels(column)

@@ -15,7 +15,17 @@ MAX_ENTRIES = 1_000_000_000  # in memory at once
 TRY_GROUPED = "If many rows have equal regressors, grouped=True reads only one line for each kind."
 
 
+def is_lazy(data: Any) -> bool:
+    """Whether an engine computes the rows on demand."""
+    if isinstance(data, pd.DataFrame | Mapping):
+        return False
+    import narwhals
+
+    return isinstance(narwhals.from_native(data, pass_through=True), narwhals.LazyFrame)
+
+
 def readable_frame(data: Any) -> Any:
+    """A frame of pandas, or one of narwhals, which may be lazy."""
     if isinstance(data, pd.DataFrame):
         if isinstance(data.columns, pd.MultiIndex):
             raise DataError("The columns have several levels. Give each column a single name.")
@@ -28,7 +38,7 @@ def readable_frame(data: Any) -> Any:
     import narwhals
 
     try:
-        frame = narwhals.from_native(data)
+        return narwhals.from_native(data)
     except TypeError:
         if hasattr(data, "__arrow_c_stream__"):
             return _from_stream(data)
@@ -37,7 +47,6 @@ def readable_frame(data: Any) -> Any:
             "The data must be a pandas or polars frame, an Arrow table or stream, or a dict of "
             f"arrays, not {type(data).__name__}.{hint}"
         ) from None
-    return frame.collect() if isinstance(frame, narwhals.LazyFrame) else frame
 
 
 def _from_stream(stream: Any) -> Any:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bunchreg.core.arrays import Floats
 from bunchreg.core.findings import Finding
 from bunchreg.core.phrases import listing, rows
 from bunchreg.data.columns import (
@@ -20,6 +21,7 @@ from bunchreg.data.columns import (
     identity,
     without_stata_missing,
 )
+from bunchreg.data.stand_ins import count
 from bunchreg.errors import DataError
 
 _MOST_LEVELS = 10_000  # of words; past this they are identifiers, which may differ by case
@@ -73,7 +75,9 @@ def relabel(name: str, column: pd.Series, categories: pd.Index) -> pd.Categorica
     return pd.Categorical.from_codes(np.array([*found, -1], dtype=np.int64)[codes], whole)
 
 
-def label_slips(name: str, column: pd.Series, labels: pd.Categorical) -> Iterator[Finding]:
+def label_slips(
+    name: str, column: pd.Series, labels: pd.Categorical, counts: Floats | None
+) -> Iterator[Finding]:
     """Warnings about a column that was read as these `labels`, both in the rows of the fit."""
     used = labels.categories[np.unique(labels.codes[labels.codes >= 0])]
     texts = [label.strip() for label in used.tolist() if isinstance(label, str)]
@@ -81,12 +85,12 @@ def label_slips(name: str, column: pd.Series, labels: pd.Categorical) -> Iterato
     numbers = [exact_number(label) for label in used.tolist()]
     is_numeric = sum(number is not None for number in numbers) > max(len(used) / 2, 1)
     if markers and is_numeric:
-        count = np.count_nonzero(pd.Series(labels).astype(str).str.strip().isin(markers))
+        is_marker = pd.Series(labels).astype(str).str.strip().isin(markers).to_numpy()
         yield Finding(
             "missing-marker",
             f"{name!r} holds numbers, but also {listing(map(repr, markers), 3)} in "
-            f"{rows(count)}, which counts as a level of its own. If it means missing, set it "
-            "to missing.",
+            f"{rows(count(counts, is_marker))}, which counts as a level of its own. If it means "
+            "missing, set it to missing.",
         )
     if is_numeric:
         yield from _whole_numbers_spelt_twice(name, texts)

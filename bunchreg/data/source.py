@@ -2,17 +2,18 @@
 
 import copy
 import hashlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from bunchreg.core.arrays import Ints, Mask
+from bunchreg.core.arrays import Floats, Ints, Mask
 from bunchreg.core.keywords import Columns, Data
 from bunchreg.core.phrases import listing, nearest, rows
-from bunchreg.data.frames import from_narwhals, readable_frame
+from bunchreg.data.frames import from_narwhals, is_lazy, readable_frame
 from bunchreg.data.misread import how_misread
+from bunchreg.data.stand_ins import StandIns, count
 from bunchreg.errors import DataError, OptionError
 
 T = TypeVar("T")
@@ -21,14 +22,20 @@ T = TypeVar("T")
 class Source:
     """Read-only access to the columns of a frame, and to vectors that line up with it."""
 
-    def __init__(self, data: Data) -> None:
-        self._frame = readable_frame(data)
-        labels = list(self._frame.columns)
+    def __init__(self, data: Data, used: Collection[str] | None = None) -> None:
+        """Of a lazy frame, only the columns that are `used` are read."""
+        self.frame = readable_frame(data)
+        if is_lazy(data):
+            from bunchreg.data.lazy import LazyColumns
+
+            self.frame = LazyColumns(self.frame, used)
+        self.stand_ins: StandIns | None = None  # if each row stands for several
+        labels = list(self.frame.columns)
         self.own = [str(label) for label in labels]
         self._labels = dict(zip(self.own, labels, strict=True))
         self._added: dict[str, pd.Series | None] = {}
-        is_pandas = isinstance(self._frame, pd.DataFrame)
-        self.index = self._frame.index if is_pandas else pd.RangeIndex(len(self._frame))
+        is_pandas = isinstance(self.frame, pd.DataFrame)
+        self.index = self.frame.index if is_pandas else pd.RangeIndex(len(self.frame))
         self._has_index = isinstance(data, pd.DataFrame) or (
             isinstance(data, Mapping) and any(isinstance(v, pd.Series) for v in data.values())
         )
@@ -37,12 +44,30 @@ class Source:
         self.subgroup = ""
         self.used_columns: set[str] = set()  # the other outcomes, and the columns to split by
         self.shared: dict[bytes, Any] = {}  # first steps, by their rows, for several outcomes
-        attrs = self._frame.attrs if is_pandas else {}
+        attrs = self.frame.attrs if is_pandas else {}
         # The bundled data sets carry a usual list of controls, and say when they are simulated.
         self.term_lists = {"controls": attrs["controls"]} if "controls" in attrs else {}
         self.simulated = bool(attrs.get("simulated", False))
         if len(self.index) == 0 or not labels:
             raise DataError("The data are empty: no rows. Check the filter that produced them.")
+
+    def _take_names(self, other: "Source") -> None:
+        """Stand for another source, whose columns formulas and messages then refer to."""
+        self.own, self.term_lists, self.simulated = other.own, other.term_lists, other.simulated
+        self._labels = {name: name for name in other.own}
+
+    @property
+    def counts(self) -> Floats | None:
+        """How many of the user's rows each row stands for, unless that is one."""
+        return None if self.stand_ins is None else self.stand_ins.counts
+
+    def count(self, chosen: Mask | None = None) -> int:
+        """How many of the user's rows there are, or are among the `chosen`."""
+        return count(self.counts, np.ones(len(self.index), bool) if chosen is None else chosen)
+
+    def stand_ins_for(self, outcome: str) -> StandIns | None:
+        """What each row stands for, when this is the outcome."""
+        return None
 
     def fresh(self, chosen: Mask | None = None, subgroup: str = "") -> "Source":
         """The same columns for another fit, which may use only the `chosen` rows."""
@@ -63,7 +88,7 @@ class Source:
         if self.own.count(name) > 1:
             raise DataError(f"The data have several columns named {name!r}. Rename all but one.")
         if name not in self._read:
-            column = self._frame[self._labels[name]]
+            column = self.frame[self._labels[name]]
             self._read[name] = column if isinstance(column, pd.Series) else from_narwhals(column)
         return self._read[name]
 
@@ -86,7 +111,7 @@ class Source:
 
     def computed(self, option: str, function: Callable[[pd.DataFrame], Any]) -> Any:
         """A user's function of a copy of the offered rows: one value, or one for each row."""
-        frame = self._frame
+        frame = self.frame
         if not isinstance(frame, pd.DataFrame):
             frame = pd.DataFrame({name: self.column(name) for name in self.own})
         part = frame.take(self.offered)

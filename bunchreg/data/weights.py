@@ -8,6 +8,7 @@ from bunchreg.core import options
 from bunchreg.core.arrays import Floats
 from bunchreg.core.literals import WeightType
 from bunchreg.core.phrases import rows
+from bunchreg.data.stand_ins import StandIns
 from bunchreg.errors import DataError, OptionError
 
 # Whole numbers this small are read as counts. Survey weights are often whole too, but larger.
@@ -40,21 +41,32 @@ class Weighting:
 
 
 def read_weights(
-    name: str | None, weights: Floats, declared: WeightType | None
+    name: str | None, weights: Floats, declared: WeightType | None, stand_ins: StandIns | None
 ) -> tuple[Floats, Weighting]:
     """Weights that sum to a number of rows: counts as they are, others to Kish's effective size."""
     if declared is not None:
         options.word("weight_type", declared, WeightType)
         if name is None:
             raise OptionError("weight_type= describes weights=, which is not given. Pass both.")
-    are_whole = bool((weights == np.round(weights)).all())
-    if declared == "frequency" and not are_whole:
-        raise DataError(
-            f"Frequencies are whole numbers, and {name!r} holds "
-            f"{weights[weights % 1 != 0][0]:g}. Use weight_type='sampling'."
+    if stand_ins is None:
+        fractions, largest, mean = (
+            weights[weights != np.round(weights)],
+            weights.max(),
+            weights.mean(),
         )
-    are_small = weights.max() <= _LARGEST_COUNT or weights.mean() <= _MEAN_COUNT
-    if declared == "frequency" or (declared is None and are_whole and are_small):
+        copies = np.ones(1)
+    else:
+        weights, copies = stand_ins.weights, stand_ins.copies
+        fractions = stand_ins.fractional_weight[stand_ins.fractional_weight != 0]
+        largest, mean = stand_ins.largest_weight.max(), weights.sum() / stand_ins.counts.sum()
+    if declared == "frequency" and len(fractions):
+        raise DataError(
+            f"Frequencies are whole numbers, and {name!r} holds {fractions[0]:g}. "
+            "Use weight_type='sampling'."
+        )
+    are_small = largest <= _LARGEST_COUNT or mean <= _MEAN_COUNT
+    if declared == "frequency" or (declared is None and not len(fractions) and are_small):
         return weights, Weighting(declared, are_counts=True)
-    weights = weights / weights.mean()
-    return weights * (weights.sum() / (weights @ weights)), Weighting(declared, are_counts=False)
+    weights = weights / mean
+    scale = weights.sum() / (weights @ (weights / copies))
+    return weights * scale, Weighting(declared, are_counts=False)

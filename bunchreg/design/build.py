@@ -15,6 +15,7 @@ from bunchreg.core.options import flag
 from bunchreg.core.phrases import listing, rows
 from bunchreg.data.columns import as_labels, as_numbers, as_variable, codes_of, holds_codes
 from bunchreg.data.source import Source, as_source
+from bunchreg.data.stand_ins import counts_of
 from bunchreg.data.weights import read_weights
 from bunchreg.design.design import Design
 from bunchreg.design.effects import as_dummies, crossed_labels, effect_parts
@@ -97,7 +98,7 @@ def build_design(formula: str, data: Data | Source, shared: Shared, needs: Needs
     for name in supplied:
         source.reserve(name)
     side = {
-        option: _side_terms(option, value, resolver)
+        option: side_terms(option, value, resolver)
         for option, value in needs.side_terms.items()
         if value is not None
     }
@@ -119,8 +120,10 @@ def build_design(formula: str, data: Data | Source, shared: Shared, needs: Needs
         parsed = as_dummies(parsed, {e.name: variables[e.name] for e in parsed.effects})
     if option in side and set(side[option].variables) <= set(variables):
         _check_crossed(parsed, side[option], option, needs.crossed, variables, resolver)
-    y = _outcome(parsed, variables, resolver.objects, design.n_unselected)
-    matrix, columns, encoder = _regressors(parsed, variables, resolver.objects, needs.sparse)
+    y = _outcome(parsed, variables, resolver.objects, design)
+    matrix, columns, encoder = _regressors(
+        parsed, variables, resolver.objects, needs.sparse, design.counts
+    )
     design = replace(
         design,
         formula=parsed,
@@ -215,33 +218,40 @@ def _on_complete_rows(
 ) -> Design:
     """A design that has its rows, weights, clusters and variables, but no columns yet."""
     variables, has_point = dict(read), parsed.kind in ("bunch", "select")
+    stand_ins, counts = source.stand_ins_for(parsed.outcome.name), source.counts
     for marker in parsed.markers if has_point else ():
         name = marker.variables[0]
-        check_finite(name, variables[name][~np.isnan(variables[name])])
+        check_finite(name, np.where(np.isnan(variables[name]), 0, variables[name]), counts)
         variables[name], moved = snap(variables[name], marker.at)
-        if moved:
-            facts.append(("Rounding", f"{rows(moved)} within rounding error of {marker.at:g}"))
+        if moved.any():
+            text = f"{rows(source.count(moved))} within rounding error of {marker.at:g}"
+            facts.append(("Rounding", text))
     keep = complete_rows(parsed, variables, roles, source, facts)
     weights = variables[roles["weights"][0]] if "weights" in roles else np.ones(len(keep))
-    others = other_treatments(parsed, variables, weights, keep, facts)
+    others = other_treatments(parsed, variables, weights, counts, keep, facts)
     sets = {effect.name: codes_of(variables[effect.name]) for effect in parsed.effects}
     if sets and needs.absorbs:
         if has_point:  # a point that does not fit the data is the first thing to mend
-            order_rows(parsed, variables, weights, np.flatnonzero(keep), needs.mass, [])
-        counts = weights if shared.get("weight_type") == "frequency" else np.ones(len(keep))
+            order_rows(parsed, variables, weights, counts, np.flatnonzero(keep), needs.mass, [])
+        sizes = counts_of(stand_ins, len(keep))
+        if shared.get("weight_type") == "frequency":
+            sizes = weights if stand_ins is None else stand_ins.weights
         corners = corner_rows(parsed, variables, keep) if needs.drops_corners else []
-        without_lone_rows(list(sets.values()), counts, corners, keep, facts)
+        without_lone_rows(list(sets.values()), sizes, counts, corners, keep, facts)
     order, n_at = np.flatnonzero(keep), 0
     points: tuple[Point, ...] = ()
     if has_point:
-        order, points, n_at = order_rows(parsed, variables, weights, order, needs.mass, facts)
+        order, points, n_at = order_rows(
+            parsed, variables, weights, counts, order, needs.mass, facts
+        )
     labels = {}
     for name in roles.get("cluster", ()):
         is_labels = isinstance(variables[name], pd.Categorical)
         labels[name] = variables[name] if is_labels else as_labels(source.column(name))
     clusters = cluster_codes(labels, order)
     column, declared = roles.get("weights", [""])[0] or None, shared.get("weight_type")
-    weights, weighting = read_weights(column, weights[order], declared)
+    stand_ins = stand_ins and stand_ins[order]
+    weights, weighting = read_weights(column, weights[order], declared, stand_ins)
     variables = {name: _used_values(values, order) for name, values in variables.items()}
     return Design(
         formula=parsed,
@@ -262,7 +272,8 @@ def _on_complete_rows(
         second_clusters=clusters[1] if len(clusters) > 1 else None,
         effects={n: codes_of(variables[n]) for n in sets} if needs.absorbs else {},
         other_treatments=others,
-        n_offered=len(keep) if source.chosen is None else int(source.chosen.sum()),
+        n_offered=source.count(source.chosen),
+        stand_ins=stand_ins,
     )
 
 
@@ -305,7 +316,8 @@ def _register(source: Source, options: Mapping[str, Columns | None]) -> dict[str
     return roles
 
 
-def _side_terms(option: str, value: str | Sequence[str], resolver: Resolver) -> Terms:
+def side_terms(option: str, value: str | Sequence[str], resolver: Resolver) -> Terms:
+    """An option that is written as formula terms."""
     items = [value] if isinstance(value, str) else value
     if not isinstance(items, list | tuple) or not all(isinstance(item, str) for item in items):
         raise OptionError(f"{option} takes formula terms as text, such as 'age + C(region)'.")
@@ -370,21 +382,23 @@ def _read_variables(
             continue
         column = source.column(name)
         if name in numeric:
-            variables[name] = as_numbers(name, column, numeric[name])
+            variables[name] = as_numbers(name, column, numeric[name], source.counts)
         elif name not in uses or uses[name] == {"C"}:
             variables[name] = as_labels(column)
         else:
-            variables[name] = as_variable(name, column, in_call="bare" not in uses[name])
+            variables[name] = as_variable(name, column, "bare" not in uses[name], source.counts)
     return variables
 
 
-def _outcome(parsed: ParsedFormula, variables: Variables, objects: Scope, unseen: int) -> Floats:
+def _outcome(parsed: ParsedFormula, variables: Variables, objects: Scope, design: Design) -> Floats:
     names = parsed.outcome.variables
     seen = ~np.any([pd.isna(variables[name]) for name in names], axis=0)
-    seen[:unseen] = False
+    seen[: design.n_unselected] = False
     if not seen.any():
         raise DataError(f"No selected row has {listing(names)}. Check the column.")
-    y = evaluate_outcome(parsed.outcome, {name: variables[name][seen] for name in names}, objects)
+    own = {name: variables[name][seen] for name in names}
+    counts = None if design.counts is None else design.counts[seen]
+    y = evaluate_outcome(parsed.outcome, own, objects, counts)
     if y.min() == y.max():
         raise DataError(
             f"The outcome {parsed.outcome.name} is {y[0]:g} in every row used. Check the column."
@@ -395,7 +409,11 @@ def _outcome(parsed: ParsedFormula, variables: Variables, objects: Scope, unseen
 
 
 def _regressors(
-    parsed: ParsedFormula, variables: dict[str, Values], objects: Scope, sparse: bool
+    parsed: ParsedFormula,
+    variables: dict[str, Values],
+    objects: Scope,
+    sparse: bool,
+    counts: Floats | None,
 ) -> tuple[Matrix, tuple[Column, ...], Encoder]:
     """All parts in one matrix, so that they share one intercept and one set of baselines."""
     parts = {
@@ -411,7 +429,7 @@ def _regressors(
                 terms.append(term)
     intercept = (parsed.interest.intercept and parsed.controls.intercept) or bool(parsed.effects)
     effects = {effect.name for effect in parsed.effects}
-    matrix, encoder = encode(terms, intercept, variables, objects, sparse)
+    matrix, encoder = encode(terms, intercept, variables, objects, sparse, counts)
     columns = []
     for place, (name, (term, coded)) in enumerate(zip(encoder.names, encoder.layout, strict=True)):
         used = frozenset(variable for factor in term for variable in factor.variables)

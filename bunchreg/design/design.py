@@ -10,6 +10,7 @@ import pandas as pd
 
 from bunchreg.core.arrays import Floats, Ints, Mask, Values
 from bunchreg.core.findings import Finding
+from bunchreg.data.stand_ins import StandIns, counts_of, needs_rows
 from bunchreg.data.weights import Weighting
 from bunchreg.design.effects import absorbed_count
 from bunchreg.design.encode import INTERCEPT, Column, Encoder, Variables, encode
@@ -56,10 +57,20 @@ class Design:
     effects: Mapping[str, Ints] = field(default_factory=dict)  # the sets that are absorbed
     other_treatments: tuple[Point, ...] = ()
     n_offered: int = 0  # the rows of the data, or of the subgroup
+    stand_ins: StandIns | None = None  # with grouped=True, what each row stands for
 
     @property
     def n(self) -> int:
         return len(self.y)
+
+    @property
+    def counts(self) -> Floats | None:
+        """How many of the user's rows each row stands for, unless that is one."""
+        return None if self.stand_ins is None else self.stand_ins.counts
+
+    def count(self, rows: Ints | Mask | slice = slice(None)) -> int:
+        """How many of the user's rows these stand for. Messages and rules of thumb use this."""
+        return round(counts_of(self.stand_ins, self.n)[rows].sum())
 
     @property
     def matrix(self) -> Floats:
@@ -210,6 +221,8 @@ class Design:
 
     def per_row(self, columns: Mapping[str, Values]) -> pd.DataFrame:
         """Values for the rows used, on the user's whole index and missing elsewhere."""
+        if self.stand_ins is not None:
+            raise needs_rows("augment()")
         frame = pd.DataFrame(dict(columns), index=self.rows).reindex(range(len(self.index)))
         return frame.set_axis(self.index)
 
@@ -223,12 +236,13 @@ class Design:
         self, terms: Terms, supplied: Variables, sparse: bool = False
     ) -> tuple[Any, list[str]]:
         """The matrix of an option written as formula terms, with an intercept."""
-        variables = {**self.variables, **supplied}
+        variables, objects = {**self.variables, **supplied}, self.encoder.objects
         if self.weights.all():
-            matrix, encoder = encode(terms.terms, True, variables, self.encoder.objects, sparse)
+            matrix, encoder = encode(terms.terms, True, variables, objects, sparse, self.counts)
         else:  # rows that are only predicted for must not move knots or centres
             own = {name: values[self.weights > 0] for name, values in variables.items()}
-            encoder = encode(terms.terms, True, own, self.encoder.objects, sparse)[1]
+            counts = None if self.counts is None else self.counts[self.weights > 0]
+            encoder = encode(terms.terms, True, own, objects, sparse, counts)[1]
             matrix = encoder.matrix(variables, encoder.names, sparse)
         return matrix, list(encoder.names)
 
@@ -257,5 +271,6 @@ class Design:
             rows=self.rows[keep],
             variables={name: values[keep] for name, values in self.variables.items()},
             n_at=n_at,
+            stand_ins=self.stand_ins and self.stand_ins[keep],
             facts=(*self.facts, *facts),
         )

@@ -18,7 +18,9 @@ from bunchreg.core.emit import others_silenced
 from bunchreg.core.keywords import Scope
 from bunchreg.core.phrases import listing, rows
 from bunchreg.data.frames import MAX_ENTRIES, TRY_GROUPED
+from bunchreg.data.stand_ins import count
 from bunchreg.errors import BunchregError, DataError, FormulaError
+from bunchreg.formula.counted import counted_functions
 from bunchreg.formula.functions import FUNCTIONS, MAX_COLUMNS
 from bunchreg.formula.terms import Factor, Term, alias, readable
 from bunchreg.numerics.sparse import (
@@ -71,15 +73,18 @@ def encode(
     variables: Variables,
     objects: Scope,
     sparse: bool = False,
+    counts: Floats | None = None,
 ) -> tuple[Matrix, Encoder]:
     """The matrix of `terms`, in their order and after the intercept, and its encoder.
 
-    With `sparse`, dummies are not written out if there are many.
+    With `sparse`, dummies are not written out if there are many. `counts` says how many rows each
+    one stands for.
     """
     length = len(next(iter(variables.values())))
+    learning = {**counted_functions(counts), **objects}
     widths, categorical, with_levels = {}, set(), set()
     for factor in factors_of(terms):
-        widths[factor], has_levels = _width(_evaluate(factor, variables, objects))
+        widths[factor], has_levels = _width(_evaluate(factor, variables, learning))
         with_levels |= {factor} if has_levels and sparse else set()
         if has_levels and (factor.is_column or factor.is_column_in_c):
             categorical.add(factor.variables[0])
@@ -101,7 +106,7 @@ def encode(
     many = sum(math.prod(widths[factor] for factor in term) for term in coded) > FEW_COLUMNS
     formula = SimpleFormula(list(theirs.values()))
     spec = ModelSpec(formula, na_action="ignore", output="sparse" if many else "numpy")
-    encoded = _materialise(spec, coded, variables, objects)
+    encoded = _materialise(spec, coded, variables, learning)
 
     layout: list[tuple[Term, int | None]] = [((), None)] if intercept else []
     names = [INTERCEPT] if intercept else []
@@ -116,38 +121,40 @@ def encode(
             layout += [(term, place) for place in places]
             names += [readable(spec.column_names[place]) for place in places]
     matrix = _assemble(layout, encoded, variables, sparse)
-    check_columns(names, matrix)
+    check_columns(names, matrix, counts)
     encoder = Encoder(coded, spec, tuple(layout), tuple(names), objects, frozenset(categorical))
     return matrix, encoder
 
 
-def evaluate_outcome(factor: Factor, variables: Variables, objects: Scope) -> Floats:
-    value = _evaluate(factor, variables, objects)
+def evaluate_outcome(
+    factor: Factor, variables: Variables, objects: Scope, counts: Floats | None
+) -> Floats:
+    value = _evaluate(factor, variables, {**counted_functions(counts), **objects})
     if _width(value) != (1, False) or isinstance(value, dict):
         raise factor.token.error(
             "The outcome must be one numeric column. For a category, write I(y == 'yes')."
         )
     values = np.array(value, dtype=float).ravel()
-    check_finite(factor.name, values)
+    check_finite(factor.name, values, counts)
     return values
 
 
-def check_finite(name: str, values: Floats) -> None:
+def check_finite(name: str, values: Floats, counts: Floats | None = None) -> None:
     if values.size and not max(values.max(), -values.min()) < 1e100:
-        count = np.count_nonzero(~(np.abs(values) < 1e100))
+        wrong = count(counts, ~(np.abs(values) < 1e100))
         raise DataError(
-            f"{name} is infinite or undefined in {rows(count)}. "
+            f"{name} is infinite or undefined in {rows(wrong)}. "
             "Remove those rows, set them to missing, or change the transformation."
         )
 
 
-def check_columns(names: Sequence[str], matrix: Matrix) -> None:
+def check_columns(names: Sequence[str], matrix: Matrix, counts: Floats | None = None) -> None:
     """`check_finite` for each column that is no dummy."""
     if isinstance(matrix, SparseMatrix):
         names = [name for name, dummy in zip(names, matrix.is_dummy, strict=True) if not dummy]
         matrix = matrix.dense
     for name, values in zip(names, matrix.T, strict=True):
-        check_finite(name, values)
+        check_finite(name, values, counts)
 
 
 def run_code(code: str, names: Scope) -> Any:

@@ -12,6 +12,7 @@ from bunchreg.core.phrases import listing, nearest
 from bunchreg.data.columns import as_numbers, codes_of
 from bunchreg.data.labels import relabel
 from bunchreg.data.source import Source
+from bunchreg.data.stand_ins import needs_rows
 from bunchreg.design.counterfactual import Changes
 from bunchreg.design.design import Design
 from bunchreg.design.effects import crossed_labels
@@ -42,6 +43,10 @@ class Joined:
 
 def unjoined(design: Design) -> Joined:
     """The design's own rows as the ones to predict for."""
+    if design.stand_ins is not None:
+        raise needs_rows(
+            "predict() for the fit's own rows", "Pass the rows to predict for in data="
+        )
     return Joined(design, 0, design.index)
 
 
@@ -147,8 +152,9 @@ def _matrix(design: Design, variables: Variables) -> Matrix:
 
 def join(design: Design, data: Data, instruments: bool = False, dose: bool = True) -> Joined:
     """The design and the usable rows of `data`. With `dose`, they need the marked variable."""
-    source, dose = Source(data), dose and bool(design.points)
-    known = design.reading.fingerprints
+    reading, dose = design.reading, dose and bool(design.points)
+    inputs = [own.name for term in reading.computed for own in term.inputs.values()]
+    source, known = Source(data, [*design.variables, *reading.parts, *inputs]), reading.fingerprints
     if known and all(n in source and fingerprint(source.column(n)) == known[n] for n in known):
         return unjoined(design)
     for name in design.reading.refused:
@@ -178,6 +184,7 @@ def join(design: Design, data: Data, instruments: bool = False, dose: bool = Tru
         weights=np.append(design.weights, np.zeros(len(rows))),
         clusters=None,
         second_clusters=None,
+        stand_ins=design.stand_ins and design.stand_ins.with_empty(len(rows)),
         rows=np.append(design.rows, first + rows),
         variables=variables,
         effects={name: codes_of(variables[name]) for name in design.effects},

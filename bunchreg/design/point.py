@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bunchreg.core.arrays import Floats
+from bunchreg.core.arrays import Floats, Mask
 from bunchreg.core.phrases import rows
+from bunchreg.data.stand_ins import count
 from bunchreg.errors import DataError
 from bunchreg.formula.parse import Marker
 
@@ -36,8 +37,8 @@ class Point:
         return self.at + self.sign * dose
 
 
-def snap(values: Floats, at: float, like: Floats | None = None) -> tuple[Floats, int]:
-    """Set to `at` the values that differ from it by rounding alone, and count them.
+def snap(values: Floats, at: float, like: Floats | None = None) -> tuple[Floats, Mask]:
+    """Set to `at` the values that differ from it by rounding alone, and say which they are.
 
     New rows are judged by the size of the fit's values, `like`, and not by one another.
     """
@@ -48,32 +49,34 @@ def snap(values: Floats, at: float, like: Floats | None = None) -> tuple[Floats,
     close = distance <= 1e-13 * typical + 4 * np.spacing(abs(at))
     if abs(at) < 1e30 and (like is not None or not close.any()):
         close |= values == float(np.float32(at))
-    moved = np.count_nonzero(close & (distance > 0))
-    return (np.where(close, at, values) if moved else values), int(moved)
+    moved = close & (distance > 0)
+    return (np.where(close, at, values) if moved.any() else values), moved
 
 
-def describe_masses(name: str, values: Floats) -> str:
-    distinct, counts = np.unique(values, return_counts=True)
+def describe_masses(name: str, values: Floats, counts: Floats | None) -> str:
+    distinct, codes = np.unique(values, return_inverse=True)
+    counts = np.bincount(codes, counts)
     top = [place for place in np.argsort(-counts, kind="stable")[:3] if counts[place] > 1]
-    masses = ", ".join(f"{distinct[p]:.9g} ({counts[p] / len(values):.1%})" for p in top)
+    masses = ", ".join(f"{distinct[p]:.9g} ({counts[p] / counts.sum():.1%})" for p in top)
     found = f"its largest mass points are {masses}" if top else "no value is repeated"
     return f"{name!r} ranges from {distinct[0]:.9g} to {distinct[-1]:.9g}, and {found}."
 
 
-def locate(marker: Marker, values: Floats, weights: Floats, needs_mass: bool) -> Point:
+def locate(
+    marker: Marker, values: Floats, weights: Floats, counts: Floats | None, needs_mass: bool
+) -> Point:
     """Check a marker against the data, and infer its side."""
     name, at = marker.variables[0], marker.at
     call = f"{marker.kind}({name}, at={at:g}"
-    below, above = np.count_nonzero(values < at), np.count_nonzero(values > at)
-    count = len(values) - below - above
+    below, there, above = (count(counts, side) for side in (values < at, values == at, values > at))
 
     def refuse(problem: str, remedy: str) -> DataError:
-        return DataError(f"{problem}. {describe_masses(name, values)} {remedy}")
+        return DataError(f"{problem}. {describe_masses(name, values, counts)} {remedy}")
 
     # One row is no mass point, unless its weight says that it stands for several.
-    has_mass = count > 1 or weights[values == at].sum() >= 2
+    has_mass = there > 1 or (there == 1 and weights[values == at][0] >= 2)
     if not has_mass and (needs_mass or not (below and above)):
-        found = "Only one row has" if count else "No rows have"
+        found = "Only one row has" if there else "No rows have"
         remedy = "Set at= to the value where it piles up."
         if marker.kind == "select":
             remedy += (

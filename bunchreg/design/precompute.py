@@ -19,6 +19,7 @@ import pandas as pd
 from bunchreg.core.arrays import Ints
 from bunchreg.data.columns import as_variable, holds_codes, with_own_dtype
 from bunchreg.data.source import Source
+from bunchreg.data.stand_ins import needs_rows
 from bunchreg.design.encode import check_size, run_code
 from bunchreg.design.reading import (
     Computed,
@@ -30,6 +31,7 @@ from bunchreg.design.reading import (
 )
 from bunchreg.design.recipes import Recipe, Unknown
 from bunchreg.errors import DataError
+from bunchreg.formula.counted import counted_functions, counted_statistic
 from bunchreg.formula.functions import FUNCTIONS
 from bunchreg.formula.parse import ParsedFormula
 from bunchreg.formula.terms import Factor, Terms, alias, column_of, readable, statistic_alias
@@ -41,6 +43,8 @@ _MENDS_MISSING |= {"fillna", "ffill", "bfill", "interpolate", "combine_first", "
 _MAKES_MISSING = {"map", "where", "mask", "replace", "to_numeric"}
 _READS_OTHER_ROWS = {"shift", "roll"}
 _COLLECTIONS = (list, tuple, dict, np.ndarray, pd.Series, pd.Index)
+_WRITE_NUMBER = "Compute the statistic beforehand, and write its value in the formula"
+_NUMPY_STATISTICS = ("np.mean", "np.median", "np.min", "np.max")
 _PROBES = (20, 6_000)  # rows, on which a wide result shows itself before it takes much memory
 
 
@@ -112,18 +116,21 @@ class Precomputer:
         """The expression, with a stored value in place of each part that sums up the rows."""
         if not _columns(node) or self._is_plain(node):
             return node
-        if isinstance(node, ast.Call | ast.Subscript | ast.Attribute):
+        is_builtin = isinstance(node, ast.Call) and self._is_builtin(node.func)
+        if isinstance(node, ast.Call | ast.Subscript | ast.Attribute) and not is_builtin:
             value = self._statistic(node)
             if value is not None:
+                value = value if self.source.counts is None else self._counted(node)
                 word = statistic_alias(readable(ast.unparse(node)))
                 self.objects[word] = value
                 return ast.Name(word)
-        is_builtin = isinstance(node, ast.Call) and self._is_builtin(node.func)
         for name, part in ast.iter_fields(node):
             if isinstance(part, ast.expr):
                 setattr(node, name, self._with_statistics(part))
-            # Splines and the like store their own knots.
-            elif isinstance(part, list) and not (is_builtin and name == "keywords"):
+            elif is_builtin and name == "keywords":  # splines and the like store their own knots
+                if self.source.counts is not None and any(map(_columns, part)):
+                    raise needs_rows(readable(ast.unparse(node)), _WRITE_NUMBER)
+            elif isinstance(part, list):
                 for place, item in enumerate(part):
                     if isinstance(item, ast.keyword):
                         item.value = self._with_statistics(item.value)
@@ -148,6 +155,26 @@ class Precomputer:
         value = summary(self.source.offered)
         is_missing = not isinstance(value, dict) and np.all(pd.isna(value))
         return summary(complete) if is_missing else value  # NumPy's statistics skip no gaps
+
+    def _counted(self, node: ast.expr) -> float:
+        """A common statistic of rows that each stand for several. Any other is refused."""
+        assert self.source.counts is not None
+        found = None
+        match node:
+            case ast.Call(ast.Attribute(inner, name) as function, arguments, []):
+                if ast.unparse(function) in _NUMPY_STATISTICS and len(arguments) == 1:
+                    inner, arguments = arguments[0], []
+                if _columns(inner) and self._is_plain(inner):
+                    rows = self._complete(_columns(inner))
+                    counts = self.source.counts[rows]
+                    columns = {alias(own): self._numeric(own).iloc[rows] for own in _columns(inner)}
+                    scope = {**counted_functions(counts), **self.objects, **columns}
+                    values = np.asarray(run_code(ast.unparse(inner), scope), dtype=float)
+                    levels = [getattr(argument, "value", None) for argument in arguments]
+                    found = counted_statistic(name, values, counts, *levels)
+        if found is None:
+            raise needs_rows(readable(ast.unparse(node)), _WRITE_NUMBER)
+        return found
 
     def _complete(self, names: list[str]) -> Ints:
         """The rows on offer that have all these columns."""
@@ -222,6 +249,8 @@ class Precomputer:
         mends = any(missing[own][offered].any() for own in names if own not in needed)
         loses = called & _MAKES_MISSING and np.any(run.at(complete).isna())
         is_row_by_row = works_row_by_row(run.code, run.columns, self.objects, run.values)
+        if self.source.counts is not None and not is_row_by_row:
+            raise needs_rows(name, "Add it to the data as a column first")
         is_wide = run.values.ndim > 1
         may_stay = not (mends or loses) and (is_row_by_row or is_wide)
         if may_stay and self._same_in_design(node, run, complete):

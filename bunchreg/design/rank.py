@@ -21,7 +21,7 @@ from bunchreg.numerics.sparse import (
 
 def keeping(design: Design, keep: Mask, reason: str) -> Design:
     """The design on some of its rows; the others are counted in the summary."""
-    fact = ("Set aside", f"{rows(np.count_nonzero(~keep))} {reason}")
+    fact = ("Set aside", f"{rows(design.count(~keep))} {reason}")
     return of_full_rank(design.taking(keep, int(keep[: design.n_at].sum()), fact))
 
 
@@ -29,7 +29,7 @@ def without_levels(design: Design, holders: Mask, levels: Sequence[str], reason:
     """Set aside whole groups. Their dummies go with them, and need no warning of their own."""
     smaller = keeping(design, ~holders, f"with {listing(levels)}")
     message = (
-        f"All rows with {listing(levels)} {reason}: {rows(holders.sum())} set aside. "
+        f"All rows with {listing(levels)} {reason}: {rows(design.count(holders))} set aside. "
         "Merge groups to keep them."
     )
     return replace(smaller, warnings=design.warnings).noting(Finding("groups-set-aside", message))
@@ -46,13 +46,13 @@ def adding(
 
 def of_full_rank(design: Design) -> Design:
     """Drop collinear controls and instruments; refuse a collinear term of interest."""
-    sets = list(design.effects.values())
+    sets, count = list(design.effects.values()), design.count()
     width = len(design.columns) + sum(int(codes.max()) for codes in sets)
-    if design.n <= width:  # only then is it worth finding the redundant levels
+    if count <= width:  # only then is it worth finding the redundant levels
         width = len(design.columns) + absorbed_count(sets, [])
-    if design.n <= width:
+    if count <= width:
         raise DataError(
-            f"There are fewer rows than columns to estimate: {rows(design.n)} for "
+            f"There are fewer rows than columns to estimate: {rows(count)} for "
             f"{width:,} columns. Use fewer terms or more data."
         )
     beside = " or the fixed effects" if design.formula.effects else ""
@@ -99,7 +99,7 @@ def levels_absent(design: Design, subset: slice) -> tuple[list[str], Mask]:
 def require_variation(design: Design, positions: Sequence[int], subset: slice, where: str) -> Basis:
     """A basis on some rows, or an error naming what does not vary there."""
     basis = design.basis(positions, subset)
-    count = len(design.y[subset])
+    count = design.count(subset)
     if count <= len(positions):
         raise DataError(
             f"There are only {rows(count)} {where}, for {len(positions)} columns. "

@@ -39,7 +39,7 @@ def with_functions_of_treatment(design: Design, source: Source, warn: bool) -> D
     ]
     for name in design.formula.marked if design.recognises else ():
         free = [column for column in candidates if column not in design.recipes]
-        found = recognise(name, design.variables, free, free, piled=design.n_at > 0)
+        found = recognise(name, design.variables, free, free, design.n_at > 0, design.counts)
         if suspects := [c for c in free if c not in found and _is_suspect(design, c)]:
             design, more = _with_outside_factors(design, suspects, source)
             found |= more
@@ -58,7 +58,8 @@ def with_functions_of(design: Design, names: Iterable[str]) -> Design:
     for name in names if design.recognises else ():
         if name not in design.formula.marked and isinstance(design.variables[name], np.ndarray):
             free = [column for column in used if column not in {*names, *design.recipes}]
-            found = recognise(name, design.variables, free, [c for c in used if c != name])
+            partners = [column for column in used if column != name]
+            found = recognise(name, design.variables, free, partners, counts=design.counts)
             design = _accepting(design, name, found, free, partial(_variables, design), True)
     return design
 
@@ -119,7 +120,9 @@ def _accepting(
         # A dummy for later years is also a dummy for large values of anything that grows.
         could_be_time = isinstance(recipe, Bins) and not _is_piled(design)
         if could_be_time and (
-            _is_in_order(design, column) or _has_other_source(design, name, column, others)
+            design.counts is not None  # groups have no order, nor other columns, to tell by
+            or _is_in_order(design, column)
+            or _has_other_source(design, name, column, others)
         ):
             doubtful.append(column)
         elif all(source in accepted or source not in found for source in recipe.sources):
@@ -205,9 +208,11 @@ def _smooth_curves(design: Design, name: str, columns: list[str]) -> Iterator[st
 def _is_suspect(design: Design, name: str) -> bool:
     """Constant on the bunched rows, yet with many values elsewhere, as a product would be."""
     values = design.variables[name]
-    if isinstance(values, pd.Categorical) or design.n_at < 10 or np.ptp(values[:10]) > 0:
+    if isinstance(values, pd.Categorical) or design.count(design.bunched) < 10:
         return False
-    return not np.ptp(values[design.bunched]) and len(np.unique(values)) > 3
+    return (
+        not np.ptp(values[:2]) and not np.ptp(values[design.bunched]) and len(np.unique(values)) > 3
+    )
 
 
 def _with_outside_factors(
@@ -219,7 +224,9 @@ def _with_outside_factors(
         if column not in design.variables:
             values = _read(source, column, design.rows)
             outside |= {} if values is None else {column: values}
-    found = recognise(name, {**design.variables, **outside}, suspects, list(outside))
+    found = recognise(
+        name, {**design.variables, **outside}, suspects, list(outside), counts=design.counts
+    )
     needed = {other: outside[other] for r in found.values() for other in r.sources[1:]}
     for column in suspects:
         if column not in found and _few_ratios(design.variables[column], design.dose):

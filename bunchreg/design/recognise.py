@@ -43,20 +43,24 @@ def recognise(
     candidates: list[str],
     partners: list[str],
     piled: bool = False,
+    counts: Floats | None = None,
 ) -> dict[str, Recipe]:
     """The `candidates` that are functions of `name`, alone or times one of the `partners`.
 
-    Recipes come in an order that can be run. `piled` says that `name` is a bunched treatment.
+    Recipes come in an order that can be run. `piled` says that `name` is a bunched treatment,
+    and `counts` how many rows each one stands for.
     """
     x = as_codes(variables[name])
-    if not candidates or len(x) < 10:
+    if not candidates or (len(x) if counts is None else counts.sum()) < 10:
         return {}
     with np.errstate(all="ignore"):
         rows, seen = probe(x, [variables[column] for column in candidates])
         found: dict[str, Recipe] = {}
         for column in np.array(candidates)[follow(x[rows], seen)].tolist():
             values = variables[column]
-            if recipe := _formula(name, x, values, rows) or _bins(name, x, values, piled):
+            if recipe := _formula(name, x, values, rows, counts) or _bins(
+                name, x, values, piled, counts
+            ):
                 found[column] = recipe
         factors = [(name, text.format(name), form) for text, form in _FACTORS.items()]
         factors = factors[: None if len(np.unique(x[rows])) > 3 else 1]
@@ -64,7 +68,7 @@ def recognise(
         for source, text, form in factors:
             left = {c: own for c, own in zip(candidates, seen.T, strict=True) if c not in found}
             others = [other for other in partners if other != name and other not in found]
-            found |= _products(source, text, form, left, others, variables, rows)
+            found |= _products(source, text, form, left, others, variables, rows, counts)
     return found
 
 
@@ -89,10 +93,10 @@ def follow(x: Floats, columns: Floats) -> Mask:
     return (ranges > 0) & (within_ties <= 1e-4 * ranges) & (moves.sum(axis=0) <= 60 * ranges)
 
 
-def _information(values: Floats) -> float:
+def _information(values: Floats, counts: Floats | None) -> float:
     """The log of the number of ways in which chance could have arranged these values."""
-    counts = np.unique(values, return_counts=True)[1]
-    return float(-counts @ np.log(counts / len(values)))
+    sizes = np.bincount(np.unique(values, return_inverse=True)[1], counts)
+    return float(-sizes @ np.log(sizes / sizes.sum()))
 
 
 def _exact(terms: Terms, sources: list[Floats], values: Floats) -> Floats | None:
@@ -124,7 +128,9 @@ def is_rescaling(x: Floats, values: Floats) -> bool:
     return _exact(_FACTORS["{}"], [x], values) is not None
 
 
-def _formula(name: str, x: Floats, values: Values, rows: Ints) -> Recipe | None:
+def _formula(
+    name: str, x: Floats, values: Values, rows: Ints, counts: Floats | None
+) -> Recipe | None:
     """The plainest closed form that is exact."""
     if isinstance(values, pd.Categorical) or len(np.unique(values[rows])) < 3:
         return None
@@ -136,7 +142,7 @@ def _formula(name: str, x: Floats, values: Values, rows: Ints) -> Recipe | None:
         # With no more distinct values than coefficients, any form would fit.
         if distinct > 1 + len(terms(x[:1])) and _exact(terms, [x[rows]], values[rows]) is not None:
             coefficients = _exact(terms, [x], values)
-            if coefficients is not None and _information(values) > _EVIDENCE:
+            if coefficients is not None and _information(values, counts) > _EVIDENCE:
                 return Combination(text.format(name), (name,), terms, coefficients, rank=rank)
     return None
 
@@ -181,23 +187,25 @@ def _hinges(x: Floats, values: Floats, rows: Ints) -> Iterator[tuple[str, Terms]
         yield "a hinge in {}", lambda x: [np.clip(x, low, high)]
 
 
-def _bins(name: str, x: Floats, values: Values, piled: bool) -> Bins | None:
+def _bins(name: str, x: Floats, values: Values, piled: bool, counts: Floats | None) -> Bins | None:
     """A dummy or bins in x, provided that chance could not have arranged them."""
-    doses, members, places, counts = np.unique(x, True, True, True)
+    doses, members, places = np.unique(x, True, True)
     codes = as_codes(values)
     table, levels = codes[members], len(np.unique(codes))
     if (codes != table[places]).any() or levels > min(_MOST_LEVELS, len(doses) - 1):
         return None
     starts = np.flatnonzero(np.diff(table, prepend=np.inf))
     # Rows that share a value count once, as a cluster would, unless it is on a grid or a pile.
-    pile = int(np.argmax(counts))
-    is_rounded = lattice_step(np.abs(np.delete(doses - doses[pile], pile)), np.delete(counts, pile))
-    in_pile = np.full(counts[pile] // int(np.median(counts)) - 1, table[pile])
-    units = codes if is_rounded else np.append(table, in_pile)
+    sizes = np.bincount(places, counts)
+    pile = int(np.argmax(sizes))
+    is_rounded = lattice_step(np.abs(np.delete(doses - doses[pile], pile)), np.delete(sizes, pile))
+    units = np.where(np.arange(len(doses)) == pile, sizes[pile] // int(np.median(sizes)), 1)
     # Scattered steps may be any trait of clusters, but for a dummy for a bunched dose's heaps.
     if len(starts) > levels + 1 and not (is_rounded and piled):
         return None
-    if _information(units) < _EVIDENCE + (len(starts) - 1) * np.log(len(doses)):
+    if _information(table, sizes if is_rounded else units) < _EVIDENCE + (len(starts) - 1) * np.log(
+        len(doses)
+    ):
         return None
     text = f"{'a dummy' if levels == 2 else 'bins'} in {name}"
     return Bins(text, (name,), doses[starts], values[members[starts]])
@@ -216,6 +224,7 @@ def _products(
     partners: list[str],
     variables: Mapping[str, Values],
     rows: Ints,
+    counts: Floats | None,
 ) -> dict[str, Recipe]:
     """The candidates that are `form(source)` times a partner or its level, centred or not."""
     x, names = variables[source], [c for c in candidates if isinstance(variables[c], np.ndarray)]
@@ -235,7 +244,8 @@ def _products(
             continue
         terms, values = partial(_product_terms, form, level), variables[column]
         coefficients = _exact(terms, [x, as_codes(variables[partner])], values)
-        if coefficients is not None and _information(values) > _EVIDENCE + np.log(len(factors)):
+        needed = _EVIDENCE + np.log(len(factors))
+        if coefficients is not None and _information(values, counts) > needed:
             other = partner if level is None else f"a level of {partner}"
             sources = source, partner
             found[column] = Combination(f"{text} × {other}", sources, terms, coefficients, rank=0)

@@ -9,6 +9,7 @@ import pandas as pd
 from bunchreg.core.arrays import Floats, Ints, Mask
 from bunchreg.core.phrases import listing, rows
 from bunchreg.data.source import Source
+from bunchreg.data.stand_ins import count
 from bunchreg.design.effects import lone_rows
 from bunchreg.design.encode import Variables, check_finite
 from bunchreg.design.point import Point, describe_masses, locate
@@ -35,27 +36,27 @@ def complete_rows(
 ) -> Mask:
     """Those of the subgroup, if there is one, that have every value and some weight."""
     keep = np.ones(len(source.index), dtype=bool) if source.chosen is None else source.chosen.copy()
-    offered = np.count_nonzero(keep)
+    offered = source.count(keep)
     missing = {name: np.asarray(pd.isna(values)) & keep for name, values in variables.items()}
     # The first stage needs the rows with no outcome, whether or not they are selected.
     for name in _outcome_only(parsed):
         del missing[name]
     for mask in missing.values():
         keep &= ~mask
-    counts = listing((f"{name}: {m.sum():,}" for name, m in missing.items() if m.any()), 20)
+    counts = listing((f"{name}: {source.count(m):,}" for name, m in missing.items() if m.any()), 20)
     if not keep.any():
         raise DataError(f"No row is complete. Missing values: {counts}. Drop the emptiest column.")
     if counts:
-        dropped = offered - np.count_nonzero(keep)
+        dropped = offered - source.count(keep)
         facts.append(("Dropped", f"{rows(dropped)} with missing values ({counts})"))
     for name in roles.get("weights", ()):
         weights = variables[name]
-        check_finite(f"The weights column {name!r}", weights[keep])
-        if negative := np.count_nonzero(weights[keep] < 0):
+        check_finite(f"The weights column {name!r}", np.where(keep, weights, 0), source.counts)
+        if negative := source.count(keep & (weights < 0)):
             raise DataError(
                 f"{name!r} has negative weights in {rows(negative)}. Correct or drop them."
             )
-        if zero := np.count_nonzero(weights[keep] == 0):
+        if zero := source.count(keep & (weights == 0)):
             facts.append(("Set aside", f"{rows(zero)} with zero weight"))
             keep &= weights != 0
         if not keep.any():
@@ -67,6 +68,7 @@ def order_rows(
     parsed: ParsedFormula,
     variables: Variables,
     weights: Floats,
+    counts: Floats | None,
     complete: Ints,
     needs_mass: bool,
     facts: list[tuple[str, str]],
@@ -74,16 +76,17 @@ def order_rows(
     """The rows at the point and then those beyond it. With no mass, the far side leads."""
     first, *further = [m for m in parsed.markers if m.variables == parsed.markers[0].variables]
     values = variables[first.variables[0]][complete]
-    point = locate(first, values, weights[complete], needs_mass)
+    counts = None if counts is None else counts[complete]
+    point = locate(first, values, weights[complete], counts, needs_mass)
     dose = point.dose(values)
     leading = dose == 0 if point.has_mass else dose <= 0
     if point.has_mass and (dose < 0).any():
-        facts.append(("Set aside", f"{rows((dose < 0).sum())} on the other side of {point}"))
+        facts.append(("Set aside", f"{rows(count(counts, dose < 0))} on the other side of {point}"))
     for marker in further:
-        if np.count_nonzero((values == marker.at) & (dose > 0)) < 2:
+        if count(counts, (values == marker.at) & (dose > 0)) < 2:
             raise DataError(
                 f"There is no mass at the second point, {marker.at:g}, {point.side} {point}. "
-                f"{describe_masses(point.variable, values)} Change its at=, or remove it."
+                f"{describe_masses(point.variable, values, counts)} Change its at=, or remove it."
             )
     step = next((marker.step for marker in (first, *further) if marker.step is not None), None)
     opposite = [Point(point.variable, marker.at, -point.sign) for marker in further]
@@ -95,6 +98,7 @@ def other_treatments(
     parsed: ParsedFormula,
     variables: Variables,
     weights: Floats,
+    counts: Floats | None,
     keep: Mask,
     facts: list[tuple[str, str]],
 ) -> tuple[Point, ...]:
@@ -103,8 +107,11 @@ def other_treatments(
     for marker in parsed.markers if parsed.kind == "bunch" else ():
         if marker.variables != parsed.markers[0].variables:
             values = variables[marker.variables[0]]
-            points.append(point := locate(marker, values[keep], weights[keep], needs_mass=True))
-            if beyond := np.count_nonzero(keep & (point.dose(values) < 0)):
+            own = None if counts is None else counts[keep]
+            points.append(
+                point := locate(marker, values[keep], weights[keep], own, needs_mass=True)
+            )
+            if beyond := count(counts, keep & (point.dose(values) < 0)):
                 facts.append(("Set aside", f"{rows(beyond)} on the other side of {point}"))
                 keep &= ~(point.dose(values) < 0)
     return tuple(points)
@@ -128,17 +135,28 @@ def corner_rows(parsed: ParsedFormula, variables: Variables, keep: Mask) -> list
 
 
 def without_lone_rows(
-    sets: list[Ints], counts: Floats, corners: list[Mask], keep: Mask, facts: list[tuple[str, str]]
+    sets: list[Ints],
+    sizes: Floats,
+    counts: Floats | None,
+    corners: list[Mask],
+    keep: Mask,
+    facts: list[tuple[str, str]],
 ) -> None:
-    """Take out of `keep` the rows that tell nothing once their level has an effect of its own."""
+    """Take out of `keep` the rows that tell nothing once their level has an effect of its own.
+
+    `sizes` are the rows that each counts as, which frequency weights decide if there are any.
+    """
     kept = [codes[keep].astype(np.int64) for codes in sets]
-    single, stuck = lone_rows(kept, counts[keep], [corner[keep] for corner in corners])
+    single, stuck = lone_rows(kept, sizes[keep], [corner[keep] for corner in corners])
     if (single | stuck).all():
         raise DataError(
             "No row is left once each level of the fixed effects has its own coefficient: every "
             "level has one row, or lies wholly at the point. Use coarser groups."
         )
     reasons = {"alone in a level (singletons)": single, "in levels that are wholly bunched": stuck}
-    counted = [f"{rows(lost.sum())} {reason}" for reason, lost in reasons.items() if lost.any()]
+    counts = None if counts is None else counts[keep]
+    counted = [
+        f"{rows(count(counts, lost))} {reason}" for reason, lost in reasons.items() if lost.any()
+    ]
     facts += [("Set aside", " and ".join(counted))] if counted else []
     keep[keep] = ~(single | stuck)

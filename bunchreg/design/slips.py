@@ -1,8 +1,7 @@
 """Ordinary slips in preparing data, each of which would otherwise give a confident wrong number."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
-from typing import SupportsInt
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -12,6 +11,7 @@ from bunchreg.core.findings import Finding
 from bunchreg.core.phrases import listing, rows
 from bunchreg.data.labels import label_slips
 from bunchreg.data.source import Source
+from bunchreg.data.stand_ins import count, counts_of
 from bunchreg.design.design import Design
 
 _CODES = (99.0, 99.9, 99.99, 999.0, 999.9, 999.99, 9999.0, 99999.0, 999999.0, 9999999.0, 99999999.0)
@@ -27,11 +27,12 @@ def find_slips(
     labels: Mapping[str, pd.Categorical],
 ) -> list[Finding]:
     """Warnings about the rows used. `read` and `labels` have columns on all the user's rows."""
-    found = [*_total_row(design, read), *_exact_fit(design)]
+    found = [*_total_row(design, read, source), *_exact_fit(design)]
     for name, values in labels.items():
         if values.categories.dtype.kind not in "iufbM":
             used = np.sort(design.rows)
-            found += label_slips(name, source.column(name).iloc[used], values[used])
+            counts = None if source.counts is None else source.counts[used]
+            found += label_slips(name, source.column(name).iloc[used], values[used], counts)
     for name, values in read.items():
         is_weights = name in design.roles.get("weights", ())
         if not (isinstance(values, pd.Categorical) or is_weights or design.is_categorical(name)):
@@ -39,63 +40,90 @@ def find_slips(
     return found
 
 
-def _total_row(design: Design, read: Mapping[str, Values]) -> Iterator[Finding]:
+def _total_row(design: Design, read: Mapping[str, Values], source: Source) -> Iterator[Finding]:
     """A row that is the sum of all the others, as a spreadsheet's last one often is."""
-    candidates = defaultdict(list)
+    candidates, counts = defaultdict(list), counts_of(source.stand_ins, len(source.index))
     for name, values in read.items():
         if isinstance(values, pd.Categorical) or len(values) < 12:
             continue
-        total = values.sum()
-        total = np.nansum(values) if np.isnan(total) else total
+        total = values.sum() if source.counts is None else counts @ values
+        total = np.nansum(counts * values) if np.isnan(total) else total
         sizes = np.abs(np.nan_to_num(values[:: max(1, len(values) // 500)]))
         if not abs(total) > _TOTAL_OVER_ROW * np.quantile(sizes, 0.95) > 0:
             continue
-        for row in np.flatnonzero(np.abs(2 * values - total) <= 1e-4 * abs(total)):
+        # Two comparisons take far less memory than a column of differences.
+        low, high = (total / 2 + side * 0.5e-4 * abs(total) for side in (-1, 1))
+        for row in np.flatnonzero((values >= low) & (values <= high) & (counts <= 1)):
             candidates[row].append(name)
     for row, names in candidates.items():
-        if row in design.rows and (len(names) > 1 or row in (0, len(design.index) - 1)):
+        is_at_end = source.counts is None and row in (0, len(design.index) - 1)
+        if row in design.rows and (len(names) > 1 or is_at_end):
+            label = design.index[[row]].tolist()[0]
+            which = f"The row labelled {label!r}" if source.counts is None else "One row"
             yield Finding(
                 "total-row",
-                f"The row labelled {design.index[[row]].tolist()[0]!r} is the sum of the other "
-                f"rows in {listing(names)}, like a Total row. Drop it.",
+                f"{which} is the sum of the other rows in {listing(names)}, like a Total row. "
+                "Drop it.",
             )
+
+
+def _codes_near(largest: float) -> list[float]:
+    """Surveys also use the values just below a code, such as 97 and 98 for a refusal."""
+    return [code for code in _CODES if code - 2 * (code % 1 == 0) - 1e-4 <= largest <= code + 1e-4]
+
+
+def _start_of(code: float) -> float:
+    return code - 3 * (code % 1 == 0) - 1e-4
+
+
+def telling_cuts(ranges: Iterable[Sequence[float]]) -> list[float]:
+    """For outcomes with these ranges, the values that groups must not straddle for the checks."""
+    cuts = set()
+    for least, largest in ranges:
+        for code in _codes_near(largest):
+            cuts |= {np.nextafter(code / 2, np.inf), _start_of(code), largest}
+        if least in _NEGATIVE_CODES:
+            cuts.add(np.nextafter(least, np.inf))
+        if max(-least, largest) >= 1e100:
+            cuts |= {-1e100, 1e100}
+    return sorted(map(float, cuts))
 
 
 def _missing_codes(design: Design, name: str) -> Iterator[Finding]:
     """A run of nines that stands apart from the other values, as a code for "unknown" does."""
-    values = design.variables[name]
-    if name in design.formula.outcome.variables:
-        values = values[~np.isnan(values)]
+    values, counts = design.variables[name], design.counts
+    if design.stand_ins is not None and name == design.formula.outcome.name:
+        values = np.where(np.isnan(design.stand_ins.extremes), values, design.stand_ins.extremes)
+    elif name in design.formula.outcome.variables and design.formula.kind == "select":
+        values, counts = values[~np.isnan(values)], None
     declared = [point.at for point in design.points if point.variable == name]
     largest, least = float(values.max()), float(values.min())
-    suspects: list[tuple[float, SupportsInt]] = []
-    for code in _CODES:
-        # Surveys also use the values just below, such as 97 and 98 for a refusal.
-        if code - 2 * (code % 1 == 0) - 1e-4 <= largest <= code + 1e-4 and largest not in declared:
-            is_code = values >= code - 3 * (code % 1 == 0) - 1e-4
-            if _stands_apart(values, is_code, code, name in design.formula.marked):
-                suspects.append((largest, np.count_nonzero(values == largest)))
+    suspects = []
+    for code in _codes_near(largest) if largest not in declared else ():
+        if _stands_apart(values, counts, code, name in design.formula.marked):
+            suspects.append(largest)
     if least in _NEGATIVE_CODES and least not in declared:
         others = values[values > least]
         if len(others) and others.min() >= 0 and len(np.unique(others)) > 1:
-            suspects.append((least, len(values) - len(others)))
-    for code, count in suspects:
+            suspects.append(least)
+    for code in suspects:
         yield Finding(
             "missing-code",
-            f"{name} is {code:.10g} in {rows(count)}, far from its other values. If that is a "
-            "code for unknown, set it to missing.",
+            f"{name} is {code:.10g} in {rows(count(counts, values == code))}, far from its other "
+            "values. If that is a code for unknown, set it to missing.",
         )
 
 
-def _stands_apart(values: Floats, is_code: Floats, code: float, is_dose: bool) -> bool:
-    others, count = values[~is_code], np.count_nonzero(is_code)
+def _stands_apart(values: Floats, counts: Floats | None, code: float, is_dose: bool) -> bool:
+    is_code = values >= _start_of(code)
+    others, coded = values[~is_code], count(counts, is_code)
     if not (len(others) and np.ptp(others)) or (values[is_code] % 1 != 0).any() != (code % 1 != 0):
         return False
-    below = np.count_nonzero(others > code / 2)
+    below = count(counts, ~is_code & (values > code / 2))
     # Other variables may well be top-coded, so they must leave a wide gap.
     if is_dose and below:
-        return bool(count > 2 * below + 2)
-    return bool(below <= count / 50 and others.max() > 0)
+        return bool(coded > 2 * below + 2)
+    return bool(below <= coded / 50 and others.max() > 0)
 
 
 def _exact_fit(design: Design) -> Iterator[Finding]:

@@ -4,14 +4,17 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from bunchreg.core.arrays import Floats, Ints
+from bunchreg.data.stand_ins import StandIns
 from bunchreg.errors import EstimationError
 from bunchreg.inference.parallel import run_tasks, task_random
 from bunchreg.numerics.sparse import (
     Matrix,
+    mixed_rows,
 )
 from bunchreg.numerics.weighted import group_rows
 
@@ -30,10 +33,11 @@ class Sample:
 
     weights: Floats
     clusters: Ints | None = None
-    copies: Ints | None = None
+    copies: Floats | None = None
     second_clusters: Ints | None = None  # for two-way clustering
     absorbed: int = 0  # the coefficients that fixed effects cost
     hidden: frozenset[str] = frozenset()  # the terms that no result shows, such as those effects
+    stand_ins: StandIns | None = None
 
     @property
     def n_clusters(self) -> int | None:
@@ -42,12 +46,24 @@ class Sample:
     @property
     def size(self) -> int:
         """The number of rows that the sample stands for."""
-        return len(self.weights) if self.copies is None else int(self.copies.sum())
+        return self.count(slice(None))
 
-    def weighted(self, scores: Matrix, rows: slice) -> Matrix:
+    def count(self, rows: slice) -> int:
+        """The number of rows that some of them stand for."""
+        counts = self.copies if self.stand_ins is None else self.stand_ins.counts
+        return len(self.weights[rows]) if counts is None else round(counts[rows].sum())
+
+    @property
+    def squares(self) -> Floats:
+        """The sum of the squared weights of the rows that each stands for."""
+        return self.weights**2 / (1 if self.copies is None else self.copies)
+
+    def weighted(self, scores: Matrix, rows: slice = slice(None)) -> Any:
         """Some rows' scores, scaled so that their squares sum to the variance of the total."""
         weights = self.weights[rows]
         weights = weights if self.copies is None else weights / np.sqrt(self.copies[rows])
+        if self.stand_ins is not None and self.stand_ins.lean[rows].any():
+            scores = mixed_rows(self.stand_ins.leaning(rows), scores)
         return scores * weights[:, None]
 
     def collapse(self, columns: Sequence[np.ndarray]) -> tuple[Ints, Ints, "Sample"]:
@@ -70,6 +86,19 @@ class Sample:
         counts[~alone] = drawn[1:]
         counts[alone] = np.bincount(random.integers(singles or 1, size=drawn[0]), minlength=singles)
         return counts
+
+    def shaken(self, codes: Ints, random: np.random.Generator) -> Floats:
+        """Exponential weights, for a statistic that uses only the total weight of each code.
+
+        Those totals are drawn directly, so the draw depends on neither the rows' order nor their
+        grouping.
+        """
+        if self.clusters is not None:
+            return self.draw("exponential", random)
+        sizes = np.round(
+            np.bincount(codes, self.weights) ** 2 / np.bincount(codes, self.squares), 6
+        )
+        return self.weights * (random.standard_gamma(sizes) / sizes)[codes]
 
     def draw(self, scheme: str, random: np.random.Generator) -> Floats:
         """The row weights of one draw."""

@@ -7,6 +7,7 @@ scale them back up, and take the degrees of freedom from how unevenly the cluste
 import numpy as np
 
 from bunchreg.core.arrays import Floats, Ints
+from bunchreg.inference.bootstrap import Sample
 from bunchreg.numerics.linear import gram
 from bunchreg.numerics.sparse import (
     Matrix,
@@ -33,17 +34,27 @@ def adjusted_loadings(matrix: Matrix, weights: Floats, contrast: Floats, cluster
     return np.einsum("ij,ij->i", white, np.einsum("gij,gj->gi", axes, stretched)[codes])
 
 
-def cluster_correlation(residuals: Floats, weights: Floats, clusters: Ints) -> float:
+def _sums(values: Floats, sample: Sample) -> tuple[Floats, Floats]:
+    """In each cluster: the square of the weighted sum, and the sum of the rows' squares."""
+    assert sample.clusters is not None
+    own = sample.weighted(values[:, None])[:, 0]
+    together = np.bincount(sample.clusters, sample.weights * values)
+    return together**2, np.bincount(sample.clusters, own**2)
+
+
+def cluster_correlation(residuals: Floats, sample: Sample) -> float:
     """The correlation of two residuals in one cluster, between 0 and 1."""
-    parts = weights * residuals
-    pairs = np.sum(np.bincount(clusters, weights) ** 2) - weights @ weights
-    together = np.sum(np.bincount(clusters, parts) ** 2) - parts @ parts
-    variance = parts @ residuals / weights.sum()
-    return float(np.clip(together / pairs / variance, 0, 1)) if pairs * variance > 0 else 0.0
+    pairs, together = (
+        np.sum(np.subtract(*_sums(values, sample)))
+        for values in (np.ones(len(residuals)), residuals)
+    )
+    variance = np.average(residuals**2, weights=sample.weights)
+    has_pairs = pairs > 1e-9 * sample.squares.sum() and variance > 0
+    return float(np.clip(together / pairs / variance, 0, 1)) if has_pairs else 0.0
 
 
-def effective_clusters(loadings: Floats, clusters: Ints, correlation: float) -> float:
-    """Satterthwaite's count of clusters, for an estimate that is `loadings @ errors`."""
-    parts = correlation * np.bincount(clusters, loadings) ** 2
-    parts += (1 - correlation) * np.bincount(clusters, loadings**2)
+def effective_clusters(loadings: Floats, sample: Sample, correlation: float) -> float:
+    """Satterthwaite's count of clusters, for a weighted sum of loadings times errors."""
+    together, apart = _sums(loadings, sample)
+    parts = correlation * together + (1 - correlation) * apart
     return float(parts.sum() ** 2 / (parts @ parts))

@@ -11,6 +11,7 @@ from bunchreg.core.findings import Finding
 from bunchreg.core.keywords import Shared
 from bunchreg.core.literals import Scheme, Vcov
 from bunchreg.core.phrases import listing
+from bunchreg.data.stand_ins import needs_rows
 from bunchreg.errors import OptionError
 from bunchreg.inference.bootstrap import JACKKNIFE, Draws, Sample, Statistic, run_bootstrap
 from bunchreg.inference.estimates import Estimates, draw_covariance, normal_draws
@@ -115,6 +116,12 @@ class Plan:
         if reps is None:
             raise OptionError(
                 "vcov='jackknife' leaves out each cluster in turn. Pass cluster= too."
+            )
+        if sample.stand_ins is not None and sample.clusters is None:
+            raise needs_rows(
+                "A bootstrap without clusters",
+                "Pass cluster= to draw whole clusters, vcov='analytic' if the method has a "
+                "formula for its errors, or vcov='none' for the estimates alone",
             )
         return run_bootstrap(
             statistic,

@@ -97,13 +97,16 @@ def lattice_step(doses: Floats, weights: Floats) -> float | None:
     return None if grid is None else grid.step
 
 
-def empty_stretch(doses: Floats, weights: Floats, step: float) -> float:
+def empty_stretch(
+    doses: Floats, weights: Floats, step: float, counts: Floats | None = None
+) -> float:
     """How far beyond the point no dose is recorded, where rows were to be expected; or 0."""
     smallest = float(doses.min())
     gap = smallest - step
     # Had the stretch been as full as the next one, it would hold that many rows.
     beside = doses < smallest + gap * (1 - 1e-9)
-    count = beside.sum() if step else len(np.unique(doses[beside]))
+    rows = beside.sum() if counts is None else counts[beside].sum()
+    count = rows if step else len(np.unique(doses[beside]))
     enough = min(count, weights[beside].sum()) >= 15
     # Continuous doses with like holes further out come in clumps, and have no minimum.
     holes = 0.0 if step else np.diff(np.unique(doses[doses < 3 * smallest])).max(initial=0)

@@ -77,11 +77,11 @@ class Mixture:
     rows: Ints
 
     @classmethod
-    def of(cls, laws: Laws, weights: Floats) -> "Mixture":
-        """From a law for each row. Many rows give way to evenly spaced ones, by their location."""
+    def of(cls, laws: Laws, weights: Floats, count: int) -> "Mixture":
+        """From a law for each row. For a large `count` of rows, evenly spaced laws stand in."""
         rows = np.flatnonzero(np.isfinite(laws.location))
         chosen, shares = rows, weights[rows]
-        if len(rows) > _MOST_LAWS:
+        if count > _MOST_LAWS:
             levels = (np.arange(_MOST_LAWS) + 0.5) / _MOST_LAWS
             order = rows[np.argsort(laws.location[rows])]
             cumulative = np.cumsum(weights[order])

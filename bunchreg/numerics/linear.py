@@ -28,7 +28,7 @@ _LEAST_SHARE = 1e-11  # of a dummy's mean square; a smaller variance is rounding
 
 def blocks(length: int, width: int = 1) -> Iterator[slice]:
     """Slices of rows. On narrow blocks BLAS's threads cost more than they save, so it gets one."""
-    size = max(1024, 110_000 // max(width, 1))
+    size = 2 * max(512, 55_000 // max(width, 1))  # even, so that no pair of stand-in rows is parted
     with single_threaded() if length > 4 * size and width < 100 else contextlib.nullcontext():
         for start in range(0, length, size):
             yield slice(start, min(start + size, length))

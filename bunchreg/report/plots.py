@@ -7,8 +7,11 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 import pandas as pd
 
-from bunchreg.core.arrays import Floats
+from bunchreg.core.arrays import Floats, Ints, Mask
+from bunchreg.data.stand_ins import StandIns, counts_of
+from bunchreg.design.design import Design
 from bunchreg.errors import OptionError
+from bunchreg.inference.bootstrap import Sample
 from bunchreg.inference.estimates import Estimates
 from bunchreg.numerics.weighted import bin_codes, mean_by
 
@@ -140,6 +143,23 @@ def curve(ax: "Axes", grid: Floats, estimates: Estimates, label: str, colour: st
         )
 
 
+def means_by_dose(
+    ax: "Axes",
+    design: Design,
+    y: Floats,
+    rows: Ints | Mask | slice,
+    label: str = "",
+    colour: str = "grey",
+    most: int = 25,
+) -> None:
+    """`binned_means` against the treatment, in some of a design's rows."""
+    x, stand_ins = (
+        design.variables[design.point.variable],
+        design.stand_ins and design.stand_ins[rows],
+    )
+    binned_means(ax, x[rows], y[rows], design.weights[rows], label, colour, most, stand_ins)
+
+
 def binned_means(
     ax: "Axes",
     x: Floats,
@@ -148,15 +168,19 @@ def binned_means(
     label: str = "",
     colour: str = "grey",
     most: int = 25,
+    stand_ins: StandIns | None = None,
 ) -> None:
     """Means of y in bins of x, with 95% intervals. Bins too small for one are faint."""
     bins = bin_codes(x, weights, most)
     centres, means = mean_by(bins, x, weights), mean_by(bins, y, weights)
-    counts = np.bincount(bins)
-    squares, total = (y - means[bins]) ** 2, np.bincount(bins, weights)
-    own = np.bincount(bins, weights**2 * squares) / total**2
+    counts, total = np.bincount(bins, counts_of(stand_ins, len(y))), np.bincount(bins, weights)
+    sample = Sample(
+        weights, copies=None if stand_ins is None else stand_ins.copies, stand_ins=stand_ins
+    )
+    gaps = y - means[bins]
+    own = np.bincount(bins, sample.weighted(gaps[:, None])[:, 0] ** 2) / total**2
     # A thin bin may not vary at all by chance, so it is given at least the variance of all bins.
-    pooled = np.average(squares, weights=weights) * np.bincount(bins, weights**2) / total**2
+    pooled = np.average(gaps**2, weights=weights) * np.bincount(bins, sample.squares) / total**2
     errors = np.sqrt(np.maximum(own, pooled * np.minimum(_THIN / counts, 1)))
     full = counts >= 5
     if full.any():

@@ -59,16 +59,21 @@ class Report:
         tables: Sequence[Table] = (),
     ) -> "Report":
         """A report that starts from what the design step found."""
-        used = f"{design.n:,} used"
-        counts: dict[str, float] = {"n_dropped": design.n_offered - design.n}
+        nobs, bunched = design.count(), design.count(design.bunched)
+        used = f"{nobs:,} used"
+        counts: dict[str, float] = {"n_dropped": design.n_offered - nobs}
         if design.n_at and design.point.has_mass:
             word = "bunched" if design.formula.kind == "bunch" else "not selected,"
             used += (
-                f"; {design.n_at:,} ({design.n_at / design.n:.1%}) {word} at {design.point}, "
+                f"; {bunched:,} ({bunched / nobs:.1%}) {word} at {design.point}, "
                 f"the rest {design.point.side}"
             )
-            counts["n_bunched"] = design.n_at
+            counts["n_bunched"] = bunched
         sample = [("Formula", " ".join(design.formula.text.split())), *design.facts, ("Rows", used)]
+        if design.stand_ins is not None:
+            sample.append(
+                ("Grouped", f"the rows form {design.n // 2:,} groups with equal regressors")
+            )
         effects = {
             effect.name: np.count_nonzero(np.bincount(codes_of(design.variables[effect.name])))
             for effect in design.formula.effects
@@ -91,7 +96,7 @@ class Report:
             method,
             assumption,
             design.formula.outcome.name,
-            design.n,
+            nobs,
             tuple(sample),
             tuple(settings),
             {**counts, **(stats or {})},
@@ -111,6 +116,8 @@ class Report:
 
 def _fingerprint(design: Design) -> str:
     """A digest of which rows were used. It is too short to tell anything else about them."""
+    if design.stand_ins is not None:
+        return ""
     index = design.index
     labels = index.to_numpy()[design.rows] if index.dtype.kind in "iu" else design.rows
     return f"{design.n}:{int(pd.util.hash_array(labels.astype(np.int64)).sum()) % 2**32:08x}"

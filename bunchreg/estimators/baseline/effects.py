@@ -109,7 +109,7 @@ def average_slopes(
             gradients.append(gradient)
     linear = every.linear(np.array(gradients), names)
     draws = None if linear.draws is None else linear.draws - linear.values + values
-    settings = [("Averaged over", rows_phrase(rows, given)), *moved_with(design)]
+    settings = [("Averaged over", rows_phrase(design.count(rows), given)), *moved_with(design)]
     settings += [("Left out", reason) for reason in left_out]
     binary = [name for name in variables if np.isin(design.variables[name], (0, 1)).all()]
     if binary and not is_linear:

@@ -190,7 +190,6 @@ def _bivariate_probit(design: Design) -> _Fit:
 def _entry(
     estimator: Callable[[Design], _Fit], absorbs: bool, uses_instruments: bool
 ) -> Callable[..., RegressionResult]:
-    @estimator_entry
     def fit(formula: str, data: Data, **shared: Unpack[Shared]) -> RegressionResult:
         """A comparison column, on the rows that the formula's own method would use."""
         plan = Plan.checked(shared).settled("", analytic=True)
@@ -233,7 +232,7 @@ def _entry(
         shown = estimates.take(display_order(design, basis.kept))
         return RegressionResult(shown, report, design, found.fitted, estimates, found.is_linear)
 
-    return fit
+    return estimator_entry(fit, is_linear=absorbs)
 
 
 ols = _entry(_ols, absorbs=True, uses_instruments=False)

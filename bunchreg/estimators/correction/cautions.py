@@ -145,8 +145,8 @@ def _without_far_rows(effects: _EffectShifts, far: Ints) -> Verdict:
     shift = effects.shift(model.estimate(weights)[model.effect_terms])
     values = listing(f"{value:g}" for value in np.unique(design.variables[name][far]))
     text = (
-        f"{name} is {values} in {rows(len(far))}, far beyond its other values, and the first step "
-        f"fits only those others. With the others alone, {shift}."
+        f"{name} is {values} in {rows(design.count(far))}, far beyond its other values, and "
+        f"the first step fits only those others. With the others alone, {shift}."
     )
     if shift.size < _WORTH_REPORTING:
         return Verdict("harmless-outlier", text)
@@ -270,8 +270,7 @@ def _far_corner(effects: _EffectShifts, base: Design) -> Iterator[Finding]:
     if share < _LEAST_PILE or any(other.at == end for other in base.points):
         return
     beside = doses == doses[~at_end].max()
-    units = np.arange(len(doses)) if base.clusters is None else base.clusters[base.unbunched]
-    piled, before = (len(np.unique(units[own])) for own in (at_end, beside))
+    piled, before = (_units(base, base.n_at + np.flatnonzero(own)) for own in (at_end, beside))
     if piled < _PILE_OVER_NEXT * before + 3 * np.sqrt(before + 1):
         return
     opening = (
@@ -290,12 +289,18 @@ def _far_corner(effects: _EffectShifts, base: Design) -> Iterator[Finding]:
         yield Finding("second-corner", f"{opening} {remedy}")
 
 
+def _units(design: Design, rows: Ints) -> int:
+    """How many clusters these rows are in, or without clusters how many they are."""
+    return design.count(rows) if design.clusters is None else len(np.unique(design.clusters[rows]))
+
+
 def _empty_stretch(effects: _EffectShifts, base: Design) -> Iterator[Finding]:
     setup, free = effects.model.setup, base.unbunched
     if not setup.spec.first_step.uses_rows:
         return
     step = 0.0 if setup.rounding is None else setup.rounding.step
-    gap = empty_stretch(base.dose[free], base.weights[free], step)
+    counts = None if base.counts is None else base.counts[free]
+    gap = empty_stretch(base.dose[free], base.weights[free], step, counts)
     if not gap:
         return
     lifted = effects.model.latent + gap * (setup.design.dose == 0)
@@ -311,14 +316,13 @@ def _empty_stretch(effects: _EffectShifts, base: Design) -> Iterator[Finding]:
 
 def _hidden_treatment(effects: _EffectShifts, base: Design) -> Iterator[Finding]:
     """Controls that only the unbunched rows have, such as years of smoking."""
-    found = []
-    for name in base.control_variables:
+    found, at, free = [], base.bunched, base.unbunched
+    for name in base.control_variables if base.count(at) >= 30 else ():
         values = base.variables[name]
-        if base.is_categorical(name) or base.n_at < 30 or np.ptp(values[:30]) > 0:
+        if base.is_categorical(name) or np.ptp(values[at][:30]) > 0 or np.ptp(values[at]) > 0:
             continue
-        others = values[base.unbunched]
-        varies = np.mean(others != values[0]) > _VARIES and len(np.unique(others)) > 3
-        if varies and np.ptp(values[base.bunched]) == 0:
+        varies = base.count(values != values[0]) > _VARIES * base.count(free)
+        if varies and len(np.unique(values[free])) > 3:
             found.append(name)
     if found:
         yield Finding(

@@ -89,7 +89,7 @@ def _plan_for(model: Model, plan: Plan, reps: int | None) -> Plan:
         return plan
     if model.is_linear and model.setup.step.analytic:
         return replace(plan, vcov="analytic", reps=None, scheme=None)
-    if reps is None and model.setup.design.n > _MOST_ROWS_TO_DRAW:
+    if reps is None and model.setup.design.count() > _MOST_ROWS_TO_DRAW:
         raise OptionError("The bootstrap is slow on this many rows, so it runs only with reps=.")
     return plan.bootstrapping(reps or _DRAWS)
 
@@ -107,7 +107,7 @@ def _row(term: str, setup: Setup, plan: Plan, reps: int | None, known: Estimates
     psi = float(design.point.value(np.average(model.latent[at], weights=design.weights[at])))
     mixture = None
     if isinstance(step, ParametricStep):
-        mixture = Mixture.of(step.row_laws(design.weights), design.weights)
+        mixture = Mixture.of(step.row_laws(design.weights), design.weights, design.count())
     return _Row(term, setup, effect, psi, mixture, tuple(remarks))
 
 

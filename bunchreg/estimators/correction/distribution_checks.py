@@ -190,7 +190,7 @@ def is_asymmetric(design: Design, cells: Cells) -> bool:
     """Whether the cells lean one way, taken together. The draws ignore the fit's own options."""
     observed, sample = _Observed(design, cells), sample_of(design)
     grids = _symmetry_grids(observed)
-    weights = (sample.draw("exponential", task_random(0, number)) for number in range(_LEAN_DRAWS))
+    weights = (sample.shaken(observed.table.entry, task_random(0, n)) for n in range(_LEAN_DRAWS))
     draws = [_symmetry_gaps(observed, grids, drawn).mean() for drawn in weights]
     lean = _symmetry_gaps(observed, grids, design.weights).mean()
     return bool(abs(lean) > _CLEAR_LEAN * np.std(draws, ddof=1))

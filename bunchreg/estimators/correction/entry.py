@@ -13,6 +13,7 @@ from bunchreg.core.keywords import Data, Numbers, Shared
 from bunchreg.core.phrases import listing
 from bunchreg.data.columns import as_numbers
 from bunchreg.data.source import Source, as_source
+from bunchreg.data.stand_ins import needs_rows
 from bunchreg.design.build import Needs, build_design
 from bunchreg.errors import OptionError
 from bunchreg.estimators.correction.cautions import cautions
@@ -33,7 +34,7 @@ from bunchreg.estimators.shared.grouping import (
     checked_smooth,
     unbunched_cells_note,
 )
-from bunchreg.estimators.shared.several import estimator_entry
+from bunchreg.estimators.shared.several import linear_entry
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
 from bunchreg.inference.wald import wald_test
@@ -43,7 +44,7 @@ from bunchreg.report.table import p_phrase
 OwnExpectation = Numbers | Callable[[pd.DataFrame], Numbers]
 
 
-@estimator_entry
+@linear_entry
 def correct(
     formula: str,
     data: Data,
@@ -138,6 +139,8 @@ def correct(
         learner=learner,
         bandwidth=None if bandwidth is None else options.real("bandwidth", bandwidth, 0),
     )
+    if source.stand_ins is not None and not spec.outcome_model.is_plain:
+        raise needs_rows(f"The {spec.outcome_model.kind} model", "Use model='linear'")
     side_terms = {"first_stage": first_stage, "scale": scale, "delta_by": delta_by}
     given = {option for option, terms in side_terms.items() if terms is not None}
     _refuse_idle_options(spec, given)

@@ -68,15 +68,11 @@ def plot_correction(ax: "Axes | None", design: Design, params: pd.Series) -> "Ax
     remark = ", adjusted for the controls" if design.control_variables else ""
     title = "The jump at the bunching point measures the confounder"
     ax = plots.axes(ax, point.variable, design.formula.outcome.name + remark, title)
-    values = design.variables[point.variable]
     shown = design.n_at + np.flatnonzero(design.dose[free] <= point.dose(grid[-1]) * (1 + 1e-9))
-    bins = int(np.clip(len(shown) // _ROWS_A_BIN, 4, 20))
-    plots.binned_means(
-        ax, values[shown], adjusted[shown], weights[shown], "Means by dose", most=bins
-    )
+    bins = int(np.clip(design.count(shown) // _ROWS_A_BIN, 4, 20))
+    plots.means_by_dose(ax, design, adjusted, shown, "Means by dose", most=bins)
     at = design.bunched
-    label = f"Bunched at {point.at:g}"
-    plots.binned_means(ax, values[at], adjusted[at], weights[at], label, plots.ORANGE)
+    plots.means_by_dose(ax, design, adjusted, at, f"Bunched at {point.at:g}", plots.ORANGE)
     observed = typical @ off_point
     plots.jump(ax, point.at, float(np.average(adjusted[at], weights=weights[at])), observed[0])
     ax.plot(grid, typical @ uncorrected, "--", color=plots.PURPLE, label="Uncorrected")

@@ -76,7 +76,7 @@ def residual_check(setup: Setup, plan: Plan) -> Check:
         names, statistic(design.weights), sample_of(design), statistic, required=slice(0)
     )
     # A bin of a few rows has no usable standard error, and one fitted exactly has none at all.
-    testable = (np.bincount(bins) >= 10) & (estimates.errors > 1e-9 * design.y.std())
+    testable = (np.bincount(bins, design.counts) >= 10) & (estimates.errors > 1e-9 * design.y.std())
     if testable[1:].sum() < 2:
         raise EstimationError("There are too few distinct doses to see any curvature.")
     p = largest_t_pvalue(estimates.take(1 + np.flatnonzero(testable[1:])))

@@ -185,7 +185,9 @@ class CorrectionResult(Result):
                 estimates = self._plan.infer(
                     names, values, sample_of(design), effects, percentile=percentile
                 )
-        settings = [("Averaged over", model.averages_over.format(rows_phrase(rows, given)))]
+        settings = [
+            ("Averaged over", model.averages_over.format(rows_phrase(design.count(rows), given)))
+        ]
         report = self._derived(f"Average marginal effect of {name}", settings, warnings)
         return Curve(estimates, report, () if doses is None else tuple(doses), name)
 

@@ -17,6 +17,7 @@ from bunchreg.core.arrays import Floats, Ints
 from bunchreg.core.literals import Expectation
 from bunchreg.core.phrases import listing
 from bunchreg.data.columns import codes_of
+from bunchreg.data.stand_ins import counts_of
 from bunchreg.design.design import Design
 from bunchreg.errors import BunchregError
 from bunchreg.estimators.correction.distribution_checks import is_asymmetric
@@ -36,6 +37,7 @@ from bunchreg.numerics.misfit import Misfit, measure_misfit
 _CLEAR = 3.5
 _TIED = 6.0  # rivals whose BIC is this close fit about equally well
 _TRIAL_ROWS = 20_000
+_OFF_CENTRE = np.log(5 / 3)  # near a half, and irrational so that it falls on no row's edge
 _MOST_TERMS, _MOST_LEVELS = 4, 60  # in a scale= that is suggested
 _MOST_RIVALS = 2
 _MOST_FAR_ROWS = 3
@@ -113,9 +115,15 @@ def find_objections(setup: Setup) -> Objections:
 def _far_rows(setup: Setup) -> Ints | None:
     """A few doses far beyond all others, if the first step fits without them and not with them."""
     design, step = setup.design, setup.step
-    if not isinstance(step, ParametricStep) or design.n - design.n_at < 10 * _MOST_FAR_ROWS:
+    if not isinstance(step, ParametricStep) or design.count(design.unbunched) < 10 * _MOST_FAR_ROWS:
         return None
-    rest = np.partition(design.dose[design.unbunched], -_MOST_FAR_ROWS - 1)[-_MOST_FAR_ROWS - 1]
+    # Twice as many as are needed, since a stand-in row may count as half a row.
+    most = min(2 * _MOST_FAR_ROWS + 2, design.n)
+    top = np.argpartition(design.dose, -most)[-most:]
+    top = top[np.argsort(-design.dose[top])]
+    rest = design.dose[
+        top[np.argmax(counts_of(design.stand_ins, design.n)[top].cumsum() > _MOST_FAR_ROWS)]
+    ]
     is_far = design.dose > 2 * rest
     if not is_far.any() or not _is_amiss(design, _misfit(design, step, design.weights)):
         return None
@@ -320,9 +328,17 @@ def _trial(setup: Setup, laws: Laws) -> Treatment:
     """Some of the rows, with their fitted medians and spreads in place of all the controls."""
     design, treatment = setup.design, setup.treatment
     rows = np.flatnonzero(np.isfinite(laws.location))
-    if len(rows) > _TRIAL_ROWS:
-        rows = np.sort(np.random.default_rng(0).choice(rows, _TRIAL_ROWS, replace=False))
+    weights = design.weights[rows]
+    if design.count(rows) > _TRIAL_ROWS:
+        # Evenly spaced by weight, so that neither the rows' order nor their grouping matters.
+        rows = rows[np.lexsort([laws.location[rows], design.dose[rows]])]
+        ends = np.cumsum(design.weights[rows])
+        weights = np.full(_TRIAL_ROWS, ends[-1] / design.count(rows))
+        rows = rows[
+            ends.searchsorted((np.arange(_TRIAL_ROWS) + _OFF_CENTRE) / _TRIAL_ROWS * ends[-1])
+        ]
     few = replace(design, effects={}).taking(rows, int(np.sum(rows < design.n_at)))
+    few = replace(few, weights=weights)
     laws = laws.take(rows)
 
     def index(column: Floats) -> IndexTerms:

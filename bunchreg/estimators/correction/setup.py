@@ -304,7 +304,7 @@ def cell_frame(design: Design, cells: Cells, latent: Floats) -> pd.DataFrame:
     codes, weights = cells.codes[design.bunched], design.weights[design.bunched]
     bunched, psi = np.bincount(codes, weights, len(cells)), latent[design.bunched]
     columns = {
-        "rows": np.bincount(cells.codes),
+        "rows": np.bincount(cells.codes, design.counts).astype(np.int64),
         "bunched_share": bunched / np.bincount(cells.codes, design.weights),
         "expectation": design.point.value(np.bincount(codes, weights * psi, len(cells)) / bunched),
     }

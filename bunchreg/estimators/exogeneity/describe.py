@@ -16,7 +16,7 @@ from bunchreg.design.encode import INTERCEPT, Column
 from bunchreg.estimators.exogeneity.local import LocalTest
 from bunchreg.estimators.shared.grouping import without_fully_bunched_levels
 from bunchreg.estimators.shared.sample import sample_of
-from bunchreg.estimators.shared.several import estimator_entry
+from bunchreg.estimators.shared.several import linear_entry
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
 from bunchreg.inference.sandwich import outer_sum
@@ -49,13 +49,13 @@ class DescriptionResult(Description):
         point, weights, at, free = design.point, design.weights, design.bunched, design.unbunched
         first, *others = plots.panels_or(ax, min(1 + len(columns), _MOST_PANELS))
         reach = quantiles(design.dose[free], weights[free], 0.98)
-        values, shown = design.variables[point.variable], (design.dose > 0) & (design.dose <= reach)
-        bins = int(np.clip(np.count_nonzero(shown) // 20, 5, 25))
+        shown = (design.dose > 0) & (design.dose <= reach)
+        bins = int(np.clip(design.count(shown) // 20, 5, 25))
         _histogram(first, design, reach)
         for own, (name, column) in zip(others, columns.items(), strict=False):
             plots.axes(own, point.variable, "Mean", name)
-            plots.binned_means(own, values[shown], column[shown], weights[shown], most=bins)
-            plots.binned_means(own, values[at], column[at], weights[at], colour=plots.ORANGE)
+            plots.means_by_dose(own, design, column, shown, most=bins)
+            plots.means_by_dose(own, design, column, at, colour=plots.ORANGE)
         return [first, *others[: len(columns)]]
 
 
@@ -101,7 +101,7 @@ def _jumps(design: Design, tests: list[LocalTest], names: list[str], plan: Plan)
     return replace(estimates, df=df, description=description)
 
 
-@estimator_entry
+@linear_entry
 def describe(
     formula: str, data: Data, *, bandwidth: float | None = None, **shared: Unpack[Shared]
 ) -> DescriptionResult:

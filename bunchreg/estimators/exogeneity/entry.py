@@ -24,7 +24,7 @@ from bunchreg.estimators.shared.jump import Jump, LinearJump
 from bunchreg.estimators.shared.least_squares import LeastSquares, fit_statistics, with_residual_df
 from bunchreg.estimators.shared.rounding import find_rounding
 from bunchreg.estimators.shared.sample import display_order, sample_of
-from bunchreg.estimators.shared.several import estimator_entry
+from bunchreg.estimators.shared.several import linear_entry
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
 from bunchreg.inference.wald import WaldTest, wald_test
@@ -64,18 +64,16 @@ class ExogeneityResult(Result):
         ax = plots.axes(ax, point.variable, f"Mean residual of {self._report.outcome}", title)
         free = design.unbunched
         reach = max(grid[-1], quantiles(design.dose[free], weights[free], 0.95))
-        values, shown = design.variables[point.variable], (design.dose > 0) & (design.dose <= reach)
-        plots.binned_means(
-            ax, values[shown], self._residuals[shown], weights[shown], "Means by dose"
-        )
+        shown = (design.dose > 0) & (design.dose <= reach)
+        plots.means_by_dose(ax, design, self._residuals, shown, "Means by dose")
         label = f"Bunched at {point.at:g}" if point.has_mass else "The other side"
-        plots.binned_means(ax, values[at], self._residuals[at], weights[at], label, plots.ORANGE)
+        plots.means_by_dose(ax, design, self._residuals, at, label, plots.ORANGE)
         ax.plot(point.value(grid), line, color=plots.BLUE, lw=2, label="Fit to the unbunched rows")
         plots.jump(ax, point.at, line[0] + self._estimates.values[0], line[0])
         return plots.finish(ax, below=True)
 
 
-@estimator_entry
+@linear_entry
 def exogeneity_test(
     formula: str,
     data: Data,
@@ -191,7 +189,7 @@ def _local(design: Design, plan: Plan, window: _Window) -> _Found:
     test = LocalTest(design, window.bandwidths, window.degree, window.kernel)
     widths = test.bandwidths
     names = [TERM] if len(widths) == 1 else [f"{TERM} (h={h:g})" for h in widths]
-    inside = listing(f"{np.count_nonzero(test.doses < h):,}" for h in widths)
+    inside = listing(f"{design.count(test.window[test.doses < h]):,}" for h in widths)
     chosen = "automatic, undersmoothed; " if window.bandwidths is None else ""
     spans = listing((f"{h:.4g}" for h in widths), 20)
     settings = [
@@ -199,9 +197,8 @@ def _local(design: Design, plan: Plan, window: _Window) -> _Found:
         ("Bandwidth", f"{spans} ({chosen}rows inside: {inside})"),
     ]
     if not design.point.has_mass:
-        text = (
-            f"the {rows(design.n_at)} on the other side are extrapolated linearly to {design.point}"
-        )
+        count = design.count(design.bunched)
+        text = f"the {rows(count)} on the other side are extrapolated linearly to {design.point}"
         settings.append(("No mass", text))
     stats = {"bandwidth": float(widths[0])} if len(names) == 1 else {}
     estimates, residuals = _inferred(test, names, plan), test.residuals
@@ -300,7 +297,7 @@ def _without_heaps(design: Design, heaps: list[float]) -> Design:
         if heap == point.at or not found.any():
             raise OptionError(
                 f"exclude={heap:g} must be a value of {point.variable} other than the point. "
-                f"{describe_masses(point.variable, values)}"
+                f"{describe_masses(point.variable, values, design.counts)}"
             )
         keep &= ~found
     if len(np.unique(design.dose[keep & (design.dose > 0)])) < 2:

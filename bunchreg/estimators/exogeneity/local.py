@@ -1,5 +1,7 @@
 """The local test: equation (S1) of the supplement to Caetano (2015)."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from bunchreg.core.arrays import Floats
@@ -8,6 +10,7 @@ from bunchreg.design.rank import require_variation
 from bunchreg.errors import EstimationError
 from bunchreg.estimators.shared.jump import Influence, Jump
 from bunchreg.estimators.shared.sample import sample_of
+from bunchreg.inference.bootstrap import Sample
 from bunchreg.inference.leverage import MOST_LEVERAGE, adjusted_loadings, cluster_correlation
 from bunchreg.numerics.linear import least_squares, orthonormalise
 from bunchreg.numerics.local import KERNELS, local_weights, spanning, undersmoothed_bandwidth
@@ -28,7 +31,8 @@ def _automatic_bandwidth(design: Design, residuals: Floats, degree: int, kernel:
         typical = mean_by(clusters, doses, weights)
         if spread(typical[clusters], weights) > 3 * spread(doses - typical[clusters], weights):
             line = np.polynomial.Polynomial.fit(doses, residuals, 1, w=np.sqrt(weights))
-            alike = cluster_correlation(residuals - line(doses), weights, clusters)
+            sample = replace(sample_of(design), weights=design.weights_in(free))
+            alike = cluster_correlation(np.pad(residuals - line(doses), (design.n_at, 0)), sample)
             weights = weights / (1 + alike * (np.bincount(clusters, weights) - 1).clip(0))[clusters]
             floor = spanning(typical, np.ones(len(typical)), 1, _CLUSTERS_EACH * (degree + 1))
     return max(undersmoothed_bandwidth(doses, residuals, weights, degree, kernel), floor)
@@ -96,7 +100,7 @@ class LocalTest(Jump):
     def influence(self) -> Influence:
         """That of the actual local weights, and that of the first regression."""
         design, at, window = self.design, self.design.bunched, self.window
-        weights, copies = design.weights, sample_of(design).copies
+        weights, sample = design.weights, sample_of(design)
         loadings = np.zeros((design.n, len(self.bandwidths)))
         errors = np.tile(self.residuals[:, None], len(self.bandwidths))
         powers = np.vander(self.doses, self.degree + 1, increasing=True)
@@ -107,8 +111,7 @@ class LocalTest(Jump):
             loadings[at, place] = self._of_prediction(at, self.index, shares)
             if design.clusters is None:
                 # Rows nearest the point pull the fit to themselves, so their residuals run small.
-                leverage = np.einsum("ij,ji->i", powers, local)
-                leverage /= 1 if copies is None else copies[window]
+                leverage = np.einsum("ij,ji->i", powers, local) * self._row_shares(sample)
                 shrunk = np.sqrt(1 - np.minimum(leverage, MOST_LEVERAGE))
                 loadings[window, place] = -local[0] / weights[window] / shrunk
             else:
@@ -120,10 +123,16 @@ class LocalTest(Jump):
                 )
         if design.clusters is not None:
             return Influence(loadings, errors, 1)
-        count = design.n_at if copies is None else copies[at].sum()
+        count = sample.count(at)
         residual_df = max(count - self.matrix.shape[1] - self._absorbed_in(at), 1)
         loadings[at] *= np.sqrt(count / residual_df)
         return Influence(loadings, errors, 0)
+
+    def _row_shares(self, sample: Sample) -> Floats:
+        """The weight of a typical row with the same dose, over each row's own in the window."""
+        codes, weights = np.unique(self.doses, return_inverse=True)[1], sample.weights[self.window]
+        typical = np.bincount(codes, sample.squares[self.window]) / np.bincount(codes, weights)
+        return typical[codes] / weights
 
     def line(self) -> tuple[Floats, Floats]:
         """Doses across the first window, and the local fit there."""

@@ -1,7 +1,7 @@
 """The jump in the outcome at the point: a fit on one group of rows, averaged over the other."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -54,14 +54,14 @@ class Jump(ABC):
 
     def degrees_of_freedom(self) -> int | None:
         """One fewer than the clusters that the estimate in effect rests on."""
-        design, clusters = self.design, self.design.clusters
-        if clusters is None:
+        sample = sample_of(self.design)
+        if sample.clusters is None:
             return None
         found = self.influence()
         counts = []
         for loadings, errors in zip(found.loadings.T, found.errors.T, strict=True):
-            correlation = cluster_correlation(errors, design.weights * (loadings != 0), clusters)
-            counts.append(effective_clusters(design.weights * loadings, clusters, correlation))
+            used = replace(sample, weights=sample.weights * (loadings != 0))
+            counts.append(effective_clusters(loadings, sample, cluster_correlation(errors, used)))
         return max(round(min(counts)) - 1, 2)
 
     def _loadings(self, rows: slice, matrix: Matrix, contrast: Floats) -> Floats:

@@ -32,10 +32,10 @@ def chosen_rows(design: Design, given: Mapping[str, Level] | None, first: int = 
     return np.flatnonzero(chosen)
 
 
-def rows_phrase(rows: Ints, given: Mapping[str, Level] | None) -> str:
-    """Those rows, for a summary."""
+def rows_phrase(count: int, given: Mapping[str, Level] | None) -> str:
+    """The chosen rows, for a summary."""
     condition = f" with {listing(f'{k} = {v}' for k, v in given.items())}" if given else ""
-    return f"{len(rows):,} rows{condition}"
+    return f"{count:,} rows{condition}"
 
 
 def require_within(design: Design, name: str, values: Floats | None) -> None:

@@ -1,6 +1,7 @@
 """What several estimators need from a design."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,10 +11,22 @@ from bunchreg.inference.bootstrap import Sample
 
 def sample_of(design: Design) -> Sample:
     """The design's rows as the bootstrap and the sandwich see them."""
-    copies = design.weights.astype(np.int64) if design.weighting.are_frequencies else None
+    stand_ins, weights = design.stand_ins, design.weights
+    if stand_ins is None:
+        copies = weights.astype(np.int64) if design.weighting.are_frequencies else None
+    else:
+        if design.weighting.are_frequencies:  # every row of the expanded data has a weight of one
+            stand_ins = replace(stand_ins, counts=weights, copies=weights, lean=0 * weights)
+        copies = stand_ins.copies
     hidden = frozenset(column.name for column in design.columns if not column.is_shown)
     return Sample(
-        design.weights, design.clusters, copies, design.second_clusters, design.n_absorbed, hidden
+        weights,
+        design.clusters,
+        copies,
+        design.second_clusters,
+        design.n_absorbed,
+        hidden,
+        stand_ins,
     )
 
 

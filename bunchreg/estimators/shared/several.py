@@ -10,9 +10,12 @@ from bunchreg.core.arrays import Mask
 from bunchreg.core.calls import P, R, entry_point
 from bunchreg.core.findings import Finding, checked_codes
 from bunchreg.core.keywords import Columns, Data, Scope
+from bunchreg.core.options import flag
 from bunchreg.core.phrases import rows
 from bunchreg.data.columns import as_labels
 from bunchreg.data.source import Source
+from bunchreg.data.stand_ins import needs_rows
+from bunchreg.design.sources import source_for
 from bunchreg.errors import SINGULAR, BunchregError, OptionError
 from bunchreg.formula.names import Resolver
 from bunchreg.formula.parse import one_for_each_outcome
@@ -22,9 +25,18 @@ from bunchreg.report.result import Result
 from bunchreg.report.results import Results
 
 _MOST_FITS = 500
+_ONLY_LINEAR = (
+    "Leave it out: it is for least squares, 2SLS, the linear correction, the exogeneity tests, "
+    "the bounds and describe()"
+)
 
 
-def estimator_entry(function: Callable[P, R]) -> Callable[P, R]:
+def linear_entry(function: Callable[P, R]) -> Callable[P, R]:
+    """The entry point of an estimator that is linear in the outcome, so that it can be grouped."""
+    return estimator_entry(function, is_linear=True)
+
+
+def estimator_entry(function: Callable[P, R], is_linear: bool = False) -> Callable[P, R]:
     """An entry point that gives `Results` for several outcomes or subgroups."""
 
     @wraps(function)
@@ -34,7 +46,12 @@ def estimator_entry(function: Callable[P, R]) -> Callable[P, R]:
         def fit_one(*arguments: Any) -> Result:
             return cast(Callable[..., Result], function)(*arguments, **options)._ignoring(ignored)
 
-        return _fit_each(fit_one, formula, data, split, options.get("context"))
+        grouped = options.get("grouped") is not None and flag("grouped", options["grouped"])
+        if grouped and not is_linear:
+            what = "A probit" if function.__name__ == "fit" else f"{function.__name__}()"
+            raise needs_rows(what, _ONLY_LINEAR)
+        source = source_for(formula, data, {**options, "split": split}, grouped)
+        return _fit_each(fit_one, formula, source, split, options.get("context"))
 
     return entry_point(cast(Callable[P, R], each))
 
@@ -42,12 +59,11 @@ def estimator_entry(function: Callable[P, R]) -> Callable[P, R]:
 def _fit_each(
     estimator: Callable[[str, Source], Result],
     formula: str,
-    data: Data,
+    source: Source,
     split: Columns | None,
     context: Scope | None,
 ) -> Result | Results:
     """One result, or `Results` if the formula has several outcomes or there is a `split`."""
-    source = Source(data)
     outcomes = one_for_each_outcome(formula, Resolver(source.fresh(), caller_scope(context)))
     if len(outcomes) == 1 and split is None:
         return estimator(formula, source)
@@ -70,8 +86,7 @@ def _fit_each(
                 failures[title] = error
     if not fits:
         raise next(iter(failures.values()))
-    sizes = [len(source.index) if chosen is None else chosen.sum() for chosen in groups.values()]
-    lost = len(source.index) - sum(sizes)
+    lost = source.count() - sum(map(source.count, groups.values()))
     text = f"In no subgroup: {rows(lost)} with a missing {' or '.join(names)}."
     notes = [Finding.note("rows-in-no-subgroup", text)] if lost else []
     return Results(fits, {title: _reason(error) for title, error in failures.items()}, notes)

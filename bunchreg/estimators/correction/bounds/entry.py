@@ -26,13 +26,13 @@ from bunchreg.estimators.shared.grouping import (
     without_fully_bunched_cells,
 )
 from bunchreg.estimators.shared.sample import sample_of
-from bunchreg.estimators.shared.several import estimator_entry
+from bunchreg.estimators.shared.several import linear_entry
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
 from bunchreg.report.result.bounds import Doubt
 
 
-@estimator_entry
+@linear_entry
 def bounds(
     formula: str,
     data: Data,
@@ -121,9 +121,8 @@ def bounds(
         report = replace(report, settings=(*report.settings, ("Step", text)))
     rows = table[["expectation_low", "expectation_high"]].reindex(groups.column).to_numpy(copy=True)
     rows[design.unbunched] = np.nan
-    per_row = design.per_row(
-        {"cell": groups.column, "expectation_low": rows[:, 0], "expectation_high": rows[:, 1]}
-    )
+    columns = {"cell": groups.column, "expectation_low": rows[:, 0], "expectation_high": rows[:, 1]}
+    per_row = design.per_row(columns) if design.stand_ins is None else None
     doubt = Doubt(
         sign=not is_signed(everything),
         case=case_in_doubt(assume, table),

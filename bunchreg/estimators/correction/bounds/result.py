@@ -5,6 +5,7 @@ from functools import partial
 
 import pandas as pd
 
+from bunchreg.data.stand_ins import needs_rows
 from bunchreg.inference.estimates import Estimates
 from bunchreg.report import plots
 from bunchreg.report.check import Check
@@ -21,7 +22,8 @@ class BoundsResult(Bounds):
 
     def augment(self) -> pd.DataFrame:
         """Each row's `cell`, and for a bunched row the bounds on its ψ."""
-        assert self._rows is not None
+        if self._rows is None:
+            raise needs_rows("augment()")
         return self._rows.copy()
 
     def cell_table(self) -> Table:

@@ -26,7 +26,7 @@ def heap_warning(design: Design, laws: Laws, top: float | None) -> list[Finding]
         return []
     # Each dose stands for everything up to halfway to its neighbours.
     edges = np.convolve(np.r_[0, doses, 2 * doses[-1] - doses[-2]], [0.5, 0.5], "valid")
-    fitted = Mixture.of(laws, design.weights).cdf
+    fitted = Mixture.of(laws, design.weights, design.count()).cdf
     expected = (fitted(edges[places + 1]) - fitted(edges[places])) / np.ptp(fitted(edges[[0, -1]]))
     errors = [_error(design, seen, design.dose == doses[place]) for place in places]
     excess = shares[places] - expected

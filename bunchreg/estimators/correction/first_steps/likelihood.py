@@ -173,7 +173,7 @@ class RowStep(LikelihoodStep):
                 "spread is seen. Merge levels, or use fewer terms."
             )
         self.point = self._row_model(self.model).fit(self.weights)
-        size = design.weights.sum() if design.weighting.are_frequencies else design.n
+        size = design.weights.sum() if design.weighting.are_frequencies else design.count()
         if self.index.levels and (each := size / (self.index.levels[0].max() + 1)) < _FEW_ROWS:
             message = (
                 f"The fixed effects have only {each:.1f} rows a level. With fewer than about "

@@ -139,7 +139,7 @@ class LocationScaleStep(FittedStep):
         if not lows:
             return ()
         sample, (skews, tails) = sample_of(design), self._shapes(design.weights, lows)
-        weights = (sample.draw("exponential", task_random(0, n)) for n in range(_CHECK_DRAWS))
+        weights = (sample.shaken(self.table.entry, task_random(0, n)) for n in range(_CHECK_DRAWS))
         draws = np.array([self._shapes(drawn, lows) for drawn in weights])
         of_skews, of_tails = 1 / np.maximum(np.nanvar(draws, axis=0, ddof=1), 1e-12)
         skew, problems = np.average(skews, weights=of_skews), []

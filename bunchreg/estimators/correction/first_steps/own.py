@@ -60,7 +60,7 @@ class Own(FirstStep):
         """Check that each bunched row's value lies beyond the point."""
         design = treatment.design
         psi = design.point.dose(self.values[design.rows[design.bunched]])
-        if wrong := np.count_nonzero(~((psi <= 0) & np.isfinite(psi))):
+        if wrong := design.count(np.flatnonzero(~((psi <= 0) & np.isfinite(psi)))):
             beyond = "below" if design.point.sign > 0 else "above"
             raise OptionError(
                 f"expectation is the mean latent {design.point.variable} of the bunched rows, so "

@@ -136,7 +136,8 @@ class KernelStep(ParametricStep):
                 "Some bunched rows have no unbunched neighbour within the kernel. "
                 "Widen smooth=, or use cells=."
             )
-        if (lonely := np.mean(neighbours < 1)) > _LONELY:
+        lonely = design.count(np.flatnonzero(neighbours < 1)) / design.count(design.bunched)
+        if lonely > _LONELY:
             message = (
                 f"{lonely:.0%} of the bunched rows have less than one unbunched neighbour under "
                 "the kernel, so their ψ is mostly noise. Widen smooth=, or smooth over fewer "

@@ -52,7 +52,7 @@ def _ties_warning(design: Design, step: "SymmetryStep") -> tuple[Finding, ...]:
     both = np.array([mirror_tails(table, mass, ties).psi for ties in ("inclusive", "exact")])
     usable = np.isfinite(both).all(axis=0)
     tied = mirror_tails(table, mass, step.rule).at_pivot[usable].sum()
-    if not usable.any() or tied <= 3 * usable.sum() * design.weights.mean():
+    if not usable.any() or tied <= 3 * usable.sum() * design.weights.sum() / design.count():
         return ()
     inclusive, exact = np.average(both[:, usable], axis=1, weights=table.bunched(mass)[usable])
     text = (

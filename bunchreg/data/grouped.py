@@ -1,0 +1,155 @@
+"""A frame's groups of equal rows, as a source of stand-in rows."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+
+from bunchreg.core.arrays import Floats, Ints
+from bunchreg.data.columns import as_labels, without_stata_missing
+from bunchreg.data.frames import from_narwhals
+from bunchreg.data.query import Query
+from bunchreg.data.source import Source
+from bunchreg.data.stand_ins import StandIns, needs_rows
+from bunchreg.errors import DataError
+
+_ADD_COLUMN = "Add it to the data as a column, and pass that column's name"
+
+
+def engine_frame(data: Any, names: Sequence[str]) -> nw.LazyFrame[Any]:
+    """A `Source` in memory, or a lazy frame, as a lazy frame."""
+    if not isinstance(data, Source):
+        return nw.from_native(data)
+    if not isinstance(data.frame, pd.DataFrame):
+        return data.frame.lazy()
+    # pandas allows repeated names, names that are not text, and Stata's kinds of missing value.
+    columns = {name: without_stata_missing(data.column(name)).array for name in names}
+    return nw.from_native(pd.DataFrame(columns, copy=False)).lazy()
+
+
+def is_number(frame: nw.LazyFrame[Any], name: str) -> bool:
+    """Whether the engine can add up a column."""
+    dtype = frame.select(name).collect_schema()[name]
+    return dtype.is_numeric() or dtype == nw.Boolean
+
+
+class _Totals:
+    """The query's result, with two rows for each group."""
+
+    def __init__(self, query: Query, frame: nw.LazyFrame[Any], centres: Sequence[float]) -> None:
+        found, self.centres = query.totals(frame, centres), centres
+        is_pandas = frame.implementation.is_pandas()
+        columns = {
+            word: found[word].to_native() if is_pandas else from_narwhals(found[word])
+            for word in found.columns
+        }
+        self.table = (
+            pd.DataFrame(columns).iloc[np.repeat(_order(columns), 2)].reset_index(drop=True)
+        )
+        self.is_weighted = query.weights is not None
+        self.counts = self["count"]
+        self.weights = self["weight"] if self.is_weighted else self.counts
+        self.squares = self["weight_squared"] if self.is_weighted else self.counts
+
+    def __getitem__(self, word: str) -> Floats:
+        return self.table[word].to_numpy(dtype=float, na_value=np.nan)
+
+    def stand_ins(self) -> StandIns:
+        """Those of an outcome that is the same within each group."""
+        zeros, copies = np.zeros(len(self.counts)), self.weights**2 / self.squares
+        largest, fractional = (
+            (self["largest_weight"], self["fractional_weight"])
+            if self.is_weighted
+            else (zeros + 1, zeros)
+        )
+        halves = self.counts / 2, self.weights / 2, copies / 2
+        return StandIns(*halves, largest, fractional, zeros, zeros + np.nan)
+
+    def mean_weights(self) -> Floats:
+        """Missing, zero or negative just where the group's own weights are."""
+        return np.where(np.isnan(self["largest_weight"]), np.nan, self.weights / self.counts)
+
+    def outcome(self, place: int) -> tuple[Floats, StandIns]:
+        """The stand-ins' outcomes, and what they stand for."""
+        low, high = self[f"low{place}"], self[f"high{place}"]
+        side = np.tile([-1.0, 1.0], len(low) // 2)
+        extremes = np.where(side < 0, low, high)
+        varies = (low < high) & (self.weights > 0) & (np.maximum(-low, high) < 1e100)
+
+        def points(word: str, total: Floats) -> Floats:
+            mean = self[f"sum{word}"] / total
+            return mean + side * np.sqrt(np.maximum(self[f"squares{word}"] / total - mean**2, 0))
+
+        own, lean = points(str(place), self.weights), np.zeros(len(low))
+        if self.is_weighted:
+            gaps = own[np.arange(len(own)) ^ 1] - own
+            moves = points(f"_w2_{place}", self.squares) - own
+            np.divide(moves, gaps, out=lean, where=varies & (gaps != 0))
+        values = np.where(varies, self.centres[place] + own, extremes)
+        return values, replace(self.stand_ins(), lean=lean, extremes=extremes)
+
+
+def _order(columns: dict[str, pd.Series]) -> Ints:
+    """The same order whatever the engine's, shuffled so that no column seems to be sorted."""
+    keys = [
+        column.to_numpy(dtype=float, na_value=np.nan)
+        if column.dtype.kind in "iufb"
+        else as_labels(column).codes
+        for word, column in columns.items()
+        if word.startswith(("key", "lacks", "above", "zero", "bad"))
+    ]
+    order = np.lexsort(keys)
+    return order[np.random.default_rng(0).permutation(len(order))]
+
+
+class GroupedSource(Source):
+    """Stand-in rows. It has the names of all the user's columns, but holds only those in use."""
+
+    def __init__(
+        self, outline: Source, query: Query, frame: nw.LazyFrame[Any], centres: Sequence[float]
+    ) -> None:
+        totals = _Totals(query, frame, centres)
+        columns: dict[str, Any] = {}
+        if query.weights is not None:
+            columns[query.weights] = totals.mean_weights()
+        columns |= {name: totals.table[f"key{place}"] for place, name in enumerate(query.keys)}
+        self._of_outcomes = {}
+        for place, name in enumerate(query.outcomes):
+            columns[name], self._of_outcomes[name] = totals.outcome(place)
+        super().__init__(pd.DataFrame(columns))
+        self._take_names(outline)
+        self.stand_ins = totals.stand_ins()
+
+    def stand_ins_for(self, outcome: str) -> StandIns | None:
+        """What each row stands for, when this is the outcome."""
+        return self._of_outcomes.get(outcome, self.stand_ins)
+
+    def outcome_ranges(self, outcome: str, by: Sequence[str]) -> list[list[float]]:
+        """The least and the greatest outcome of the complete rows, in each subgroup."""
+        others = self.frame.drop(columns=list(self._of_outcomes))
+        extremes = pd.Series(self._of_outcomes[outcome].extremes).where(others.notna().all(axis=1))
+        labels = [as_labels(others[name]).codes for name in by] or [np.zeros(len(others))]
+        return extremes.groupby(labels).agg(["min", "max"]).dropna().to_numpy().tolist()
+
+    def column(self, name: str) -> pd.Series:
+        if name not in self._added and name not in self.frame:
+            raise DataError(f"{name!r} is not among the columns that grouped=True read.")
+        return super().column(name)
+
+    def misread(self, name: str) -> str:
+        return ""
+
+    def adopt(self, name: str, value: Any) -> bool:
+        if getattr(value, "shape", None) == (self.count(),):
+            raise needs_rows(f"{name}, which has an entry for each row,", _ADD_COLUMN)
+        return False
+
+    def vector(self, option: str, value: Any) -> pd.Series:
+        remedy = "Pass one number for all rows" if option == "expectation" else _ADD_COLUMN
+        raise needs_rows(f"{option}, given with an entry for each row,", remedy)
+
+    def computed(self, option: str, function: Callable[[pd.DataFrame], Any]) -> Any:
+        raise needs_rows(f"{option}, given as a function of the data,")

@@ -1,0 +1,106 @@
+"""The one query of `grouped=True`, which the frame's own engine runs."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+
+from bunchreg.data.lazy import leading, streamed
+from bunchreg.errors import DataError
+
+MOST_GROUPS = 2_000_000
+_PROBE = 1_000  # rows
+
+
+@dataclass(frozen=True)
+class Query:
+    """Rows are grouped by their `keys`, and by which outcomes and weights they lack.
+
+    The result has `key0`, `key1`, ... and `count`. Each outcome has `low0`, `high0`, `sum0` and
+    `squares0`, of its distance from a centre, and with weights `sum_w2_0` and `squares_w2_0`.
+    """
+
+    keys: Sequence[str]
+    outcomes: Sequence[str]
+    weights: str | None
+    cuts: Mapping[str, Sequence[float]] = field(default_factory=dict)  # that no group may straddle
+
+    def columns(self, frame: nw.LazyFrame[Any]) -> nw.LazyFrame[Any]:
+        """The columns in use, under names that no engine can mistake, with NaN as missing."""
+        numbers = {f"y{place}": name for place, name in enumerate(self.outcomes)}
+        numbers |= {} if self.weights is None else {"w": self.weights}
+        frame = frame.select(
+            *(nw.col(name).alias(f"key{place}") for place, name in enumerate(self.keys)),
+            *(nw.col(name).cast(nw.Float64).alias(word) for word, name in numbers.items()),
+        )
+        known = {word: nw.when(~nw.col(word).is_nan()).then(nw.col(word)) for word in numbers}
+        return frame.with_columns(**known) if known else frame
+
+    def _bands(self) -> dict[str, nw.Expr]:
+        """Further keys, so that a group's rows are all usable or all dropped for one reason."""
+        bands = {}
+        for place, name in enumerate(self.outcomes):
+            y = nw.col(f"y{place}")
+            bands[f"lacks{place}"] = y.is_null()
+            for number, cut in enumerate(self.cuts.get(name, ())):
+                bands[f"above{place}_{number}"] = y >= cut
+        if self.weights is not None:
+            w = nw.col("w")
+            bands |= {"lacks": w.is_null(), "zero": w == 0, "bad": (w < 0) | (w >= 1e100)}
+        return bands
+
+    def centres(self, frame: nw.LazyFrame[Any]) -> list[float]:
+        """A typical value of each outcome. Sums of squares about it lose no digits."""
+        found = []
+        for place in range(len(self.outcomes)):
+            known = frame.select(f"y{place}").filter(nw.col(f"y{place}").abs() < 1e100)
+            values = leading(known, _PROBE).collect()[f"y{place}"].to_numpy()
+            found.append(float(np.median(values)) if len(values) else 0.0)
+        return found
+
+    def totals(self, frame: nw.LazyFrame[Any], centres: Sequence[float]) -> nw.DataFrame[Any]:
+        """One row for each group."""
+        w, summed, others = nw.col("w"), {}, {"count": nw.len()}
+        for place, centre in enumerate(centres):
+            y = nw.col(f"y{place}")
+            others |= {f"low{place}": y.min(), f"high{place}": y.max()}
+            for word, power in (("sum", y - centre), ("squares", (y - centre) * (y - centre))):
+                summed[f"{word}{place}"] = power if self.weights is None else w * power
+                summed |= {} if self.weights is None else {f"{word}_w2_{place}": w * w * power}
+        if self.weights is not None:
+            summed |= {"weight": w, "weight_squared": w * w}
+            frame = frame.with_columns(fraction=nw.when(w != w.round(0)).then(w).otherwise(0.0))
+            others |= {"largest_weight": w.max(), "fractional_weight": nw.col("fraction").max()}
+        bands = self._bands()
+        frame = frame.with_columns(**bands, **summed) if bands else frame
+        sums = {word: nw.col(word).sum() for word in summed}
+        groups = frame.group_by(*self._key_words, *bands).agg(**sums, **others)
+        found = streamed(groups.head(MOST_GROUPS + 1))
+        if len(found) > MOST_GROUPS:
+            raise self._too_many(found.lazy())
+        return found
+
+    @property
+    def _key_words(self) -> list[str]:
+        return [f"key{place}" for place in range(len(self.keys))]
+
+    def check(self, frame: nw.LazyFrame[Any]) -> None:
+        """Refuse if the first rows alone make too many groups, before the engine holds them all."""
+        first = leading(frame.select(*self._key_words), MOST_GROUPS * 5 // 4)
+        if streamed(first.unique().select(nw.len())).item() > MOST_GROUPS:
+            raise self._too_many(first)
+
+    def _too_many(self, frame: nw.LazyFrame[Any]) -> DataError:
+        counts = {
+            name: streamed(frame.select(word).unique().select(nw.len())).item()
+            for name, word in zip(self.keys, self._key_words, strict=True)
+        }
+        name = max(counts, key=counts.__getitem__)
+        return DataError(
+            f"grouped=True would leave over {MOST_GROUPS:,} groups of equal rows, since {name!r} "
+            f"takes {counts[name]:,} values or more. Round it in the data before the fit, or use "
+            "coarser groups in its place. Rounding inside the formula comes too late. If it is "
+            "part of an outcome such as log(y), add that outcome to the data as a column."
+        )

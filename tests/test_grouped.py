@@ -1,0 +1,250 @@
+"""grouped=True gives what the ordinary call gives, or says what it cannot do."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import bunchreg as br
+from bunchreg.errors import OptionError
+
+pytestmark = pytest.mark.filterwarnings(
+    # Each test compares the findings of two fits, whatever those are.
+    "ignore::bunchreg.BunchregWarning"
+)
+BUNCH = "y ~ x | bunch(x) + age + C(region)"
+
+
+def births(n=3000, seed=0, skew=0.0, gaps=True):
+    """Simulated, with few distinct regressors, uneven weights and missing values."""
+    rng = np.random.default_rng(seed)
+    age, region = rng.integers(18, 24, n), rng.choice(["east", "north", "south"], n)
+    state, eta = rng.integers(0, 24, n), rng.normal(size=n)
+    latent = 0.1 + 0.1 * (age - 21) + 0.3 * (region == "east") + eta
+    x = np.maximum(np.round(5 * (np.expm1(skew * latent) / skew if skew else latent)), 0)
+    y = 3000 - 8 * x + 10 * age + 5 * state - 60 * eta + rng.normal(0, 20 + 10 * np.sqrt(x))
+    frame = pd.DataFrame({"y": y, "x": x, "age": age * 1.0, "region": region, "state": state})
+    frame["other"] = y / 100 + rng.normal(size=n)
+    frame["w"] = rng.gamma(2, size=n) * (1 + (y > y.mean()))
+    frame["f"] = rng.integers(1, 4, n) * 1.0
+    frame["boy"], frame["year"] = rng.integers(0, 2, n) * 1.0, rng.integers(0, 4, n)
+    for name in ("y", "other", "x", "age", "w", "boy") if gaps else ():
+        frame.loc[rng.random(n) < 0.01, name] = np.nan
+    frame.loc[:4, ["w", "f"]] = 0
+    return frame
+
+
+def assert_same(grouped, plain, rtol=1e-7):
+    if isinstance(plain, br.Results):
+        assert list(grouped) == list(plain) and grouped.findings == plain.findings
+        for title in plain:
+            assert_same(grouped[title], plain[title], rtol)
+        return
+    size = np.nan_to_num(plain.std_errors.to_numpy())
+    assert grouped.params.index.equals(plain.params.index)
+    assert (abs(grouped.params - plain.params) <= rtol * (abs(plain.params) + size)).all()
+    np.testing.assert_allclose(grouped.std_errors, plain.std_errors, rtol=rtol)
+    pd.testing.assert_frame_equal(grouped.glance(), plain.glance(), rtol=rtol)
+    assert grouped.findings == plain.findings
+    lines = [line for line in str(grouped).splitlines() if not line.startswith("Grouped:")]
+    assert lines == str(plain).splitlines()
+
+
+def check(formula, data, call=br.fit, rtol=1e-7, **options):
+    plain, grouped = (call(formula, data, grouped=way, **options) for way in (False, True))
+    assert_same(grouped, plain, rtol)
+    return grouped, plain
+
+
+ANALYTIC = {
+    "ols": {"method": "ols"},
+    "tobit": {},
+    "logistic": {"expectation": "logistic"},
+    "skewed": {"expectation": "skewed"},
+    "scale": {"scale": "age"},
+    "own": {"expectation": -4.0},
+    "local": {"method": "exogeneity"},
+    "linear": {"method": "exogeneity", "variant": "linear"},
+    "dummy": {"method": "exogeneity", "variant": "dummy"},
+    "describe": {"call": br.describe},
+}
+WEIGHTS = [{}, {"weights": "w"}, {"weights": "f"}, {"weights": "f", "weight_type": "frequency"}]
+CLUSTERS = [None, "state", ["state", "year"]]
+
+
+@settings(max_examples=40)
+@given(
+    seed=st.integers(0, 1000),
+    skew=st.sampled_from([0.0, 0.4]),
+    method=st.sampled_from(list(ANALYTIC.values())),
+    weights=st.sampled_from(WEIGHTS),
+    cluster=st.sampled_from(CLUSTERS),
+    effects=st.sampled_from(["", " + fe(year)", " + fe(year) + fe(state)"]),
+    several=st.sampled_from([{}, {}, {}, {"split": "boy"}, {"outcomes": "y + other"}]),
+)
+def test_grouping_changes_nothing(seed, skew, method, weights, cluster, effects, several):
+    several = dict(several)
+    formula = several.pop("outcomes", "y") + BUNCH[1:] + effects
+    check(formula, births(1500, seed, skew), **method, **weights, **several, cluster=cluster)
+
+
+@pytest.mark.parametrize("method", ANALYTIC)
+def test_continuous_weights_are_exact_in_every_method(method):
+    grouped, _ = check(BUNCH, births(), weights="w", **ANALYTIC[method])
+    assert "Grouped:" in str(grouped) and grouped.nobs > 2500
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"cells": 4, "cell_effects": True},
+        {"cells": "region", "expectation": "skewed"},
+        {"cells": 3, "expectation": "exponential"},
+        {"cells": 3, "expectation": "tail_symmetry", "vcov": "analytic"},
+        {"cells": 6, "expectation": "symmetry", "vcov": "analytic"},
+        {"cells": 6, "expectation": "location_scale", "vcov": "none"},
+        {"smooth": True, "vcov": "none"},
+        {"expectation": "uniform", "vcov": "none", "rtol": 1e-5},
+        {"delta_by": "boy", "first_stage": "bs(age, df=4) + C(year)"},
+        {"bootstrap": "score", "reps": 20, "rtol": 1e-5},
+        {"method": "bounds", "vcov": "none"},
+        {"method": "exogeneity", "bandwidth": [6, 9], "exclude": 2, "degree": 2},
+    ],
+    ids=str,
+)
+def test_first_steps_and_options(options):
+    check(BUNCH, births(skew=0.3), weights="w", **options)
+
+
+@pytest.mark.parametrize("errors", [{"vcov": "jackknife"}, {"bootstrap": "pairs", "reps": 12}])
+@pytest.mark.parametrize("method", ["ols", "correction", "exogeneity", "bounds"])
+def test_draws_of_clusters_are_the_same_draws(method, errors):
+    check(BUNCH, births(), method=method, cluster="state", weights="w", n_jobs=1, **errors)
+
+
+def test_two_stage_least_squares():
+    check("y ~ x | endog(x) + age | C(region)", births(), method="2sls", weights="w")
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "center(z) + I(center(z)^2)",
+        "scale(z) + standardize(year, ddof=1)",
+        "poly(z, 3)",
+        "bs(z, df=6)",
+        "bs(z, 4, None, 2, upper_bound=6, extrapolation='clip')",
+        "cr(z, df=3, constraints='center')",
+        "I((z - z.mean()) / z.std()) + I(z > np.median(z)) + I(z > z.quantile(0.8))",
+        "age.fillna(0) + I(region == 'east') + C(z // 3)",
+    ],
+)
+def test_what_a_term_learns_counts_each_group_by_its_size(term):
+    data = births().assign(z=np.random.default_rng(1).poisson(3, 3000))
+    check(f"y ~ x | {term}", data, weights="w")
+
+
+@pytest.mark.parametrize("outcome", ["log(y)", "I(y < 3100)", "scale(y)", "text", "flag", "huge"])
+def test_outcomes_of_every_kind(outcome):
+    data = births(1000, gaps=False)
+    data = data.assign(text=data.y.round().astype(str), flag=data.y > 3200, huge=data.y + 1e7)
+    check(f"{outcome} ~ x | bunch(x) + age", data, rtol=1e-6)
+
+
+def test_a_large_sample_has_the_same_rivals():
+    grouped, _ = check(BUNCH, births(40_000, skew=0.4), weights="w")
+    assert "first-step-misfit" in [finding.code for finding in grouped.findings]
+
+
+@pytest.mark.parametrize(("code", "split"), [(9999, None), (-9, None), (9998, "boy")])
+def test_a_code_for_unknown_does_not_vanish_in_its_groups_mean(code, split):
+    data = births()
+    data.loc[100:139, "y"] = code
+    grouped, _ = check(BUNCH, data, split=split)
+    assert "missing-code" in [finding.code for finding in grouped.findings]
+
+
+def test_what_is_derived_from_a_fit():
+    data, formula = births(), "y ~ x + I(x^2) | bunch(x) + age + C(region) + fe(year)"
+    grouped, plain = check(formula, data, weights="w")
+    for derive in (
+        lambda fit: fit.sensitivity(),
+        lambda fit: fit.first_step,
+        lambda fit: fit.marginal_effects(at=[1, 5], given={"region": "east"}),
+        lambda fit: fit.compare_first_steps(),
+        lambda fit: pickle.loads(pickle.dumps(fit)).sensitivity([-3]),
+    ):
+        assert_same(derive(grouped), derive(plain), 1e-6)
+    pd.testing.assert_series_equal(grouped.predict(data[:51]), plain.predict(data[:51]))
+
+
+@pytest.mark.parametrize("call", [br.correct, br.exogeneity_test, br.describe])
+def test_plots_show_the_same_means_and_intervals(call):
+    def marks(fit):
+        ax = np.ravel(fit.plot())[-1]
+        return np.concatenate([np.ravel(lines.get_segments()) for lines in ax.collections])
+
+    np.testing.assert_allclose(*map(marks, check(BUNCH, births(), call, weights="w")), atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda d: d.assign(y=d.y.where(d.index > 6, np.inf)),
+        lambda d: d.assign(x=d.x.where(d.index > 60, -1)),
+        lambda d: d.assign(w=d.w.where(d.index > 60, -1)),
+        lambda d: d.assign(age=d.age.astype(object).where(d.index > 60, "n/a")),
+        lambda d: d.assign(y=np.nan),
+        lambda d: d.assign(x=d.x + 1),
+        lambda d: d.drop(columns="age"),
+    ],
+)
+def test_bad_data_get_the_same_error(change):
+    messages = []
+    for way in (False, True):
+        with pytest.raises(br.BunchregError) as caught:
+            br.fit(BUNCH, change(births(600)), weights="w", grouped=way)
+        messages.append(str(caught.value))
+    assert messages[0] == messages[1]
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "named"),
+    [
+        (BUNCH, {"vcov": "bootstrap"}, "bootstrap without clusters"),
+        (BUNCH, {"method": "bounds"}, "bootstrap without clusters"),
+        (BUNCH, {"method": "ame"}, "ame"),
+        ("boy ~ x | age", {"method": "probit"}, "probit"),
+        ("y ~ age | select(x) | year", {}, "selection"),
+        ("y ~ x | endog(x) | year", {}, "sign_test"),
+        (BUNCH, {"model": "partially_linear"}, "partially linear"),
+        (BUNCH, {"weights": np.ones(600)}, "weights"),
+        (BUNCH, {"expectation": -np.ones(600)}, "expectation"),
+        (BUNCH, {"expectation": lambda data: -data.age}, "expectation"),
+        (BUNCH + " + own", {"context": {"own": np.arange(600.0)}}, "own"),
+        (BUNCH + " + year.shift(1)", {}, r"year.shift\(1\)"),
+        (BUNCH + " + year.cummax()", {}, "year.cummax"),
+        (BUNCH + " + I(year - year.iloc[0])", {}, "year.iloc"),
+        (BUNCH + " + C(pd.qcut(state, 3))", {}, "qcut"),
+        (BUNCH + " + scale(year, center=year.mean())", {}, "year.mean"),
+    ],
+)
+def test_what_needs_single_rows_is_refused_by_name(formula, options, named):
+    with pytest.raises(OptionError, match=f"{named}.* needs single rows, which grouped=True"):
+        br.fit(formula, births(600), grouped=True, **options)
+
+
+def test_results_have_no_rows(tmp_path):
+    data = births()
+    before = data.copy()
+    fit = br.fit(BUNCH, data, grouped=True)
+    bounds = br.bounds(BUNCH, data, grouped=True, vcov="none")
+    for call in (fit.augment, fit.predict, fit.residual_check, bounds.augment):
+        with pytest.raises(OptionError, match="needs single rows"):
+            call()
+    fit.save(tmp_path / "fit.json")
+    assert str(br.load(tmp_path / "fit.json")) == str(fit)
+    pd.testing.assert_frame_equal(data, before)
