@@ -49,6 +49,7 @@ nav:
   - Using it:
       - Formulas and data: formulas.md
       - Standard errors: inference.md
+      - Large data: large-data.md
       - Warnings and notes: warnings.md
       - Results, tables and plots: results.md
       - Saving results: saving.md

@@ -1,12 +1,13 @@
 """Print the tables of docs/performance.md: python benchmarks/run.py [word in a case's name]
 
-Needs pyfixest, and R with survival and quantreg.
+Needs pyfixest, DuckDB, tabmat, and R with survival and quantreg.
 """
 
 import sys
 import warnings
 
 import costs
+import large
 import peers
 import scaling
 
@@ -14,7 +15,7 @@ import bunchreg as br
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", br.BunchregWarning)
-    for module in (costs, peers, scaling):
+    for module in (costs, large, peers, scaling):
         names = [
             name for name in module.CASES if " ".join(sys.argv[1:]) in f"{module.__name__} {name}"
         ]

@@ -22,7 +22,6 @@ CASES: dict[str, tuple[int, int, str, dict[str, Any]]] = {
     "2SLS": (500_000, 20, ENDOG, {"method": "2sls"}),
     "Tobit correction": (500_000, 20, BUNCH, {}),
     "Tobit correction, 5 million rows": (5_000_000, 20, BUNCH, {}),
-    "Tobit correction, 300 dummies": (200_000, 1, BUNCH + " + C(level)", {}),
     "cells on distinct rows": (500_000, 20, BUNCH, {"cells": 10}),
     "kernel first step, 20 draws": (500_000, 2, BUNCH, {"smooth": True, "reps": 20}),
     "exogeneity test": (500_000, 20, BUNCH, {"method": "exogeneity"}),
@@ -38,46 +37,47 @@ CASES: dict[str, tuple[int, int, str, dict[str, Any]]] = {
 }
 
 
-def _megabytes(field: str) -> float:
+def megabytes(field: str) -> float:
     return int(re.findall(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[0]) / 1000
 
 
 def measure(name: str, divisor: int) -> dict[str, float]:
     rows, controls, formula, options = CASES[name]
     frame, names = survey(rows // divisor, controls)
-    frame["level"] = np.random.default_rng(1).integers(301, size=len(frame))
     frame["county"] = np.random.default_rng(2).integers(len(frame) // 50, size=len(frame))
     frame["pair"], frame["rounded"] = frame.index // 2, (2 * frame["x"]).round() / 2
     warnings.simplefilter("ignore", br.BunchregWarning)
     # A small fit first, so that imports and compiling are not counted.
     br.fit(formula, frame.head(9000), **{**options, "reps": 2}, context={"z": names})
     Path("/proc/self/clear_refs").write_text("5")
-    before, seconds = _megabytes("VmRSS"), []
-    while sum(seconds) < 3 and len(seconds) < 5:
+    before, seconds = megabytes("VmRSS"), []
+    # A slow case runs three times too, or it alone would be timed on memory that is still cold.
+    while len(seconds) < 3 or (sum(seconds) < 3 and len(seconds) < 5):
         start = time.perf_counter()
         fit = br.fit(formula, frame, **options, context={"z": names})
         if "sensitivity" in name:
             fit.sensitivity()
         del fit
         seconds.append(time.perf_counter() - start)
-    columns = controls + 2 + 300 * ("level" in formula) + ("instrument" in formula)
+    columns = controls + 2 + ("instrument" in formula)
     return {
         "seconds": float(np.median(seconds)),
-        "memory": _megabytes("VmHWM") - before,
+        "memory": megabytes("VmHWM") - before,
         "design": 8e-6 * len(frame) * columns,
     }
 
 
-def _in_new_process(*arguments: str) -> Any:
+def in_new_process(*arguments: str) -> Any:
+    command, folder = [sys.executable, *arguments], Path(__file__).resolve().parent
     return json.loads(
-        subprocess.run([sys.executable, *arguments], stdout=subprocess.PIPE, check=True).stdout
+        subprocess.run(command, stdout=subprocess.PIPE, check=True, cwd=folder).stdout
     )
 
 
 def table(chosen: list[str]) -> br.Table:
     rows = {}
     for name in chosen:
-        small, large = (_in_new_process(__file__, name, divisor) for divisor in ("10", "1"))
+        small, large = (in_new_process(__file__, name, divisor) for divisor in ("10", "1"))
         rows[name] = {
             "rows": f"{CASES[name][0]:,}",
             "seconds": f"{large['seconds']:.3g}",
@@ -91,7 +91,7 @@ def table(chosen: list[str]) -> br.Table:
 def import_ratio(statement: str) -> float:
     code = "import time; start = time.perf_counter(); {}; print(time.perf_counter() - start)"
     runs = [
-        [_in_new_process("-c", code.format(name)) for name in (statement, "import formulaic")]
+        [in_new_process("-c", code.format(name)) for name in (statement, "import formulaic")]
         for _ in range(9)
     ]
     return float(np.divide(*np.median(runs, axis=0)))

@@ -139,7 +139,14 @@ def test_badly_scaled_columns_leave_the_effect_alone(bad, good):
 
 @pytest.mark.parametrize(
     "terms",
-    ["C(g) + C(g // 6)", "C(g // 6) + C(g)", "g + C(g)", "C(g) + g", "C(g) + fe(band)", "C(g) + one"],
+    [
+        "C(g) + C(g // 6)",
+        "C(g // 6) + C(g)",
+        "g + C(g)",
+        "C(g) + g",
+        "C(g) + fe(band)",
+        "C(g) + one",
+    ],
 )
 def test_collinear_columns_get_the_same_message(both, terms):
     data = DATA.assign(band=DATA.g // 6, one=1)
@@ -169,20 +176,23 @@ def test_draws_that_miss_a_rare_baseline_fail_for_its_dummies(both):
 
 @pytest.mark.parametrize("method", [*METHODS, "effects"])
 def test_the_dummies_are_never_written_out(method):
-    data = sample(40_000, 250)
     formula = "y ~ x | bunch(x) + z + C(g)" + (" + fe(t)" if method == "effects" else "")
     br.fit(formula, DATA, **METHODS.get(method, {}))  # so that imports are not counted
-    tracemalloc.start()
-    br.fit(formula, data, cluster="h", **METHODS.get(method, {}))
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < 0.75 * 8 * 40_000 * 250
+    peaks = []
+    for data in (sample(20_000, 40), sample(20_000, 140)):
+        tracemalloc.start()
+        br.fit(formula, data, cluster="h", **METHODS.get(method, {}))
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    # One dense copy of the further dummies, even for the bunched rows alone, would be more.
+    assert peaks[1] - peaks[0] < 0.3 * 8 * 20_000 * 100
 
 
-def test_the_compiled_product_is_scipys():
+@pytest.mark.parametrize("is_symmetric", [False, True])
+def test_the_compiled_product(is_symmetric):
     rng = np.random.default_rng(0)
     left, right = (sp.csr_array(sp.random(20_000, 40, 0.5, random_state=seed)) for seed in (1, 2))
-    weights = rng.normal(size=20_000)
+    right, weights = left if is_symmetric else right, rng.normal(size=20_000)
     found = sparse.sparse_cross(left, right, weights)
     assert isinstance(found, np.ndarray)
     np.testing.assert_allclose(found, left.toarray().T * weights @ right.toarray(), atol=1e-9)

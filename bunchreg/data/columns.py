@@ -129,7 +129,7 @@ def _parsed(
     only_formatting = all(_FORMATTED.fullmatch(t) or MISSING_CODES.fullmatch(t) for t in texts)
     if only_formatting or (has_numbers and n_stray <= count(counts, codes >= 0) / 2):
         raise DataError(
-            f"{name!r} looks numeric, but holds {listing(map(repr, strays), 3)} in "
+            f"{name!r} looks numeric, but holds {listing(sorted(map(repr, strays)), 3)} in "
             f"{rows(n_stray)}. Correct these or set them to missing (na_values=, decimal= "
             f"and thousands= do so on reading). If they are categories, write C({name})."
         )

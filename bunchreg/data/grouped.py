@@ -25,9 +25,15 @@ def engine_frame(data: Any, names: Sequence[str]) -> nw.LazyFrame[Any]:
         return nw.from_native(data)
     if not isinstance(data.frame, pd.DataFrame):
         return data.frame.lazy()
-    # pandas allows repeated names, names that are not text, and Stata's kinds of missing value.
-    columns = {name: without_stata_missing(data.column(name)).array for name in names}
+    columns = {name: _groupable(data.column(name)) for name in names}
     return nw.from_native(pd.DataFrame(columns, copy=False)).lazy()
+
+
+def _groupable(column: pd.Series) -> Any:
+    """Without what pandas can hold but not group by, such as half precision or sparse storage."""
+    if isinstance(column.dtype, np.dtype | pd.SparseDtype) and column.dtype.kind in "iuf":
+        return np.asarray(column, dtype=f"{column.dtype.kind}8")
+    return without_stata_missing(column).array
 
 
 def is_number(frame: nw.LazyFrame[Any], name: str) -> bool:

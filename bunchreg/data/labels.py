@@ -4,7 +4,7 @@ import datetime
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -104,7 +104,7 @@ def _whole_numbers_spelt_twice(name: str, texts: list[str]) -> Iterator[Finding]
     for text in texts:
         if match := re.fullmatch(r"0*([0-9]+)(?:\.0)?", text):
             alike[match[1]].append(text)
-    if groups := [" and ".join(map(repr, group)) for group in alike.values() if len(group) > 1]:
+    if groups := _in_order(group for group in alike.values() if len(group) > 1):
         yield Finding(
             "look-alike-labels",
             f"Levels of {name!r} are the same number, spelt differently: {listing(groups, 3)}. "
@@ -126,10 +126,15 @@ def _spellings(name: str, column: pd.Series, labels: pd.Categorical) -> Iterator
         yield Finding(
             "look-alike-labels",
             f"Levels of {name!r} differ only by case or by a space: "
-            f"{listing((' and '.join(map(repr, group)) for group in groups), 3)}. "
+            f"{listing(_in_order(groups), 3)}. "
             + ("They count as different levels. " if kept else "They count as one level. ")
             + "Make them alike, with .str.strip().str.lower() for instance.",
         )
+
+
+def _in_order(groups: Iterable[Iterable[str]]) -> list[str]:
+    """Labels that are alike, for a message that does not depend on the order of the rows."""
+    return sorted(" and ".join(map(repr, sorted(group))) for group in groups)
 
 
 def _is_word(label: str) -> bool:

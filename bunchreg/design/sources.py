@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from bunchreg.core.emit import others_silenced
 from bunchreg.core.keywords import Data
 from bunchreg.data.frames import is_lazy, readable_frame
 from bunchreg.data.source import Source
@@ -29,7 +30,10 @@ class _Outline(Source):
             self._take_names(like)
 
     def adopt(self, name: str, value: Any) -> bool:
-        if is_vector := isinstance(shape := getattr(value, "shape", None), tuple) and len(shape) == 1:
+        if (
+            is_vector := isinstance(shape := getattr(value, "shape", None), tuple)
+            and len(shape) == 1
+        ):
             self.reserve(name)
         return is_vector
 
@@ -51,7 +55,10 @@ def source_for(formula: str, data: Data, options: Mapping[str, Any], grouped: bo
     """The data for this call."""
     if not is_lazy(data):
         whole = Source(data)
-        return _grouped(whole, _Outline(whole.own, whole), formula, options) if grouped else whole
+        if not grouped:
+            return whole
+        with others_silenced():  # pandas complains of a query with hundreds of columns
+            return _grouped(whole, _Outline(whole.own, whole), formula, options)
     outline = _Outline(readable_frame(data).collect_schema().names(), None)
     if grouped:
         return _grouped(data, outline, formula, options)

@@ -6,7 +6,7 @@ import numpy as np
 
 from bunchreg.core.arrays import Floats, Ints
 from bunchreg.inference.bootstrap import Sample
-from bunchreg.numerics.linear import blocks, inner
+from bunchreg.numerics.linear import blocks, blocks_of, inner
 from bunchreg.numerics.sparse import (
     Matrix,
     SparseMatrix,
@@ -25,18 +25,17 @@ def outer_sum(scores: Scores, width: int, sample: Sample, fitted: int = 1) -> Fl
     every part takes the factor of the way with fewer clusters.
     """
     count, groups = sample.size, sample.n_clusters
-    # Sparse scores are small enough to take whole, and each block would cost a change of basis.
-    is_sparse = isinstance(scores(slice(2)), SparseMatrix)
+    first = scores(slice(2))
     if sample.clusters is None or groups is None:
         total = np.zeros((width, width))
-        for block in [slice(None)] if is_sparse else blocks(len(sample.weights), width):
+        for block in blocks_of(first, len(sample.weights)):
             part = sample.weighted(scores(block), block)
             total += inner(part, part)
         return total * count / (count - fitted)
     ways = [sample.clusters]
     if (second := sample.second_clusters) is not None:
         ways += [second, renumbered(sample.clusters * (second.max() + 1) + second)]
-    if is_sparse:
+    if isinstance(first, SparseMatrix):
         every = scores(slice(None))
         sums = [mixed_rows(by_level(c, c.max() + 1, sample.weights).T, every) for c in ways]
     else:

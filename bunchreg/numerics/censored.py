@@ -249,7 +249,14 @@ class CensoredModel:
         if self.step:
             rows = self.terms(index, precision)
             return rows.by_index, rows.by_precision
-        slope = self._rows(index, precision)[1]
+        # Only the slopes of `_rows`, in place: this is where a large fit holds the most memory.
+        slope, at, free = (
+            index - precision * self.straight,
+            slice(self.n_at),
+            slice(self.n_at, None),
+        )
+        slope[at] = -self._tail(-slope[at])[1]
+        slope[free] = self._free_rows(slope[free])[1]
         return slope, self._observed() / precision - slope * self.straight
 
     def skew_scores(self, index: Floats, precision: float | Floats) -> Floats:

@@ -34,6 +34,31 @@ def blocks(length: int, width: int = 1) -> Iterator[slice]:
             yield slice(start, min(start + size, length))
 
 
+def blocks_of(like: Matrix, length: int) -> Iterator[slice]:
+    """`blocks` for such a matrix. A sparse one gets long ones, as each costs a pass over `mix`."""
+    if not isinstance(like, SparseMatrix):
+        return blocks(length, like.shape[1])
+    size = max(50_000, 10 * len(like.mix))
+    return (slice(start, start + size) for start in range(0, length, size))
+
+
+def _own_thread(width: int) -> contextlib.AbstractContextManager[None]:
+    """SciPy and NumPy each bring a BLAS, whose threads get in each other's way at these sizes."""
+    return single_threaded() if 50 < width < 2_000 else contextlib.nullcontext()
+
+
+def cholesky(products: Floats) -> tuple[Floats, int]:
+    """The upper triangular root of a matrix, and a number that is not zero if it has none."""
+    with _own_thread(len(products)):
+        return lapack.dpotrf(products)
+
+
+def cholesky_solve(triangle: Floats, right: Floats) -> Floats:
+    """The solution of the equations whose matrix has this root."""
+    with _own_thread(len(triangle)):
+        return lapack.dpotrs(triangle, right)[0]
+
+
 def cross(left: Matrix, right: Matrix, weights: Floats) -> Floats:
     """left' diag(weights) right."""
     if isinstance(left, SparseMatrix):
@@ -144,7 +169,7 @@ def _triangle(
     scale = np.sqrt(np.diag(products))
     # What is left of a constant after centring is rounding error, not variation.
     scale[scale <= 1e-12 * np.abs(centre)] = np.inf
-    triangle, failed = lapack.dpotrf(products / np.outer(scale, scale)) if width else (products, 0)
+    triangle, failed = cholesky(products / np.outer(scale, scale)) if width else (products, 0)
     if not width or (not failed and np.diag(triangle).min() >= 1e-3):
         return list(range(width)), triangle, scale
     # The Gram matrix has lost half the digits, so the rank is settled by QR.
@@ -222,9 +247,9 @@ def _independent(triangle: Floats) -> list[int]:
 
 def solve_normal(products: Floats, moments: Floats) -> tuple[Floats, Floats | None]:
     """Solve normal equations. If they are singular, also return their null space."""
-    triangle, failed = lapack.dpotrf(products)
+    triangle, failed = cholesky(products)
     if not failed and triangle.diagonal().min() ** 2 > 1e-11 * products.diagonal().max():
-        return lapack.dpotrs(triangle, moments)[0], None
+        return cholesky_solve(triangle, moments), None
     values, vectors = np.linalg.eigh(products)
     live = values > 1e-11 * values[-1]
     inverse = (vectors[:, live] / values[live]) @ vectors[:, live].T

@@ -4,10 +4,10 @@ import functools
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import lapack
 
 from bunchreg.core.arrays import Floats
 from bunchreg.errors import EstimationError
+from bunchreg.numerics.linear import cholesky, cholesky_solve
 
 # Given parameters: the mean log-likelihood, its gradient, and a function for minus its Hessian.
 # That function may instead give the map from a gradient to its Newton step.
@@ -20,9 +20,9 @@ def ascent_step(information: Floats, gradient: Floats) -> Floats:
     scale = np.sqrt(np.abs(information.diagonal()))
     scale = np.maximum(scale, 1e-8 * scale.max())
     scaled = information / np.outer(scale, scale)
-    triangle, failed = lapack.dpotrf(scaled)
+    triangle, failed = cholesky(scaled)
     if not failed and triangle.diagonal().min() > 1e-6:
-        return lapack.dpotrs(triangle, gradient / scale)[0] / scale
+        return cholesky_solve(triangle, gradient / scale) / scale
     values, vectors = np.linalg.eigh(scaled)
     return vectors @ (vectors.T @ (gradient / scale) / np.maximum(np.abs(values), 1e-11)) / scale
 

@@ -203,11 +203,13 @@ def sparse_cross(left: sp.csr_array, right: sp.csr_array, weights: Floats) -> An
     """left' diag(weights) right, as an array or as a sparse one."""
     pairs = left.nnz * right.nnz / max(len(weights), 1)
     # With many factors SciPy's product is ten times slower than a plain loop over their pairs.
-    if pairs > max(5e6, left.shape[1] * right.shape[1]):
+    if pairs > max(2e6, left.shape[1] * right.shape[1]):
         from bunchreg.numerics.sparse_loops import add_products
 
         total = np.zeros((left.shape[1], right.shape[1]))
         first, second = ((m.indptr, m.indices, m.data) for m in (left, right))
-        add_products(first, second, np.ascontiguousarray(weights, dtype=float), total)
-        return total
+        add_products(
+            first, second, np.ascontiguousarray(weights, dtype=float), left is right, total
+        )
+        return total + total.T - np.diag(total.diagonal()) if left is right else total
     return scaled_rows(left, weights).T @ right

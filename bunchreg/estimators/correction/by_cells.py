@@ -22,7 +22,7 @@ from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
 from bunchreg.inference.sandwich import outer_sum
 from bunchreg.inference.wald import largest_t_pvalue
-from bunchreg.numerics.linear import blocks
+from bunchreg.numerics.linear import blocks_of
 from bunchreg.report.check import Check
 from bunchreg.report.table import p_phrase
 
@@ -58,9 +58,7 @@ class _Effect:
         """Each row's influence, carrying the model's own small-sample factor."""
         scores, loading = self.model.scores(), self.contrast @ self.model.bread
         found, size = np.zeros(whole.n), sample_of(whole).size
-        for block in blocks(
-            len(self.rows), 1 if self.model.setup.design.is_sparse else len(loading)
-        ):
+        for block in blocks_of(self.model.matrix, len(self.rows)):
             found[self.rows[block]] = scores(block) @ loading
         fitted = len(loading) + self.model.regression.absorbed
         return found * np.sqrt((size - 1) / (size - fitted))

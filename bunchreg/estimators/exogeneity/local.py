@@ -35,6 +35,7 @@ def _automatic_bandwidth(design: Design, residuals: Floats, degree: int, kernel:
             alike = cluster_correlation(np.pad(residuals - line(doses), (design.n_at, 0)), sample)
             weights = weights / (1 + alike * (np.bincount(clusters, weights) - 1).clip(0))[clusters]
             floor = spanning(typical, np.ones(len(typical)), 1, _CLUSTERS_EACH * (degree + 1))
+            floor *= 1 - 1e-12  # or rounding would decide whether the cluster at the edge is inside
     return max(undersmoothed_bandwidth(doses, residuals, weights, degree, kernel), floor)
 
 

@@ -20,9 +20,10 @@ from bunchreg.estimators.shared.grouping import Cells, Smoothing
 from bunchreg.estimators.shared.rounding import marginal_spread
 from bunchreg.inference.sandwich import Scores
 from bunchreg.numerics.families import Family
-from bunchreg.numerics.linear import orthonormalise
+from bunchreg.numerics.linear import cross, orthonormalise
 from bunchreg.numerics.sparse import (
     Matrix,
+    side_by_side,
 )
 from bunchreg.numerics.weighted import mean_by
 
@@ -64,6 +65,35 @@ class Treatment:
     ties: MirrorTies
     top: float | None  # the dose at a second point that ends the range, where X* is censored too
     scale: IndexTerms | None = None  # the terms of log σ
+
+
+@dataclass(frozen=True)
+class Pull:
+    """How each hidden latent dose moves the outcome's normal equations: a row for each dose.
+
+    That is the `regressors` times a factor in each row, and then the `rest`. The parts stay apart,
+    since their product would be among the largest arrays of a fit.
+    """
+
+    regressors: Matrix
+    factors: Floats
+    rest: Floats
+
+    def __len__(self) -> int:
+        return len(self.factors)
+
+    def whole(self) -> Matrix:
+        """The matrix itself."""
+        return side_by_side([self.regressors * self.factors[:, None], self.rest])
+
+    def total(self, weights: Floats) -> Floats:
+        """The weighted sum of its rows."""
+        return np.append((weights * self.factors) @ self.regressors, weights @ self.rest)
+
+    def cross(self, left: Matrix, weights: Floats) -> Floats:
+        """left' diag(weights) times the matrix."""
+        of_regressors = cross(left, self.regressors, weights * self.factors)
+        return np.hstack([of_regressors, cross(left, self.rest, weights)])
 
 
 class FittedStep(ABC):
@@ -115,7 +145,7 @@ class FittedStep(ABC):
         """Upper quantiles of X* in these rows at the `top`."""
         raise NotImplementedError
 
-    def influence(self, weights: Floats, pull: Matrix) -> Scores:
+    def influence(self, weights: Floats, pull: Pull) -> Scores:
         """Each row's effect, per unit of weight, on the sum of pull[j] * latent[j]."""
         raise NotImplementedError
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from bunchreg.core.arrays import Floats, Ints
 from bunchreg.design.design import Design
-from bunchreg.estimators.correction.first_steps.base import FittedStep, Parameters
+from bunchreg.estimators.correction.first_steps.base import FittedStep, Parameters, Pull
 from bunchreg.estimators.correction.first_steps.laws import ParametricStep
 from bunchreg.estimators.shared.grouping import Cells
 from bunchreg.inference.sandwich import Scores
@@ -15,7 +15,6 @@ from bunchreg.numerics.doses import DoseTable
 from bunchreg.numerics.families import EXPONENTIAL, UNIFORM, Family
 from bunchreg.numerics.laws import Laws
 from bunchreg.numerics.sparse import (
-    Matrix,
     by_level,
     mixed_rows,
     product,
@@ -24,12 +23,12 @@ from bunchreg.numerics.weighted import spread
 
 
 def spread_over_cells(
-    table: DoseTable, on_parameters: Floats, slopes: Floats, pull: Matrix
+    table: DoseTable, on_parameters: Floats, slopes: Floats, pull: Pull
 ) -> Scores:
     """Scores, from the two parts of `CellStep.linearised`."""
     cells, entry, hidden = table.row_cells, table.entry, slice(len(pull))
     moves = by_level(cells[hidden], table.count, *slopes[entry[hidden]].T)
-    by_cell = np.asarray(mixed_rows(moves.T, pull))
+    by_cell = np.asarray(mixed_rows(moves.T, pull.whole()))
     return lambda rows: product(
         by_level(cells[rows], table.count, *on_parameters[entry[rows]].T), by_cell
     )
@@ -142,7 +141,7 @@ class CellStep(ParametricStep):
             on_parameters[span] = scores.T / total
         return on_parameters, slopes
 
-    def influence(self, weights: Floats, pull: Matrix) -> Scores:
+    def influence(self, weights: Floats, pull: Pull) -> Scores:
         """Through each cell's own scores (Remark 3.2)."""
         parts = self.linearised(self.table.mass(weights), self.everywhere)
         return spread_over_cells(self.table, *parts, pull)

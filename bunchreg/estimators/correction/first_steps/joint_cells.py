@@ -8,7 +8,7 @@ import numpy as np
 from bunchreg.core.arrays import Floats, Mask
 from bunchreg.design.design import Design
 from bunchreg.errors import EstimationError
-from bunchreg.estimators.correction.first_steps.base import Parameters
+from bunchreg.estimators.correction.first_steps.base import Parameters, Pull
 from bunchreg.estimators.correction.first_steps.likelihood import LikelihoodStep
 from bunchreg.estimators.shared.grouping import Cells
 from bunchreg.inference.sandwich import Scores
@@ -18,7 +18,6 @@ from bunchreg.numerics.families import NORMAL
 from bunchreg.numerics.intervals import RowTerms
 from bunchreg.numerics.newton import Curvature, maximise
 from bunchreg.numerics.sparse import (
-    Matrix,
     by_level,
     mixed_rows,
     product,
@@ -115,9 +114,9 @@ class JointCellStep(LikelihoodStep):
             loading,
         )
 
-    def _influence(self, pull: Matrix, by_index: Floats, by_precision: Floats) -> Scores:
+    def _influence(self, pull: Pull, by_index: Floats, by_precision: Floats) -> Scores:
         moves = by_level(self.codes[: len(pull)], self.n_precisions, by_index, by_precision)
-        return self._through(np.asarray(mixed_rows(moves.T, pull)))
+        return self._through(np.asarray(mixed_rows(moves.T, pull.whole())))
 
     def parameters(self, design: Design, cells: Cells | None) -> Parameters:
         """Each cell's location and scale, where it has bunched rows."""

@@ -14,7 +14,7 @@ from bunchreg.core.arrays import Floats
 from bunchreg.core.findings import Finding
 from bunchreg.design.design import Design
 from bunchreg.errors import EstimationError
-from bunchreg.estimators.correction.first_steps.base import IndexTerms, Parameters
+from bunchreg.estimators.correction.first_steps.base import IndexTerms, Parameters, Pull
 from bunchreg.estimators.correction.first_steps.laws import (
     ParametricStep,
     in_user_units,
@@ -26,7 +26,7 @@ from bunchreg.numerics.censored import CensoredModel
 from bunchreg.numerics.censored_rows import RowModel
 from bunchreg.numerics.families import Family
 from bunchreg.numerics.laws import Laws
-from bunchreg.numerics.linear import cross, gram, orthonormalise, solve_normal
+from bunchreg.numerics.linear import gram, orthonormalise, solve_normal
 from bunchreg.numerics.sparse import (
     Matrix,
     mixed_rows,
@@ -60,7 +60,7 @@ class LikelihoodStep(ParametricStep):
         """The index and the precision of at least `count` rows; NaN where not identified."""
 
     @abstractmethod
-    def _influence(self, pull: Matrix, by_index: Floats, by_precision: Floats) -> Scores:
+    def _influence(self, pull: Pull, by_index: Floats, by_precision: Floats) -> Scores:
         """`influence`, given each latent dose's derivatives in its row's index and precision."""
 
     def refitted(self, model: CensoredModel, weights: Floats, start: Floats | None = None) -> Self:
@@ -92,7 +92,7 @@ class LikelihoodStep(ParametricStep):
         """The mean of each row's law within the limits that its dose sets."""
         return self.unit * self.model.latent_at(*self.on(weights).rows(self.n_hidden))
 
-    def influence(self, weights: Floats, pull: Matrix) -> Scores:
+    def influence(self, weights: Floats, pull: Pull) -> Scores:
         """Through the likelihood's scores (Theorem 3.2)."""
         factors = self.model.latent_factors_at(*self.rows(self.n_hidden))
         return self._influence(pull, *self.unit * factors)
@@ -124,9 +124,9 @@ class IndexStep(LikelihoodStep):
         """The fitted deviation."""
         return float(self.family.deviation * self.unit / self.point[-1])
 
-    def _influence(self, pull: Matrix, by_index: Floats, by_precision: Floats) -> Scores:
+    def _influence(self, pull: Pull, by_index: Floats, by_precision: Floats) -> Scores:
         matrix = self.model.matrix[: len(pull)]
-        return self._through(np.vstack([cross(matrix, pull, by_index), by_precision @ pull]))
+        return self._through(np.vstack([pull.cross(matrix, by_index), pull.total(by_precision)]))
 
     def parameters(self, design: Design, cells: Cells | None) -> Parameters:
         """The coefficients and the scale."""
@@ -203,11 +203,11 @@ class RowStep(LikelihoodStep):
         index, precision = self._row_model(self.model).rows(self.point)
         return np.where(self.lost, np.nan, index), precision
 
-    def _influence(self, pull: Matrix, by_index: Floats, by_precision: Floats) -> Scores:
+    def _influence(self, pull: Pull, by_index: Floats, by_precision: Floats) -> Scores:
         model, hidden = self._row_model(self.model), slice(len(pull))
         by_index, by_log, by_precision = model.chained(self.point, by_index, by_precision)
-        in_rows = mixed_rows(diags_array(by_index, shape=(len(self.dose), len(pull))), pull)
-        in_rest = np.vstack([cross(model.scale[hidden], pull, by_log), by_precision @ pull])
+        in_rows = mixed_rows(diags_array(by_index, shape=(len(self.dose), len(pull))), pull.whole())
+        in_rest = np.vstack([pull.cross(model.scale[hidden], by_log), pull.total(by_precision)])
         return self._through(in_rows, in_rest)
 
     def _loadings(self, back: Floats) -> Matrix:

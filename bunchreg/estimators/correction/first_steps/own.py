@@ -13,12 +13,12 @@ from bunchreg.estimators.correction.first_steps.base import (
     FirstStep,
     FittedStep,
     Parameters,
+    Pull,
     Treatment,
 )
 from bunchreg.estimators.shared.grouping import Cells
 from bunchreg.inference.sandwich import Scores
 from bunchreg.numerics.sparse import (
-    Matrix,
     product,
 )
 
@@ -42,9 +42,10 @@ class KnownStep(FittedStep):
         """There are none."""
         raise OptionError("This fit has no first step, as you gave it your own ψ.")
 
-    def influence(self, weights: Floats, pull: Matrix) -> Scores:
+    def influence(self, weights: Floats, pull: Pull) -> Scores:
         """None, since ψ is known."""
-        return lambda rows: product(self.dose[rows, None], np.zeros((1, pull.shape[1])))
+        nothing = pull.total(np.zeros(len(pull)))[None]
+        return lambda rows: product(self.dose[rows, None], nothing)
 
 
 @dataclass(frozen=True, eq=False)

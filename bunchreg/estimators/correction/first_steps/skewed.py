@@ -17,6 +17,7 @@ from bunchreg.estimators.correction.first_steps.base import (
     FirstStep,
     FittedStep,
     Parameters,
+    Pull,
     Treatment,
 )
 from bunchreg.estimators.correction.first_steps.heaps import heap_warning
@@ -30,7 +31,6 @@ from bunchreg.numerics.families import NORMAL
 from bunchreg.numerics.laws import Laws
 from bunchreg.numerics.newton import climb
 from bunchreg.numerics.sparse import (
-    Matrix,
     product,
 )
 
@@ -182,10 +182,10 @@ class SkewedStep(ParametricStep):
         on_kappa = scores / (-curvature * self.best.weights.sum())
         return lambda rows: at_fixed_skew(rows) + product(on_kappa[rows, None], moves[None])
 
-    def influence(self, weights: Floats, pull: Matrix) -> Scores:
+    def influence(self, weights: Floats, pull: Pull) -> Scores:
         """Through the likelihood's scores, that of k included."""
         at_fixed_skew = self.best.influence(weights, pull)
-        return self._through_skew(at_fixed_skew, lambda fit: _latent(fit)[: len(pull)] @ pull)
+        return self._through_skew(at_fixed_skew, lambda fit: pull.total(_latent(fit)[: len(pull)]))
 
     def parameters(self, design: Design, cells: Cells | None) -> Parameters:
         """Those of the Tobit in the transformed dose, and then k."""

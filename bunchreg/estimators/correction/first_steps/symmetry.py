@@ -5,15 +5,12 @@ import numpy as np
 from bunchreg.core.arrays import Floats, Ints
 from bunchreg.core.findings import Finding
 from bunchreg.design.design import Design
-from bunchreg.estimators.correction.first_steps.base import FirstStep, FittedStep, Treatment
+from bunchreg.estimators.correction.first_steps.base import FirstStep, FittedStep, Pull, Treatment
 from bunchreg.estimators.correction.first_steps.by_cell import CellStep, spread_over_cells
 from bunchreg.estimators.shared.grouping import Cells
 from bunchreg.inference.sandwich import Scores
 from bunchreg.numerics.doses import mirror_tails, quantile_density
 from bunchreg.numerics.families import NORMAL
-from bunchreg.numerics.sparse import (
-    Matrix,
-)
 from bunchreg.numerics.weighted import quantiles
 
 _TIES_MATTER = 0.05  # of ψ, and so of the correction
@@ -122,7 +119,7 @@ class SymmetryStep(FittedStep):
             result[self.bunched_cells == cell] = mirror.pivot[cell] - upper
         return result
 
-    def influence(self, weights: Floats, pull: Matrix) -> Scores:
+    def influence(self, weights: Floats, pull: Pull) -> Scores:
         """Through the pivot and the mean of the tail beyond it."""
         table, mass = self.table, self.table.mass(weights)
         mirror = mirror_tails(table, mass, self.rule)

@@ -8,6 +8,7 @@ from scipy.linalg import block_diag
 from bunchreg.core.arrays import Floats
 from bunchreg.core.findings import Finding
 from bunchreg.errors import EstimationError
+from bunchreg.estimators.correction.first_steps.base import Pull
 from bunchreg.estimators.correction.outcomes.base import Model
 from bunchreg.estimators.correction.setup import Setup
 from bunchreg.estimators.shared.least_squares import fit_statistics
@@ -154,16 +155,14 @@ class LinearModel(Model):
         noise = np.average(self.residuals**2, weights=weights)
         return estimable(rows, solved[:, 0], null), noise * np.maximum(extra, 0)
 
-    def _pull(self) -> Matrix:
+    def _pull(self) -> Pull:
         """The derivative of the normal equations in each latent dose that the first step gives."""
         design, width = self.setup.design, self.matrix.shape[1]
         hidden = slice(self.setup.step.n_hidden)
         modifiers, signed = self.modifiers[hidden], design.point.sign * design.weights[hidden]
         delta = modifiers @ self.solution[width:]
-        own = self.residuals[hidden, None] * modifiers - delta[:, None] * self.corrections[hidden]
-        return side_by_side(
-            [self.matrix[hidden] * (-signed * delta)[:, None], own * signed[:, None]]
-        )
+        rest = self.residuals[hidden, None] * modifiers - delta[:, None] * self.corrections[hidden]
+        return Pull(self.matrix[hidden], -signed * delta, rest * signed[:, None])
 
     def scores(self, first_step: bool = True) -> Scores:
         """Theorem 3.2: each row's score, with its influence through the first step added."""
