@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from bunchreg.estimators.correction.entry import correct
     from bunchreg.estimators.exogeneity.describe import describe
     from bunchreg.estimators.exogeneity.entry import exogeneity_test
+    from bunchreg.estimators.selection.decomposition import decompose
     from bunchreg.estimators.selection.entry import selection
     from bunchreg.estimators.sign.entry import sign_test
     from bunchreg.report.coefplot import coefplot
@@ -39,6 +40,7 @@ __all__ = [
     "coefplot",
     "correct",
     "datasets",
+    "decompose",
     "describe",
     "etable",
     "exogeneity_test",
@@ -60,6 +62,7 @@ _HOMES = {
     "bounds": "estimators.correction.bounds.entry",
     "coefplot": "report.coefplot",
     "correct": "estimators.correction.entry",
+    "decompose": "estimators.selection.decomposition",
     "describe": "estimators.exogeneity.describe",
     "etable": "report.etable",
     "exogeneity_test": "estimators.exogeneity.entry",

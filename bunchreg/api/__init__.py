@@ -20,6 +20,7 @@ from bunchreg.estimators.correction.result import CorrectionResult
 from bunchreg.estimators.correction.spec import Learner, ModelFunction
 from bunchreg.estimators.exogeneity.entry import ExogeneityResult, exogeneity_test
 from bunchreg.estimators.selection.entry import selection
+from bunchreg.estimators.selection.heckman import HeckmanResult, heckman
 from bunchreg.estimators.selection.result import SelectionResult
 from bunchreg.estimators.shared.grouping import CellsOption, Smoothing
 from bunchreg.estimators.sign.entry import sign_test
@@ -36,6 +37,7 @@ _METHODS: dict[literals.Method, tuple[Callable[..., Result], str | None]] = {
     "bounds": (bounds, "bunch"),
     "ame": (ame, "bunch"),
     "selection": (selection, "select"),
+    "heckman": (heckman, "select"),
     "sign": (sign_test, "endog"),
     "biprobit": (baseline.bivariate_probit, "endog"),
     "2sls": (baseline.two_stage, "endog"),
@@ -51,7 +53,8 @@ _DEFAULTS: dict[str | None, literals.Method] = {
 class Options(Inference, total=False):
     """Every estimator's own keywords. Each function's docstring describes those that it takes."""
 
-    expectation: literals.Expectation | OwnExpectation
+    expectation: literals.Expectation | Literal["observed"] | OwnExpectation
+    first_stage_data: Data | None
     cells: CellsOption
     smooth: Smoothing
     first_stage: str | Sequence[str] | Mapping[str, literals.IndexModel] | None
@@ -118,6 +121,10 @@ def fit(
 ) -> SelectionResult: ...
 @overload
 def fit(
+    formula: str, data: Data, method: Literal["heckman"], **options: Unpack[Options]
+) -> HeckmanResult: ...
+@overload
+def fit(
     formula: str, data: Data, method: Literal["sign"], **options: Unpack[Options]
 ) -> SignResult: ...
 @overload
@@ -146,7 +153,8 @@ def fit(
         It is never modified.
     method : str, optional
         Another method for the same formula: "exogeneity", "ame" or "bounds" with `bunch`,
-        "2sls" or "biprobit" with `endog`, and "ols" or "probit" with any.
+        "heckman" with `select`, "2sls" or "biprobit" with `endog`, and "ols" or "probit"
+        with any.
     split : str or list of str, optional
         Columns whose subgroups are each fitted apart, which gives `Results`.
     **options

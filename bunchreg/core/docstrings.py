@@ -16,8 +16,11 @@ variable : str, optional
     The variable to move; by default the first of interest.
 v : float or list, optional
     Local at this value of the control function, in place of averaging over it.
-given : value, optional
-    For the selected rows whose variable has this value.
+given : value or dict, optional
+    Only for the rows whose variable has this value, or that have these values of any regressors
+    or instruments, such as `{"city": 1}`.
+population : {"selected", "all"}
+    Average over the selected rows, or over everyone.
 controls : dict, optional
     Values at which to hold controls, in place of averaging over them.
 bandwidth : float, optional

@@ -35,6 +35,7 @@ Vector: TypeAlias = Array | Sequence[float] | Sequence[str]
 Numbers: TypeAlias = float | Sequence[float] | Array
 Level: TypeAlias = float | str  # one value of a variable
 Levels: TypeAlias = Level | Sequence[Level] | Array
+Given: TypeAlias = Level | Mapping[str, Level]  # a value of one variable, or values by name
 Data: TypeAlias = Frame | Stream | Mapping[str, Vector] | np.ndarray
 Columns: TypeAlias = str | Vector  # one name, a list of names, or an entry for each row
 Scope: TypeAlias = Mapping[str, object]  # whatever a formula may mention, by name

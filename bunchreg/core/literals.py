@@ -10,6 +10,7 @@ Method: TypeAlias = Literal[
     "bounds",
     "ame",
     "selection",
+    "heckman",
     "sign",
     "biprobit",
     "2sls",
@@ -28,6 +29,9 @@ Expectation: TypeAlias = Literal[
     "tail_symmetry",
     "symmetry",
     "location_scale",
+]
+Shape: TypeAlias = Literal[
+    "normal", "heteroskedastic", "logistic", "triangular", "uniform", "mixture", "skewed"
 ]
 OutcomeModel: TypeAlias = Literal["linear", "partially_linear", "nonparametric", "probit"]
 MirrorTies: TypeAlias = Literal["inclusive", "exact"]
@@ -50,6 +54,7 @@ IndexModel: TypeAlias = Literal["probit", "tobit", "ols", "mrc"]
 SignStatistic: TypeAlias = Literal["instrument", "published"]
 Alternative: TypeAlias = Literal["two-sided", "greater", "less"]
 
+CurveNull: TypeAlias = Literal["zero", "constant"]
 Beneath: TypeAlias = Literal["se", "ci", "z", "p"]
 RealData: TypeAlias = Literal["births", "television", "fertility", "wages", "wages_cps"]
 Simulation: TypeAlias = Literal["television", "births", "ame", "selection", "sign"]

@@ -1,7 +1,7 @@
 """Pieces of messages."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import SupportsInt
 
 
@@ -17,6 +17,11 @@ def listing(items: Iterable[object], most: int = 6) -> str:
     texts = [str(item) for item in items]
     rest = f" and {len(texts) - most} more" if len(texts) > most else ""
     return ", ".join(texts[:most]) + rest
+
+
+def levels_phrase(levels: Mapping[str, object]) -> str:
+    """Such as 'male = 1, year = 1997'."""
+    return ", ".join(f"{name} = {level}" for name, level in levels.items())
 
 
 def rows(count: SupportsInt) -> str:

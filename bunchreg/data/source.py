@@ -41,7 +41,7 @@ class Source:
         )
         self._read: dict[str, pd.Series] = {}
         self.chosen: Mask | None = None
-        self.subgroup = ""
+        self.subgroup: Mapping[str, object] = {}  # the levels of the columns in split=
         self.used_columns: set[str] = set()  # the other outcomes, and the columns to split by
         self.shared: dict[bytes, Any] = {}  # first steps, by their rows, for several outcomes
         attrs = self.frame.attrs if is_pandas else {}
@@ -69,10 +69,12 @@ class Source:
         """What each row stands for, when this is the outcome."""
         return None
 
-    def fresh(self, chosen: Mask | None = None, subgroup: str = "") -> "Source":
+    def fresh(
+        self, chosen: Mask | None = None, subgroup: Mapping[str, object] | None = None
+    ) -> "Source":
         """The same columns for another fit, which may use only the `chosen` rows."""
         other = copy.copy(self)
-        other._added, other.chosen, other.subgroup = dict(self._added), chosen, subgroup
+        other._added, other.chosen, other.subgroup = dict(self._added), chosen, subgroup or {}
         return other
 
     @property

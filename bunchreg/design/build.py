@@ -12,7 +12,7 @@ from bunchreg.core.arrays import Floats, Ints, Values
 from bunchreg.core.findings import Finding
 from bunchreg.core.keywords import Columns, Data, Scope, Shared
 from bunchreg.core.options import flag
-from bunchreg.core.phrases import listing, rows
+from bunchreg.core.phrases import levels_phrase, listing, rows
 from bunchreg.data.columns import as_labels, as_numbers, as_variable, codes_of, holds_codes
 from bunchreg.data.source import Source, as_source
 from bunchreg.data.stand_ins import counts_of
@@ -37,11 +37,13 @@ from bunchreg.design.rank import of_full_rank
 from bunchreg.design.reading import Reading
 from bunchreg.design.ready_made import with_functions_of_treatment, with_recipes
 from bunchreg.design.rows import (
+    as_if_selected,
     cluster_codes,
     complete_rows,
     corner_rows,
     order_rows,
     other_treatments,
+    unrecorded_selection,
     without_lone_rows,
 )
 from bunchreg.design.slips import find_slips
@@ -51,9 +53,7 @@ from bunchreg.formula.parse import ParsedFormula, parse_formula
 from bunchreg.formula.scope import caller_scope
 from bunchreg.formula.terms import Terms, parse_terms
 from bunchreg.formula.tokens import Token, scan
-from bunchreg.numerics.sparse import (
-    Matrix,
-)
+from bunchreg.numerics.sparse import Matrix
 
 CELL = "cell"
 _EXAMPLES = {
@@ -79,6 +79,7 @@ class Needs:
     also_controls: str | None = None
     crossed: bool = False
     mass: bool = True  # at the point
+    varying_dose: bool = True  # off the point
     several_treatments: bool = False
     absorbs: bool = False  # fixed effects, which otherwise become dummies
     sparse: bool = False  # whether it can work on dummies that are not written out
@@ -113,6 +114,7 @@ def build_design(formula: str, data: Data | Source, shared: Shared, needs: Needs
     labels = {name: own for name, own in read.items() if isinstance(own, pd.Categorical)} | parts
     read |= {e.name: crossed_labels([parts[name] for name in e.variables]) for e in parsed.effects}
     facts += _origins(parsed, source, resolver, read)
+    unrecorded = unrecorded_selection(parsed, read, source)
     design = _on_complete_rows(parsed, source, read, roles, shared, needs, facts)
 
     variables = dict(design.variables)
@@ -121,9 +123,13 @@ def build_design(formula: str, data: Data | Source, shared: Shared, needs: Needs
     if option in side and set(side[option].variables) <= set(variables):
         _check_crossed(parsed, side[option], option, needs.crossed, variables, resolver)
     y = _outcome(parsed, variables, resolver.objects, design)
+    marked = {name: variables[name] for name in parsed.marked if parsed.kind == "select"}
+    for name, values in marked.items() if parsed.marks_regressor else ():
+        variables = as_if_selected(variables, name, design.dose == 0, values[design.unbunched])
     matrix, columns, encoder = _regressors(
         parsed, variables, resolver.objects, needs.sparse, design.counts
     )
+    variables |= marked
     design = replace(
         design,
         formula=parsed,
@@ -142,8 +148,10 @@ def build_design(formula: str, data: Data | Source, shared: Shared, needs: Needs
         {name: part.categories for name, part in parts.items()},
         precomputer.fingerprints([*variables, *parts]),
     )
+    originals = {name: source.column(name).array.copy() for name in reading.inputs}
+    reading = replace(reading, originals=parts | originals, term_lists=source.term_lists)
     design = with_recipes(replace(design, reading=reading), precomputer.recipes(variables))
-    if parsed.kind in ("bunch", "endog"):
+    if parsed.marks_regressor:
         design = with_functions_of_treatment(design, source, needs.singles_out)
     design = of_full_rank(design)
     idle = [
@@ -155,7 +163,7 @@ def build_design(formula: str, data: Data | Source, shared: Shared, needs: Needs
         for name in part.idle
     ]
     return design.noting(
-        *resolver.stand_ins(read), *idle, *find_slips(design, source, read, labels)
+        *resolver.stand_ins(read), *idle, *unrecorded, *find_slips(design, source, read, labels)
     )
 
 
@@ -199,7 +207,7 @@ def _origins(
     labels = [name for name in bare if isinstance(read.get(name), pd.Categorical)]
     codes = [name for name in labels if holds_codes(source.column(name))]
     lines = {
-        "Subgroup": source.subgroup,
+        "Subgroup": levels_phrase(source.subgroup),
         "Data": "simulated" if source.simulated else "",
         "Not in the data": (f"{listing(own)}, taken from your own variables" if own else ""),
         "Codes": (f"{listing(codes)}: text that numbers would blur, so levels" if codes else ""),
@@ -232,7 +240,16 @@ def _on_complete_rows(
     sets = {effect.name: codes_of(variables[effect.name]) for effect in parsed.effects}
     if sets and needs.absorbs:
         if has_point:  # a point that does not fit the data is the first thing to mend
-            order_rows(parsed, variables, weights, counts, np.flatnonzero(keep), needs.mass, [])
+            order_rows(
+                parsed,
+                variables,
+                weights,
+                counts,
+                np.flatnonzero(keep),
+                needs.mass,
+                [],
+                needs.varying_dose,
+            )
         sizes = counts_of(stand_ins, len(keep))
         if shared.get("weight_type") == "frequency":
             sizes = weights if stand_ins is None else stand_ins.weights
@@ -242,7 +259,7 @@ def _on_complete_rows(
     points: tuple[Point, ...] = ()
     if has_point:
         order, points, n_at = order_rows(
-            parsed, variables, weights, counts, order, needs.mass, facts
+            parsed, variables, weights, counts, order, needs.mass, facts, needs.varying_dose
         )
     labels = {}
     for name in roles.get("cluster", ()):

@@ -22,10 +22,7 @@ from bunchreg.formula.terms import Terms
 from bunchreg.numerics.absorb import Effects, without_explained
 from bunchreg.numerics.index import AbsorbedIndex, Index
 from bunchreg.numerics.linear import Basis, orthonormalise
-from bunchreg.numerics.sparse import (
-    Matrix,
-    SparseMatrix,
-)
+from bunchreg.numerics.sparse import Matrix, SparseMatrix
 from bunchreg.numerics.weighted import renumbered
 
 

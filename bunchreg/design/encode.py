@@ -23,11 +23,7 @@ from bunchreg.errors import BunchregError, DataError, FormulaError
 from bunchreg.formula.counted import counted_functions
 from bunchreg.formula.functions import FUNCTIONS, MAX_COLUMNS
 from bunchreg.formula.terms import Factor, Term, alias, readable
-from bunchreg.numerics.sparse import (
-    FEW_COLUMNS,
-    Matrix,
-    SparseMatrix,
-)
+from bunchreg.numerics.sparse import FEW_COLUMNS, Matrix, SparseMatrix
 
 INTERCEPT = "Intercept"
 

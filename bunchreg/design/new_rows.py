@@ -1,6 +1,6 @@
 """Rows to predict for. They join a design with no weight, so no estimate feels them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,11 +19,9 @@ from bunchreg.design.effects import crossed_labels
 from bunchreg.design.encode import Variables, check_columns, factors_of, levels_of
 from bunchreg.design.point import snap
 from bunchreg.design.reading import depends_on_rows, fingerprint, refuse_unseen
+from bunchreg.design.rows import as_if_selected
 from bunchreg.errors import DataError, OptionError
-from bunchreg.numerics.sparse import (
-    Matrix,
-    one_above_other,
-)
+from bunchreg.numerics.sparse import Matrix, one_above_other
 
 
 @dataclass(frozen=True)
@@ -65,7 +63,8 @@ def checked_changes(at: Changes | None, allowed: list[str], why: str = "") -> Ch
     return at or {}
 
 
-def _needed(design: Design, instruments: bool, marked: bool) -> list[str]:
+def needed(design: Design, instruments: bool, marked: bool) -> list[str]:
+    """The variables that new rows must have."""
     formula = design.formula
     parts = [formula.interest, formula.controls, *design.side_terms.values()]
     names = [name for part in parts for name in part.variables]
@@ -88,8 +87,11 @@ def _column(design: Design, source: Source, name: str) -> pd.Series:
     return source.column(name)
 
 
-def _read(design: Design, source: Source, name: str) -> Values:
-    """A variable as the fit read it. A level that the fit set aside becomes missing."""
+def read(design: Design, source: Source, name: str, is_strict: bool = True) -> Values:
+    """A variable as the fit read it.
+
+    A level that the fit set aside becomes missing. So does an unseen one, or it is refused.
+    """
     old, reading = design.variables[name], design.reading
     if not isinstance(old, pd.Categorical):
         values = as_numbers(name, _column(design, source, name), "column")
@@ -103,12 +105,13 @@ def _read(design: Design, source: Source, name: str) -> Values:
     labels = crossed_labels(
         [relabel(part, _column(design, source, part), known) for part, known in parts.items()]
     ).remove_unused_categories()
-    refuse_unseen(name, labels.categories[seen.get_indexer(labels.categories) < 0].tolist())
+    if is_strict:
+        refuse_unseen(name, labels.categories[seen.get_indexer(labels.categories) < 0].tolist())
     places = old.categories.get_indexer(labels.categories)
     return pd.Categorical.from_codes(np.append(places, -1)[labels.codes], dtype=old.dtype)
 
 
-def _have_levels(design: Design, new: Variables) -> Mask:
+def have_levels(design: Design, new: Variables, is_strict: bool = True) -> Mask:
     """Which rows have only levels that the fit estimated, in terms such as C(age // 10) too."""
     side = [term for terms in design.side_terms.values() for term in terms.terms]
     keep = np.ones(len(next(iter(new.values()))), dtype=bool)
@@ -121,7 +124,8 @@ def _have_levels(design: Design, new: Variables) -> Mask:
             assert own is not None
             is_new = ~own.isin(used)
             seen = design.reading.levels.get(factor.name, used)
-            refuse_unseen(factor.name, own[is_new & ~own.isin(seen)].unique().tolist())
+            if is_strict:
+                refuse_unseen(factor.name, own[is_new & ~own.isin(seen)].unique().tolist())
             keep &= ~is_new
     return keep
 
@@ -130,53 +134,66 @@ def _would_be_used(design: Design, source: Source) -> Mask:
     """False for rows that a fit sets aside for their dose or their weight, if the data show it."""
     keep = np.ones(len(source.index), dtype=bool)
     if design.formula.kind == "bunch" and design.point.variable in source:
-        keep &= ~(design.point.dose(_read(design, source, design.point.variable)) < 0)
+        keep &= ~(design.point.dose(read(design, source, design.point.variable)) < 0)
     for name in design.roles.get("weights", ()):
         if name in source:
             keep &= as_numbers(name, source.column(name), "weights column") != 0
     return keep
 
 
-def _stacked(old: Values, new: Values) -> Values:
+def stacked(old: Values, new: Values) -> Values:
+    """A variable's values in the old rows and then in the new."""
     if isinstance(old, pd.Categorical):
         return pd.Categorical.from_codes(np.append(old.codes, codes_of(new)), dtype=old.dtype)
     return np.append(old, new)
 
 
-def _matrix(design: Design, variables: Variables) -> Matrix:
-    names = design.column_names
+def matrix_of(design: Design, variables: Variables, places: Sequence[int]) -> Matrix:
+    """Some of the design's columns, in other rows."""
+    names = design.names(places)
+    if design.formula.kind == "select" and design.treated:
+        name = design.point.variable
+        is_out = design.point.dose(variables[name]) <= 0
+        variables = as_if_selected(
+            variables, name, is_out, design.variables[name][design.unbunched]
+        )
     matrix = design.encoder.matrix(variables, names, design.is_sparse)
     check_columns(names, matrix)
     return matrix
 
 
+def columns_read(design: Design) -> list[str]:
+    """Every column of new data that may be asked for."""
+    return [*design.variables, *design.reading.parts, *design.reading.inputs]
+
+
+def filled(design: Design, known: Variables, count: int) -> dict[str, Values]:
+    """All the design's variables. Those that are not needed come from one row of the fit."""
+    filler = np.full(count, design.n - 1)
+    return {n: known[n] if n in known else own[filler] for n, own in design.variables.items()}
+
+
 def join(design: Design, data: Data, instruments: bool = False, dose: bool = True) -> Joined:
     """The design and the usable rows of `data`. With `dose`, they need the marked variable."""
-    reading, dose = design.reading, dose and bool(design.points)
-    inputs = [own.name for term in reading.computed for own in term.inputs.values()]
-    source, known = Source(data, [*design.variables, *reading.parts, *inputs]), reading.fingerprints
+    source, dose = Source(data, columns_read(design)), dose and bool(design.points)
+    known = design.reading.fingerprints
     if known and all(n in source and fingerprint(source.column(n)) == known[n] for n in known):
         return unjoined(design)
     for name in design.reading.refused:
         raise depends_on_rows(name)
-    read = {name: _read(design, source, name) for name in _needed(design, instruments, dose)}
-    keep = _would_be_used(design, source) & ~np.any([pd.isna(v) for v in read.values()], axis=0)
+    found = {name: read(design, source, name) for name in needed(design, instruments, dose)}
+    keep = _would_be_used(design, source) & ~np.any([pd.isna(v) for v in found.values()], axis=0)
     if dose:
-        keep &= design.point.dose(read[design.point.variable]) >= 0
+        keep &= design.point.dose(found[design.point.variable]) >= 0
 
     def variables_in(rows: Ints) -> dict[str, Values]:
-        # What prediction does not use, such as the outcome, is filled in from a row of the fit.
-        filler = np.full(len(rows), design.n - 1)
-        return {
-            name: read[name][rows] if name in read else values[filler]
-            for name, values in design.variables.items()
-        }
+        return filled(design, {name: values[rows] for name, values in found.items()}, len(rows))
 
     rows, first = np.flatnonzero(keep), len(design.index)
-    rows = rows[_have_levels(design, variables_in(rows))] if len(rows) else rows
+    rows = rows[have_levels(design, variables_in(rows))] if len(rows) else rows
     new = variables_in(rows)
-    variables = {name: _stacked(values, new[name]) for name, values in design.variables.items()}
-    matrix = _matrix(design, new) if len(rows) else design.stored[:0]
+    variables = {name: stacked(values, new[name]) for name, values in design.variables.items()}
+    matrix = matrix_of(design, new, range(len(design.columns))) if len(rows) else design.stored[:0]
     longer = replace(
         design,
         y=np.append(design.y, np.full(len(rows), design.y[-1])),

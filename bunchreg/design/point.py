@@ -63,7 +63,12 @@ def describe_masses(name: str, values: Floats, counts: Floats | None) -> str:
 
 
 def locate(
-    marker: Marker, values: Floats, weights: Floats, counts: Floats | None, needs_mass: bool
+    marker: Marker,
+    values: Floats,
+    weights: Floats,
+    counts: Floats | None,
+    needs_mass: bool,
+    needs_doses: bool = True,
 ) -> Point:
     """Check a marker against the data, and infer its side."""
     name, at = marker.variables[0], marker.at
@@ -79,10 +84,7 @@ def locate(
         found = "Only one row has" if there else "No rows have"
         remedy = "Set at= to the value where it piles up."
         if marker.kind == "select":
-            remedy += (
-                " Keep the rows that are not selected, and use controls that they have too. If "
-                f"{name} is missing for them, fill it in with data[{name!r}].fillna({at:g})."
-            )
+            remedy += " Keep the rows that are not selected, and use controls that they have too."
         raise refuse(f"{found} {name} = {at:g}", remedy)
     if not below and not above:
         raise refuse(f"All rows have {name} = {at:g}", "The method needs rows off the point too.")
@@ -97,10 +99,10 @@ def locate(
     others = values[point.dose(values) > 0]
     if not len(others):
         raise refuse(f"No rows lie {point.side} {point}", "Change side=, or leave it out.")
-    if others.min() == others.max():
+    if needs_doses and others.min() == others.max():
         remedy = f"for a binary treatment with an instrument, use endog({name})."
         if marker.kind == "select":
-            remedy = "select on the amount, such as hours worked."
+            remedy = "select on the amount, such as hours worked, or use method='heckman'."
         problem = f"{name!r} takes only one other value, {others[0]:g}"
         raise refuse(problem, f"The methods need a dose that varies: {remedy}")
     return point

@@ -14,9 +14,7 @@ from bunchreg.design.effects import absorbed_count
 from bunchreg.design.encode import Column
 from bunchreg.errors import DataError
 from bunchreg.numerics.linear import Basis
-from bunchreg.numerics.sparse import (
-    side_by_side,
-)
+from bunchreg.numerics.sparse import side_by_side
 
 
 def keeping(design: Design, keep: Mask, reason: str) -> Design:

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -201,3 +202,17 @@ class Reading:
     parts: Mapping[str, pd.Index] = field(default_factory=dict)  # of the columns inside fe()
     # Of the fit's columns, if some term has values only on those very rows.
     fingerprints: Mapping[str, bytes] = field(default_factory=dict)
+    # For simulations: the columns that only fe() or a computed term holds, and the data's lists.
+    originals: Mapping[str, Any] = field(default_factory=dict)
+    term_lists: Mapping[str, Sequence[str]] = field(default_factory=dict)
+
+    @property
+    def made_names(self) -> list[str]:
+        """The variables that are no column of the data."""
+        return [term.name for term in self.computed]
+
+    @property
+    def inputs(self) -> list[str]:
+        """The columns that those are made from."""
+        names = [own.name for term in self.computed for own in term.inputs.values()]
+        return [name for name in dict.fromkeys(names) if name not in self.made_names]

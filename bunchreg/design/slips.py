@@ -36,7 +36,7 @@ def find_slips(
     for name, values in read.items():
         is_weights = name in design.roles.get("weights", ())
         if not (isinstance(values, pd.Categorical) or is_weights or design.is_categorical(name)):
-            found += _missing_codes(design, name)
+            found += missing_codes(design, name)
     return found
 
 
@@ -89,7 +89,7 @@ def telling_cuts(ranges: Iterable[Sequence[float]]) -> list[float]:
     return sorted(map(float, cuts))
 
 
-def _missing_codes(design: Design, name: str) -> Iterator[Finding]:
+def missing_codes(design: Design, name: str) -> Iterator[Finding]:
     """A run of nines that stands apart from the other values, as a code for "unknown" does."""
     values, counts = design.variables[name], design.counts
     if design.stand_ins is not None and name == design.formula.outcome.name:

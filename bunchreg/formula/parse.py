@@ -45,6 +45,11 @@ class ParsedFormula:
         """The columns named in markers."""
         return list(dict.fromkeys(name for marker in self.markers for name in marker.variables))
 
+    @property
+    def marks_regressor(self) -> bool:
+        """Whether a marked column is a regressor, as all are but those of most selection models."""
+        return not {*self.interest.variables, *self.controls.variables}.isdisjoint(self.marked)
+
 
 def _scan_formula(text: str) -> list[Token]:
     if not isinstance(text, str):
@@ -276,10 +281,6 @@ def _check_roles(formula: ParsedFormula, raw: list[list[Token]]) -> None:
         for name in marker.variables:
             if name in formula.instruments.variables:
                 raise marker.token.error(f"{name!r} cannot be its own instrument.")
-            if marker.kind == "select" and name in used:
-                raise marker.token.error(
-                    f"The selection variable {name!r} cannot also be a regressor. Remove it there."
-                )
             if marker.kind != "select" and name not in used:
                 raise marker.token.error(
                     f"{name!r} is not among the terms of interest. Add it after the ~."

@@ -12,10 +12,7 @@ from bunchreg.core.arrays import Floats, Ints
 from bunchreg.data.stand_ins import StandIns
 from bunchreg.errors import EstimationError
 from bunchreg.inference.parallel import run_tasks, task_random
-from bunchreg.numerics.sparse import (
-    Matrix,
-    mixed_rows,
-)
+from bunchreg.numerics.sparse import Matrix, mixed_rows
 from bunchreg.numerics.weighted import group_rows
 
 MOST_FAILED = 0.10

@@ -96,13 +96,24 @@ class Estimates:
 
     def band(self, level: float) -> Floats:
         """Limits that cover all the terms at once (the sup-t band)."""
+        return self._band(self._band_ratios(), level)
+
+    def band_pvalue(self) -> float:
+        """One less the level at which the band first leaves out zero somewhere."""
+        ratios, low, high = self._band_ratios(), 0.0, 1.0
+        for _ in range(40):
+            lower, upper = self._band(ratios, 1 - (middle := (low + high) / 2)).T
+            low, high = (low, middle) if (lower > 0).any() or (upper < 0).any() else (middle, high)
+        return max(high, 1 / (1 + len(ratios)))
+
+    def _band_ratios(self) -> Floats:
         self.require_errors("A uniform band")
-        assert self.cov is not None
         self.require_joint()
         live = self.errors > 1e-12 * self.errors.max()
-        if not live.any():
-            return self._around(0.0)
-        band = self._around(float(np.quantile(self.largest_ratios(live), level, method="weibull")))
+        return self.largest_ratios(live) if live.any() else np.zeros(_SIMULATED)
+
+    def _band(self, ratios: Floats, level: float) -> Floats:
+        band = self._around(float(np.quantile(ratios, level, method="weibull")))
         # Chance in the draws must not leave the band inside a pointwise interval.
         low, high = self.interval(level).T
         return np.column_stack([np.fmin(band[:, 0], low), np.fmax(band[:, 1], high)])

@@ -9,9 +9,7 @@ import numpy as np
 from bunchreg.core.arrays import Floats, Ints
 from bunchreg.inference.bootstrap import Sample
 from bunchreg.numerics.linear import gram
-from bunchreg.numerics.sparse import (
-    Matrix,
-)
+from bunchreg.numerics.sparse import Matrix, SparseMatrix
 
 MOST_LEVERAGE = 0.9
 _MOST_ENTRIES = 5_000_000  # in the clusters' Gram matrices
@@ -25,13 +23,25 @@ def adjusted_loadings(matrix: Matrix, weights: Floats, contrast: Floats, cluster
     codes, width = np.unique(clusters, return_inverse=True)[1], matrix.shape[1]
     if (codes.max() + 1) * width**2 > _MOST_ENTRIES or len(codes) * width**2 > 40 * _MOST_ENTRIES:
         return matrix @ (root @ aim)  # among so many clusters or rows, none has much leverage
+    if isinstance(matrix, SparseMatrix):
+        members = np.split(np.argsort(codes), np.cumsum(np.bincount(codes))[:-1])
+        own = np.array([root.T @ gram(matrix[rows], weights[rows]) @ root for rows in members])
+        found = np.empty(len(codes))
+        for rows, direction in zip(members, _stretched(own, aim), strict=True):
+            found[rows] = matrix[rows] @ (root @ direction)
+        return found
     white, own = matrix @ root, np.empty((codes.max() + 1, width, width))
     for row, column in zip(*np.triu_indices(width), strict=True):
         products = np.bincount(codes, weights * white[:, row] * white[:, column])
         own[:, row, column] = own[:, column, row] = products
+    return np.einsum("ij,ij->i", white, _stretched(own, aim)[codes])
+
+
+def _stretched(own: Floats, aim: Floats) -> Floats:
+    """For each cluster's share of the Gram matrix: the contrast, lengthened for its leverage."""
     leverage, axes = np.linalg.eigh(own)
     stretched = (aim @ axes) / np.sqrt(1 - np.minimum(leverage, MOST_LEVERAGE))
-    return np.einsum("ij,ij->i", white, np.einsum("gij,gj->gi", axes, stretched)[codes])
+    return np.einsum("gij,gj->gi", axes, stretched)
 
 
 def _sums(values: Floats, sample: Sample) -> tuple[Floats, Floats]:

@@ -7,12 +7,7 @@ import numpy as np
 from bunchreg.core.arrays import Floats, Ints
 from bunchreg.inference.bootstrap import Sample
 from bunchreg.numerics.linear import blocks, blocks_of, inner
-from bunchreg.numerics.sparse import (
-    Matrix,
-    SparseMatrix,
-    by_level,
-    mixed_rows,
-)
+from bunchreg.numerics.sparse import Matrix, SparseMatrix, by_level, mixed_rows
 from bunchreg.numerics.weighted import renumbered
 
 Scores = Callable[[slice], Matrix]  # each row's contribution, before its weight

@@ -15,12 +15,7 @@ from scipy.sparse import csr_array, hstack
 from bunchreg.core.arrays import Floats, Ints, Mask
 from bunchreg.errors import EstimationError
 from bunchreg.numerics.linear import gram
-from bunchreg.numerics.sparse import (
-    Matrix,
-    SparseMatrix,
-    by_level,
-    mixed_rows,
-)
+from bunchreg.numerics.sparse import Matrix, SparseMatrix, by_level, mixed_rows
 
 _DIRECT = 600  # unknowns
 _TOLERANCE = 1e-13

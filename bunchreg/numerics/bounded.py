@@ -12,9 +12,7 @@ from bunchreg.core.arrays import Floats
 from bunchreg.numerics.families import UNIFORM, Family
 from bunchreg.numerics.linear import gram
 from bunchreg.numerics.newton import Objective, maximise
-from bunchreg.numerics.sparse import (
-    Matrix,
-)
+from bunchreg.numerics.sparse import Matrix
 
 
 def _row_terms(

@@ -19,9 +19,7 @@ from bunchreg.numerics.intervals import Intervals, RowTerms, index_objective
 from bunchreg.numerics.linear import gram, joint_gram, least_squares
 from bunchreg.numerics.newton import Objective, maximise, require_curvature
 from bunchreg.numerics.skew import by_skew, log_slope, straighten
-from bunchreg.numerics.sparse import (
-    Matrix,
-)
+from bunchreg.numerics.sparse import Matrix
 from bunchreg.numerics.weighted import spread
 
 _LARGE = 100_000  # rows

@@ -15,10 +15,7 @@ from bunchreg.numerics.index import Index
 from bunchreg.numerics.intervals import RowTerms
 from bunchreg.numerics.linear import gram, inner, least_squares, solve_normal
 from bunchreg.numerics.newton import Objective, ascent_step, maximise
-from bunchreg.numerics.sparse import (
-    Matrix,
-    product,
-)
+from bunchreg.numerics.sparse import Matrix, product
 from bunchreg.numerics.weighted import spread
 
 

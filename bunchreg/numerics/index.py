@@ -11,12 +11,7 @@ import numpy as np
 
 from bunchreg.core.arrays import Floats, Ints, Mask
 from bunchreg.numerics.absorb import Effects
-from bunchreg.numerics.sparse import (
-    Matrix,
-    SparseMatrix,
-    product,
-    with_columns,
-)
+from bunchreg.numerics.sparse import Matrix, SparseMatrix, product, with_columns
 
 
 class Projection(Protocol):

@@ -10,9 +10,7 @@ from bunchreg.core.arrays import Floats
 from bunchreg.numerics.families import Family
 from bunchreg.numerics.linear import gram
 from bunchreg.numerics.newton import Objective
-from bunchreg.numerics.sparse import (
-    Matrix,
-)
+from bunchreg.numerics.sparse import Matrix
 
 _FAR = 50.0  # scales; an end this far beyond the other holds no mass
 

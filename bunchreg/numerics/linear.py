@@ -14,12 +14,7 @@ from scipy.linalg import lapack
 
 from bunchreg.core.arrays import Floats, Mask
 from bunchreg.core.threads import single_threaded
-from bunchreg.numerics.sparse import (
-    Matrix,
-    SparseMatrix,
-    side_by_side,
-    sparse_cross,
-)
+from bunchreg.numerics.sparse import Matrix, SparseMatrix, side_by_side, sparse_cross
 
 RANK_TOLERANCE = 1e-7  # of a column's spread, as in R's lm
 _WEAK = 1e-4  # an eigenvalue of a correlation matrix, below which it has lost too many digits

@@ -15,9 +15,7 @@ from bunchreg.core.arrays import Floats, Ints
 from bunchreg.numerics.families import NORMAL, mills
 from bunchreg.numerics.laws import Laws
 from bunchreg.numerics.linear import Basis, blocks, solve_normal
-from bunchreg.numerics.sparse import (
-    Matrix,
-)
+from bunchreg.numerics.sparse import Matrix
 
 _FARTHEST, _SPACING = 6.0, 0.01  # of the grid of normal scores on which moments are tabulated
 

@@ -28,6 +28,7 @@ from bunchreg.estimators.ame.group import (
     SHARE,
     SIZE,
 )
+from bunchreg.estimators.ame.normality import normality_test
 from bunchreg.estimators.ame.pooled import Pooled, cell_shares
 from bunchreg.estimators.shared.grouping import Cells
 from bunchreg.inference.bootstrap import Draws
@@ -283,8 +284,17 @@ class AMEResult(Result):
         """The deconvolved density of the selection term among the bunched rows."""
         return checks.selection_density(self._fitted.design, self._fitted.exact)
 
-    def diagnose(self) -> Diagnosis:
-        """Run the four checks, and say in plain words what each found."""
+    @entry_point
+    def distribution_test(self, reps: int | None = None) -> Check:
+        """Tests that the outcome beside the point is normal, in each cell (Remark 5.1)."""
+        fitted = self._fitted
+        plan = fitted.plan.bootstrapping(reps)
+        return normality_test(fitted.design, fitted.exact, fitted.cells.labels, plan)
+
+    def diagnose(self, reps: int | None = None) -> Diagnosis:
+        """Run every check that applies, and say in plain words what each found."""
         methods = (self.dose_means, self.outcome_densities, self.qq, self.selection_density)
         done = {method.__name__: method() for method in methods}
+        if not self._fitted.exact.parts[0].group.empirical:
+            done["distribution_test"] = self.distribution_test(reps)
         return Diagnosis("Checks of the average marginal effect", done, {})

@@ -20,6 +20,7 @@ from bunchreg.estimators.shared.instruments import require_instruments, weak_ins
 from bunchreg.estimators.shared.least_squares import LeastSquares, fit_statistics, with_residual_df
 from bunchreg.estimators.shared.sample import display_order, sample_of
 from bunchreg.estimators.shared.several import estimator_entry
+from bunchreg.formula.parse import marker_kind
 from bunchreg.inference.bootstrap import Statistic
 from bunchreg.inference.plan import Plan
 from bunchreg.inference.sandwich import sandwich
@@ -195,6 +196,7 @@ def _entry(
         plan = Plan.checked(shared).settled("", analytic=True)
         needs = Needs(
             several_treatments=True,
+            varying_dose=marker_kind(formula) != "select",
             absorbs=absorbs,
             sparse=estimator is _ols,
             singles_out=uses_instruments,

@@ -75,7 +75,7 @@ def _jointly(effects: Sequence[_Effect], design: Design, plan: Plan) -> Estimate
         influence = np.column_stack([effect.influence(design) for effect in effects])
         return outer_sum(lambda rows: influence[rows], len(effects), sample_of(design))
 
-    analytic = all(effect.model.setup.step.analytic for effect in effects)
+    analytic = all(e.model.setup.step.analytic and e.model.setup.apart is None for e in effects)
     return plan.settled("", analytic=analytic).infer(
         [f"effect {place}" for place in range(len(effects))],
         np.array([effect.value for effect in effects]),

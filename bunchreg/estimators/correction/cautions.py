@@ -296,7 +296,7 @@ def _units(design: Design, rows: Ints) -> int:
 
 def _empty_stretch(effects: _EffectShifts, base: Design) -> Iterator[Finding]:
     setup, free = effects.model.setup, base.unbunched
-    if not setup.spec.first_step.uses_rows:
+    if not setup.spec.uses_rows:
         return
     step = 0.0 if setup.rounding is None else setup.rounding.step
     counts = None if base.counts is None else base.counts[free]

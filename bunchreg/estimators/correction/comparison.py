@@ -95,7 +95,7 @@ def _plan_for(model: Model, plan: Plan, reps: int | None) -> Plan:
 
 
 def _row(term: str, setup: Setup, plan: Plan, reps: int | None, known: Estimates | None) -> _Row:
-    design, step, model = setup.design, setup.step, fit_outcome(setup)
+    design, model = setup.design, fit_outcome(setup)
     remarks = []
     try:
         is_known = known is not None and model.is_linear
@@ -106,8 +106,9 @@ def _row(term: str, setup: Setup, plan: Plan, reps: int | None, known: Estimates
     at = design.bunched
     psi = float(design.point.value(np.average(model.latent[at], weights=design.weights[at])))
     mixture = None
+    home, step = setup.home.design, setup.home.step
     if isinstance(step, ParametricStep):
-        mixture = Mixture.of(step.row_laws(design.weights), design.weights, design.count())
+        mixture = Mixture.of(step.row_laws(home.weights), home.weights, home.count())
     return _Row(term, setup, effect, psi, mixture, tuple(remarks))
 
 
@@ -115,7 +116,7 @@ def _distance(row: _Row) -> float:
     """The largest gap between the fitted and the observed distribution function of the dose."""
     if row.mixture is None:
         return np.nan
-    design, rounding, rows = row.setup.design, row.setup.rounding, row.mixture.rows
+    design, rounding, rows = row.setup.home.design, row.setup.home.rounding, row.mixture.rows
     doses, mass = tabulate(design.dose[rows], design.weights[rows])
     observed = np.cumsum(mass) / mass.sum()
     places = np.arange(len(doses) - (row.setup.step.top is not None))
@@ -131,7 +132,7 @@ def _distance(row: _Row) -> float:
 def _setups(base: Design, own: Setup, quoted: Sequence[Rival]) -> Iterator[tuple[str, Setup | str]]:
     """Each row's name and setup, or why it has none. Whatever the fit's warning quotes has one."""
     if own.spec.first_step not in FIRST_STEPS.values():
-        yield "own", own
+        yield "own" if own.apart is None else "observed", own
     yield from with_each_first_step(base, own, own.spec)
     for rival in quoted:
         if further := rival.further_options(own):
@@ -232,5 +233,5 @@ def compare_first_steps(
     estimates = _side_by_side(rows, plan)
     distances = tuple(map(_distance, rows))
     psi = tuple(row.psi for row in rows)
-    densities = Densities.of(setup, [row.mixture for row in rows], psi, own.term)
+    densities = Densities.of(setup.home, [row.mixture for row in rows], psi, own.term)
     return FirstStepComparison(estimates, report, psi, distances, densities, finding, passed)

@@ -1,14 +1,9 @@
-"""Checks of what the first step assumes about the treatment's distribution (Remark 4.1).
-
-Each test compares two distribution functions on a grid. Its critical value comes from draws
-that estimate every parameter again, so it allows for their estimation.
-"""
+"""Checks of what the first step assumes about the treatment's distribution (Remark 4.1)."""
 
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
 from bunchreg.core.arrays import Floats
 from bunchreg.design.design import Design
@@ -17,6 +12,7 @@ from bunchreg.estimators.correction import figures
 from bunchreg.estimators.correction.first_steps.laws import ParametricStep
 from bunchreg.estimators.correction.first_steps.symmetry import SymmetryStep
 from bunchreg.estimators.correction.setup import Setup, cell_frame
+from bunchreg.estimators.shared.cdf_tests import Claim, cdf_test
 from bunchreg.estimators.shared.grouping import Cells
 from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.parallel import task_random
@@ -25,12 +21,10 @@ from bunchreg.numerics.doses import DoseTable
 from bunchreg.numerics.lattice import lattice_step
 from bunchreg.numerics.weighted import group_rows, quantiles
 from bunchreg.report.check import Check
-from bunchreg.report.table import p_phrase
 
 _LEAST_ROWS = 30
 _LEAN_DRAWS, _CLEAR_LEAN = 60, 2.6  # standard errors, for a test at about 1%
 _LEVELS = np.linspace(0.025, 0.975, 20)
-_TESTS = {"p_KS": "Kolmogorov–Smirnov", "p_GK": "Goldman–Kaplan", "p_means": "means"}
 
 
 class _Observed:
@@ -215,43 +209,7 @@ def _test(
 ) -> Check:
     if not grids:
         raise _too_thin()
-    found = gaps(design.weights)
-    draws = plan.draw(gaps, sample_of(design), required=slice(0)).values - found
-    records, panels, start = [], [], 0
-    for cell, grid in grids.items():
-        gap, noise = found[start : start + len(grid)], draws[:, start : start + len(grid)]
-        noise, start = noise[np.isfinite(noise).all(axis=1)], start + len(grid)
-        errors = np.maximum(np.sqrt(np.mean(noise**2, axis=0)), 1e-9)
-        both = np.vstack([gap, noise])
-        # Dividing by the standard error gives every point the same level, as Goldman and Kaplan do.
-        standardised = np.abs(both / errors).max(axis=1)
-        area = np.abs(both @ np.gradient(grid) if len(grid) > 1 else both[:, 0])
-        statistics = np.array([np.abs(both).max(axis=1), standardised, area])
-        records.append([statistics[0, 0], *np.mean(statistics >= statistics[:, :1], axis=1)])
-        margin = errors * np.quantile(standardised[1:], 0.95)
-        panels.append(figures.Gaps(cells.labels[cell], grid, gap, margin))
-    index = pd.Index([panel.label for panel in panels], name="cell")
-    frame = pd.DataFrame(records, index, ["largest_gap", *_TESTS])
-    overall = np.minimum(frame[list(_TESTS)].min() * len(grids), 1)
-    frame.loc["all (Bonferroni)"] = [frame["largest_gap"].max(), *overall]
-    values = ", ".join(f"{name} {p_phrase(overall[key])}" for key, name in _TESTS.items())
-    passed: bool | None = bool(overall["p_GK"] >= 0.05)
-    finding = f"The data do not reject {claim} for {design.point.variable} ({values})."
-    if passed and overall.min() < 0.05:
-        passed = None
-        finding = f"The tests disagree about {claim} for {design.point.variable} ({values})."
-    elif not passed:
-        finding = (
-            f"The data reject {claim} for {design.point.variable} ({values}). Compare other "
-            "choices of expectation=."
-        )
-    elif len(grids) / (len(draws) + 1) >= 0.05:
-        passed = None
-        finding = f"{len(draws)} draws are too few to reject in {len(grids)} cells. Raise reps."
-    notes = [
-        f"KS: Kolmogorov–Smirnov. GK: Goldman–Kaplan, which decides a rejection. {len(draws):,} "
-        f"bootstrap draws, seed {plan.seed}, each estimating the parameters again.",
-        *_left_out(cells, grids),
-    ]
-    draw = partial(figures.plot_gaps, point=design.point, panels=panels)
-    return Check(f"Tests of {claim}", finding, frame, draw, passed, float(overall["p_GK"]), notes)
+    advice = "Compare other choices of expectation=."
+    words = Claim(claim, design.point.variable, advice, _left_out(cells, grids))
+    values = {cells.labels[cell]: design.point.value(grid) for cell, grid in grids.items()}
+    return cdf_test(words, values, gaps, sample_of(design), plan)

@@ -1,8 +1,9 @@
 """`correct`: the options of the corrected regression, and its report."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Unpack
+from typing import Literal, Unpack
 
 import numpy as np
 import pandas as pd
@@ -15,10 +16,12 @@ from bunchreg.data.columns import as_numbers
 from bunchreg.data.source import Source, as_source
 from bunchreg.data.stand_ins import needs_rows
 from bunchreg.design.build import Needs, build_design
+from bunchreg.design.second_sample import read_second_sample
 from bunchreg.errors import OptionError
 from bunchreg.estimators.correction.cautions import cautions
 from bunchreg.estimators.correction.first_steps import FIRST_STEPS
 from bunchreg.estimators.correction.first_steps.base import FirstStep
+from bunchreg.estimators.correction.first_steps.observed import Observed
 from bunchreg.estimators.correction.first_steps.own import Own
 from bunchreg.estimators.correction.outcomes import MODELS
 from bunchreg.estimators.correction.outcomes.base import Model, fit_outcome
@@ -49,10 +52,11 @@ def correct(
     formula: str,
     data: Data,
     *,
-    expectation: literals.Expectation | OwnExpectation = "tobit",
+    expectation: literals.Expectation | Literal["observed"] | OwnExpectation = "tobit",
     cells: CellsOption = None,
     smooth: Smoothing = None,
     first_stage: str | Sequence[str] | None = None,
+    first_stage_data: Data | None = None,
     scale: str | Sequence[str] | None = None,
     cell_effects: bool = False,
     delta_by: str | Sequence[str] | None = None,
@@ -80,7 +84,8 @@ def correct(
     expectation : str, array or callable
         How ψ is found: "tobit", "logistic", "skewed", "uniform", "exponential", "tail_symmetry",
         "symmetry" or "location_scale". Or your own ψ in the treatment's units: a number, one for
-        each row, or a function of the data that returns these.
+        each row, or a function of the data that returns these. "observed" is for a
+        `first_stage_data` in which the treatment is not censored.
     cells : int, str or list of str, optional
         Fit the first step within cells: this many, built from the controls, or your own
         columns. The symmetries and `location_scale` use ten by default.
@@ -89,6 +94,9 @@ def correct(
         the bandwidth in standard deviations; a list names the controls, a dict their bandwidths.
     first_stage : str, optional
         Formula terms for the first step's index, in place of the controls. `cell` is the cell.
+    first_stage_data : frame, optional
+        Another, independent sample of the treatment and the controls, on which the first step is
+        fitted. Its error enters the standard errors. It needs no outcome.
     scale : str, optional
         Formula terms for the log of the first step's σ, for "tobit", "logistic" and "skewed".
     cell_effects : bool
@@ -144,6 +152,7 @@ def correct(
     side_terms = {"first_stage": first_stage, "scale": scale, "delta_by": delta_by}
     given = {option for option, terms in side_terms.items() if terms is not None}
     _refuse_idle_options(spec, given)
+    _check_second_sample(first_stage_data is not None, spec, plan)
     needs = Needs(
         "bunch",
         cell_columns(cells),
@@ -153,9 +162,13 @@ def correct(
         # δ's terms are crossed with every control, so effects must then be columns too.
         absorbs=spec.absorbs and (delta_by is None or not spec.delta_controls),
         sparse=spec.outcome_model.is_plain and (delta_by is None or not spec.delta_controls),
-        drops_corners=spec.first_step.uses_rows,
+        drops_corners=spec.first_step.uses_rows and first_stage_data is None,
     )
     design = build_design(formula, source, shared, needs)
+    if first_stage_data is not None:
+        is_censored = not isinstance(spec.first_step, Observed)
+        second = read_second_sample(design, first_stage_data, source.subgroup, is_censored)
+        spec, design = replace(spec, second=second), design.noting(*second.findings(design))
     fitted = fit_outcome(prepare(design, spec, once=source.once))
     estimates, plan = fitted.infer(plan)
     setup = fitted.setup
@@ -176,15 +189,32 @@ def correct(
     )
 
 
-def _first_step(expectation: literals.Expectation | OwnExpectation, source: Source) -> FirstStep:
+def _first_step(expectation: str | OwnExpectation, source: Source) -> FirstStep:
     if isinstance(expectation, str):
-        return FIRST_STEPS[options.word("expectation", expectation, literals.Expectation)]
+        steps = {**dict[str, FirstStep](FIRST_STEPS.items()), "observed": Observed()}
+        return steps[options.choice("expectation", expectation, steps)]
     if callable(expectation):
         expectation = source.computed("expectation", expectation)
     if np.ndim(expectation) == 0:
         return Own(np.full(len(source.index), options.real("expectation", expectation)))
     values = source.vector("expectation", expectation)
     return Own(as_numbers("expectation", values, "option").copy())
+
+
+def _check_second_sample(is_given: bool, spec: Spec, plan: Plan) -> None:
+    if not is_given:
+        if isinstance(spec.first_step, Observed):
+            raise OptionError(
+                "expectation='observed' reads ψ from a sample in which the treatment is not "
+                "censored. Pass that sample in first_stage_data=."
+            )
+    elif not spec.first_step.uses_rows:
+        raise OptionError("first_stage_data= has no use with your own ψ. Leave one of them out.")
+    elif plan.vcov == "jackknife":
+        raise OptionError(
+            "The jackknife cannot count the error of first_stage_data=. Use vcov='analytic' or "
+            "'bootstrap'."
+        )
 
 
 def _refuse_idle_options(spec: Spec, given: set[str]) -> None:
@@ -246,6 +276,7 @@ def _report(model: Model, estimates: Estimates, remarks: list[Finding]) -> Repor
     name, delta, at = design.point.variable, setup.delta_names[0], design.bunched
     mean = float(design.point.value(np.average(model.latent[at], weights=design.weights[at])))
     settings = [("First step", f"{step.description}; the bunched rows average {mean:.4g}")]
+    settings += [("Second sample", setup.spec.second.description)] if setup.spec.second else []
     settings += _step_setting(setup)
     stats: dict[str, float] = {"mean_expectation": mean}
     message = f"{delta} is δ, the confounder's effect for each unit of latent {name}; 0 means none."

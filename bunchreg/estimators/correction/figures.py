@@ -12,9 +12,7 @@ from bunchreg.design.counterfactual import matrix_at
 from bunchreg.design.design import Design
 from bunchreg.design.point import Point
 from bunchreg.numerics.linear import least_squares, orthonormalise
-from bunchreg.numerics.sparse import (
-    side_by_side,
-)
+from bunchreg.numerics.sparse import side_by_side
 from bunchreg.numerics.weighted import quantiles
 from bunchreg.report import plots
 
@@ -112,16 +110,6 @@ class Distributions:
     fitted: tuple[Floats, Floats]
 
 
-@dataclass(frozen=True)
-class Gaps:
-    """One cell's observed less assumed distribution function, and its band under the null."""
-
-    label: str
-    grid: Floats
-    gap: Floats
-    margin: Floats
-
-
 def plot_distributions(
     ax: plots.Panels, point: Point, panels: Sequence[Distributions]
 ) -> list["Axes"]:
@@ -135,19 +123,5 @@ def plot_distributions(
         own.plot(values, cumulative[shown], color=plots.ORANGE, lw=2, label="Observed")
         own.plot(point.value(grid), fitted, "--", color=plots.BLUE, label="Fitted")
         own.axvline(point.at, color="grey", lw=0.8)
-    plots.finish(every[0])
-    return every
-
-
-def plot_gaps(ax: plots.Panels, point: Point, panels: Sequence[Gaps]) -> list["Axes"]:
-    """Up to twelve cells, or as many as the axes that were passed."""
-    every = plots.panels_or(ax, min(len(panels), _MOST_PANELS))[: len(panels)]
-    for own, panel in zip(every, panels, strict=False):
-        plots.axes(own, point.variable, "Observed less assumed", f"Cell {panel.label}")
-        grid, label = point.value(panel.grid), "95% band under the null"
-        own.fill_between(
-            grid, -panel.margin, panel.margin, color="grey", alpha=0.25, lw=0, label=label
-        )
-        own.plot(grid, panel.gap, ".-", color=plots.BLUE)
     plots.finish(every[0])
     return every

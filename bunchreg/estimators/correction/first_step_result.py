@@ -18,6 +18,22 @@ _SPREAD_AND_SHAPE = ("scale", "log(scale)", SKEW)
 
 def first_step_result(setup: Setup, plan: Plan, report: Report) -> Result:
     """The step's parameters, with errors of the kind that the fit has if they exist."""
+    if setup.apart is not None:
+        assert setup.spec.second is not None
+        facts, home = [("Second sample", setup.spec.second.description)], setup.home.design
+        stats = {"n_bunched": home.n_at}
+        clusters = report.clusters if home.clusters is not None else ()
+        counts = f"{home.n_clusters or 0:,}"
+        report = replace(
+            report,
+            nobs=home.n,
+            sample=facts,
+            stats=stats,
+            clusters=clusters,
+            cluster_counts=counts,
+            rows="",
+        )
+        setup = setup.home
     design, step, sample = setup.design, setup.step, sample_of(setup.design)
     found = step.parameters(design, setup.cells)
     if found.scores is None and (plan.vcov == "analytic" or plan.scheme == "score"):

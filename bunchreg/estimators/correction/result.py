@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bunchreg.core import options
+from bunchreg.core import literals, options
 from bunchreg.core.arrays import Floats
 from bunchreg.core.calls import entry_point
 from bunchreg.core.keywords import Data, Level, Numbers
@@ -24,6 +24,7 @@ from bunchreg.estimators.correction.outcomes.base import fit_outcome
 from bunchreg.estimators.correction.prediction import predict
 from bunchreg.estimators.correction.sensitivity import sensitivity
 from bunchreg.estimators.correction.setup import Setup, cell_frame, prepare, second_point_names
+from bunchreg.estimators.correction.simulation import Calibration
 from bunchreg.estimators.correction.spec import Spec
 from bunchreg.estimators.shared.grouping import Cells, make_cells
 from bunchreg.estimators.shared.marginal import (
@@ -36,6 +37,7 @@ from bunchreg.estimators.shared.marginal import (
 from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.plan import Plan
 from bunchreg.inference.wald import WaldTest
+from bunchreg.numerics.laws import Laws
 from bunchreg.report.check import Check, Diagnosis
 from bunchreg.report.kinds import Sensitivity
 from bunchreg.report.result import Curve, Result
@@ -43,6 +45,9 @@ from bunchreg.report.table import Table, p_phrase
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+_MOST_SIMULATED = 100_000_000  # rows
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -115,6 +120,57 @@ class CorrectionResult(Result):
         return compare_first_steps(
             self._base, setup, self._estimates, self._verdict, self._plan, report, reps
         )
+
+    @cached_property
+    def _calibration(self) -> tuple[Calibration, dict[str, Laws]]:
+        """What simulations draw from, and the laws of each shape that has been asked for."""
+        return Calibration.of(self._setup()), {}
+
+    @entry_point
+    def simulate(
+        self,
+        n: int | None = None,
+        shape: literals.Shape = "normal",
+        seed: int = 0,
+        *,
+        delta: float | None = None,
+    ) -> pd.DataFrame:
+        """Simulated data like this fit's own, in which its estimates are the truth.
+
+        The controls are drawn from the fit's rows, and the latent treatment and the outcome from
+        the fitted model (section 3 of the paper's appendix). Pass this method to `monte_carlo`.
+
+        Parameters
+        ----------
+        n : int, optional
+            The number of rows; by default as many as the fit used.
+        shape : str
+            The distribution of the latent treatment given the controls: "normal",
+            "heteroskedastic", "logistic", "triangular", "uniform", "mixture" or "skewed".
+        seed : int
+            The same seed gives the same data.
+        delta : float, optional
+            The confounder's effect, in place of the fit's. At 0 the treatment is exogenous.
+
+        Returns
+        -------
+        DataFrame
+            With the true values in `attrs["truth"]`, and the latent treatment in `latent`.
+
+        Examples
+        --------
+        >>> import bunchreg as br
+        >>> fit = br.fit("bwt ~ cigs | bunch(cigs) + faminc", br.datasets.load("births"))
+        >>> bool(fit.simulate(500).attrs["truth"]["effect"] == fit.params["cigs"])
+        True
+        """
+        count = sample_of(self._design).size if n is None else n
+        count, seed = options.whole("n", count, 1, _MOST_SIMULATED), options.whole("seed", seed, 0)
+        delta = None if delta is None else options.real("delta", delta)
+        calibration, laws = self._calibration
+        if options.word("shape", shape, literals.Shape) not in laws:
+            laws[shape] = calibration.laws(shape)
+        return calibration.sample(count, laws[shape], shape, seed, delta)
 
     def augment(self) -> pd.DataFrame:
         """`fitted`, `residual`, `bunched`, `expectation` (ψ), `latent` and any `cell`."""
@@ -230,7 +286,7 @@ class CorrectionResult(Result):
     @entry_point
     def distribution_fit(self, cells: int | None = None) -> Check:
         """The fitted against the observed distribution of the treatment, by cell (Figures 5-8)."""
-        setup = self._setup()
+        setup = self._setup().home
         return distribution_checks.distribution_fit(setup, self._check_cells(setup, cells))
 
     @entry_point
@@ -238,14 +294,14 @@ class CorrectionResult(Result):
         """Tests of the first step's distribution, or of its symmetry, by cell (Remark 4.1)."""
         if self._is_mirrored:
             return self.symmetry_test(cells, reps)
-        setup = self._setup()
+        setup = self._setup().home
         groups = self._check_cells(setup, cells)
         return distribution_checks.distribution_test(setup, groups, self._plan.bootstrapping(reps))
 
     @entry_point
     def symmetry_test(self, cells: int | None = None, reps: int | None = None) -> Check:
         """Tests that the treatment is symmetric about each cell's median (Remark 4.1)."""
-        setup = self._setup()
+        setup = self._setup().home
         groups = self._check_cells(setup, cells)
         plan = self._plan.bootstrapping(reps)
         return distribution_checks.symmetry_test(setup.design, groups, plan)

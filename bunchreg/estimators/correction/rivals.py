@@ -24,6 +24,7 @@ from bunchreg.estimators.correction.distribution_checks import is_asymmetric
 from bunchreg.estimators.correction.first_steps import FIRST_STEPS
 from bunchreg.estimators.correction.first_steps.base import FittedStep, IndexTerms, Treatment
 from bunchreg.estimators.correction.first_steps.laws import ParametricStep
+from bunchreg.estimators.correction.first_steps.observed import Observed
 from bunchreg.estimators.correction.setup import Setup, with_first_step
 from bunchreg.estimators.shared.grouping import DEFAULT_CELLS
 from bunchreg.estimators.shared.sample import sample_of
@@ -61,6 +62,11 @@ class Rival:
 
     def fitted(self, setup: Setup) -> Setup:
         """The setup with this first step in place of its own."""
+        if setup.apart is not None:
+            alone, joined = self.fitted(setup.apart.alone), self.fitted(setup.apart.joined)
+            apart = replace(setup.apart, alone=alone, joined=joined)
+            spec = replace(setup.spec, first_step=alone.spec.first_step, smooth=None)
+            return replace(setup, spec=spec, apart=apart, step=apart.step(setup.design))
         scale = _scale_with(setup.treatment.scale, setup.design, self.spreads)
         return with_first_step(setup, FIRST_STEPS[self.word], scale)
 
@@ -106,6 +112,9 @@ def find_objections(setup: Setup) -> Objections:
     try:
         if not setup.spec.first_step.uses_rows:
             return Objections()
+        if setup.apart is not None:
+            found = () if isinstance(setup.spec.first_step, Observed) else _rivals(setup.home)
+            return Objections(rivals=tuple((rival, rival.fitted(setup).step) for rival, _ in found))
         far_rows = _far_rows(setup)
         return Objections(rivals=_rivals(setup)) if far_rows is None else Objections(far_rows)
     except _FAILURES:

@@ -25,9 +25,7 @@ from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
 from bunchreg.inference.sandwich import outer_sum
 from bunchreg.numerics.linear import cross, gram, orthonormalise, solve_normal
-from bunchreg.numerics.sparse import (
-    Matrix,
-)
+from bunchreg.numerics.sparse import Matrix
 from bunchreg.report.kinds import Mark, Sensitivity
 from bunchreg.report.summary import Report
 
@@ -136,7 +134,7 @@ def _other_first_steps(base: Design, setup: Setup) -> Iterator[Mark]:
 
     A step also says how ψ varies with the controls, so its own effect need not lie on the curve.
     """
-    spec = Spec(setup.spec.first_step, setup.spec.outcome_model)
+    spec = Spec(setup.spec.first_step, setup.spec.outcome_model, second=setup.spec.second)
     for _, other in with_each_first_step(replace(base, side_terms={}), setup, spec):
         if isinstance(other, Setup):
             depths = _Depths(other, other.step.latent(other.design.weights))

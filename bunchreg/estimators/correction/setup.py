@@ -16,6 +16,7 @@ from bunchreg.design.design import Design
 from bunchreg.design.encode import Column, check_size, count_columns
 from bunchreg.design.rank import adding
 from bunchreg.design.ready_made import TURN_OFF, describe
+from bunchreg.design.second_sample import OPTION, in_second, with_rows_of
 from bunchreg.errors import BunchregError, EstimationError, OptionError
 from bunchreg.estimators.correction.first_steps import FIRST_STEPS
 from bunchreg.estimators.correction.first_steps.base import (
@@ -24,19 +25,21 @@ from bunchreg.estimators.correction.first_steps.base import (
     IndexTerms,
     Treatment,
 )
+from bunchreg.estimators.correction.first_steps.borrowed import BorrowedStep
+from bunchreg.estimators.correction.second_checks import require_levels, same_rounding
 from bunchreg.estimators.correction.spec import Spec
 from bunchreg.estimators.shared.grouping import (
     Cells,
+    cells_of_new_rows,
     without_fully_bunched_cells,
     without_fully_bunched_levels,
 )
 from bunchreg.estimators.shared.rounding import Rounding, find_rounding, marginal_spread
+from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.formula.terms import Terms
 from bunchreg.numerics.index import Index
 from bunchreg.numerics.linear import orthonormalise
-from bunchreg.numerics.sparse import (
-    Matrix,
-)
+from bunchreg.numerics.sparse import Matrix
 
 T = TypeVar("T")
 _FINEST = 1e-4  # of the latent deviation; a finer step changes nothing, and costs digits
@@ -62,6 +65,12 @@ class Setup:
     is_coarse: bool  # whether the rounding is declared, or too coarse to ignore
     modifiers: Floats | None = None  # the columns along which δ varies, a constant first
     modifier_names: tuple[str, ...] = ()
+    apart: "Apart | None" = None  # if the first step is fitted on a second sample
+
+    @property
+    def home(self) -> "Setup":
+        """The setup of the rows that the first step was fitted on."""
+        return self if self.apart is None else self.apart.alone
 
     @property
     def delta_names(self) -> list[str]:
@@ -79,6 +88,21 @@ class Setup:
         if np.isnan(latent.sum()):
             weights, latent = np.where(np.isnan(latent), 0, weights), np.nan_to_num(latent)
         return (latent if self.design.point.sign > 0 else -latent), weights
+
+
+@dataclass(frozen=True, eq=False)
+class Apart:
+    """A first step on a second sample: on its rows `alone`, and with the main rows `joined`."""
+
+    alone: Setup
+    joined: Setup
+    places: Ints  # among the joined rows: of the second sample's, and then of the main one's
+
+    def step(self, design: Design) -> FittedStep:
+        """The step as the main sample sees it."""
+        step = BorrowedStep(design, self.joined.step, sample_of(self.alone.design), self.places)
+        step.warnings = tuple(map(in_second, self.alone.step.warnings))
+        return step
 
 
 def second_point_names(design: Design) -> list[str]:
@@ -100,6 +124,11 @@ def prepare(
     elif design.effects:
         raise EstimationError("A first step by cell cannot absorb fixed effects.")
     design, cells = _without_unidentified_rows(design, cells, spec)
+    apart = (
+        None
+        if spec.second is None
+        else once("apart", design.rows, partial(_apart, design, spec, cells))
+    )
     supplied = {} if cells is None or CELL in design.variables else {CELL: cells.column}
     own_controls = len(design.exogenous)
     if spec.cell_effects:
@@ -116,15 +145,52 @@ def prepare(
         _top(design, spec),
         _scale(design, spec, cells, supplied),
     )
-    step, rounding, is_coarse = once("step", design.rows, partial(_first_step, spec, treatment))
+    step, rounding, is_coarse = once(
+        "step", design.rows, partial(_first_step, spec, treatment, apart)
+    )
     return Setup(
-        design, spec, cells, treatment, step, index, rounding, is_coarse, modifiers, modifier_names
+        design,
+        spec,
+        cells,
+        treatment,
+        step,
+        index,
+        rounding,
+        is_coarse,
+        modifiers,
+        modifier_names,
+        apart,
     )
 
 
-def _first_step(spec: Spec, treatment: Treatment) -> tuple[FittedStep, Rounding | None, bool]:
+def _apart(design: Design, spec: Spec, cells: Cells | None) -> Apart:
+    """The first step on the second sample. Cells and knots are those of the main one."""
+    assert spec.second is not None
+    alone = spec.second.alone(design)
+    taken = {k: v for k, v in design.side_terms.items() if k in spec.first_step.options}
+    alone = replace(alone, side_terms=taken)
+    own = replace(spec, second=None, cell_effects=False)
+    try:
+        joined, places = with_rows_of(alone, design)
+        both = None if cells is None else cells_of_new_rows(design, cells, joined)
+        theirs = both and replace(both, codes=both.codes[places[: alone.n]])
+        require_levels(design, alone, own, theirs)
+        first = prepare(alone, own, theirs)
+        same_rounding(design, first.rounding, first.step.rounding_step)
+        # The main rows have no weight there, and must have no say in the rounding either.
+        point = replace(design.point, step=first.step.rounding_step)
+        second = prepare(replace(joined, points=(point, *design.points[1:])), own, both)
+    except BunchregError as error:
+        raise type(error)(f"In {OPTION}: {error}") from error
+    return Apart(first, second, places)
+
+
+def _first_step(
+    spec: Spec, treatment: Treatment, apart: Apart | None
+) -> tuple[FittedStep, Rounding | None, bool]:
     """The fitted step, the treatment's rounding, and whether that is too coarse to ignore."""
-    design, step = treatment.design, spec.first_step.build(treatment)
+    design = treatment.design
+    step = spec.first_step.build(treatment) if apart is None else apart.step(design)
     rounding = find_rounding(design)
     if rounding is None:
         return step, None, False
@@ -137,11 +203,16 @@ def _first_step(spec: Spec, treatment: Treatment) -> tuple[FittedStep, Rounding 
 
 
 def with_first_step(setup: Setup, first_step: FirstStep, scale: IndexTerms | None = None) -> Setup:
-    """The same rows and outcome equation, with another first step that is not a kernel."""
-    spec = replace(setup.spec, first_step=first_step, smooth=None)
+    """The same rows and outcome equation, with another first step that is not a kernel.
+
+    It is fitted on these rows, even if the setup's own is not.
+    """
+    spec = replace(setup.spec, first_step=first_step, smooth=None, second=None)
     treatment = replace(setup.treatment, smooth=None, scale=scale)
-    step, _, is_coarse = _first_step(spec, treatment)
-    return replace(setup, spec=spec, treatment=treatment, step=step, is_coarse=is_coarse)
+    step, _, is_coarse = _first_step(spec, treatment, None)
+    return replace(
+        setup, spec=spec, treatment=treatment, step=step, is_coarse=is_coarse, apart=None
+    )
 
 
 def with_each_first_step(
@@ -200,7 +271,7 @@ def _without_unidentified_rows(
     design: Design, cells: Cells | None, spec: Spec
 ) -> tuple[Design, Cells | None]:
     """Set aside cells or levels that are wholly bunched, whose ψ would be infinite."""
-    if not spec.first_step.uses_rows:
+    if not spec.uses_rows:
         return design, cells
     if cells is not None:
         return without_fully_bunched_cells(design, cells)
@@ -290,7 +361,7 @@ def _top(design: Design, spec: Spec) -> float | None:
     largest = float(design.dose.max())
     if not any(design.point.dose(np.array(point.at)) == largest for point in design.points[1:]):
         return None
-    if spec.first_step.uses_rows and (spec.smooth or not spec.first_step.handles_top):
+    if spec.uses_rows and (spec.smooth or not spec.first_step.handles_top):
         raise EstimationError(
             f"{design.point.variable} is censored at both ends, which hides the upper tail that "
             "this first step reads. Use expectation='tobit', 'logistic' or 'skewed', without "

@@ -12,13 +12,11 @@ from bunchreg.core.literals import MirrorTies
 from bunchreg.design.build import CELL
 from bunchreg.design.design import Design
 from bunchreg.design.encode import INTERCEPT
+from bunchreg.design.second_sample import SecondSample
 from bunchreg.errors import OptionError
 from bunchreg.estimators.correction.first_steps.base import FirstStep, IndexTerms
 from bunchreg.estimators.shared.grouping import Cells, CellsOption, Smoothing, make_cells
-from bunchreg.numerics.sparse import (
-    Matrix,
-    side_by_side,
-)
+from bunchreg.numerics.sparse import Matrix, side_by_side
 
 ModelFunction: TypeAlias = Callable[..., Numbers]  # f(data, a, b, ...)
 
@@ -74,6 +72,12 @@ class Spec:
     start: Mapping[str, float] | None = None
     learner: Learner | None = None
     bandwidth: float | None = None
+    second: SecondSample | None = None  # on which the first step is fitted
+
+    @property
+    def uses_rows(self) -> bool:
+        """Whether ψ comes from the rows of the fit, so that a group may lack one."""
+        return self.first_step.uses_rows and self.second is None
 
     @property
     def absorbs(self) -> bool:

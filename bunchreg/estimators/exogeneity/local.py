@@ -14,9 +14,7 @@ from bunchreg.inference.bootstrap import Sample
 from bunchreg.inference.leverage import MOST_LEVERAGE, adjusted_loadings, cluster_correlation
 from bunchreg.numerics.linear import least_squares, orthonormalise
 from bunchreg.numerics.local import KERNELS, local_weights, spanning, undersmoothed_bandwidth
-from bunchreg.numerics.sparse import (
-    side_by_side,
-)
+from bunchreg.numerics.sparse import side_by_side
 from bunchreg.numerics.weighted import mean_by, spread
 
 _CLUSTERS_EACH = 10  # in the window, for each coefficient

@@ -7,13 +7,14 @@ import numpy as np
 
 from bunchreg.core import literals, options
 from bunchreg.core.arrays import Floats, Ints
-from bunchreg.core.keywords import Levels, Numbers
+from bunchreg.core.keywords import Given, Levels, Numbers
 from bunchreg.design.ready_made import moved_with, with_functions_of
-from bunchreg.errors import EstimationError, OptionError
+from bunchreg.errors import OptionError
 from bunchreg.estimators.selection import requests
 from bunchreg.estimators.selection.fitted import Fitted, Functional
 from bunchreg.estimators.selection.functionals import Envelope
 from bunchreg.estimators.selection.outcome import FirstStage
+from bunchreg.estimators.selection.population import population_of
 from bunchreg.estimators.selection.requests import Answer
 from bunchreg.estimators.selection.scenario import Scenario
 from bunchreg.estimators.selection.second_stages import Distribution
@@ -28,17 +29,18 @@ def bounds(
     population: literals.Population,
     control: literals.Support,
     variable: str | None,
+    given: Given | None,
 ) -> tuple[Answer, dict[str, tuple[int | None, int | None]]]:
     stages, design, name = fitted.stages, fitted.stages.design, fitted.variable(variable)
-    is_whole = options.word("population", population, literals.Population) == "all"
     by_propensity = options.word("control", control, literals.Support) == "propensity"
     if not stages.degree:
         raise OptionError("Bounds need the control function. Fit with degree=1 or more.")
-    if is_whole and len(stages.basis.kept) < len(design.regressors):
-        raise EstimationError(
-            "Some controls never vary among the selected rows, so the whole population has "
-            "no bounds. Merge their levels."
+    if design.treated:
+        raise OptionError(
+            f"Section 3.4 has no bounds for a model with {design.point.variable} as a regressor. "
+            "Use derivative(), which needs no extrapolation."
         )
+    people = population_of(fitted, population, given, name)
     if quantile is None and y is None:
         quantile = 0.5
     second = requests.asked_second_stage(fitted, quantile, y, False)
@@ -49,10 +51,9 @@ def bounds(
     else:
         starts = requests.one_value(fitted, name, x0)
         xs = requests.asked_values(fitted, name, "x1", x1)
-    rows = np.arange(design.n) if is_whole else stages.used
     design = with_functions_of(design, [name])
-    scenarios = [Scenario(stages, design, rows, {name: value}) for value in [*starts, *xs]]
-    envelope = Envelope(second, scenarios, is_whole, by_propensity, bool(starts))
+    scenarios = [Scenario(stages, design, people.rows, {name: value}) for value in [*starts, *xs]]
+    envelope = Envelope(second, scenarios, people, by_propensity, bool(starts))
     axes = requests.labelled_axes(fitted, name, xs, starts[0] if starts else None, None, second)
     labels = [", ".join(label for _, label in point) for point in itertools.product(*axes.values())]
     values = fitted.value(second, envelope.ends)
@@ -69,10 +70,10 @@ def bounds(
         [names[place] for place in finite], values[finite], second, functional, percentile=False
     )
     basis = "the propensity score" if by_propensity else "V"
-    if is_whole and by_propensity:
+    if people.is_whole and by_propensity:
         basis += ", which for the whole population gives the bounds of V"
     settings = [
-        ("Population", f"all {design.n:,} rows" if is_whole else fitted.population),
+        ("Population", people.text),
         ("Support of", basis),
         *requests.fixed_settings(fitted, None, second),
         *moved_with(design),

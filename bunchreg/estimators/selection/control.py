@@ -20,7 +20,7 @@ class ControlFunction:
 
     def __init__(self, design: Design, thresholds: int | None, midrank: bool) -> None:
         self.dose, self.n_at = design.dose, design.n_at
-        self.basis = design.basis(range(len(design.columns)))
+        self.basis = design.basis(sorted([*design.exogenous, *design.with_role("instrument")]))
         self.matrix = self.basis.apply(design.matrix)
         distinct, mass = tabulate(design.dose, design.weights)
         below = np.cumsum(mass) / mass.sum()
@@ -57,6 +57,18 @@ class ControlFunction:
         ends = np.searchsorted(distinct, dose, "right"), np.searchsorted(distinct, dose, "left")
         other.positions = [positions[end - 1] for end in ends[: len(self.positions)]]
         return other
+
+    def nearest(self, dose: Floats) -> Ints:
+        """The threshold that lies nearest to each dose, in rank."""
+        distinct, positions = self._doses
+        places = np.round(np.interp(dose, distinct, positions)).astype(int)
+        return np.minimum(places, len(self.thresholds) - 1)
+
+    def on_columns(self, coefficients: Floats, width: int) -> Floats:
+        """Coefficients, one threshold to a row, on the design's own `width` columns."""
+        found = np.zeros((len(coefficients), width))
+        found[:, self.basis.kept] = coefficients @ self.basis.back.T
+        return found
 
     def needed(self, rows: Ints) -> int:
         """How many thresholds these selected rows use."""

@@ -6,25 +6,23 @@ from typing import Unpack
 
 import numpy as np
 
-from bunchreg.core import literals, options
+from bunchreg.core import literals
 from bunchreg.core.findings import Finding
 from bunchreg.core.keywords import Data, Shared
 from bunchreg.core.phrases import listing
 from bunchreg.data.source import as_source
 from bunchreg.design.build import Needs, build_design
-from bunchreg.design.encode import check_size
-from bunchreg.errors import EstimationError, OptionError
 from bunchreg.estimators.selection import scores
-from bunchreg.estimators.selection.control import ControlFunction
 from bunchreg.estimators.selection.fitted import Fitted, how_drawn
 from bunchreg.estimators.selection.outcome import Stages
 from bunchreg.estimators.selection.result import SelectionResult
+from bunchreg.estimators.selection.setup import Settings, planned
 from bunchreg.estimators.selection.ties import tie_remarks
+from bunchreg.estimators.shared.instruments import weak_instruments
 from bunchreg.estimators.shared.sample import display_order, sample_of
 from bunchreg.estimators.shared.several import estimator_entry
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
-from bunchreg.numerics.linear import unidentified
 from bunchreg.report.summary import Report
 
 
@@ -50,7 +48,8 @@ def selection(
     formula : str
         `outcome ~ terms of interest | select(c, at=0) + controls | instruments`. Instruments
         are optional. Keep the rows that are not selected: their outcome may be missing.
-        Selected rows with no outcome count in the first stage and in averages.
+        Selected rows with no outcome count in the first stage and in averages. The selection
+        variable may be a regressor too, if there is an instrument.
     data : pandas or polars frame, Arrow table, or dict of arrays
     degree : int
         The highest power of V. Zero gives the uncorrected model with the same methods.
@@ -75,43 +74,17 @@ def selection(
     {'educ': 0.11}
     """
     asked = Plan.checked(shared)
-    plan = asked.settled("selection()", analytic=False, reps=200, scheme="exponential", score=True)
-    options.whole("degree", degree, 0, 5)
-    options.flag("interactions", interactions)
-    midrank = options.word("ties", ties, literals.RankTies) == "midrank"
-    if thresholds is not None:
-        options.whole("thresholds", thresholds, 5)
+    settings = Settings.checked(degree, interactions, trim, ties, thresholds)
     source = as_source(data)
     design = build_design(formula, source, shared, Needs("select"))
-    if not design.has_intercept:
-        raise OptionError(
-            "The selection model needs an intercept. Remove the - 1 or 0 + from the formula."
-        )
-    width = len(design.regressors)
-    check_size(len(design.columns) + width * interactions, design.n, width, "interactions")
-    reach = np.inf if trim is None else design.point.dose(np.array(options.real("trim", trim)))
-    used = np.flatnonzero((design.dose > 0) & (design.dose <= reach))
-    if not len(used):
-        raise OptionError(
-            f"trim={trim!r} leaves no selected row. It is a value of {design.point.variable}, "
-            "not a share."
-        )
-
-    control = source.once("V", design.rows, partial(ControlFunction, design, thresholds, midrank))
-    stages = Stages(design, control, used, degree, interactions)
-    packed = stages.pack(control.coefficients[: stages.count])
-    solution, null = stages.mean(stages.unpack(packed).v, design.weights)
-    if null is not None:
-        lost = [stages.names[place] for place in np.flatnonzero(unidentified(stages.back, null))]
-        raise EstimationError(
-            f"{listing(lost)} cannot be told apart among the selected rows. Merge rare levels, "
-            "lower degree=, or pass interactions=False."
-        )
+    plan = planned(asked, design, "selection()")
+    control = partial(source.once, "V", design.rows, partial(settings.control, design))
+    stages = settings.stages(design, control)
+    packed = stages.pack(stages.control.coefficients[: stages.count])
+    solution = stages.mean(stages.unpack(packed).v, design.weights)[0]
     estimates = Estimates(tuple(stages.names), stages.back @ solution)
     drawn = None
     count = len(stages.names)
-    if plan.vcov == "bootstrap" and asked.scheme is None and design.n >= scores.LARGE:
-        plan = replace(plan, scheme="score")
     if plan.resamples:
         is_scored = plan.scheme == "score" and design.second_clusters is None
         first = scores.first_stages(stages, plan) if is_scored else None
@@ -126,7 +99,7 @@ def selection(
     order = [extras.pop(0) if place >= stages.width else place for place in order]
     hidden = {f"{c.name}:{stages.v_name}" for c in design.columns if not c.is_shown}
     order = [place for place in order if stages.names[place] not in hidden]
-    report = _report(stages, midrank, trim)
+    report = _report(stages, settings)
     return SelectionResult(estimates.take(order), report, Fitted(stages, plan, packed, drawn))
 
 
@@ -149,7 +122,8 @@ def _rows_used(stages: Stages, trim: float | None) -> list[tuple[str, str]]:
     return [("Outcome rows", outcome_rows), ("Averages", averages)]
 
 
-def _report(stages: Stages, midrank: bool, trim: float | None) -> Report:
+def _report(stages: Stages, options: Settings) -> Report:
+    midrank = options.midrank
     design, control, point = stages.design, stages.control, stages.design.point
     is_exact = len(control.thresholds) == control.n_distinct
     where = "every distinct value" if is_exact else "interpolated between them"
@@ -157,9 +131,12 @@ def _report(stages: Stages, midrank: bool, trim: float | None) -> Report:
         f"distribution regression of {point.variable} at {len(control.thresholds):,} "
         f"thresholds ({where}); {'mid-ranks' if midrank else 'inclusive ties'}"
     )
-    terms = f"degree {stages.degree}, {'with' if stages.interactions else 'without'} interactions"
-    settings = [("First stage", first_stage), *_rows_used(stages, trim), ("Terms in V", terms)]
-    findings = []
+    settings = [("First stage", first_stage), *_rows_used(stages, options.trim), options.terms_in_v]
+    findings: list[Finding] = []
+    if design.treated and stages.degree:
+        selected = design.taking(design.dose > 0, 0)
+        strength, findings = weak_instruments(selected, design.names(design.treated[:1]))
+        settings.append(strength)
     if stages.interactions:
         message = (
             "With interactions, each coefficient is the slope at V = 0. For effects use effect() "

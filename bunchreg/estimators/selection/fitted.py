@@ -10,8 +10,8 @@ from bunchreg.core.arrays import Floats
 from bunchreg.core.phrases import listing, nearest
 from bunchreg.errors import OptionError
 from bunchreg.estimators.selection.outcome import FirstStage, Stages
-from bunchreg.estimators.selection.scores import second_stages
-from bunchreg.estimators.selection.second_stages import Distribution, SecondStage
+from bunchreg.estimators.selection.scores import with_second_stages
+from bunchreg.estimators.selection.second_stages import SecondStage
 from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
@@ -26,16 +26,21 @@ def how_drawn(plan: Plan) -> str:
     return "by influence functions (bootstrap='exponential' would refit)"
 
 
-def _evaluate(
-    second: SecondStage, functional: Functional, width: int, weights: Floats, carried: Floats
-) -> Floats:
+def both_stages(
+    second: SecondStage, width: int, weights: Floats, carried: Floats
+) -> tuple[FirstStage, Floats]:
     """`carried` is a packed first stage of this `width`, and then any second stage made already."""
     first, moved = second.stages.unpack(carried[:width]), carried[width:]
     if not len(moved):
-        return functional(weights, first, second.fit(first, weights))
+        return first, second.fit(first, weights)
     # A score draw is approximate already, and single precision makes its averages far quicker.
-    theta = moved.reshape(-1, len(second.stages.names)).astype(np.float32)
-    return functional(weights, first, theta)
+    return first, moved.reshape(-1, len(second.stages.names)).astype(np.float32)
+
+
+def _evaluate(
+    second: SecondStage, functional: Functional, width: int, weights: Floats, carried: Floats
+) -> Floats:
+    return functional(weights, *both_stages(second, width, weights, carried))
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +71,8 @@ class Fitted:
             return found
         sample = sample_of(self.stages.design)
         carried, statistic = self.drawn, partial(_evaluate, second, functional, len(self.packed))
-        if self.plan.scheme == "score" and isinstance(second, Distribution):
-            carried = np.hstack([carried, second_stages(second, self.plan, self.packed, carried)])
+        if self.plan.scheme == "score":
+            carried = with_second_stages(second, self.plan, self.packed, carried)
         draws = self.plan.draw(statistic, sample, required=slice(0), carried=carried)
         return self.plan.from_draws(found, draws, sample, how_drawn(self.plan))
 
@@ -87,12 +92,17 @@ class Fitted:
         furthest = design.point.value(design.dose[used].max())
         return f"{text} that trim leaves ({design.point.variable} as far as {furthest:g})"
 
-    def variable(self, name: str | None) -> str:
+    @property
+    def regressors(self) -> list[str]:
+        """The variables of the outcome equation."""
         design = self.stages.design
-        if name is not None and name not in design.control_variables:
+        return [*design.formula.marked[: len(design.treated)], *design.control_variables]
+
+    def variable(self, name: str | None) -> str:
+        """One of them; by default the first of interest."""
+        if name is not None and name not in self.regressors:
             raise OptionError(
-                f"{name!r} is not a variable of the outcome "
-                f"equation.{nearest(name, design.control_variables)} "
-                f"They are {listing(design.control_variables)}."
+                f"{name!r} is not a variable of the outcome equation."
+                f"{nearest(name, self.regressors)} They are {listing(self.regressors)}."
             )
-        return name or design.formula.interest.variables[0]
+        return name or self.stages.design.formula.interest.variables[0]

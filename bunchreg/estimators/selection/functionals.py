@@ -8,10 +8,9 @@ from scipy import special
 
 from bunchreg.core.arrays import Floats
 from bunchreg.estimators.selection.outcome import FirstStage
+from bunchreg.estimators.selection.population import Population
 from bunchreg.estimators.selection.scenario import Scenario
-from bunchreg.estimators.selection.second_stages import Distribution, SecondStage, average
-
-_NODES, _SPACING = np.polynomial.legendre.leggauss(10)
+from bunchreg.estimators.selection.second_stages import Distribution, SecondStage, average, total
 
 
 @dataclass(frozen=True)
@@ -21,19 +20,20 @@ class Structural:
     second: SecondStage
     scenarios: Sequence[Scenario]
     v: Floats | None  # None averages over the rows' own V
-    chosen: Floats | float  # each row's part in the average, before its weight
+    population: Population
     step: float | None  # for a derivative, a small change in x
     is_contrast: bool  # each scenario less the first
 
     def __call__(self, weights: Floats, first: FirstStage, theta: Floats) -> Floats:
-        mass = weights[self.second.stages.used] * self.chosen
-        ranks = [first.v] if self.v is None else [np.full(len(mass), v) for v in self.v]
-        share = mass / mass.sum()
-        found = []
-        for scenario in self.scenarios:
-            found.append(
-                [self.second.structural(scenario, theta, v, share, self.step) for v in ranks]
-            )
+        shares = self.population.shares(weights)
+        if self.v is None:
+            each = [self.population.ranks(self.second.stages, first, weights)]
+        else:
+            each = [[(np.full(len(shares), v), shares)] for v in self.v]
+        found = [
+            [self.second.structural(scenario, theta, ranks, self.step) for ranks in each]
+            for scenario in self.scenarios
+        ]
         values: Floats = np.array(found)
         return (values[1:] - values[0] if self.is_contrast else values).ravel()
 
@@ -44,7 +44,7 @@ class Envelope:
 
     second: Distribution
     scenarios: Sequence[Scenario]
-    whole_population: bool
+    population: Population
     by_propensity: bool
     is_contrast: bool
 
@@ -52,15 +52,11 @@ class Envelope:
         self, scenario: Scenario, theta: Floats, first: FirstStage, weights: Floats
     ) -> tuple[Floats, float]:
         """The identified part of the distribution function, and the mass that is not."""
-        stages, mass = self.second.stages, weights[scenario.rows] / weights[scenario.rows].sum()
+        stages, mass = self.second.stages, self.population.shares(weights)
         least, most = scenario.unselected_range(first)
-        if self.whole_population:
-            # V is unseen for rows that are not selected, but is uniform and independent of Z.
-            parts = []
-            for node, spacing in zip(_NODES, _SPACING, strict=True):
-                v = stages.oriented(least + (1 - least) * (node + 1) / 2)
-                parts.append(average(scenario, theta, v, mass * (1 - least) * spacing / 2, True))
-            return np.sum(parts, axis=0), float(mass @ least)
+        if self.population.is_whole:
+            ranks = stages.uniform_above(least, mass)
+            return total(scenario, theta, ranks, True), float(mass @ least)
         inside = stages.oriented(first.v) >= least
         if self.by_propensity:
             own = special.expit(stages.design.matrix @ first.unselected)[scenario.rows]

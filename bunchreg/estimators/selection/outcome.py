@@ -10,6 +10,8 @@ from bunchreg.core.phrases import listing, rows
 from bunchreg.design.design import Design
 from bunchreg.errors import DataError
 from bunchreg.estimators.selection.control import ControlFunction
+from bunchreg.estimators.shared.sample import sample_of
+from bunchreg.inference.bootstrap import Sample
 from bunchreg.numerics.distribution_regression import distribution_regression
 from bunchreg.numerics.linear import estimable, least_squares, orthonormalise
 from bunchreg.numerics.quantile_regression import quantile_regression
@@ -18,6 +20,9 @@ from bunchreg.numerics.weighted import quantiles
 _GRID = 100
 _TAIL, _TAIL_RATIO = 0.03, 1.4  # where the tails' own thresholds start, and how they thin out
 _LAST_ROWS = 3  # beyond the furthest threshold
+_NODES, _SPACING = np.polynomial.legendre.leggauss(10)
+
+Ranks = list[tuple[Floats, Floats]]  # each a V for every row, and the mass that the row has there
 
 
 @dataclass(frozen=True)
@@ -35,6 +40,8 @@ class Stages:
         self, design: Design, control: ControlFunction, used: Ints, degree: int, interactions: bool
     ) -> None:
         self.design, self.control, self.used = design, control, used
+        # The sample whose weights are drawn, and these rows' places in it.
+        self.drawn_with: tuple[Sample, Ints | slice] = sample_of(design), slice(None)
         self.degree, self.interactions = degree, interactions and degree > 0
         # Averages run over all the rows `used`, and regressions over those that have an outcome.
         has_outcome = ~np.isnan(design.y[used])
@@ -97,13 +104,19 @@ class Stages:
         v = packed[width:]
         if self.count * width <= len(self.used):
             v = self.control.values(packed.reshape(-1, width), self.used)
-        unselected = np.zeros(len(self.design.columns))
-        unselected[self.control.basis.kept] = self.control.basis.back @ packed[:width]
+        (unselected,) = self.control.on_columns(packed[None, :width], len(self.design.columns))
         return FirstStage(self.oriented(v), unselected)
 
     def oriented(self, v: Floats) -> Floats:
         """Between a rank along the dose and a rank in C itself, in either direction."""
         return v if self.design.point.sign > 0 else 1 - v
+
+    def uniform_above(self, least: Floats, mass: Floats) -> Ranks:
+        """An integral over a uniform V, from each row's `least` rank along the dose to the top."""
+        return [
+            (self.oriented(least + (1 - least) * (node + 1) / 2), mass * (1 - least) * width / 2)
+            for node, width in zip(_NODES, _SPACING, strict=True)
+        ]
 
     def regressors(self, v: Floats, matrix: Floats | None = None) -> Floats:
         """w(x, z₁, v) of section 4.2: the columns, their products with V, and its powers."""
@@ -111,10 +124,11 @@ class Stages:
         crossed = [matrix * v[:, None]] if self.interactions else []
         return np.hstack([matrix, *crossed, v[:, None] ** self.powers])
 
-    def slopes_in_v(self, v: Floats) -> Floats:
+    def slopes_in_v(self, v: Floats, matrix: Floats | None = None) -> Floats:
         """The derivative of `regressors`."""
-        crossed = [self.matrix] if self.interactions else []
-        return np.hstack([0 * self.matrix, *crossed, self.powers * v[:, None] ** (self.powers - 1)])
+        matrix = self.matrix if matrix is None else matrix
+        crossed = [matrix] if self.interactions else []
+        return np.hstack([0 * matrix, *crossed, self.powers * v[:, None] ** (self.powers - 1)])
 
     def mean(self, v: Floats, weights: Floats) -> tuple[Floats, Floats | None]:
         return least_squares(self.regressors(v)[self.seen], self.y, weights[self.reporting])
@@ -130,8 +144,12 @@ class Stages:
         matrix = self.regressors(v)[self.seen]
         return distribution_regression(matrix, self.y, weights[self.reporting], thresholds, start)
 
+    def first_stage(self, weights: Floats) -> Floats:
+        """The first stage on other weights, packed."""
+        return self.pack(self.control.refit(weights, self.count))
+
     def draw(self, weights: Floats, packed: Floats | None = None) -> Floats:
         """Algorithm 4, steps 2 and 3: the coefficients, and then the packed first stage."""
         if packed is None:
-            packed = self.pack(self.control.refit(weights, self.count))
+            packed = self.first_stage(weights)
         return np.append(estimable(self.back, *self.mean(self.unpack(packed).v, weights)), packed)

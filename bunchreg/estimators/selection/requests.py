@@ -9,14 +9,11 @@ import pandas as pd
 from bunchreg.core import literals, options
 from bunchreg.core.arrays import Floats
 from bunchreg.core.findings import Finding
-from bunchreg.core.keywords import Level, Levels, Numbers
+from bunchreg.core.keywords import Given, Level, Levels, Numbers
 from bunchreg.errors import OptionError
 from bunchreg.estimators.selection.fitted import Fitted
 from bunchreg.estimators.selection.second_stages import SecondStage, second_stage
 from bunchreg.inference.estimates import Estimates
-from bunchreg.numerics.weighted import spread
-
-_MOST_DISCRETE = 30
 
 
 @dataclass(frozen=True)
@@ -25,10 +22,11 @@ class Request:
 
     x: Levels | None
     v: Numbers | None
-    given: Level | None
+    given: Given | None
     variable: str | None
     controls: Mapping[str, Level] | None
     bandwidth: float | None
+    population: literals.Population
     _: KW_ONLY
     base: Level | None = None
     quantile: Numbers | None = None
@@ -59,33 +57,6 @@ def asked_values(fitted: Fitted, name: str, option: str, values: Levels | None) 
         return list(dict.fromkeys(np.ravel(np.array(values, dtype=object))))
     numbers = float(values) if isinstance(values, bool) else values
     return pd.unique(options.reals(option, numbers)).tolist()
-
-
-def averaged_rows(
-    fitted: Fitted, name: str, given: Level | None, bandwidth: float | None
-) -> tuple[Floats | float, str]:
-    """K(x₀) of section 4.3, and who the average is over."""
-    stages, design = fitted.stages, fitted.stages.design
-    if given is None:
-        return 1.0, fitted.population
-    given = one_value(fitted, name, given, "given")[0]
-    values, who = design.variables[name][stages.used], f"those of {fitted.population} with {name}"
-    chosen, text = np.asarray(values == given, dtype=float), f"{who} = {as_text(given)}"
-    if not design.is_categorical(name) and (
-        bandwidth is not None or len(np.unique(values)) > _MOST_DISCRETE
-    ):
-        weights = design.weights[stages.used]
-        if bandwidth is None:
-            width = 2.34 * spread(values, weights) * weights.sum() ** -0.25
-        else:
-            width = options.real("bandwidth", bandwidth, 0)
-        chosen = np.maximum(1 - ((values - given) / width) ** 2, 0)
-        text = f"{who} near {given:g} (bandwidth {width:.3g})"
-    if not chosen.any():
-        raise OptionError(
-            f"given={given!r} matches no selected row. Choose a value that {name} takes."
-        )
-    return chosen, text
 
 
 def asked_second_stage(

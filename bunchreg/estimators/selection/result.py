@@ -14,7 +14,7 @@ from bunchreg.core.arrays import Floats
 from bunchreg.core.calls import entry_point
 from bunchreg.core.emit import warn
 from bunchreg.core.findings import Finding
-from bunchreg.core.keywords import Data, Level, Levels, Numbers
+from bunchreg.core.keywords import Data, Given, Level, Levels, Numbers
 from bunchreg.design.counterfactual import matrix_at
 from bunchreg.design.new_rows import checked_changes, join, unjoined
 from bunchreg.design.ready_made import with_functions_of
@@ -22,9 +22,12 @@ from bunchreg.errors import OptionError
 from bunchreg.estimators.selection.bounds import bounds
 from bunchreg.estimators.selection.fitted import Fitted
 from bunchreg.estimators.selection.outcome import FirstStage, Stages
+from bunchreg.estimators.selection.population import Population, population_of
 from bunchreg.estimators.selection.requests import Request
+from bunchreg.estimators.selection.scenario import Scenario
 from bunchreg.estimators.selection.second_stages import SecondStage, second_stage
 from bunchreg.estimators.selection.structural import structural
+from bunchreg.estimators.selection.support import outside_support
 from bunchreg.numerics.weighted import bin_codes, quantiles
 from bunchreg.report import plots
 from bunchreg.report.result import Bounds, Curve, Result
@@ -37,8 +40,12 @@ def _coefficients(stages: Stages, weights: Floats, first: FirstStage, theta: Flo
     return stages.back @ theta[0]
 
 
-def _slope_in_v(stages: Stages, weights: Floats, first: FirstStage, theta: Floats) -> Floats:
-    return theta @ np.average(stages.slopes_in_v(first.v), axis=0, weights=weights[stages.used])
+def _slope_in_v(
+    scenario: Scenario, people: Population, weights: Floats, first: FirstStage, theta: Floats
+) -> Floats:
+    stages = scenario.stages
+    ranks = people.ranks(stages, first, weights)
+    return theta @ sum(mass @ stages.slopes_in_v(v, scenario.matrix) for v, mass in ranks)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -88,7 +95,7 @@ class SelectionResult(Result):
     def predict(self, data: Data | None = None, at: Mapping[str, Level] | None = None) -> pd.Series:
         """Fitted values of the selected rows, with `at` set and each row keeping its own V."""
         stages, design = self._stages, self._stages.design
-        changes = checked_changes(at, design.control_variables)
+        changes = checked_changes(at, self._fitted.regressors)
         design = with_functions_of(design, changes)
         warn(super()._unheard(design.warnings))
         joined = unjoined(design) if data is None else join(design, data, instruments=True)
@@ -114,14 +121,15 @@ class SelectionResult(Result):
         self,
         x: Levels,
         v: Numbers | None = None,
-        given: Level | None = None,
+        given: Given | None = None,
         *,
         variable: str | None = None,
         controls: Mapping[str, Level] | None = None,
         bandwidth: float | None = None,
+        population: literals.Population = "selected",
     ) -> Curve:
         """The average structural function: the mean outcome were the variable set to `x` (3.3)."""
-        request = Request(x, v, given, variable, controls, bandwidth)
+        request = Request(x, v, given, variable, controls, bandwidth, population)
         return self._curve("Average structural function", request)
 
     @entry_point
@@ -130,17 +138,18 @@ class SelectionResult(Result):
         x: Levels,
         y: Numbers | None = None,
         v: Numbers | None = None,
-        given: Level | None = None,
+        given: Given | None = None,
         *,
         variable: str | None = None,
         controls: Mapping[str, Level] | None = None,
         bandwidth: float | None = None,
+        population: literals.Population = "selected",
     ) -> Curve:
         """The distribution structural function at `y`; by default at the outcome's deciles."""
         stages = self._stages
         if y is None:
             y = quantiles(stages.y, stages.design.weights[stages.reporting], np.arange(1, 10) / 10)
-        request = Request(x, v, given, variable, controls, bandwidth, y=y)
+        request = Request(x, v, given, variable, controls, bandwidth, population, y=y)
         return self._curve("Distribution structural function", request)
 
     @entry_point
@@ -149,17 +158,18 @@ class SelectionResult(Result):
         x: Levels,
         quantile: Numbers = 0.5,
         v: Numbers | None = None,
-        given: Level | None = None,
+        given: Given | None = None,
         *,
         variable: str | None = None,
         controls: Mapping[str, Level] | None = None,
         method: literals.QuantileMethod | None = None,
         bandwidth: float | None = None,
+        population: literals.Population = "selected",
     ) -> Curve:
         """The quantile structural function."""
         options.reals("quantile", quantile, 0, 1)
         request = Request(
-            x, v, given, variable, controls, bandwidth, quantile=quantile, method=method
+            x, v, given, variable, controls, bandwidth, population, quantile=quantile, method=method
         )
         return self._curve("Quantile structural function", request)
 
@@ -170,12 +180,13 @@ class SelectionResult(Result):
         x1: Levels,
         quantile: Numbers | None = None,
         v: Numbers | None = None,
-        given: Level | None = None,
+        given: Given | None = None,
         *,
         variable: str | None = None,
         controls: Mapping[str, Level] | None = None,
         method: literals.QuantileMethod | None = None,
         bandwidth: float | None = None,
+        population: literals.Population = "selected",
     ) -> Curve:
         """The effect of moving the variable from `x0` to `x1`: equations (3.4) and (3.7).
 
@@ -188,7 +199,16 @@ class SelectionResult(Result):
         """
         title = "Average effect" if quantile is None else "Quantile effect"
         request = Request(
-            x1, v, given, variable, controls, bandwidth, base=x0, quantile=quantile, method=method
+            x1,
+            v,
+            given,
+            variable,
+            controls,
+            bandwidth,
+            population,
+            base=x0,
+            quantile=quantile,
+            method=method,
         )
         return self._curve(title, request)
 
@@ -198,13 +218,14 @@ class SelectionResult(Result):
         x: Levels | None = None,
         quantile: Numbers | None = None,
         v: Numbers | None = None,
-        given: Level | None = None,
+        given: Given | None = None,
         *,
         y: Numbers | None = None,
         variable: str | None = None,
         controls: Mapping[str, Level] | None = None,
         method: literals.QuantileMethod | None = None,
         bandwidth: float | None = None,
+        population: literals.Population = "selected",
     ) -> Curve:
         """The slope of a structural function at `x`, or averaged over the rows' own values (3.8).
 
@@ -218,7 +239,16 @@ class SelectionResult(Result):
         title = "Average derivative" if quantile is None else "Quantile derivative"
         title = title if y is None else "Distribution derivative"
         request = Request(
-            x, v, given, variable, controls, bandwidth, quantile=quantile, y=y, method=method
+            x,
+            v,
+            given,
+            variable,
+            controls,
+            bandwidth,
+            population,
+            quantile=quantile,
+            y=y,
+            method=method,
         )
         return self._curve(title, replace(request, derivative=True))
 
@@ -233,6 +263,7 @@ class SelectionResult(Result):
         population: literals.Population = "selected",
         control: literals.Support = "V",
         variable: str | None = None,
+        given: Given | None = None,
     ) -> Bounds:
         """Bounds that do not extrapolate in V (section 3.4).
 
@@ -244,12 +275,12 @@ class SelectionResult(Result):
             The variable's starting value.
         x1 : value or list, optional
             What it moves to, for bounds on an effect.
-        population : {"selected", "all"}
-            Whose outcomes to bound.
         control : {"V", "propensity"}
             Whose support limits the bounds.
         """
-        answer, ends = bounds(self._fitted, x0, x1, quantile, y, population, control, variable)
+        answer, ends = bounds(
+            self._fitted, x0, x1, quantile, y, population, control, variable, given
+        )
         what = "quantile" if y is None else "distribution"
         title = f"Bounds on the {what} {'function' if x1 is None else 'effect'}"
         return Bounds(
@@ -261,18 +292,31 @@ class SelectionResult(Result):
         return second_stage(self._stages, levels, None, by_quantile_regression=True)
 
     @entry_point
-    def selection_test(self, quantile: Numbers | None = None) -> Result:
+    def selection_test(
+        self,
+        quantile: Numbers | None = None,
+        *,
+        given: Given | None = None,
+        population: literals.Population = "selected",
+    ) -> Result:
         """The average derivative of the outcome in V, which is zero without selection (Table 3)."""
         if not self._stages.degree:
             raise OptionError("This fit has no control function. Fit with degree=1 or more.")
         second, name = self._regression(quantile), self._stages.v_name
-        names = [name]
-        settings = []
+        stages, names = self._stages, [name]
+        people = population_of(self._fitted, population, given, self._fitted.variable(None))
+        if people.is_whole and stages.design.treated:
+            raise OptionError(
+                f"{stages.design.point.variable} is a regressor, and rows that are not selected "
+                "have no value of it. Leave population= out."
+            )
+        scenario = Scenario(stages, stages.design, people.rows, {})
+        settings = [("Averaged over", people.text)]
         if second.levels is not None:
             settings.append(("At quantile", ", ".join(f"{q:g}" for q in second.levels)))
             if len(second.levels) > 1:
                 names = [f"{name}, quantile = {q:g}" for q in second.levels]
-        estimates = self._fitted.estimates(names, second, partial(_slope_in_v, self._stages))
+        estimates = self._fitted.estimates(names, second, partial(_slope_in_v, scenario, people))
         point = self._stages.design.point
         note = (
             f"A positive slope means that what raises {point.variable} raises "
@@ -280,6 +324,7 @@ class SelectionResult(Result):
         )
         title = "Test for selection: the average derivative in V"
         findings = [Finding.note("how-to-read", note), *second.thin_tail()]
+        findings += outside_support(self._fitted, "", [None], [scenario], None, people)
         return Result(estimates, self._derived(title, settings, findings))
 
     @entry_point

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -46,7 +47,7 @@ class Scenario:
         slope_in: str | None = None,
     ) -> None:
         """`design` is that of `stages`, knowing the ready-made functions of what changes."""
-        self.stages, self.rows = stages, rows
+        self.stages, self.rows, self.changes = stages, rows, changes
         self.matrix = (
             stages.matrix if rows is stages.used else stages.basis.apply(design.matrix[rows])
         )
@@ -56,20 +57,25 @@ class Scenario:
             others = {name: value for name, value in changes.items() if name != slope_in}
             slopes = slope_matrix(design, rows, slope_in, changes.get(slope_in), others)
             self.slope = Shift.of(design, [slope_in], slopes)
+        self._design = design
+
+    @cached_property
+    def _instruments(self) -> tuple[list[int], list[Shift]]:
+        """The columns of those that move every row's index alike, or else values to try."""
+        design, alternatives = self._design, []
         instruments = design.with_role("instrument")
         excluded = [
             name
             for name in design.formula.instruments.variables
-            if name not in stages.design.control_variables and name not in design.recipes
+            if name not in design.control_variables and name not in design.recipes
         ]
-        # Instruments that enter only through their own terms move every row's index alike.
-        self._free = [p for p in instruments if design.columns[p].variables <= set(excluded)]
-        tied = [design.columns[p] for p in instruments if p not in self._free]
-        self._alternatives = []
+        free = [p for p in instruments if design.columns[p].variables <= set(excluded)]
+        tied = [design.columns[p] for p in instruments if p not in free]
         if any(column.variables & set(excluded) for column in tied):
-            for row in _candidate_rows(stages, excluded, self._free):
+            for row in _candidate_rows(self.stages, excluded, free):
                 own = {name: design.variables[name][row] for name in excluded}
-                self._alternatives.append(Shift.to(design, rows, {**changes, **own}))
+                alternatives.append(Shift.to(design, self.rows, {**self.changes, **own}))
+        return free, alternatives
 
     def _in_basis(self, shift: Shift, rows: slice) -> Floats:
         """How the orthonormal columns move."""
@@ -88,14 +94,29 @@ class Scenario:
 
     def unselected_range(self, first: FirstStage) -> tuple[Floats, Floats]:
         """The least and greatest P(not selected) over the observed instruments (section 4.4)."""
-        matrix, beta = self.stages.design.matrix, first.unselected
-        own = (matrix @ beta)[self.rows]
-        if self._alternatives:
-            moves = [shift.change @ beta[shift.columns] for shift in self._alternatives]
-            indices = own + np.array(moves)
+        return self._range(first.unselected, np.arange(len(self.rows)))
+
+    def rank_range(self) -> tuple[Floats, Floats]:
+        """The same for the rank of each row's dose, which matters when that is a regressor."""
+        design, control = self.stages.design, self.stages.control
+        values = self.changes.get(design.point.variable, design.variables[design.point.variable])
+        dose = np.broadcast_to(design.point.dose(np.asarray(values)), design.n)[self.rows]
+        places, found = control.nearest(dose), np.empty((2, len(dose)))
+        betas = control.on_columns(control.coefficients, len(design.columns))
+        for place in np.unique(places):
+            own = np.flatnonzero(places == place)
+            found[:, own] = self._range(betas[place], own)
+        return found[0], found[1]
+
+    def _range(self, beta: Floats, part: Ints) -> tuple[Floats, Floats]:
+        """The range of one threshold's probability, in some of the scenario's rows."""
+        matrix, (free, alternatives) = self.stages.design.matrix, self._instruments
+        own = matrix[self.rows[part]] @ beta
+        if alternatives:
+            indices = own + np.array([s.change[part] @ beta[s.columns] for s in alternatives])
             return special.expit(indices.min(axis=0)), special.expit(indices.max(axis=0))
-        pushes = matrix[:, self._free] @ beta[self._free]
-        rest = own - pushes[self.rows] + self.shift.change @ beta[self.shift.columns]
+        pushes = matrix[:, free] @ beta[free]
+        rest = own - pushes[self.rows[part]] + self.shift.change[part] @ beta[self.shift.columns]
         return special.expit(rest + pushes.min()), special.expit(rest + pushes.max())
 
 

@@ -10,8 +10,7 @@ import numpy as np
 
 from bunchreg.core.arrays import Floats
 from bunchreg.estimators.selection.outcome import Stages
-from bunchreg.estimators.selection.second_stages import Distribution
-from bunchreg.estimators.shared.sample import sample_of
+from bunchreg.estimators.selection.second_stages import Distribution, SecondStage
 from bunchreg.inference.parallel import check_draws, run_tasks, task_random
 from bunchreg.inference.plan import Plan
 from bunchreg.numerics.distribution_regression import Linearised
@@ -23,12 +22,12 @@ _BATCH_ENTRIES, _MOST_IN_BATCH = 4_000_000, 20
 def _in_batches(stages: Stages, plan: Plan, move: Callable[[range, Floats], Floats]) -> Floats:
     """`move(numbers, weights)` for a few draws at a time, as one matrix product serves them all."""
     assert plan.reps is not None
-    sample, reps = sample_of(stages.design), plan.reps
+    (sample, rows), reps = stages.drawn_with, plan.reps
     size = int(np.clip(_BATCH_ENTRIES // stages.design.n, 1, _MOST_IN_BATCH))
 
     def batch(place: int) -> Floats:
         numbers = range(place * size, min((place + 1) * size, reps))
-        weights = np.array([sample.draw("score", task_random(plan.seed, n)) for n in numbers])
+        weights = np.array([sample.draw("score", task_random(plan.seed, n))[rows] for n in numbers])
         found = move(numbers, weights)
         check_draws(reps, found.shape[1])
         return found
@@ -51,8 +50,10 @@ def first_stages(stages: Stages, plan: Plan) -> Floats:
     )
 
 
-def second_stages(second: Distribution, plan: Plan, packed: Floats, drawn: Floats) -> Floats:
-    """Each draw's coefficients, which move with its weights and with its V."""
+def with_second_stages(second: SecondStage, plan: Plan, packed: Floats, drawn: Floats) -> Floats:
+    """Each draw's first stage, and any distribution regressions as its weights and V move them."""
+    if not isinstance(second, Distribution):
+        return drawn
     stages = second.stages
     v, seen, rows = stages.unpack(packed).v, stages.seen, stages.reporting
     assert second.start is not None
@@ -66,4 +67,4 @@ def second_stages(second: Distribution, plan: Plan, packed: Floats, drawn: Float
         shifts = np.array([(stages.unpack(drawn[n]).v - v)[seen] for n in numbers])
         return linear.moved(weights[:, rows], shifts).reshape(len(numbers), -1)
 
-    return _in_batches(stages, plan, move)
+    return np.hstack([drawn, _in_batches(stages, plan, move)])

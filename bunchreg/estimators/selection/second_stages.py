@@ -8,7 +8,7 @@ import numpy as np
 from bunchreg.core.arrays import Floats
 from bunchreg.core.findings import Finding
 from bunchreg.core.phrases import rows
-from bunchreg.estimators.selection.outcome import FirstStage, Stages
+from bunchreg.estimators.selection.outcome import FirstStage, Ranks, Stages
 from bunchreg.estimators.selection.scenario import Scenario
 from bunchreg.numerics.linear import blocks
 
@@ -24,10 +24,10 @@ def average(
     of_slope: bool = False,
 ) -> Floats:
     """The sum over rows of `mass` times a local function, or times its derivative in x."""
-    total = np.zeros(len(theta))
+    found = np.zeros(len(theta))
     for part in blocks(len(v), len(theta)):
         if not logistic:
-            total += theta @ (mass[part] @ scenario.regressors(v[part], part, of_slope))
+            found += theta @ (mass[part] @ scenario.regressors(v[part], part, of_slope))
             continue
         # The logistic function is (1 + tanh(index/2))/2, and tanh is the quicker.
         values = scenario.regressors(v[part], part).astype(theta.dtype) @ (theta.T / 2)
@@ -35,8 +35,15 @@ def average(
         if of_slope:
             values = (1 - values**2) * (scenario.regressors(v[part], part, True) @ theta.T)
         sums = mass[part].astype(values.dtype) @ values
-        total += sums / 4 if of_slope else (mass[part].sum() + sums) / 2
-    return total
+        found += sums / 4 if of_slope else (mass[part].sum() + sums) / 2
+    return found
+
+
+def total(
+    scenario: Scenario, theta: Floats, ranks: Ranks, logistic: bool, of_slope: bool = False
+) -> Floats:
+    """The sum of `average` over several values of V for each row."""
+    return np.sum([average(scenario, theta, *pair, logistic, of_slope) for pair in ranks], axis=0)
 
 
 class SecondStage(ABC):
@@ -54,10 +61,10 @@ class SecondStage(ABC):
         """Coefficients on `stages.regressors`, a row for each level or threshold."""
 
     def structural(
-        self, scenario: Scenario, theta: Floats, v: Floats, mass: Floats, step: float | None
+        self, scenario: Scenario, theta: Floats, ranks: Ranks, step: float | None
     ) -> Floats:
         """The structural function in a scenario; with a small `step` in x, its derivative."""
-        return average(scenario, theta, v, mass, False, step is not None)
+        return total(scenario, theta, ranks, False, step is not None)
 
     def on_sample(self, evaluate: Callable[[], Floats]) -> Floats:
         """A functional's value on the sample, which comes before any draw."""
@@ -103,11 +110,11 @@ class Quantiles(SecondStage):
         return self.stages.quantile(first.v, weights, self.levels)
 
     def structural(
-        self, scenario: Scenario, theta: Floats, v: Floats, mass: Floats, step: float | None
+        self, scenario: Scenario, theta: Floats, ranks: Ranks, step: float | None
     ) -> Floats:
         """The mean of the rows' quantiles, sorted so that they do not cross."""
         assert self.levels is not None
-        values = super().structural(scenario, theta, v, mass, step)
+        values = super().structural(scenario, theta, ranks, step)
         if step is None:
             values[np.argsort(self.levels)] = np.sort(values)
         return values
@@ -176,13 +183,13 @@ class Distribution(SecondStage):
         return found
 
     def structural(
-        self, scenario: Scenario, theta: Floats, v: Floats, mass: Floats, step: float | None
+        self, scenario: Scenario, theta: Floats, ranks: Ranks, step: float | None
     ) -> Floats:
         """The mean of the rows' distribution functions, or its inverse."""
-        curve = average(scenario, theta, v, mass, True)
+        curve = total(scenario, theta, ranks, True)
         if step is None:
             return self.read(curve)
-        slope = average(scenario, theta, v, mass, True, True)
+        slope = total(scenario, theta, ranks, True, True)
         if self.y is not None:
             return np.interp(self.y, self.thresholds, slope, left=0, right=0)
         ahead, behind = (self.read(np.clip(curve + way * step * slope, 0, 1)) for way in (1, -1))

@@ -2,27 +2,24 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
-import numpy as np
 import pandas as pd
 
 from bunchreg.core import literals, options
 from bunchreg.core.arrays import Floats
-from bunchreg.core.findings import Finding
-from bunchreg.core.keywords import Level
-from bunchreg.core.phrases import listing
 from bunchreg.design.ready_made import moved_with, with_functions_of
 from bunchreg.errors import OptionError
 from bunchreg.estimators.selection import requests
 from bunchreg.estimators.selection.fitted import Fitted
 from bunchreg.estimators.selection.functionals import Structural
+from bunchreg.estimators.selection.population import population_of
 from bunchreg.estimators.selection.requests import Answer, Request, as_text
 from bunchreg.estimators.selection.scenario import Scenario
 from bunchreg.estimators.selection.second_stages import SecondStage
+from bunchreg.estimators.selection.support import outside_range, outside_support
 from bunchreg.numerics.weighted import spread
 
-_OFF_SUPPORT = 0.01  # the share of rows beyond the support of V that earns a warning
 _MOST_POINTS, _MOST_ROWS = 5_000, 200_000_000
 
 
@@ -49,24 +46,31 @@ def structural(fitted: Fitted, request: Request) -> Answer:
     xs = [None] if x is None and derivative else requests.asked_values(fitted, name, "x", x)
     starts = requests.one_value(fitted, name, base)
     design = with_functions_of(design, [name, *held])
-    _check_request(len(stages.used), len(xs), ranks, second)
+    population = population_of(fitted, request.population, given, name, request.bandwidth)
+    is_set = design.point.variable in held or (name == design.point.variable and x is not None)
+    if population.is_whole and design.treated and not is_set:
+        raise OptionError(
+            f"{design.point.variable} is a regressor, and rows that are not selected have no value "
+            f"of it to keep. For the whole population, hold it at one value in controls=."
+        )
+    _check_request(len(population.rows), len(xs), ranks, second)
     scenarios = []
     slope_in = name if derivative else None
     for value in [*starts, *xs]:
         changes = held if value is None else held | {name: value}
-        scenarios.append(Scenario(stages, design, stages.used, changes, slope_in))
-    chosen, who = requests.averaged_rows(fitted, name, given, request.bandwidth)
+        scenarios.append(Scenario(stages, design, population.rows, changes, slope_in))
     step = 0.25 * spread(design.variables[name], design.weights) if derivative else None
-    functional = Structural(second, scenarios, ranks, chosen, step, bool(starts))
+    functional = Structural(second, scenarios, ranks, population, step, bool(starts))
     axes = requests.labelled_axes(fitted, name, xs, starts[0] if starts else None, ranks, second)
     points = list(itertools.product(*axes.values()))
     names = [", ".join(label for _, label in point) for point in points]
     estimates = fitted.estimates(names, second, functional)
 
-    who += "".join(f"; {key} = {as_text(value)}" for key, value in held.items())
+    who = population.text + "".join(f"; {key} = {as_text(value)}" for key, value in held.items())
     settings = [("Second stage", second.description), ("Averaged over", who)]
     settings += [*requests.fixed_settings(fitted, ranks, second), *moved_with(design)]
-    warnings = _support_warnings(fitted, name, [*starts, *xs], scenarios, ranks, chosen)
+    warnings = outside_range(fitted, name, [*starts, *xs])
+    warnings += outside_support(fitted, name, [*starts, *xs], scenarios, ranks, population)
     warnings += [*second.thin_tail(), *design.warnings[len(stages.design.warnings) :]]
     along = max(reversed(range(len(axes))), key=lambda place: len(list(axes.values())[place]))
     lines = [
@@ -75,45 +79,6 @@ def structural(fitted: Fitted, request: Request) -> Answer:
     grid = tuple(point[along][0] for point in points)
     series = tuple(lines) if len(set(lines)) > 1 else ()
     return Answer(estimates, settings, warnings, grid, list(axes)[along], series)
-
-
-def _support_warnings(
-    fitted: Fitted,
-    name: str,
-    xs: Sequence[Level | None],
-    scenarios: Sequence[Scenario],
-    ranks: Floats | None,
-    chosen: Floats | float,
-) -> list[Finding]:
-    stages, design = fitted.stages, fitted.stages.design
-    first, mass = stages.unpack(fitted.packed), design.weights[stages.used] * chosen
-    own, warnings = stages.oriented(first.v), []
-    seen = design.variables[name][stages.used]
-    if not design.is_categorical(name) and (
-        far := [x for x in xs if x is not None and not seen.min() <= x <= seen.max()]
-    ):
-        message = (
-            f"{name} = {listing(map(as_text, far))} is outside the selected rows' range, so "
-            "this is an extrapolation."
-        )
-        warnings.append(Finding("extrapolation", message))
-    worst, where = 0.0, ""
-    for x, scenario in zip(xs, scenarios, strict=True):
-        least = scenario.unselected_range(first)[0]
-        for v in [None] if ranks is None else ranks:
-            rank = own if v is None else stages.oriented(v)
-            share = np.average((rank < least) | (rank > own.max() + 0.01), weights=mass)
-            if share > worst and (x is not None or v is not None):
-                worst = share
-                asked = ((name, x), ("v", v))
-                where = ", ".join(f"{key} = {as_text(at)}" for key, at in asked if at is not None)
-    if worst > _OFF_SUPPORT and stages.degree:
-        message = (
-            f"This leaves the support of V: at {where}, {worst:.0%} of the rows would never be "
-            "selected, so their part rests on the functional form. See bounds(), or use given=."
-        )
-        warnings.append(Finding("outside-support", message))
-    return warnings
 
 
 def _check_request(rows: int, values: int, ranks: Floats | None, second: SecondStage) -> None:

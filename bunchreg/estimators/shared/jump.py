@@ -10,17 +10,11 @@ from bunchreg.design.design import Design
 from bunchreg.design.effects import absorbed_count
 from bunchreg.design.rank import require_variation
 from bunchreg.estimators.shared.sample import sample_of
-from bunchreg.inference.leverage import (
-    adjusted_loadings,
-    cluster_correlation,
-    effective_clusters,
-)
+from bunchreg.inference.leverage import adjusted_loadings, cluster_correlation, effective_clusters
 from bunchreg.inference.sandwich import outer_sum
 from bunchreg.numerics.index import Index
 from bunchreg.numerics.linear import estimable, gram, least_squares, solve_normal
-from bunchreg.numerics.sparse import (
-    Matrix,
-)
+from bunchreg.numerics.sparse import Matrix
 from bunchreg.numerics.weighted import renumbered
 
 

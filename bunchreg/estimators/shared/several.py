@@ -11,7 +11,7 @@ from bunchreg.core.calls import P, R, entry_point
 from bunchreg.core.findings import Finding, checked_codes
 from bunchreg.core.keywords import Columns, Data, Scope
 from bunchreg.core.options import flag
-from bunchreg.core.phrases import rows
+from bunchreg.core.phrases import levels_phrase, rows
 from bunchreg.data.columns import as_labels
 from bunchreg.data.source import Source
 from bunchreg.data.stand_ins import needs_rows
@@ -69,7 +69,7 @@ def _fit_each(
         return estimator(formula, source)
     names = () if split is None else source.register_all("split", split)
     source.used_columns = {*names, *(name for o in outcomes.values() for name in o.variables)}
-    groups = dict(_subgroups(source, names)) if names else {"": None}
+    groups = list(_subgroups(source, names)) if names else [({}, None)]
     if len(groups) * len(outcomes) > _MOST_FITS:
         raise OptionError(
             f"This asks for {len(groups) * len(outcomes):,} fits; the limit is {_MOST_FITS}. "
@@ -78,15 +78,17 @@ def _fit_each(
     fits: dict[str, Result] = {}
     failures: dict[str, Exception] = {}
     for name, outcome in outcomes.items():
-        for group, chosen in groups.items():
-            title = ", ".join(filter(None, [name if len(outcomes) > 1 else "", group]))
+        for group, chosen in groups:
+            title = ", ".join(
+                filter(None, [name if len(outcomes) > 1 else "", levels_phrase(group)])
+            )
             try:
                 fits[title] = estimator(outcome.formula, source.fresh(chosen, group))
             except Exception as error:  # even a user's own function may fail in one subgroup alone
                 failures[title] = error
     if not fits:
         raise next(iter(failures.values()))
-    lost = source.count() - sum(map(source.count, groups.values()))
+    lost = source.count() - sum(source.count(chosen) for _, chosen in groups)
     text = f"In no subgroup: {rows(lost)} with a missing {' or '.join(names)}."
     notes = [Finding.note("rows-in-no-subgroup", text)] if lost else []
     return Results(fits, {title: _reason(error) for title, error in failures.items()}, notes)
@@ -98,7 +100,9 @@ def _reason(error: Exception) -> str:
     return str(error) if isinstance(error, BunchregError) else f"It raised {error!r}."
 
 
-def _subgroups(source: Source, names: tuple[str, ...]) -> Iterator[tuple[str, Mask | None]]:
+def _subgroups(
+    source: Source, names: tuple[str, ...]
+) -> Iterator[tuple[dict[str, object], Mask | None]]:
     labels = [as_labels(source.column(name)) for name in names]
     groups, members = group_rows([part.codes for part in labels], len(source.index))
     known = np.flatnonzero(np.all([part.codes[members] >= 0 for part in labels], axis=0))
@@ -107,7 +111,5 @@ def _subgroups(source: Source, names: tuple[str, ...]) -> Iterator[tuple[str, Ma
             f"split= makes {len(known):,} subgroups; the limit is {_MOST_FITS}. Coarsen it."
         )
     for group in known:
-        values = (
-            f"{name} = {part[members[group]]}" for name, part in zip(names, labels, strict=True)
-        )
-        yield ", ".join(values), groups == group
+        levels = {name: part[members[group]] for name, part in zip(names, labels, strict=True)}
+        yield levels, groups == group

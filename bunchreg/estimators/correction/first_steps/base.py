@@ -21,10 +21,7 @@ from bunchreg.estimators.shared.rounding import marginal_spread
 from bunchreg.inference.sandwich import Scores
 from bunchreg.numerics.families import Family
 from bunchreg.numerics.linear import cross, orthonormalise
-from bunchreg.numerics.sparse import (
-    Matrix,
-    side_by_side,
-)
+from bunchreg.numerics.sparse import Matrix, product, side_by_side
 from bunchreg.numerics.weighted import mean_by
 
 
@@ -148,6 +145,14 @@ class FittedStep(ABC):
     def influence(self, weights: Floats, pull: Pull) -> Scores:
         """Each row's effect, per unit of weight, on the sum of pull[j] * latent[j]."""
         raise NotImplementedError
+
+    def _no_influence(self, pull: Pull) -> Scores:
+        nothing = pull.total(np.zeros(len(pull)))[None]
+        return lambda rows: product(self.dose[rows, None], nothing)
+
+    def outside_variance(self, pull: Pull) -> Floats | float:
+        """The variance of that sum which comes from rows outside this sample."""
+        return 0.0
 
     def parameters(self, design: Design, cells: Cells | None) -> Parameters:
         """The step's own estimates: unless it has others, the mean ψ in each cell."""

@@ -14,11 +14,7 @@ from bunchreg.numerics.censored import CensoredModel
 from bunchreg.numerics.doses import DoseTable
 from bunchreg.numerics.families import EXPONENTIAL, UNIFORM, Family
 from bunchreg.numerics.laws import Laws
-from bunchreg.numerics.sparse import (
-    by_level,
-    mixed_rows,
-    product,
-)
+from bunchreg.numerics.sparse import by_level, mixed_rows, product
 from bunchreg.numerics.weighted import spread
 
 

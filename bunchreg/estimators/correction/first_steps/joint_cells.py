@@ -17,11 +17,7 @@ from bunchreg.numerics.doses import DoseTable
 from bunchreg.numerics.families import NORMAL
 from bunchreg.numerics.intervals import RowTerms
 from bunchreg.numerics.newton import Curvature, maximise
-from bunchreg.numerics.sparse import (
-    by_level,
-    mixed_rows,
-    product,
-)
+from bunchreg.numerics.sparse import by_level, mixed_rows, product
 from bunchreg.numerics.weighted import mean_by
 
 

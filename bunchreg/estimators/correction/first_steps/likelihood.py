@@ -27,12 +27,7 @@ from bunchreg.numerics.censored_rows import RowModel
 from bunchreg.numerics.families import Family
 from bunchreg.numerics.laws import Laws
 from bunchreg.numerics.linear import gram, orthonormalise, solve_normal
-from bunchreg.numerics.sparse import (
-    Matrix,
-    mixed_rows,
-    product,
-    side_by_side,
-)
+from bunchreg.numerics.sparse import Matrix, mixed_rows, product, side_by_side
 
 _FEW_ROWS = 10  # for each level of a fixed effect
 

@@ -18,9 +18,6 @@ from bunchreg.estimators.correction.first_steps.base import (
 )
 from bunchreg.estimators.shared.grouping import Cells
 from bunchreg.inference.sandwich import Scores
-from bunchreg.numerics.sparse import (
-    product,
-)
 
 
 class KnownStep(FittedStep):
@@ -44,8 +41,7 @@ class KnownStep(FittedStep):
 
     def influence(self, weights: Floats, pull: Pull) -> Scores:
         """None, since ψ is known."""
-        nothing = pull.total(np.zeros(len(pull)))[None]
-        return lambda rows: product(self.dose[rows, None], nothing)
+        return self._no_influence(pull)
 
 
 @dataclass(frozen=True, eq=False)

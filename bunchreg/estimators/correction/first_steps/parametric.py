@@ -19,9 +19,7 @@ from bunchreg.numerics.bounded import fit_bounded
 from bunchreg.numerics.families import EXPONENTIAL, Family
 from bunchreg.numerics.laws import Laws
 from bunchreg.numerics.linear import joint_gram, solve_normal
-from bunchreg.numerics.sparse import (
-    Matrix,
-)
+from bunchreg.numerics.sparse import Matrix
 
 _KERNEL_POINTS = 1_500
 _LONELY = 0.05  # of the bunched rows; so many with a ψ of noise bias the effect

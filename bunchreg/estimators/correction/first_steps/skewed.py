@@ -30,9 +30,7 @@ from bunchreg.inference.sandwich import Scores
 from bunchreg.numerics.families import NORMAL
 from bunchreg.numerics.laws import Laws
 from bunchreg.numerics.newton import climb
-from bunchreg.numerics.sparse import (
-    product,
-)
+from bunchreg.numerics.sparse import product
 
 SKEW = "skew (k)"
 _LEAST_KAPPA = np.log(1e-4)  # the largest dose is then all but the end of the distribution

@@ -15,12 +15,7 @@ from bunchreg.estimators.shared.least_squares import fit_statistics
 from bunchreg.estimators.shared.sample import display_order, sample_of
 from bunchreg.inference.sandwich import Scores, outer_sum
 from bunchreg.numerics.linear import estimable, joint_gram, orthonormalise, solve_normal
-from bunchreg.numerics.sparse import (
-    Matrix,
-    by_level,
-    mixed_rows,
-    side_by_side,
-)
+from bunchreg.numerics.sparse import Matrix, by_level, mixed_rows, side_by_side
 
 
 @dataclass(frozen=True)
@@ -186,4 +181,6 @@ class LinearModel(Model):
         width, sample = len(self.products), sample_of(self.setup.design)
         fitted = width + self.regression.absorbed + sample.absorbed
         meat = outer_sum(self.scores(first_step), width, sample, fitted)
+        if first_step and self.setup.apart is not None:
+            meat += self.setup.step.outside_variance(self._pull())
         return self.bread @ meat @ self.bread.T

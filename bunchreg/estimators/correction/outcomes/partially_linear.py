@@ -14,9 +14,7 @@ from bunchreg.estimators.correction.outcomes.base import Model
 from bunchreg.estimators.correction.outcomes.linear import LinearModel, Regression
 from bunchreg.estimators.correction.spec import Learner
 from bunchreg.numerics.linear import gram, least_squares, orthonormalise
-from bunchreg.numerics.sparse import (
-    Matrix,
-)
+from bunchreg.numerics.sparse import Matrix
 from bunchreg.numerics.splines import spline_basis, spline_width
 from bunchreg.numerics.weighted import group_rows
 

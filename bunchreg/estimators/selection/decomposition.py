@@ -1,0 +1,277 @@
+"""A gap between two groups as structure, composition and selection.
+
+Each of the three moves one thing from the base group's to the other's: first the outcome equation,
+then the people, and last the rule that selects among them.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Unpack
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bunchreg.core import literals, options
+from bunchreg.core.arrays import Floats, Ints
+from bunchreg.core.findings import Finding
+from bunchreg.core.keywords import Columns, Data, Level, Numbers, Shared
+from bunchreg.core.phrases import listing
+from bunchreg.data.labels import relabel
+from bunchreg.design.build import Needs, build_design
+from bunchreg.design.design import Design
+from bunchreg.errors import BunchregError, DataError, OptionError
+from bunchreg.estimators.selection import scores
+from bunchreg.estimators.selection.decomposition_checks import extrapolations
+from bunchreg.estimators.selection.fitted import both_stages, how_drawn
+from bunchreg.estimators.selection.outcome import Stages
+from bunchreg.estimators.selection.scenario import Scenario
+from bunchreg.estimators.selection.second_stages import (
+    Distribution,
+    SecondStage,
+    second_stage,
+    total,
+)
+from bunchreg.estimators.selection.setup import Settings, planned
+from bunchreg.estimators.selection.ties import tie_remarks
+from bunchreg.estimators.shared.sample import sample_of
+from bunchreg.estimators.shared.several import estimator_entry
+from bunchreg.inference.estimates import Estimates
+from bunchreg.inference.plan import Plan
+from bunchreg.numerics.weighted import quantiles
+from bunchreg.report.result import Curve
+from bunchreg.report.summary import Report
+
+TERMS = ("structure", "composition", "selection", "total")
+# The groups whose outcome equation, people and selection rule make each step of the path.
+_PATH = ((0, 0, 0), (1, 0, 0), (1, 1, 0), (1, 1, 1))
+
+
+@dataclass(frozen=True)
+class _Group:
+    """One group's model. `rows` are its own among those of both."""
+
+    label: str
+    rows: Ints
+    second: SecondStage
+    packed: Floats
+
+    @property
+    def stages(self) -> Stages:
+        return self.second.stages
+
+
+class _Path:
+    """The parts of the gap, as a function of the weights of both groups' rows."""
+
+    def __init__(self, groups: list[_Group]) -> None:
+        self.groups, self.scenarios = groups, {}
+        for equation, people, _ in _PATH:
+            design = groups[people].stages.design
+            scenario = Scenario(groups[equation].stages, design, np.arange(design.n), {})
+            self.scenarios[equation, people] = scenario
+
+    def parts(self, weights: Floats, carried: list[Floats]) -> Floats:
+        """`carried` is what each group has fitted already, its first stage at least."""
+        fits = [
+            both_stages(group.second, len(group.packed), weights[group.rows], own)
+            for group, own in zip(self.groups, carried, strict=True)
+        ]
+        levels = []
+        for equation, people, rule in _PATH:
+            second, own = self.groups[equation].second, self.groups[people]
+            unselected = special.expit(own.stages.design.matrix @ fits[rule][0].unselected)
+            mass = weights[own.rows] / (weights[own.rows] @ (1 - unselected))
+            scenario, ranks = (
+                self.scenarios[equation, people],
+                own.stages.uniform_above(unselected, mass),
+            )
+            found = total(scenario, fits[equation][1], ranks, isinstance(second, Distribution))
+            levels.append(second.read(found) if isinstance(second, Distribution) else found)
+        return np.vstack([np.diff(levels, axis=0), np.subtract(levels[-1], levels[0])]).ravel()
+
+    def on_sample(self, weights: Floats) -> Floats:
+        """The estimates themselves."""
+        parts = partial(self.parts, weights, [group.packed for group in self.groups])
+        base, other = (group.second for group in self.groups)
+        return base.on_sample(partial(other.on_sample, parts))
+
+    def refitted(self, weights: Floats) -> Floats:
+        """A draw of every step."""
+        firsts = [group.stages.first_stage(weights[group.rows]) for group in self.groups]
+        return self.parts(weights, firsts)
+
+    def scored(self, split: int, weights: Floats, carried: Floats) -> Floats:
+        """A draw whose distribution regressions were moved by their influence functions."""
+        return self.parts(weights, np.split(carried, [split]))
+
+
+@estimator_entry
+def decompose(
+    formula: str,
+    data: Data,
+    *,
+    by: Columns | None = None,
+    base: Level | None = None,
+    quantile: Numbers | None = None,
+    degree: int = 2,
+    interactions: bool = True,
+    trim: float | None = None,
+    ties: literals.RankTies = "inclusive",
+    thresholds: int | None = None,
+    **shared: Unpack[Shared],
+) -> Curve:
+    """Split the gap in a selected outcome between two years or groups into three parts.
+
+    `structure` is due to what the same people would earn, `composition` to who the people are, and
+    `selection` to which of them are selected. They add up to `total`. Each group has its own
+    `selection` model. The parts follow Fernández-Val, Peracchi, van Vuuren and Vella (2023).
+
+    Parameters
+    ----------
+    formula : str
+        As for `selection`, without the column in `by`.
+    data : pandas or polars frame, Arrow table, or dict of arrays
+    by : str or vector
+        The column that has the two groups.
+    base : value, optional
+        The group to start from; by default the first in order. Choose the one that selects fewer.
+    quantile : float or list of float, optional
+        Split the gap at these quantiles of the outcome, in place of the gap in its mean.
+    degree, interactions, trim, ties, thresholds
+        As for `selection`. Rows beyond `trim` leave the outcome equations, but not the averages.
+    {common}
+
+    Examples
+    --------
+    >>> import bunchreg as br
+    >>> formula = "lwage ~ educ | select(hours) + exper | nwifeinc + age + kidslt6"
+    >>> gap = br.decompose(formula, br.datasets.load("wages"), by="city", vcov="none")
+    >>> gap.params.index.tolist()
+    ['structure', 'composition', 'selection', 'total']
+    """
+    settings = Settings.checked(degree, interactions, trim, ties, thresholds)
+    if by is None:
+        raise OptionError("decompose() compares two groups. Name their column in by=.")
+    levels = None if quantile is None else pd.unique(options.reals("quantile", quantile, 0, 1))
+    asked = Plan.checked(shared)
+    design = build_design(formula, data, shared, Needs("select", groups={"by": by}))
+    plan = planned(asked, design, "decompose()")
+    if design.treated:
+        raise OptionError(
+            f"decompose() cannot have {design.point.variable} as a regressor, since it moves with "
+            "the rule for selection. Remove it."
+        )
+    groups = [_group(design, *pair, settings, levels) for pair in _two_groups(design, base)]
+    path = _Path(groups)
+    grid = () if levels is None or len(levels) == 1 else tuple(levels.tolist())
+    names = [f"{term}, quantile = {q:g}" for term in TERMS for q in grid] or list(TERMS)
+    estimates = _inferred(
+        path, Estimates(tuple(names), path.on_sample(design.weights)), design, plan
+    )
+    report, lines = _report(design, groups, settings, levels), [t for t in TERMS for _ in grid]
+    label = f"Part of the gap in {report.outcome}"
+    return Curve(estimates, report, grid * len(TERMS), "Quantile", lines, _ylabel=label)
+
+
+def _two_groups(design: Design, base: Level | None) -> list[tuple[str, Ints]]:
+    """Each group's label and rows, the base first."""
+    name, *more = design.roles["by"]
+    labels = pd.Categorical(design.variables[name])
+    texts = [f"{v:g}" if isinstance(v, float) else str(v) for v in labels.categories]
+    if more or len(texts) != 2:
+        raise OptionError(
+            f"by= takes one column with two values, and {name} has {len(texts):,} in the rows "
+            f"used: {listing(texts)}. Keep the rows of the two groups to compare."
+        )
+    first = 0 if base is None else relabel(name, pd.Series([base]), labels.categories).codes[0]
+    if first not in (0, 1):
+        raise OptionError(f"base={base!r} is not a value of {name}. It has {listing(texts)}.")
+    return [(f"{name} = {texts[c]}", np.flatnonzero(labels.codes == c)) for c in (first, 1 - first)]
+
+
+def _group(
+    whole: Design, label: str, rows: Ints, settings: Settings, levels: Floats | None
+) -> _Group:
+    design = whole.taking(rows, int(np.sum(rows < whole.n_at)))
+    if not 1 < design.n_at < design.n:
+        raise DataError(
+            f"The group with {label} needs rows that are selected and rows that are not. If "
+            f"{design.point.variable} is missing for the latter, fill it in with "
+            f"{design.point.at:g}."
+        )
+    kept = design.basis(range(len(design.columns))).kept
+    try:
+        if len(kept) == len(design.columns):
+            stages = settings.stages(design)
+            kept = [*stages.basis.kept, *design.with_role("instrument")]
+    except BunchregError as error:
+        raise type(error)(f"In the group with {label}: {error}") from error
+    if lost := [column.name for p, column in enumerate(design.columns) if p not in kept]:
+        raise DataError(
+            f"{listing(lost)} does not vary in the group with {label}, or among its selected rows, "
+            "so that group's model says nothing of the other's people. Merge levels or remove the "
+            "term. The column in by= does not belong in the formula."
+        )
+    stages.drawn_with = sample_of(whole), rows  # a cluster may have rows in both groups
+    packed = stages.pack(stages.control.coefficients[: stages.count])
+    return _Group(label, rows, second_stage(stages, levels, None, False), packed)
+
+
+def _inferred(path: _Path, estimates: Estimates, design: Design, plan: Plan) -> Estimates:
+    if not plan.resamples:
+        return estimates
+    sample = sample_of(design)
+    if plan.scheme != "score" or sample.second_clusters is not None:
+        return plan.from_draws(estimates, plan.draw(path.refitted, sample), sample)
+    base, other = (
+        scores.with_second_stages(g.second, plan, g.packed, scores.first_stages(g.stages, plan))
+        for g in path.groups
+    )
+    draws = plan.draw(partial(path.scored, base.shape[1]), sample, carried=np.hstack([base, other]))
+    return plan.from_draws(estimates, draws, sample, how_drawn(plan))
+
+
+def _observed(stages: Stages, levels: Floats | None) -> Floats:
+    """The mean or the quantiles of the outcome among a group's selected rows."""
+    seen = ~np.isnan(stages.design.y)
+    y, weights = stages.design.y[seen], stages.design.weights[seen]
+    return np.average(y, weights=weights)[None] if levels is None else quantiles(y, weights, levels)
+
+
+def _report(
+    design: Design, groups: list[_Group], settings: Settings, levels: Floats | None
+) -> Report:
+    (base, other), outcome = groups, design.formula.outcome.name
+    what = (
+        "mean" if levels is None else "quantiles" if len(levels) > 1 else f"{levels[0]:g} quantile"
+    )
+    gaps = _observed(other.stages, levels) - _observed(base.stages, levels)
+    facts = []
+    for title, group in (("From", base), ("To", other)):
+        own = group.stages.design
+        share = np.average(own.dose > 0, weights=own.weights)
+        facts.append((title, f"{group.label}: {own.n:,} rows, of which {share:.1%} are selected"))
+    facts += [
+        ("Gap in the data", f"{listing((f'{gap:.3g}' for gap in gaps), 9)}; total is the model's"),
+        settings.terms_in_v,
+    ]
+    text = (
+        f"structure is the change in {outcome} for the same people, selected in the same way. "
+        "composition is the further change from having other people, and selection that from "
+        "selecting others among them."
+    )
+    findings = [Finding.note("how-to-read", text)]
+    findings += extrapolations(base.stages, other.stages, base.label, other.label)
+    for group in groups:
+        remarks = [*tie_remarks(group.stages, settings.midrank), *group.second.thin_tail()]
+        findings += [replace(f, message=f"With {group.label}: {f.message}") for f in remarks]
+    return Report.of(
+        design,
+        f"Parts of the gap in the {what} of {outcome}",
+        "Decomposition",
+        f"In each group, one unobservable moves {design.point.variable} steadily upward, and it "
+        "and the outcome's unobservables are independent of the regressors and instruments.",
+        settings=facts,
+        findings=findings,
+    )

@@ -1,0 +1,67 @@
+"""Where a decomposition applies the second group's outcome equation beyond that group's rows."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from bunchreg.core.arrays import Floats
+from bunchreg.core.findings import Finding
+from bunchreg.core.phrases import listing
+from bunchreg.estimators.selection.outcome import Stages
+from bunchreg.numerics.linear import gram, solve_normal
+
+_MATERIAL = 0.02  # of the rows that the base group's rule selects
+_CHANCE = 5  # times the share that lies outside a like sample's range on average
+
+
+def _unselected(stages: Stages, matrix: Floats) -> tuple[Floats, Floats]:
+    """The chance that one group's rule leaves each of these rows out, and its rough variance."""
+    control = stages.control
+    own, columns = (
+        special.expit(control.matrix @ control.coefficients[0]),
+        control.basis.apply(matrix),
+    )
+    information = gram(control.matrix, stages.design.weights * own * (1 - own))
+    chance = special.expit(columns @ control.coefficients[0])
+    leverage = np.einsum("ij,ji->i", columns, solve_normal(information, columns.T)[0])
+    return chance, (chance * (1 - chance)) ** 2 * leverage
+
+
+def extrapolations(base: Stages, other: Stages, first: str, second: str) -> Iterator[Finding]:
+    """Warnings for the groups labelled `first`, which is the base, and `second`."""
+    clear, whole = 0.0, 0.0
+    for design in (base.design, other.design):
+        (rule, noise), (own, own_noise) = (_unselected(s, design.matrix) for s in (base, other))
+        shares = design.weights / (design.weights @ (1 - rule))
+        # Two equal rules differ by chance, so only what exceeds a standard error counts.
+        clear = max(clear, shares @ np.maximum(own - rule - np.sqrt(noise + own_noise), 0))
+        whole = max(whole, shares @ np.maximum(own - rule, 0))
+    if clear > _MATERIAL and other.degree:
+        rates = [np.average(s.design.dose > 0, weights=s.design.weights) for s in (base, other)]
+        remedy = "Start from the group that selects fewer, with base=."
+        if rates[0] <= rates[1]:
+            remedy = "Compare the parts with degree=1 and degree=3."
+        yield Finding(
+            "outside-support",
+            f"About {whole:.0%} of the rows that are selected with {first} would not be with "
+            f"{second}, so the structure and the selection parts rest on the functional form in V. "
+            + remedy,
+        )
+    design, far = base.design, dict[str, float]()
+    weights = design.weights[base.used] / design.weights[base.used].sum()
+    for name in design.control_variables:
+        if not design.is_categorical(name):
+            seen, values = (
+                other.design.variables[name][other.used],
+                design.variables[name][base.used],
+            )
+            share = weights @ ((values < seen.min()) | (values > seen.max()))
+            far |= {name: share} if share > _MATERIAL + _CHANCE * 2 / len(seen) else {}
+    if far:
+        yield Finding(
+            "extrapolation",
+            f"Many selected rows with {first} lie outside the range of those with {second}, in "
+            f"{listing(f'{name} ({share:.0%})' for name, share in far.items())}. The structure and "
+            "the composition parts are extrapolated there. Keep the range that both groups share.",
+        )

@@ -1,0 +1,109 @@
+"""Whom an average runs over: the selected rows or everyone, and perhaps only some of them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from bunchreg.core import literals, options
+from bunchreg.core.arrays import Floats, Ints
+from bunchreg.core.keywords import Given, Level
+from bunchreg.core.phrases import listing, nearest
+from bunchreg.errors import EstimationError, OptionError
+from bunchreg.estimators.selection.fitted import Fitted
+from bunchreg.estimators.selection.outcome import FirstStage, Ranks, Stages
+from bunchreg.estimators.selection.requests import as_text, one_value
+from bunchreg.numerics.weighted import spread
+
+_MOST_DISCRETE = 30
+
+
+@dataclass(frozen=True)
+class Population:
+    """Some rows of the design, and each one's part in an average before its weight."""
+
+    rows: Ints
+    chosen: Floats | float
+    is_whole: bool
+    text: str
+
+    def shares(self, weights: Floats) -> Floats:
+        """Each row's share of the average."""
+        mass = weights[self.rows] * self.chosen
+        return mass / mass.sum()
+
+    def ranks(self, stages: Stages, first: FirstStage, weights: Floats) -> Ranks:
+        """V is unseen where a row is not selected, but among everyone it is uniform at any Z."""
+        shares = self.shares(weights)
+        return stages.uniform_above(0 * shares, shares) if self.is_whole else [(first.v, shares)]
+
+
+def population_of(
+    fitted: Fitted,
+    population: literals.Population,
+    given: Given | None,
+    name: str,
+    bandwidth: float | None = None,
+) -> Population:
+    """The user's `population=` and `given=`. A bare value is one of the variable `name`."""
+    stages, design = fitted.stages, fitted.stages.design
+    is_whole = options.word("population", population, literals.Population) == "all"
+    if is_whole and len(stages.basis.kept) < len(design.regressors):
+        raise EstimationError(
+            "Some controls never vary among the selected rows, so nothing is known of the whole "
+            "population. Merge their levels."
+        )
+    rows = np.arange(design.n) if is_whole else stages.used
+    text = f"all {design.n:,} rows, selected or not" if is_whole else fitted.population
+    values = given if isinstance(given, Mapping) else {} if given is None else {name: given}
+    chosen: Floats | float = 1.0
+    conditions: list[str] = []
+    for key, value in values.items():
+        _check_given(fitted, key, is_whole)
+        part, condition = _near(fitted, rows, key, value, bandwidth, len(values) == 1)
+        chosen, conditions = chosen * part, [*conditions, condition]
+    if not np.any(chosen):
+        raise OptionError(
+            f"given={given!r} matches no {'' if is_whole else 'selected '}row. Choose a value "
+            f"that {listing(values)} takes."
+        )
+    text = f"those of {text} with {' and '.join(conditions)}" if conditions else text
+    return Population(rows, chosen, is_whole, text)
+
+
+def _check_given(fitted: Fitted, name: str, is_whole: bool) -> None:
+    design = fitted.stages.design
+    known = [*design.control_variables, *design.formula.instruments.variables]
+    known = list(dict.fromkeys([*known, design.point.variable]))
+    known += [effect.name for effect in design.formula.effects if effect.name not in known]
+    if name not in known:
+        raise OptionError(
+            f"given= names {name!r}, which is no regressor or instrument of the model."
+            f"{nearest(name, known)} It takes {listing(known, 12)}. For another column, add it to "
+            "the formula, with an interaction if the effect may differ by it."
+        )
+    if is_whole and design.follows_treatment(name):
+        raise OptionError(
+            f"given= cannot name {name} for the whole population, since that variable tells who is "
+            "selected. Leave population= out."
+        )
+
+
+def _near(
+    fitted: Fitted, rows: Ints, name: str, given: Level, bandwidth: float | None, is_alone: bool
+) -> tuple[Floats, str]:
+    """K(x₀) of section 4.3: the rows with a value, or for a continuous variable those near it."""
+    design = fitted.stages.design
+    if given is None:
+        raise OptionError(f"given= needs a value for {name}. Give one, or leave {name} out.")
+    given, values = one_value(fitted, name, given, "given")[0], design.variables[name][rows]
+    is_asked = bandwidth is not None and is_alone
+    if design.is_categorical(name) or not (is_asked or len(np.unique(values)) > _MOST_DISCRETE):
+        return np.asarray(values == given, dtype=float), f"{name} = {as_text(given)}"
+    weights = design.weights[rows]
+    if bandwidth is None:
+        width = 2.34 * spread(values, weights) * weights.sum() ** -0.25
+    else:
+        width = options.real("bandwidth", bandwidth, 0)
+    kernel = np.maximum(1 - ((values - given) / width) ** 2, 0)
+    return kernel, f"{name} near {given:g} (bandwidth {width:.3g})"
