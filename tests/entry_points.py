@@ -71,6 +71,7 @@ ENTRIES = {
     "absorbed": Entry("correction", effects=" + fe(team)"),
     "ame": Entry("ame"),
     "selection": Entry("selection", "select", {"interactions": False}),
+    "heckman": Entry("heckman", "select"),
     "sign": Entry("sign", "endog"),
     "tau": Entry("sign", "endog", {"statistic": "published"}),
 }

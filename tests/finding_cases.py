@@ -343,6 +343,11 @@ CASES = {
     "outside-support": lambda fires: selection(workers()).effect(0.1, 0.5, v=0.2 if fires else 0.9),
     "heaped-selection": lambda fires: selection(workers(heap=1 if fires else 0.01)),
     "thin-tail": lambda fires: selection(workers()).quantile_regression(0.99 if fires else 0.75),
+    "unrecorded-selection": lambda fires: selection(
+        changed(
+            data := workers(), "c", (data.c == 0) & (data.index % 10 > (1 if fires else 8)), np.nan
+        )
+    ),
     "first-stage-only": first_stage_only,
     "no-instrument": lambda fires: selection(workers(), " + z" if fires else " | z"),
     "midranks-used": lambda fires: selection(workers(heap=0.5 if fires else 0.01), ties="midrank"),

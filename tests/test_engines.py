@@ -106,13 +106,29 @@ def test_a_product_with_a_column_outside_the_formula_is_still_recognised():
     assert "x_state as x × state" in str(fit)
 
 
-def test_columns_are_never_joined_across_two_orders_of_the_rows():
+def test_further_columns_are_matched_to_the_rows_that_were_read():
     import narwhals
 
-    shuffled = ENGINES["duckdb"](DATA).order("random()")
-    columns = lazy.LazyColumns(narwhals.from_native(shuffled), ["y"])
-    with pytest.raises(DataError, match="another order each time"):
-        columns["age"]
+    frame = ENGINES["duckdb"](DATA).select("*, 2 * y AS twice")
+    shuffled = lazy.LazyColumns(narwhals.from_native(frame.order("random()")), ["y"])
+    y = shuffled["y"].to_numpy()
+    np.testing.assert_array_equal(shuffled["twice"].to_numpy(), 2 * y)
+    sampled = lazy.LazyColumns(narwhals.from_native(frame.filter("random() < 0.5")), ["y"])
+    with pytest.raises(DataError, match="other rows each time"):
+        sampled["twice"]
+
+
+@pytest.mark.parametrize("grouped", [False, True])
+def test_an_engines_failure_is_a_data_error(grouped):
+    with pytest.raises(DataError, match=r"engine could not compute it.*read"):
+        br.fit("y ~ x | C(unused)", poisoned(), grouped=grouped)
+
+
+def test_a_name_that_is_a_pattern():
+    frame = ENGINES["polars"](DATA.rename(columns={"age": "^a.*$"}))
+    assert br.fit("y ~ `^a.*$`", frame).params.iloc[0] == br.fit("y ~ age", DATA).params.iloc[0]
+    with pytest.raises(DataError, match="as a pattern"):
+        br.fit("y ~ `^a.*$`", frame, grouped=True)
 
 
 @pytest.mark.parametrize("engine", ["duckdb", "polars"])

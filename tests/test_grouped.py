@@ -138,7 +138,7 @@ def test_two_stage_least_squares():
         "bs(z, df=6)",
         "bs(z, 4, None, 2, upper_bound=6, extrapolation='clip')",
         "cr(z, df=3, constraints='center')",
-        "I((z - z.mean()) / z.std()) + I(z > np.median(z)) + I(z > z.quantile(0.8))",
+        "I((z - z.mean()) / z.std()) + I(z > np.median(z)) + I(z > np.quantile(z, 0.8))",
         "age.fillna(0) + I(region == 'east') + C(z // 3)",
     ],
 )
@@ -165,6 +165,26 @@ def test_a_code_for_unknown_does_not_vanish_in_its_groups_mean(code, split):
     data.loc[100:139, "y"] = code
     grouped, _ = check(BUNCH, data, split=split)
     assert "missing-code" in [finding.code for finding in grouped.findings]
+
+
+def test_dropped_rows_with_a_huge_outcome_cost_no_digits():
+    data = births()
+    data.loc[:1100, ["y", "x"]] = 1e12, np.nan
+    check(BUNCH, data)
+    apart = births().assign(y=lambda own: own.y + 1e12 * own.boy)
+    fits = br.fit(BUNCH, apart, grouped=True, split="boy")
+    assert "would lose digits" in "".join(fits.failures.values()) and len(fits) == 1
+
+
+def test_few_clusters_are_adjusted_for_leverage_however_many_rows_they_have():
+    data = births(150_000, gaps=False).assign(firm=lambda own: own.state.clip(0, 7))
+    check(f"{BUNCH} + C(state):C(boy)", data, method="exogeneity", variant="linear", cluster="firm")
+
+
+def test_a_table_notes_when_grouped_fits_have_other_rows():
+    data = births()
+    fits = [br.fit(BUNCH, data), *(br.fit(BUNCH, d, grouped=True) for d in (data, data[:2000]))]
+    assert "same rows" not in str(br.etable(fits[:2])) and "same rows" in str(br.etable(fits[1:]))
 
 
 def test_what_is_derived_from_a_fit():
@@ -226,6 +246,7 @@ def test_bad_data_get_the_same_error(change):
         (BUNCH, {"expectation": lambda data: -data.age}, "expectation"),
         (BUNCH + " + own", {"context": {"own": np.arange(600.0)}}, "own"),
         (BUNCH + " + year.shift(1)", {}, r"year.shift\(1\)"),
+        (BUNCH + " + top(age)", {"context": {"top": lambda v: v.clip(0, 22)}}, "top"),
         (BUNCH + " + year.cummax()", {}, "year.cummax"),
         (BUNCH + " + I(year - year.iloc[0])", {}, "year.iloc"),
         (BUNCH + " + C(pd.qcut(state, 3))", {}, "qcut"),

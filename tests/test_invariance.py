@@ -17,7 +17,7 @@ ESTIMATE = {"errors": False, "terms": slice(1), "rtol": 1e-6}
 
 def per_dose(fit, scale):
     """The factor on the first estimate when the treatment is multiplied by `scale`."""
-    if fit.method in ("exogeneity", "selection"):
+    if fit.method in ("exogeneity", "selection", "heckman"):
         return 1.0
     return np.sign(scale) if fit.method == "sign" else 1 / scale
 

@@ -250,7 +250,7 @@ def test_points_that_do_not_fit_the_data(at_point):
             "interior point, with 9 rows below",
         ),
         (DATA.assign(x=10 * (DATA.x > 0)), "at=0", "only one other value"),
-    ]:
+    ][: -1 if at_point.method == "heckman" else None]:  # which needs no dose
         with refused(f"{problem}.*ranges from.*mass points are"):
             at_point(data, point=point)
 

@@ -48,8 +48,7 @@ def test_the_skewed_shape_keeps_the_pile_and_the_mean_dose(fit):
 
 def test_heteroskedastic_follows_the_spread_in_the_data():
     data = DATA.assign(x=DATA.x * (1 + DATA.g))
-    with pytest.warns(br.BunchregWarning):
-        fit = br.correct("y ~ x | bunch(x) + C(g)", data)
+    fit = br.correct("y ~ x | bunch(x) + C(g)", data)
     spreads = [fit.simulate(20_000, s).groupby("g").latent.std() for s in list(MOMENTS)[:2]]
     assert np.ptp(spreads[0]) < 0.1 and spreads[1][2] > 1.5 * spreads[1][0]
 

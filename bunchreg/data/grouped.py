@@ -8,9 +8,10 @@ import narwhals as nw
 import numpy as np
 import pandas as pd
 
-from bunchreg.core.arrays import Floats, Ints
-from bunchreg.data.columns import as_labels, without_stata_missing
+from bunchreg.core.arrays import Floats, Ints, Mask
+from bunchreg.data.columns import as_labels, as_numbers, without_stata_missing
 from bunchreg.data.frames import from_narwhals
+from bunchreg.data.lazy import is_pattern
 from bunchreg.data.query import Query
 from bunchreg.data.source import Source
 from bunchreg.data.stand_ins import StandIns, needs_rows
@@ -19,13 +20,16 @@ from bunchreg.errors import DataError
 _ADD_COLUMN = "Add it to the data as a column, and pass that column's name"
 
 
-def engine_frame(data: Any, names: Sequence[str]) -> nw.LazyFrame[Any]:
+def engine_frame(data: Any, names: Sequence[str], weights: Sequence[str]) -> nw.LazyFrame[Any]:
     """A `Source` in memory, or a lazy frame, as a lazy frame."""
+    for name in filter(is_pattern, names):
+        raise DataError(f"Engines read the name {name!r} as a pattern. Rename that column.")
     if not isinstance(data, Source):
         return nw.from_native(data)
     if not isinstance(data.frame, pd.DataFrame):
         return data.frame.lazy()
     columns = {name: _groupable(data.column(name)) for name in names}
+    columns |= {name: as_numbers(name, data.column(name), "weights column") for name in weights}
     return nw.from_native(pd.DataFrame(columns, copy=False)).lazy()
 
 
@@ -72,7 +76,7 @@ class _Totals:
             else (zeros + 1, zeros)
         )
         halves = self.counts / 2, self.weights / 2, copies / 2
-        return StandIns(*halves, largest, fractional, zeros, zeros + np.nan)
+        return StandIns(*halves, largest, fractional, zeros, zeros + np.nan, zeros)
 
     def mean_weights(self) -> Floats:
         """Missing, zero or negative just where the group's own weights are."""
@@ -95,7 +99,8 @@ class _Totals:
             moves = points(f"_w2_{place}", self.squares) - own
             np.divide(moves, gaps, out=lean, where=varies & (gaps != 0))
         values = np.where(varies, self.centres[place] + own, extremes)
-        return values, replace(self.stand_ins(), lean=lean, extremes=extremes)
+        offsets = np.where(varies, own, 0)
+        return values, replace(self.stand_ins(), lean=lean, extremes=extremes, offsets=offsets)
 
 
 def _order(columns: dict[str, pd.Series]) -> Ints:
@@ -133,12 +138,23 @@ class GroupedSource(Source):
         """What each row stands for, when this is the outcome."""
         return self._of_outcomes.get(outcome, self.stand_ins)
 
+    def _is_usable(self, outcome: str) -> Mask:
+        """The rows that have every value and some weight."""
+        others = [name for name in self._of_outcomes if name != outcome]
+        is_complete = self.frame.drop(columns=others).notna().all(axis=1).to_numpy()
+        return is_complete & (self._of_outcomes[outcome].weights > 0)
+
     def outcome_ranges(self, outcome: str, by: Sequence[str]) -> list[list[float]]:
-        """The least and the greatest outcome of the complete rows, in each subgroup."""
-        others = self.frame.drop(columns=list(self._of_outcomes))
-        extremes = pd.Series(self._of_outcomes[outcome].extremes).where(others.notna().all(axis=1))
-        labels = [as_labels(others[name]).codes for name in by] or [np.zeros(len(others))]
+        """The least and the greatest outcome of the usable rows, in each subgroup."""
+        extremes = pd.Series(self._of_outcomes[outcome].extremes).where(self._is_usable(outcome))
+        labels = [as_labels(self.frame[name]).codes for name in by] or [np.zeros(len(extremes))]
         return extremes.groupby(labels).agg(["min", "max"]).dropna().to_numpy().tolist()
+
+    def better_centre(self, outcome: str) -> float | None:
+        """The usable rows' typical outcome, if the first rows' lay too far from it."""
+        rows = self._is_usable(outcome)
+        values, stand_ins = self.frame[outcome].to_numpy()[rows], self._of_outcomes[outcome][rows]
+        return float(np.median(values)) if rows.any() and stand_ins.is_blurred(values) else None
 
     def column(self, name: str) -> pd.Series:
         if name not in self._added and name not in self.frame:

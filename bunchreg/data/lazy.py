@@ -5,6 +5,7 @@ from typing import Any
 
 import narwhals as nw
 import numpy as np
+import pandas as pd
 
 from bunchreg.core.phrases import rows
 from bunchreg.data.frames import MAX_ENTRIES, TRY_GROUPED, from_narwhals
@@ -22,27 +23,40 @@ def leading(frame: nw.LazyFrame[Any], count: int) -> nw.LazyFrame[Any]:
     return frame.head(count)
 
 
-def streamed(frame: nw.LazyFrame[Any]) -> nw.DataFrame[Any]:
-    """The result of a query whose input need not fit in memory."""
-    return (
-        frame.collect(engine="streaming") if frame.implementation.is_polars() else frame.collect()
-    )
+def is_pattern(name: str) -> bool:
+    """Whether an engine would take a column's name for a choice of columns."""
+    return name == "*" or (name.startswith("^") and name.endswith("$"))
+
+
+def computed(frame: nw.LazyFrame[Any], streaming: bool = True) -> nw.DataFrame[Any]:
+    """A query's result. With `streaming`, its input need not fit in memory."""
+    try:
+        is_asked = streaming and frame.implementation.is_polars()
+        return frame.collect(engine="streaming") if is_asked else frame.collect()
+    except (OSError, MemoryError):
+        raise
+    except Exception as error:
+        raise DataError(
+            f"The frame's engine could not compute it. {str(error).strip()}\nMend how the file is "
+            "read or the column is made, or collect the frame yourself."
+        ) from error
 
 
 def _collected(frame: nw.LazyFrame[Any], names: Sequence[str]) -> nw.DataFrame[Any]:
     """These columns, in one query: the rows of two might come in different orders."""
-    frame = frame.select(*names)
+    frame = frame if any(map(is_pattern, names)) else frame.select(*names)
     if not frame.implementation.is_dask():
-        first = frame.head(min(_UNCOUNTED, MAX_ENTRIES // len(names)) + 1).collect()
-        if len(first) <= min(_UNCOUNTED, MAX_ENTRIES // len(names)):
+        most = min(_UNCOUNTED, MAX_ENTRIES // len(names))
+        first = computed(frame.head(most + 1), streaming=False)
+        if len(first) <= most:
             return first
-    count = streamed(frame.select(nw.len())).item()
+    count = computed(frame.select(nw.len())).item()
     if count * len(names) > MAX_ENTRIES:
         raise DataError(
             f"The data have {rows(count)} in the {len(names)} columns that the fit uses, and the "
             f"limit is {MAX_ENTRIES:,} entries. {TRY_GROUPED}"
         )
-    return frame.collect()
+    return computed(frame, streaming=False)
 
 
 class LazyColumns:
@@ -60,14 +74,20 @@ class LazyColumns:
         """A column. The others are read only if a control looks like a product with one of them."""
         if name not in self._held.columns and not self._has_tried:
             self._has_tried, whole = True, _collected(self._frame, self.columns)
-            before = self._held
-            if all(
-                from_narwhals(before[c]).equals(from_narwhals(whole[c])) for c in before.columns
-            ):
-                self._held = whole
+            (ours, our_order), (theirs, their_order) = map(self._sorted, (self._held, whole))
+            # The rows may come in another order now. Those equal in every held column are alike.
+            if np.array_equal(ours, theirs):
+                self._held = whole[their_order[np.argsort(our_order)]]
         if name not in self._held.columns:
             raise DataError(
-                f"{name!r} cannot be read beside the other columns, since the frame's rows come in "
-                "another order each time. Sort the frame, or collect it first."
+                f"{name!r} cannot be read beside the other columns, since the frame has other rows "
+                "each time. Collect it first."
             )
-        return self._held[name]
+        return self._held.get_column(name)
+
+    def _sorted(self, frame: nw.DataFrame[Any]) -> tuple[np.ndarray, np.ndarray]:
+        """A sorted digest of each row's held columns, and the order that sorts the rows so."""
+        columns = pd.DataFrame({c: from_narwhals(frame.get_column(c)) for c in self._held.columns})
+        digests = pd.util.hash_pandas_object(columns, index=False).to_numpy()
+        order = np.argsort(digests, kind="stable")
+        return digests[order], order

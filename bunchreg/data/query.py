@@ -7,7 +7,7 @@ from typing import Any
 import narwhals as nw
 import numpy as np
 
-from bunchreg.data.lazy import leading, streamed
+from bunchreg.data.lazy import computed, leading
 from bunchreg.errors import DataError
 
 MOST_GROUPS = 2_000_000
@@ -56,7 +56,7 @@ class Query:
         found = []
         for place in range(len(self.outcomes)):
             known = frame.select(f"y{place}").filter(nw.col(f"y{place}").abs() < 1e100)
-            values = leading(known, _PROBE).collect()[f"y{place}"].to_numpy()
+            values = computed(leading(known, _PROBE))[f"y{place}"].to_numpy()
             found.append(float(np.median(values)) if len(values) else 0.0)
         return found
 
@@ -77,7 +77,7 @@ class Query:
         frame = frame.with_columns(**bands, **summed) if bands else frame
         sums = {word: nw.col(word).sum() for word in summed}
         groups = frame.group_by(*self._key_words, *bands).agg(**sums, **others)
-        found = streamed(groups.head(MOST_GROUPS + 1))
+        found = computed(groups.head(MOST_GROUPS + 1))
         if len(found) > MOST_GROUPS:
             raise self._too_many(found.lazy())
         return found
@@ -89,12 +89,12 @@ class Query:
     def check(self, frame: nw.LazyFrame[Any]) -> None:
         """Refuse if the first rows alone make too many groups, before the engine holds them all."""
         first = leading(frame.select(*self._key_words), MOST_GROUPS * 5 // 4)
-        if streamed(first.unique().select(nw.len())).item() > MOST_GROUPS:
+        if computed(first.unique().select(nw.len())).item() > MOST_GROUPS:
             raise self._too_many(first)
 
     def _too_many(self, frame: nw.LazyFrame[Any]) -> DataError:
         counts = {
-            name: streamed(frame.select(word).unique().select(nw.len())).item()
+            name: computed(frame.select(word).unique().select(nw.len())).item()
             for name, word in zip(self.keys, self._key_words, strict=True)
         }
         name = max(counts, key=counts.__getitem__)

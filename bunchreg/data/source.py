@@ -91,7 +91,9 @@ class Source:
             raise DataError(f"The data have several columns named {name!r}. Rename all but one.")
         if name not in self._read:
             column = self.frame[self._labels[name]]
-            self._read[name] = column if isinstance(column, pd.Series) else from_narwhals(column)
+            self._read[name] = (
+                column if isinstance(column, pd.Series) else from_narwhals(column).rename(name)
+            )
         return self._read[name]
 
     def holds(self, name: str) -> bool:

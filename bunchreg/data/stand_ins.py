@@ -13,6 +13,8 @@ from scipy.sparse import csr_array
 from bunchreg.core.arrays import Floats, Ints, Mask
 from bunchreg.errors import OptionError
 
+_MOST_CANCELLED = 1e9  # of a sum of squares, over what is left of it; that keeps six digits
+
 
 def needs_rows(what: str, remedy: str = "Leave out grouped=True") -> OptionError:
     """The refusal of something that groups cannot give."""
@@ -34,6 +36,7 @@ class StandIns:
     # deviation. Those are reached by moving each stand-in this share of the way to its partner.
     lean: Floats
     extremes: Floats  # the group's least outcome in its first row, and its greatest in the second
+    offsets: Floats  # the outcome's distance from the centre that its squares were summed about
 
     def __getitem__(self, rows: Ints | Mask | slice) -> "StandIns":
         return StandIns(*(getattr(self, part.name)[rows] for part in fields(self)))
@@ -41,6 +44,12 @@ class StandIns:
     def with_empty(self, more: int) -> "StandIns":
         """With more rows, which stand for none."""
         return StandIns(*(np.pad(getattr(self, part.name), (0, more)) for part in fields(self)))
+
+    def is_blurred(self, outcome: Floats) -> bool:
+        """Whether rounding in the engine's sums of squares could show in a standard error."""
+        within = self.weights @ (outcome - outcome[np.arange(len(outcome)) ^ 1]) ** 2 / 4
+        total = self.weights @ (outcome - np.average(outcome, weights=self.weights)) ** 2
+        return bool(self.weights @ self.offsets**2 > _MOST_CANCELLED * max(within, 1e-6 * total))
 
     def leaning(self, rows: slice = slice(None)) -> csr_array:
         """Maps a linear function of these rows' outcomes to its values for the sandwich."""

@@ -420,6 +420,12 @@ def _outcome(parsed: ParsedFormula, variables: Variables, objects: Scope, design
         raise DataError(
             f"The outcome {parsed.outcome.name} is {y[0]:g} in every row used. Check the column."
         )
+    if design.stand_ins is not None and design.stand_ins[seen].is_blurred(y):
+        raise DataError(
+            f"{parsed.outcome.name} is of such different sizes in different rows that grouped=True "
+            "would lose digits. Leave out the rows that this fit does not use, and filter each "
+            "subgroup in place of split=."
+        )
     outcome = np.full(len(seen), np.nan)
     outcome[seen] = y
     return outcome

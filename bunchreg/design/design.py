@@ -174,7 +174,7 @@ class Design:
 
     def orthonormal(self, positions: Sequence[int], subset: slice = slice(None)) -> Index:
         """The index of `basis(positions, subset)`."""
-        return self.index_on(self.basis(positions, subset).applied(self.working(subset)))
+        return self.index_on(self.basis(positions, subset).transform(self.working(subset)))
 
     @cached_property
     def n_absorbed(self) -> int:

@@ -12,6 +12,7 @@ import copy
 import numbers
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
+from types import ModuleType
 
 import numpy as np
 import pandas as pd
@@ -44,7 +45,8 @@ _MAKES_MISSING = {"map", "where", "mask", "replace", "to_numeric"}
 _READS_OTHER_ROWS = {"shift", "roll"}
 _COLLECTIONS = (list, tuple, dict, np.ndarray, pd.Series, pd.Index)
 _WRITE_NUMBER = "Compute the statistic beforehand, and write its value in the formula"
-_NUMPY_STATISTICS = ("np.mean", "np.median", "np.min", "np.max")
+_ADD_COLUMN = "Add it to the data as a column first"
+_NUMPY_STATISTICS = ("np.quantile", "np.mean", "np.median", "np.min", "np.max")
 _PROBES = (20, 6_000)  # rows, on which a wide result shows itself before it takes much memory
 
 
@@ -107,10 +109,19 @@ class Precomputer:
             return factor
         if factor not in self._done:
             tree = ast.parse(factor.code, mode="eval").body
+            if self.source.counts is not None:
+                self._refuse_unknown_code(tree, factor)
             stored = self._with_statistics(copy.deepcopy(tree))
             tree = self._visit(stored if _columns(stored) else tree, factor)
             self._done[factor] = Factor(ast.unparse(tree), tuple(_columns(tree)), factor.token)
         return self._done[factor]
+
+    def _refuse_unknown_code(self, tree: ast.expr, factor: Factor) -> None:
+        """A function of the user's may read other rows in ways that no trial on groups shows."""
+        for found in (self.objects.get(node.id) for node in _names(tree)):
+            is_foreign = isinstance(found, ModuleType) and found not in (np, pd)
+            if is_foreign or (callable(found) and not isinstance(found, np.ufunc)):
+                raise needs_rows(factor.name, _ADD_COLUMN)
 
     def _with_statistics(self, node: ast.expr) -> ast.expr:
         """The expression, with a stored value in place of each part that sums up the rows."""
@@ -162,8 +173,8 @@ class Precomputer:
         found = None
         match node:
             case ast.Call(ast.Attribute(inner, name) as function, arguments, []):
-                if ast.unparse(function) in _NUMPY_STATISTICS and len(arguments) == 1:
-                    inner, arguments = arguments[0], []
+                if ast.unparse(function) in _NUMPY_STATISTICS and arguments:
+                    inner, *arguments = arguments
                 if _columns(inner) and self._is_plain(inner):
                     rows = self._complete(_columns(inner))
                     counts = self.source.counts[rows]
@@ -250,7 +261,7 @@ class Precomputer:
         loses = called & _MAKES_MISSING and np.any(run.at(complete).isna())
         is_row_by_row = works_row_by_row(run.code, run.columns, self.objects, run.values)
         if self.source.counts is not None and not is_row_by_row:
-            raise needs_rows(name, "Add it to the data as a column first")
+            raise needs_rows(name, _ADD_COLUMN)
         is_wide = run.values.ndim > 1
         may_stay = not (mends or loses) and (is_row_by_row or is_wide)
         if may_stay and self._same_in_design(node, run, complete):

@@ -107,9 +107,14 @@ def missing_codes(design: Design, name: str) -> Iterator[Finding]:
         if len(others) and others.min() >= 0 and len(np.unique(others)) > 1:
             suspects.append(least)
     for code in suspects:
+        is_code = values == code
+        is_known = (
+            counts is None or (is_code[::2] == is_code[1::2]).all()
+        )  # or a group has others too
+        where = rows(count(counts, is_code)) if is_known else "some rows"
         yield Finding(
             "missing-code",
-            f"{name} is {code:.10g} in {rows(count(counts, values == code))}, far from its other "
+            f"{name} is {code:.10g} in {where}, far from its other "
             "values. If that is a code for unknown, set it to missing.",
         )
 

@@ -115,7 +115,7 @@ def _grouped(data: Any, outline: Source, formula: str, options: Mapping[str, Any
     from bunchreg.data.query import Query
 
     uses = _uses(outline, formula, options)
-    frame = engine_frame(data, [*uses.outcomes, *uses.weights, *uses.others])
+    frame = engine_frame(data, [*uses.outcomes, *uses.weights, *uses.others], uses.weights)
     for name in uses.weights:
         if not is_number(frame, name):
             raise DataError(
@@ -132,6 +132,8 @@ def _grouped(data: Any, outline: Source, formula: str, options: Mapping[str, Any
     source = GroupedSource(outline, query, frame, centres)
     # A code such as 9999 would vanish in its group's mean, so a second pass keeps it apart.
     cuts = {name: telling_cuts(source.outcome_ranges(name, uses.split)) for name in outcomes}
-    if any(cuts.values()):
+    better = [source.better_centre(name) for name in outcomes]
+    if any(cuts.values()) or any(centre is not None for centre in better):
+        centres = [old if new is None else new for old, new in zip(centres, better, strict=True)]
         return GroupedSource(outline, replace(query, cuts=cuts), frame, centres)
     return source

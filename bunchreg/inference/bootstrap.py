@@ -95,6 +95,7 @@ class Sample:
         sizes = np.round(
             np.bincount(codes, self.weights) ** 2 / np.bincount(codes, self.squares), 6
         )
+        sizes = np.nan_to_num(sizes, nan=1)  # rows with no weight
         return self.weights * (random.standard_gamma(sizes) / sizes)[codes]
 
     def draw(self, scheme: str, random: np.random.Generator) -> Floats:

@@ -13,6 +13,7 @@ from bunchreg.numerics.sparse import Matrix, SparseMatrix
 
 MOST_LEVERAGE = 0.9
 _MOST_ENTRIES = 5_000_000  # in the clusters' Gram matrices
+_ROWS_EACH = 500  # from which it is faster to take the clusters one at a time
 
 
 def adjusted_loadings(matrix: Matrix, weights: Floats, contrast: Floats, clusters: Ints) -> Floats:
@@ -21,9 +22,9 @@ def adjusted_loadings(matrix: Matrix, weights: Floats, contrast: Floats, cluster
     root = directions / np.sqrt(np.maximum(sizes, 1e-13 * sizes[-1]))
     aim = contrast @ root
     codes, width = np.unique(clusters, return_inverse=True)[1], matrix.shape[1]
-    if (codes.max() + 1) * width**2 > _MOST_ENTRIES or len(codes) * width**2 > 40 * _MOST_ENTRIES:
-        return matrix @ (root @ aim)  # among so many clusters or rows, none has much leverage
-    if isinstance(matrix, SparseMatrix):
+    if (codes.max() + 1) * width**2 > _MOST_ENTRIES:
+        return matrix @ (root @ aim)  # among so many clusters, none has much leverage
+    if isinstance(matrix, SparseMatrix) or len(codes) > _ROWS_EACH * (codes.max() + 1):
         members = np.split(np.argsort(codes), np.cumsum(np.bincount(codes))[:-1])
         own = np.array([root.T @ gram(matrix[rows], weights[rows]) @ root for rows in members])
         found = np.empty(len(codes))

@@ -36,6 +36,7 @@ class Plan:
     scheme: Scheme | None
     n_jobs: int | None
     progress: bool | None
+    is_for_check: bool = False  # and so drawn whatever the fit's own errors are
 
     @classmethod
     def checked(cls, shared: Shared) -> "Plan":
@@ -95,7 +96,7 @@ class Plan:
         """The same seed and workers, for a quantity that only the bootstrap can serve."""
         reps = self.reps if reps is None else options.whole("reps", reps, 2, MOST_TASKS)
         scheme: Scheme = "exponential" if self.scheme == "exponential" else "pairs"
-        return replace(self, vcov="bootstrap", reps=reps or 500, scheme=scheme)
+        return replace(self, vcov="bootstrap", reps=reps or 500, scheme=scheme, is_for_check=True)
 
     def draw(
         self,
@@ -118,6 +119,8 @@ class Plan:
                 "vcov='jackknife' leaves out each cluster in turn. Pass cluster= too."
             )
         if sample.stand_ins is not None and sample.clusters is None:
+            if self.is_for_check:
+                raise needs_rows("This check's bootstrap", "Fit with cluster=, to draw clusters")
             raise needs_rows(
                 "A bootstrap without clusters",
                 "Pass cluster= to draw whole clusters, vcov='analytic' if the method has a "

@@ -108,7 +108,7 @@ class Basis:
     rotation: Floats
 
     def apply(self, matrix: Floats) -> Floats:
-        """The new columns."""
+        """The new columns of an array."""
         result = np.empty((len(matrix), len(self.kept)), order="F")
         for block in blocks(*matrix.shape):
             piece = matrix[block].T[self.kept]
@@ -116,8 +116,8 @@ class Basis:
             np.matmul(self.rotation.T, piece, out=result[block].T)
         return result
 
-    def applied(self, matrix: Matrix) -> Matrix:
-        """The new columns, which stay sparse if the old ones are."""
+    def transform(self, matrix: Matrix) -> Matrix:
+        """`apply` for either kind of matrix. A sparse one stays sparse."""
         if not isinstance(matrix, SparseMatrix):
             return self.apply(matrix)
         centred = _centred(matrix[:, self.kept], self.centre)

@@ -111,7 +111,10 @@ def etable(
     warned = [title for title, model in zip(titles, models, strict=True) if model.warned]
     if options.flag("warning_note", warning_note) and warned:
         legend += f" See the warnings in the summary of {listing(warned)}."
-    if warning_note and len({model.rows for model in models if model.rows}) > 1:
+    # Rows are known by their count, and then by a digest unless the fit was grouped.
+    samples = {model.rows for model in models if model.rows}
+    counts = {own.partition(":")[0] for own in samples}
+    if warning_note and (len(counts) > 1 or len(samples - counts) > 1):
         legend += " The columns are not all fitted on the same rows."
     notes = [notes] if isinstance(notes, str) else notes
     return Table(header, [body, [*own, *foot]], caption, [legend, *notes])

@@ -117,7 +117,7 @@ class Report:
 def _fingerprint(design: Design) -> str:
     """A digest of which rows were used. It is too short to tell anything else about them."""
     if design.stand_ins is not None:
-        return ""
+        return str(design.count())  # groups tell only how many
     index = design.index
     labels = index.to_numpy()[design.rows] if index.dtype.kind in "iu" else design.rows
     return f"{design.n}:{int(pd.util.hash_array(labels.astype(np.int64)).sum()) % 2**32:08x}"

@@ -189,7 +189,7 @@ def _bivariate_probit(design: Design) -> _Fit:
 
 
 def _entry(
-    estimator: Callable[[Design], _Fit], absorbs: bool, uses_instruments: bool
+    estimator: Callable[[Design], _Fit], is_linear: bool, uses_instruments: bool
 ) -> Callable[..., RegressionResult]:
     def fit(formula: str, data: Data, **shared: Unpack[Shared]) -> RegressionResult:
         """A comparison column, on the rows that the formula's own method would use."""
@@ -197,7 +197,7 @@ def _entry(
         needs = Needs(
             several_treatments=True,
             varying_dose=marker_kind(formula) != "select",
-            absorbs=absorbs,
+            absorbs=is_linear,
             sparse=estimator is _ols,
             singles_out=uses_instruments,
         )
@@ -234,10 +234,10 @@ def _entry(
         shown = estimates.take(display_order(design, basis.kept))
         return RegressionResult(shown, report, design, found.fitted, estimates, found.is_linear)
 
-    return estimator_entry(fit, is_linear=absorbs)
+    return estimator_entry(fit, is_linear, "" if is_linear else "A probit")
 
 
-ols = _entry(_ols, absorbs=True, uses_instruments=False)
-two_stage = _entry(_two_stage, absorbs=True, uses_instruments=True)
-probit = _entry(_probit, absorbs=False, uses_instruments=False)
-bivariate_probit = _entry(_bivariate_probit, absorbs=False, uses_instruments=True)
+ols = _entry(_ols, is_linear=True, uses_instruments=False)
+two_stage = _entry(_two_stage, is_linear=True, uses_instruments=True)
+probit = _entry(_probit, is_linear=False, uses_instruments=False)
+bivariate_probit = _entry(_bivariate_probit, is_linear=False, uses_instruments=True)

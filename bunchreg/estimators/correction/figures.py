@@ -24,7 +24,7 @@ _MOST_PANELS, _ROWS_A_BIN = 12, 30
 
 def _coefficients(design: Design, subset: slice) -> Floats:
     basis, full = design.basis(design.regressors, subset), np.zeros(len(design.columns))
-    matrix = basis.applied(design.stored[subset])
+    matrix = basis.transform(design.stored[subset])
     solution = least_squares(matrix, design.y[subset], design.weights[subset])[0]
     full[basis.kept] = basis.back @ solution
     return full
@@ -35,7 +35,7 @@ def _without_effects(design: Design) -> Design:
     index = design.index_on(matrix)
     inner, y = index.within(design.weights, design.y)
     basis = orthonormalise(inner, design.weights)
-    slopes = basis.back @ least_squares(basis.applied(inner), y, design.weights)[0]
+    slopes = basis.back @ least_squares(basis.transform(inner), y, design.weights)[0]
     rest = design.y - matrix[:, basis.kept] @ slopes
     fitted = index.projection(design.weights).fit(design.weights * rest)
     y = design.y - fitted + np.average(fitted, weights=design.weights)

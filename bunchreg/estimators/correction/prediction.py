@@ -45,7 +45,7 @@ def _in_span(design: Design, is_old: Mask) -> Mask:
     """The rows whose columns keep every linear relation that holds among the old rows."""
     basis = orthonormalise(design.stored[is_old], design.weights[is_old])
     lost = np.asarray(design.stored[:, np.delete(np.arange(len(design.columns)), basis.kept)])
-    inside = basis.applied(design.stored)
+    inside = basis.transform(design.stored)
     left = lost - inside @ least_squares(inside, lost, design.weights * is_old)[0]
     return (np.abs(left) <= 1e-6 * np.abs(lost).max(axis=0)).all(axis=1)
 

@@ -45,7 +45,7 @@ class LocalTest(Jump):
         at, free, point = design.bunched, design.unbunched, design.point
         where = f"at {point}" if point.has_mass else f"on the other side of {point}"
         basis = require_variation(design, design.exogenous, at, where)
-        self.matrix = basis.applied(design.working(at))
+        self.matrix = basis.transform(design.working(at))
         if not point.has_mass:
             if design.effects:
                 raise EstimationError(

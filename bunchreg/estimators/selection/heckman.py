@@ -13,7 +13,7 @@ from bunchreg.core.keywords import Data, Shared
 from bunchreg.core.phrases import listing
 from bunchreg.design.build import Needs, build_design
 from bunchreg.design.design import Design
-from bunchreg.design.rank import require_variation
+from bunchreg.design.rank import levels_absent, require_variation
 from bunchreg.errors import DataError, EstimationError, OptionError
 from bunchreg.estimators.shared.sample import display_order, sample_of
 from bunchreg.estimators.shared.several import estimator_entry
@@ -38,6 +38,12 @@ class _TwoSteps:
         reporting = replace(design, weights=design.weights * self.has_outcome)
         where = f"{design.point.side} {design.point}"
         self.basis = require_variation(reporting, design.regressors, design.unbunched, where)
+        for side in (design.bunched, design.unbunched):
+            if levels := levels_absent(design, side)[0]:
+                raise DataError(
+                    f"All rows with {listing(levels)} are selected, or none is, so the probit has "
+                    "no finite estimate. Merge that level with another, or drop its rows."
+                )
         self.regressors = self.basis.apply(design.matrix)
         self.back = np.pad(self.basis.back, (0, 1))
         self.back[-1, -1] = 1
@@ -171,6 +177,8 @@ def _report(model: _TwoSteps, leading: dict[str, int]) -> Report:
         )
         findings.append(Finding.note("no-instrument", text))
     count = design.count(model.has_outcome)
+    silent = design.count(design.unbunched) - count
+    less = f"; the probit also keeps {silent:,} with no {outcome}" if silent else ""
     spread = f"{model.sigma:.4g}; its correlation with the probit's error is {rho:.3f}"
     return Report.of(
         design,
@@ -178,7 +186,7 @@ def _report(model: _TwoSteps, leading: dict[str, int]) -> Report:
         "Heckman",
         f"Two jointly normal errors decide {outcome} and whether {name} is {design.point.side} "
         f"{design.point.at:g}, and both are independent of the regressors and instruments.",
-        settings=[("Outcome rows", f"{count:,}"), ("Error's deviation", spread)],
+        settings=[("Outcome rows", f"{count:,}{less}"), ("Error's deviation", spread)],
         stats={"n_outcome": count, "sigma": model.sigma, "rho": float(rho)},
         findings=findings,
     )

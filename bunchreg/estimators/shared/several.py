@@ -36,7 +36,9 @@ def linear_entry(function: Callable[P, R]) -> Callable[P, R]:
     return estimator_entry(function, is_linear=True)
 
 
-def estimator_entry(function: Callable[P, R], is_linear: bool = False) -> Callable[P, R]:
+def estimator_entry(
+    function: Callable[P, R], is_linear: bool = False, title: str = ""
+) -> Callable[P, R]:
     """An entry point that gives `Results` for several outcomes or subgroups."""
 
     @wraps(function)
@@ -48,8 +50,7 @@ def estimator_entry(function: Callable[P, R], is_linear: bool = False) -> Callab
 
         grouped = options.get("grouped") is not None and flag("grouped", options["grouped"])
         if grouped and not is_linear:
-            what = "A probit" if function.__name__ == "fit" else f"{function.__name__}()"
-            raise needs_rows(what, _ONLY_LINEAR)
+            raise needs_rows(title or f"{function.__name__}()", _ONLY_LINEAR)
         source = source_for(formula, data, {**options, "split": split}, grouped)
         return _fit_each(fit_one, formula, source, split, options.get("context"))
 

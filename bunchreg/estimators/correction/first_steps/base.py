@@ -39,7 +39,7 @@ class IndexTerms:
         """The index of some named columns, the first of them a constant."""
         basis = orthonormalise(matrix, weights)
         kept = [names[place] for place in basis.kept]
-        return cls(basis.applied(matrix), text or listing(names, 8), kept, basis.back)
+        return cls(basis.transform(matrix), text or listing(names, 8), kept, basis.back)
 
 
 @dataclass(frozen=True)
