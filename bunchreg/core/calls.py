@@ -10,6 +10,7 @@ import numpy as np
 from bunchreg.core import keywords
 from bunchreg.core.emit import filters_kept, warn
 from bunchreg.core.phrases import nearest
+from bunchreg.core.signatures import brief
 from bunchreg.core.threads import SharedState
 from bunchreg.errors import SINGULAR, EstimationError, FormulaError, UnknownOptionError
 
@@ -90,5 +91,5 @@ def entry_point(function: Callable[P, R]) -> Callable[P, R]:
         return result
 
     checked.__doc__ = (function.__doc__ or "").replace("{common}", keywords.DOCUMENTATION)
-    vars(checked)["__signature__"] = signature
+    vars(checked)["__signature__"] = brief(signature)
     return checked

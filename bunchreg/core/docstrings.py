@@ -4,6 +4,8 @@ import inspect
 import re
 from collections.abc import Iterable
 
+from bunchreg.core.signatures import brief
+
 _ENTRY = re.compile(r"^([\w*, ]+) : .*(?:\n    .*)*", re.M)
 _SHARED = """\
 ax : matplotlib Axes, optional
@@ -61,9 +63,11 @@ def completed(docstring: str, arguments: Iterable[str]) -> str:
 
 
 class Documented:
-    """A class whose public methods get those entries."""
+    """A class whose public methods get those entries, and brief signatures."""
 
     def __init_subclass__(cls) -> None:
         for name, method in vars(cls).items():
             if not name.startswith("_") and inspect.isfunction(method) and method.__doc__:
-                method.__doc__ = completed(method.__doc__, inspect.signature(method).parameters)
+                signature = inspect.signature(method)
+                method.__doc__ = completed(method.__doc__, signature.parameters)
+                vars(method)["__signature__"] = brief(signature)

@@ -7,7 +7,8 @@ import numpy as np
 
 from bunchreg.core.calls import entry_point
 from bunchreg.report import plots
-from bunchreg.report.models import Entry, checked_labels, choose_terms, read_models, titled
+from bunchreg.report.labels import Labels
+from bunchreg.report.models import Entry, choose_terms, read_models, titled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,7 +35,7 @@ def coefplot(
     keep, drop : str or list of str, optional
         Terms, as for `etable`. The intercept is left out unless `keep` names it.
     labels : dict, optional
-        New names for terms.
+        New names for variables or whole terms, as for `etable`.
     titles : list of str, optional
         For the legend; by default a dict's keys, or each result's number and method.
     ax : matplotlib Axes, optional
@@ -49,11 +50,11 @@ def coefplot(
     """
     is_titled = titles is not None or isinstance(results, Mapping)
     items, titles = titled(results, more, titles)
-    models, labels = read_models(items), checked_labels(labels)
+    models, label = read_models(items), Labels(labels)
     terms = choose_terms(models, keep, drop)
     terms = [term for term in terms if keep is not None or term != "Intercept"] or terms
     height = min(1.6 + 0.2 * len(terms) * (1 + len(models)), 14)
-    outcomes = dict.fromkeys(labels.get(model.outcome, model.outcome) for model in models)
+    outcomes = dict.fromkeys(label(model.outcome) for model in models)
     title = next(iter(outcomes)) if len(outcomes) == 1 else ""
     ax = plots.axes(ax, "Estimate and 95% interval", title=title, height=height)
     spans = []
@@ -63,13 +64,13 @@ def coefplot(
         colour, shape = plots.COLOURS[place % 6], "osD^v"[place % 5]
         name = name if is_titled else f"{name} {model.foot['Method']}"
         ax.hlines(rows, found[:, 3], found[:, 4], color=colour)
-        label = plots.literal(name) if len(models) > 1 else None
-        ax.plot(found[:, 0], rows, shape, color=colour, label=label)
+        entry = plots.literal(name) if len(models) > 1 else None
+        ax.plot(found[:, 0], rows, shape, color=colour, label=entry)
         spans += [
             (row, model.bounds[term], colour)
             for row, term in zip(rows, terms, strict=True)
             if term in model.bounds
         ]
-    plots.term_axis(ax, [labels.get(term, term) for term in terms])
+    plots.term_axis(ax, [label(term) for term in terms])
     plots.spans(ax, spans)
     return plots.finish(ax, below=True)

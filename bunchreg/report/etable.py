@@ -1,22 +1,18 @@
 """Results side by side."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TypeAlias
 
 import numpy as np
-import pandas as pd
 
 from bunchreg.core import literals, options
 from bunchreg.core.calls import entry_point
-from bunchreg.core.characters import as_label
-from bunchreg.core.keywords import Level
 from bunchreg.core.phrases import listing
 from bunchreg.errors import OptionError
-from bunchreg.report.models import Entry, Model, checked_labels, choose_terms, read_models, titled
+from bunchreg.report.foot import Rows, Stats, foot_rows
+from bunchreg.report.labels import Labels
+from bunchreg.report.models import Entry, Model, choose_terms, read_models, titled
 from bunchreg.report.table import Table, decimals_for, number
 
-Rows: TypeAlias = Mapping[str, Sequence[Level | None] | Level]
-_FOOT = ["Method", "Std. errors", "Clustered by", "Clusters", "Observations", "At the point", "R²"]
 _BENEATH = {
     "se": "Standard errors",
     "ci": "95% confidence intervals",
@@ -39,6 +35,7 @@ def etable(
     caption: str = "",
     notes: str | Sequence[str] = (),
     rows: Rows | None = None,
+    stats: Stats | None = None,
     warning_note: bool = True,
 ) -> Table:
     """Set results side by side.
@@ -54,7 +51,9 @@ def etable(
         Terms by name. What is no term's name is searched for as a regular expression.
         `keep` also sets the order.
     labels : dict, optional
-        New names for terms, outcomes and fixed effects. `br.Latex` passes mathematics through.
+        New names for variables or whole terms. A variable's label also appears in its interactions,
+        levels and squares, and where it is an outcome, a fixed effect or a cluster. `br.Latex`
+        passes mathematics through.
     digits : int, optional
         Decimals. By default three, or as many as a row's standard errors need.
     stars : bool or list of float
@@ -67,6 +66,10 @@ def etable(
         Text above and below the table.
     rows : dict, optional
         Your own lines: a label, and a value for each column or one for all.
+    stats : list or dict, optional
+        The rows of the table's foot, in order, from "Fixed effects", "Method", "Std. errors",
+        "Clustered by", "Clusters", "Observations", "At the point" and "R²" (or "R2"). A dict also
+        renames them, as in `{"Observations": "N"}`. By default there is every row that applies.
     warning_note : bool
         Name the columns whose summaries have warnings, and say if the columns' rows differ. Turn
         it off for a paper.
@@ -83,11 +86,12 @@ def etable(
     >>> br.etable({"OLS": fit}, keep="cigs", digits=1).to_frame().iloc[0, 0]
     '-13.8***'
     """
+    is_titled = titles is not None
     items, titles = titled(results, more, titles)
     options.word("statistic", statistic, literals.Beneath)
     if digits is not None:
         options.whole("digits", digits, 0, 9)
-    labels = checked_labels(labels)
+    label = Labels(labels)
     cutoffs: list[float] = [0.1, 0.05, 0.01] if stars is True else []
     if stars and stars is not True:
         if np.ndim(stars) == 0:
@@ -98,11 +102,12 @@ def etable(
     body: list[list[str]] = []
     for term in choose_terms(models, keep, drop):
         for place, line in enumerate(_term_rows(term, models, digits, cutoffs, statistic)):
-            body.append(["" if place else labels.get(term, term), *line])
-    own = [*_effect_rows(models, labels), *_user_rows(rows, len(models), digits)]
-    facts = dict.fromkeys(key for model in models for key in model.foot)
-    foot = [[key, *(m.foot.get(key, "") for m in models)] for key in sorted(facts, key=_FOOT.index)]
-    header = [["", *titles], ["", *(labels.get(model.outcome, model.outcome) for model in models)]]
+            body.append(["" if place else label(term), *line])
+    foot = foot_rows(models, label, stats, rows, digits)
+    outcomes = [label(model.outcome) for model in models]
+    titles = titles if is_titled else [label(title) for title in titles]
+    # Several outcomes are titled by their names, which need not stand twice.
+    header = [["", *titles]] if titles == outcomes else [["", *titles], ["", *outcomes]]
     legend = f"{_BENEATH[statistic]} in parentheses."
     if any(model.bounds for model in models):
         legend += " Bounds in square brackets."
@@ -117,51 +122,7 @@ def etable(
     if warning_note and (len(counts) > 1 or len(samples - counts) > 1):
         legend += " The columns are not all fitted on the same rows."
     notes = [notes] if isinstance(notes, str) else notes
-    return Table(header, [body, [*own, *foot]], caption, [legend, *notes])
-
-
-def _effect_rows(models: Sequence[Model], labels: Mapping[str, str]) -> list[list[str]]:
-    def parts(name: str) -> frozenset[str]:
-        """fe(a:b) and fe(b:a) are one set of effects."""
-        return frozenset(name.split(":"))
-
-    def says(model: Model, wanted: frozenset[str]) -> str:
-        if model.effects is None:
-            return ""
-        return "Yes" if wanted in map(parts, model.effects) else "No"
-
-    names: dict[frozenset[str], str] = {}
-    for name in (name for model in models for name in model.effects or ()):
-        names.setdefault(parts(name), name)
-    names |= {parts(name): label for name, label in labels.items() if parts(name) in names}
-    return [
-        [f"Fixed effects: {label}", *(says(model, wanted) for model in models)]
-        for wanted, label in names.items()
-    ]
-
-
-def _user_rows(rows: Rows | None, count: int, digits: int | None) -> list[list[str]]:
-    def text(value: Level | None) -> str:
-        if pd.isna(value):
-            return ""
-        if isinstance(value, bool | np.bool_):
-            return "Yes" if value else "No"
-        return (
-            number(float(value), digits)
-            if isinstance(value, float | np.floating)
-            else as_label(value)
-        )
-
-    if rows is not None and not isinstance(rows, Mapping):
-        raise OptionError("rows must be a dict, such as {'Controls': ['No', 'Yes']}.")
-    lines = []
-    for label, given in (rows or {}).items():
-        values = np.array(given, dtype=object)
-        values = values if values.ndim else np.array([given] * count, dtype=object)
-        if values.shape != (count,):
-            raise OptionError(f"rows[{label!r}] needs {count} values, one for each column.")
-        lines.append([as_label(label), *map(text, values)])
-    return lines
+    return Table(header, [body, foot], caption, [legend, *notes])
 
 
 def _term_rows(

@@ -16,6 +16,7 @@ from bunchreg.core.keywords import Numbers
 from bunchreg.core.phrases import listing, nearest
 from bunchreg.design.encode import INTERCEPT
 from bunchreg.errors import OptionError
+from bunchreg.report.labels import joined, meaning
 from bunchreg.report.table import number
 
 
@@ -41,7 +42,14 @@ class OwnResult(ABC):
     def _as_column(self) -> "Model": ...
 
 
-Fit: TypeAlias = OwnResult | HasParams | HasCoef
+class HasFits(Protocol):
+    """Several fits from one call of pyfixest."""
+
+    def to_list(self) -> Sequence[HasCoef]:
+        """The fits."""
+
+
+Fit: TypeAlias = OwnResult | HasParams | HasCoef | HasFits
 Entry: TypeAlias = Fit | Sequence[Fit]  # several are stacked in one column
 
 
@@ -56,6 +64,7 @@ class Model:
     warned: bool = False
     effects: Sequence[str] | None = None  # None if the result does not say
     rows: str = ""  # a digest of the rows used, if they are known and are no subgroup
+    clusters: Sequence[str] = ()
 
 
 def titled(
@@ -64,13 +73,8 @@ def titled(
     titles: Sequence[str] | None,
 ) -> tuple[list[Entry], list[str]]:
     """Each column's entry and title. A dict or `Results`, alone or in a list, gives its keys."""
-    results = getattr(results, "all_fitted_models", results)  # several of pyfixest's
     given = [*(results if isinstance(results, list | tuple) else [results]), *more]
-    pairs = [
-        pair
-        for item in given
-        for pair in (item.items() if isinstance(item, Mapping) else [(None, item)])
-    ]
+    pairs = [pair for item in given for pair in _columns(item)]
     if not pairs:
         raise OptionError("This needs at least one result.")
     if titles is None:
@@ -80,11 +84,25 @@ def titled(
     return [item for _, item in pairs], list(map(as_label, titles))
 
 
-def checked_labels(labels: Mapping[str, str] | None) -> dict[str, str]:
-    """The user's names for terms and outcomes."""
-    if labels is not None and not isinstance(labels, Mapping):
-        raise OptionError("labels must be a dict, such as {'cigs': 'Cigarettes a day'}.")
-    return {key: as_label(label) for key, label in (labels or {}).items()}
+def _columns(item: Entry | Mapping[str, Entry]) -> list[tuple[str | None, Entry]]:
+    """The columns that one argument stands for, each with its title if it has one."""
+    if isinstance(item, Mapping):
+        found: list[tuple[str | None, Entry]] = []
+        for key, value in item.items():
+            inner, title = _columns(value), as_label(key)
+            for place, (own, entry) in enumerate(inner, 1):
+                parts = [title] if len(inner) == 1 else [title, own or f"({place})"]
+                found.append((joined(parts, " " if own is None else ", "), entry))
+        return found
+    if fits := getattr(item, "all_fitted_models", None):  # pyfixest's keys are whole formulas
+        return [(_subgroup(fit), fit) for fit in fits.values()]
+    return [(None, item)]
+
+
+def _subgroup(fit: HasCoef) -> str | None:
+    """Which part of pyfixest's `split=` this fit is."""
+    name = _get(fit, "_sample_split_var")
+    return None if name is None else f"{name} = {_get(fit, '_sample_split_value')}"
 
 
 def read_models(items: Sequence[Entry]) -> list[Model]:
@@ -96,7 +114,7 @@ def read_models(items: Sequence[Entry]) -> list[Model]:
         for result in item if isinstance(item, list | tuple) else [item]:
             one = _read(result)
             for own, more in ((column.terms, one.terms), (column.bounds, one.bounds)):
-                keys = [_meaning(term) for term in more]
+                keys = [meaning(term) for term in more]
                 is_clear = len(set(keys)) == len(keys)
                 renamed = [
                     names.setdefault(key, term) if is_clear else term
@@ -109,7 +127,7 @@ def read_models(items: Sequence[Entry]) -> list[Model]:
                 own.update(zip(renamed, more.values(), strict=True))
             if not column.foot:
                 column.outcome, column.foot = one.outcome, one.foot
-                column.effects, column.rows = one.effects, one.rows
+                column.effects, column.rows, column.clusters = one.effects, one.rows, one.clusters
             column.warned |= one.warned
     return models
 
@@ -156,20 +174,6 @@ def _search(pattern: str, term: str) -> bool:
         return False
 
 
-def _meaning(term: str) -> tuple[str, ...]:
-    """A term's factors in any order, whatever the spacing and the marks around a level."""
-    factors, depth = [""], 0
-    for character in re.sub(r"::([^:]*)", r"[\1]", term):
-        depth += (character in "([{") - (character in ")]}")
-        if character == ":" and not depth:
-            factors.append("")
-        else:
-            factors[-1] += character
-    tidied = [re.sub(r"\[T\.(-?\d+)\.0\]$", r"[T.\1]", factor) for factor in factors]
-    tidied = [re.sub(r"^C\((\w+)\)\[", r"\1[", factor) for factor in tidied]
-    return tuple(sorted(f.replace(" ", "").replace("np.", "") if "(" in f else f for f in tidied))
-
-
 def _get(result: object, *paths: str) -> object:
     """The first of these attributes that a result has, or None."""
     for path in paths:
@@ -187,6 +191,11 @@ def _read(result: object) -> Model:
     wanted = [("params", "coef"), ("std_errors", "bse", "se"), ("pvalues", "pvalue")]
     parts = [_get(result, *paths) for paths in (*wanted, ("conf_int", "confint"))]
     if any(part is None for part in parts):
+        if hasattr(result, "table"):
+            raise OptionError(
+                f"A {type(result).__name__} has a table of its own. Use its .table, or write it "
+                "with .save('name.tex')."
+            )
         raise OptionError(
             f"etable() takes fitted results, not {type(result).__name__}. Pass what br.fit() "
             "returns, or a fit of statsmodels, linearmodels or pyfixest."
@@ -211,11 +220,14 @@ def _read(result: object) -> Model:
     }
     r_squared = float(np.asarray(_get(result, "rsquared", "_r2"), dtype=float))
     foot |= {"R²": number(r_squared, 3)} if np.isfinite(r_squared) else {}
-    if isinstance(clusters := _get(result, "_clustervar"), list) and clusters:
-        foot["Clustered by"] = ", ".join(clusters)
+    clusters, counts = _get(result, "_clustervar"), _get(result, "_G")
+    clusters = clusters if isinstance(clusters, list) else []
+    if len(clusters) == 1 and isinstance(counts, list) and counts:  # two-way keeps only the least
+        foot["Clusters"] = f"{counts[0]:,}"
     effects = None
     if model is None:  # pyfixest
         written = str(_get(result, "_fixef") or "").replace("^", ":")
         effects = [name.strip() for name in written.split("+") if name]
     terms = dict(zip(names, numbers, strict=True))
-    return Model(str(np.ravel(np.asarray(outcome))[0]), terms, foot=foot, effects=effects)
+    name = str(np.ravel(np.asarray(outcome))[0])
+    return Model(name, terms, foot=foot, effects=effects, clusters=clusters)

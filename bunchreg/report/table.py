@@ -4,26 +4,26 @@ import html
 import math
 import re
 import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
 
 import numpy as np
 import pandas as pd
 
-from bunchreg.core.characters import Latex, Text, escape_latex, for_console, one_line
+from bunchreg.core.characters import Text, for_console, one_line
 from bunchreg.core.docstrings import Documented
 from bunchreg.core.files import FilePath, as_path, write_whole
 from bunchreg.core.keywords import Numbers
 from bunchreg.errors import OptionError
-from bunchreg.report import office
+from bunchreg.report import office, word
+from bunchreg.report.cells import Aligned, Row, aligned, star_count
+from bunchreg.report.latex import as_latex
 
-Row = Sequence[str]
 Destination = str | PathLike[str] | None
 
 SUFFIXES = (".txt", ".md", ".html", ".tex", ".csv", ".xlsx", ".docx")
 _HANGING = "display:inline-block;width:0;white-space:nowrap"  # so that stars move no digits
-_NUMERIC = re.compile(r"([-(\[]{0,2}(?:[0-9]|inf)[-+0-9.,e%)\]inf ]*)(\**)")
 
 
 def escape_html(text: str) -> str:
@@ -133,10 +133,12 @@ class Table(Documented):
         """
         sections = [self.header, *filter(None, self.sections)]
         # Padding the stars keeps the digits of a column above one another.
-        ragged = any(_stars(cell) for row in self._rows for cell in row[1:])
+        ragged = any(star_count(cell) for row in self._rows for cell in row[1:])
 
         def cells(row: Row) -> list[str]:
-            pad = [3 - _stars(cell) - cell.endswith((")", "]")) if ragged else 0 for cell in row]
+            pad = [
+                3 - star_count(cell) - cell.endswith((")", "]")) if ragged else 0 for cell in row
+            ]
             return [
                 one_line(c) + (" " * p if i else "")
                 for i, (c, p) in enumerate(zip(row, pad, strict=True))
@@ -173,20 +175,13 @@ class Table(Documented):
         path : str or path, optional
             A file to write it to as well.
         """
-
-        def render(rows: Sequence[Row], tag: str) -> str:
-            lines = []
-            for row in rows:
-                cells = []
-                for place, cell in enumerate(row):
-                    style = f"text-align:{'right' if place else 'left'};padding:2px 10px"
-                    count = _stars(cell) if place else 0
-                    stars = f'<sup style="{_HANGING}">{"*" * count}</sup>'
-                    text = escape_html(cell[: len(cell) - count]) + stars * (count > 0)
-                    cells.append(f'<{tag} style="{style};padding-right:20px">{text}</{tag}>')
-                lines.append(f'<tr style="background:none">{"".join(cells)}</tr>')
-            return "".join(lines)
-
+        numbers, bodies, row = aligned(self), [], 0
+        for section in filter(None, self.sections):
+            bodies.append("")
+            for cells in section:
+                own = {n: numbers[row, n] for n in range(len(cells)) if (row, n) in numbers}
+                bodies[-1] += _html_row(cells, "td", own)
+                row += 1
         # No colours are set, so the table follows a notebook's light or dark theme.
         rule = 'style="border-top:1px solid"'
         parts = [
@@ -194,8 +189,8 @@ class Table(Documented):
             (f"<div><b>{escape_html(self.title)}</b></div>" if self.title else ""),
             '<table style="border-collapse:collapse;border-top:2px solid;border-bottom:2px solid;'
             'margin:0.3em 0;table-layout:auto;font-variant-numeric:tabular-nums">',
-            f"<thead>{render(self.header, 'th')}</thead>",
-            *(f"<tbody {rule}>{render(rows, 'td')}</tbody>" for rows in self.sections if rows),
+            f"<thead>{''.join(_html_row(cells, 'th', {}) for cells in self.header)}</thead>",
+            *(f"<tbody {rule}>{rows}</tbody>" for rows in bodies),
             "</table>",
             *(
                 f'<div style="font-size:90%;max-width:52em">{escape_html(note)}</div>'
@@ -206,7 +201,7 @@ class Table(Documented):
         return _write("\n".join(filter(None, parts)), path)
 
     def to_latex(self, path: Destination = None, *, label: str | None = None) -> str:
-        """A booktabs tabular, inside a table environment when there is a title or `label`.
+        """LaTeX that needs only booktabs, as a floating table when there is a title or `label`.
 
         Parameters
         ----------
@@ -215,42 +210,7 @@ class Table(Documented):
         label : str, optional
             The key for LaTeX's references.
         """
-
-        def cell(text: str, place: int) -> str:
-            if place and not isinstance(text, Latex) and (match := _NUMERIC.fullmatch(text)):
-                digits = escape_latex(match[1]).replace("-", "$-$").replace("inf", r"$\infty$")
-                return digits + (f"\\rlap{{$^{{{match[2]}}}$}}" if match[2] else "")
-            return escape_latex(text)
-
-        if label is not None and not re.fullmatch(r"[A-Za-z0-9:._/+ -]*", label):
-            raise OptionError(f"label={label!r} is no LaTeX key. Use letters, digits and : . _ -")
-        width = len(self.header[0])
-        lines = [f"\\begin{{tabular}}{{l{'c' * (width - 1)}}}"]
-        for place, rows in enumerate([self.header, *filter(None, self.sections)]):
-            lines.append(r"\midrule" if place else r"\toprule")
-            for row in rows:
-                texts = [cell(text, column) for column, text in enumerate(row)]
-                # booktabs would take a leading bracket for the rule's trimming.
-                lines.append(
-                    ("{}" if texts[0].startswith("(") else "") + " & ".join(texts) + r" \\"
-                )
-        lines.append(r"\bottomrule")
-        notes = (
-            [n] if isinstance(n, Latex) else _wrap_note(n, 30 + 12 * width) for n in self.notes
-        )
-        for line in (line for note in notes for line in note):
-            lines.append(
-                f"\\multicolumn{{{width}}}{{l}}{{\\footnotesize {escape_latex(line)}}} \\\\"
-            )
-        lines.append(r"\end{tabular}")
-        if self.title or label:
-            opening = [
-                r"\begin{table}[htbp]",
-                r"\centering",
-                f"\\caption{{{escape_latex(self.title)}}}",
-            ]
-            lines = [*opening, *([f"\\label{{{label}}}"] if label else []), *lines, r"\end{table}"]
-        return _write("\n".join(lines), path)
+        return _write(as_latex(self, label), path)
 
     def to_markdown(self, path: Destination = None) -> str:
         """The table as Markdown.
@@ -279,7 +239,7 @@ class Table(Documented):
             ".html": lambda: page + self.to_html(),
             ".tex": self.to_latex,
         }
-        files = {".csv": office.as_csv, ".xlsx": office.as_workbook, ".docx": office.as_document}
+        files = {".csv": office.as_csv, ".xlsx": office.as_workbook, ".docx": word.as_document}
         suffix = as_path(path).suffix.lower()
         if suffix not in SUFFIXES:
             raise OptionError(
@@ -297,6 +257,15 @@ class Table(Documented):
         return self.to_html()
 
 
-def _stars(cell: str) -> int:
-    match = _NUMERIC.fullmatch(cell)
-    return len(match[2]) if match else 0
+def _html_row(cells: Row, tag: str, numbers: Mapping[int, Aligned]) -> str:
+    parts = []
+    for place, cell in enumerate(cells):
+        count = star_count(cell) if place else 0
+        stars = f'<sup style="{_HANGING}">{"*" * count}</sup>' if count else ""
+        # A ch is the width of a digit, and a bracket or a decimal point has about 0.6 of it.
+        missing = numbers[place].after if place in numbers else ""
+        room = 3 + sum(0.6 if character in ".)" else 1 for character in missing)
+        style = f"text-align:{'right' if place else 'left'};padding:2px {room:g}ch 2px 10px"
+        text = escape_html(cell[: len(cell) - count]) + stars
+        parts.append(f'<{tag} style="{style}">{text}</{tag}>')
+    return f'<tr style="background:none">{"".join(parts)}</tr>'

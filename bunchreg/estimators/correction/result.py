@@ -36,12 +36,12 @@ from bunchreg.estimators.shared.marginal import (
 )
 from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.plan import Plan
-from bunchreg.inference.wald import WaldTest
 from bunchreg.numerics.laws import Laws
 from bunchreg.report.check import Check, Diagnosis
 from bunchreg.report.kinds import Sensitivity
 from bunchreg.report.result import Curve, Result
 from bunchreg.report.table import Table, p_phrase
+from bunchreg.report.wald import WaldResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -247,7 +247,7 @@ class CorrectionResult(Result):
         report = self._derived(f"Average marginal effect of {name}", settings, warnings)
         return Curve(estimates, report, () if doses is None else tuple(doses), name)
 
-    def delta_test(self, constant: bool = True) -> WaldTest:
+    def delta_test(self, constant: bool = True) -> WaldResult:
         """Test that δ does not vary with `delta_by`; with `constant=False`, that it is 0.
 
         Parameters
@@ -263,7 +263,7 @@ class CorrectionResult(Result):
             )
         return self.wald_test(terms if constant else [base, *terms])
 
-    def second_point_test(self) -> WaldTest:
+    def second_point_test(self) -> WaldResult:
         """The test of Remark 2.3: no jump remains at the further bunching points."""
         design = self._design
         if len(design.points) < 2:

@@ -27,12 +27,13 @@ from bunchreg.estimators.shared.sample import display_order, sample_of
 from bunchreg.estimators.shared.several import linear_entry
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
-from bunchreg.inference.wald import WaldTest, wald_test
+from bunchreg.inference.wald import wald_test
 from bunchreg.numerics.weighted import quantiles
 from bunchreg.report import plots
 from bunchreg.report.result import Result
 from bunchreg.report.summary import Facts, Report
 from bunchreg.report.table import p_phrase
+from bunchreg.report.wald import WaldResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -52,7 +53,7 @@ class ExogeneityResult(Result):
         bunched = pd.array(design.dose == 0, dtype="boolean")
         return design.per_row({"residual": self._residuals, "bunched": bunched})
 
-    def joint_test(self) -> WaldTest:
+    def joint_test(self) -> WaldResult:
         """The test that no discontinuity differs from zero."""
         return self.wald_test([name for name in self._estimates.names if name.startswith(TERM)])
 

@@ -16,7 +16,7 @@ from bunchreg.core.findings import Finding
 from bunchreg.core.keywords import Data, Level, Numbers
 from bunchreg.errors import NotSavedError, OptionError
 from bunchreg.inference.estimates import Estimates
-from bunchreg.inference.wald import Restrictions, WaldTest, wald_test
+from bunchreg.inference.wald import Restrictions, wald_test
 from bunchreg.report import plots
 from bunchreg.report.etable import etable
 from bunchreg.report.models import Model, OwnResult
@@ -31,6 +31,7 @@ from bunchreg.report.summary import (
     summarise,
 )
 from bunchreg.report.table import Table, number
+from bunchreg.report.wald import WaldResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -104,14 +105,14 @@ class Result(OwnResult, Summarised):
             "Std. errors": self._estimates.method,
             "Observations": f"{self.nobs:,}",
         }
-        if report.clusters:
-            foot |= {"Clustered by": ", ".join(report.clusters), "Clusters": report.cluster_counts}
+        foot |= {"Clusters": report.cluster_counts} if report.clusters else {}
         foot |= {"At the point": f"{stats['n_bunched']:,}"} if "n_bunched" in stats else {}
         foot |= {"R²": number(stats["r_squared"], 3)} if "r_squared" in stats else {}
         numbers = Result.tidy(self)[["estimate", "std_error", "p_value", "conf_low", "conf_high"]]
         terms = dict(zip(self.params.index, numbers.to_numpy(float), strict=True))
         rows = "" if "Subgroup" in dict(report.sample) else report.rows
-        return Model(report.outcome, terms, {}, foot, bool(self.warnings), report.effects, rows)
+        warned = bool(self.warnings)
+        return Model(report.outcome, terms, {}, foot, warned, report.effects, rows, report.clusters)
 
     def _stored(self, name: str) -> object:
         """A field, as `save` writes it."""
@@ -229,7 +230,7 @@ class Result(OwnResult, Summarised):
         """
         save(path, self._content, self._saved_table)
 
-    def wald_test(self, restrictions: Restrictions, value: Numbers | None = None) -> WaldTest:
+    def wald_test(self, restrictions: Restrictions, value: Numbers | None = None) -> WaldResult:
         """Test `"a = 0"`, `{"a": 1}`, a list of restrictions, or a matrix and its `value`.
 
         Parameters
@@ -239,7 +240,7 @@ class Result(OwnResult, Summarised):
         value : array, optional
             What the rows of a matrix equal; by default zero.
         """
-        return wald_test(self._estimates, restrictions, value)
+        return WaldResult(**vars(wald_test(self._estimates, restrictions, value)))
 
     def _unheard(self, findings: Sequence[Finding]) -> list[Finding]:
         """Those of a derived quantity that are neither the fit's own nor ignored."""
@@ -305,9 +306,10 @@ class Result(OwnResult, Summarised):
         return pd.DataFrame(columns).assign(ci95l=limits[:, 0], ci95u=limits[:, 1])
 
     def __maketables_stat__(self, key: str) -> float | str | None:
+        clusters = self._report.clusters
         known: dict[str, float | str] = {
             "N": self.nobs,
-            "se_type": self._estimates.method,
+            "se_type": f"by: {'+'.join(clusters)}" if clusters else self._estimates.method,
             **self._report.stats,
         }
         return known.get({"r2": "r_squared"}.get(key, key))
@@ -315,3 +317,8 @@ class Result(OwnResult, Summarised):
     @property
     def __maketables_depvar__(self) -> str:
         return self._report.outcome
+
+    @property
+    def __maketables_fixef_string__(self) -> str | None:
+        # As pyfixest writes them, so that the two share a row.
+        return "+".join(name.replace(":", "^") for name in self._report.effects) or None
