@@ -305,6 +305,9 @@ CASES = {
     "small-fixed-effects": lambda fires: correct(
         SMOOTH.assign(unit=SMOOTH.index // (4 if fires else 20)), f"{BUNCH} + fe(unit)"
     ),
+    "other-population": lambda fires: correct(
+        first_stage_data=SMOOTH.assign(x=SMOOTH.x * (7 if fires else 1.02))
+    ),
     "harmless-misfit": lambda fires: misfit("log-normal", 0 if fires else 1),
     "harmless-outlier": lambda fires: outlier(12, 18) if fires else outlier(3, 4.5),
     "fine-rounding": lambda fires: correct(rounded(0.03 if fires else 0.001), "y ~ x | bunch(x)"),

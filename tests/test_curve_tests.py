@@ -101,7 +101,7 @@ def test_normality_is_checked_where_it_is_assumed():
     normal, heavy = (beside_the_point(1, way, deconvolution="published") for way in (False, True))
     assert normal.diagnose(reps=100)["distribution_test"].passed
     check = heavy.distribution_test(reps=100)
-    assert check.passed is False and "noise='empirical'" in check.finding
+    assert check.passed is False and "Use the default estimator" in check.finding
     assert check.tidy().iloc[0][["p_KS", "p_GK"]].max() < 0.05 and len(check.plot()) == 1
     assert "distribution_test" not in beside_the_point(1).diagnose()
 

@@ -141,7 +141,7 @@ def test_it_is_an_ordinary_result(tmp_path):
     assert steps["logistic"] == pytest.approx(
         second(CENSUS.drop(columns="w"), weights="w", expectation="logistic").params["x"]
     )
-    assert len(fit.diagnose(reps=3)) == 7
+    assert {"distribution_test", "residual_check", "by_truncation"} <= set(fit.diagnose(reps=3))
     fit.sensitivity().plot()
     fit.save(tmp_path / "fit.json")
     assert str(br.load(tmp_path / "fit.json")) == str(fit)
@@ -173,3 +173,30 @@ def test_rows_with_other_levels_are_counted():
     more = pd.concat([CENSUS, CENSUS[:40].assign(g=9), CENSUS[:2].assign(z=np.nan)])
     assert "42 more" in str(second(more))
     pd.testing.assert_frame_equal(second(more).tidy(), second().tidy())
+
+
+@pytest.mark.parametrize("formula", [FORMULA, "y ~ x | bunch(x) + z + fe(g)"])
+def test_a_second_sample_in_other_units_is_pointed_out(formula):
+    for x in (60 * CENSUS.x, CENSUS.x / 7, CENSUS.x.clip(upper=0.8)):
+        with pytest.warns(br.BunchregWarning) as caught:
+            second(CENSUS.assign(x=x), formula)
+        assert "other-population" in [warning.message.code for warning in caught]
+    assert not second(CENSUS[(CENSUS.g > 0) | (CENSUS.index % 4 == 0)], formula).warnings
+
+
+def test_the_second_sample_needs_the_second_point_too():
+    survey = SURVEY.assign(x=SURVEY.x.clip(upper=2))
+    with pytest.raises(DataError, match="has no mass at x = 2"):
+        second(formula=f"{FORMULA} + bunch(x, at=2)", survey=survey)
+
+
+@pytest.mark.slow
+def test_false_alarms_about_the_population():
+    options = {"ignore": ["other-population", "first-step-misfit"], "vcov": "none"}
+    fits = [
+        second(people(500, -2 * s - 1 + 10**6), survey=people(500, s), **options)
+        for s in range(500)
+    ]
+    rate = np.mean([any(f.code == "other-population" for f in fit.findings) for fit in fits])
+    print("false alarms", rate)
+    assert rate < 0.01

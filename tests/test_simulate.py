@@ -149,3 +149,19 @@ def test_coverage_and_size_on_real_controls(births):
 def test_refusals(formula, options, call, message):
     with pytest.raises(OptionError, match=message):
         br.correct(formula, DATA, **options).simulate(**call)
+
+
+def test_each_estimate_is_compared_with_its_own_truth(fit):
+    def study(estimator, simulator=fit.simulate, **options):
+        return br.monte_carlo(estimator, simulator, reps=10, n_jobs=1, **options)
+
+    delta = study(lambda data: br.correct(FORMULA, data), term="bunch(x)")
+    assert (delta.runs["truth"] == fit.params["bunch(x)"]).all()
+    assert abs(delta.to_frame()["bias"].item()) < 0.15 and "follows bunch(x)" in delta.notes[1]
+    test = study(lambda data: br.exogeneity_test(FORMULA, data, variant="dummy"))
+    assert "bias" not in test.to_frame() and test.to_frame()["reject_5"].item() == 1
+    bent = "y ~ x + I(x^2) | bunch(x) + z"
+    slopes = study(
+        lambda d: br.correct(bent, d).marginal_effects(), br.correct(bent, DATA).simulate
+    )
+    assert "coverage" not in slopes.to_frame() and "pass truth=" in slopes.notes[1]

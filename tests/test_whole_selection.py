@@ -307,3 +307,51 @@ def test_coverage_and_the_size_of_the_curve_tests():
     rates["constant"] = np.array([np.mean([test.pvalue >= 0.05 for test in flat])])
     print(rates)
     assert all(0.9 <= rate <= 0.99 for rate in np.concatenate(list(rates.values())))
+
+
+@pytest.mark.parametrize(
+    "made",
+    [lambda c: 1 * (c > 2), np.log1p, lambda c: c / 52, lambda c: np.log(c.where(c > 0, 1))],
+)
+@pytest.mark.parametrize("method", ["selection", "heckman"])
+def test_a_ready_made_function_of_hours_is_refused(made, method):
+    data = DATA.head(2000).assign(own=lambda rows: made(rows.c))
+    with pytest.raises(FormulaError, match=r"own is .* in terms of c"):
+        br.fit("y ~ own + x | select(c) | z", data, method)
+
+
+def test_a_column_that_only_the_selected_have():
+    data = DATA.head(2000).assign(own=lambda rows: np.log(rows.c.where(rows.c > 0)))
+    with pytest.raises(DataError, match=r"own has no value in any row with c = 0.*log\(c\)"):
+        br.selection("y ~ own + x | select(c) | z", data)
+
+
+def test_blank_hours_in_one_year_are_pointed_out():
+    data = DATA.head(4000).assign(year=np.arange(4000) % 2)
+    is_blank = (data.c == 0) & (data.year == 1) & (data.index % 10 > 1)
+    with pytest.warns(br.BunchregWarning, match="neither c nor an outcome"):
+        br.decompose(FORMULA, data.assign(c=data.c.mask(is_blank)), by="year", degree=0, **QUICK)
+    assert not br.selection(
+        FORMULA, data.assign(c=data.c.mask(data.index % 3 == 0)), **QUICK
+    ).warnings
+
+
+def test_questions_with_no_answer_are_refused(fit):
+    with pytest.raises(OptionError, match="c runs from"):
+        fit.derivative(given={"c": 0})
+    steps = br.selection("y ~ I(c > 2) | select(c) + x | z", DATA.head(3000), **QUICK)
+    with pytest.raises(OptionError, match="only through steps"):
+        steps.derivative()
+    data = DATA.head(2000).assign(year=np.arange(2000) % 2)
+    gap = br.decompose(FORMULA, data, by="year", thresholds=10, reps=25, bootstrap="score")
+    with pytest.raises(OptionError, match="different quantities"):
+        gap.test("constant")
+
+
+def test_the_plotted_band_is_the_one_that_is_tested():
+    data = DATA.head(2000).assign(year=np.arange(2000) % 2)
+    gap = br.decompose(
+        FORMULA, data, by="year", quantile=LEVELS, thresholds=10, reps=25, bootstrap="score"
+    )
+    drawn = gap.plot().collections[1].get_paths()[0].vertices[:, 1]
+    assert drawn.min() == pytest.approx(gap.band()["lower"].iloc[:3].min())

@@ -18,7 +18,7 @@ from bunchreg.datasets.simulated import simulate
 from bunchreg.errors import DataError, EstimationError, OptionError
 from bunchreg.formula.scope import lending, names_to_lend
 from bunchreg.inference.parallel import MOST_TASKS, checked_jobs, run_tasks, task_random
-from bunchreg.report.result import Result
+from bunchreg.report.result import Curve, Result
 from bunchreg.report.table import Table
 
 _COLUMNS = ["estimate", "truth", "conf_low", "conf_high", "p_value"]
@@ -38,10 +38,15 @@ class MonteCarlo(Table):
         return self._runs.copy()
 
 
-def _true_value(data: Data, truth: float | str) -> float:
+def _true_value(data: Data, truth: float | str, name: str | None, is_derived: bool) -> float:
+    """The truth for the estimate of that `name`; NaN if the simulator does not know it."""
     if isinstance(truth, numbers.Real):
         return float(truth)
-    known = getattr(data, "attrs", {}).get("truth", {})
+    attributes = getattr(data, "attrs", {})
+    known, by_term = attributes.get("truth", {}), attributes.get("coefficients")
+    if truth == "effect" and by_term is not None and name is not None:
+        # A marginal effect is the treatment's coefficient only if the treatment has one term.
+        return by_term.get(name, np.nan) if attributes["is_linear"] or not is_derived else np.nan
     if truth not in known:
         raise OptionError(
             f"The data's attrs['truth'] has no {truth!r}.{nearest(truth, known)} Pass truth= "
@@ -50,10 +55,10 @@ def _true_value(data: Data, truth: float | str) -> float:
     return float(known[truth])
 
 
-def _read(result: Result | float, term: str | None, level: float) -> list[float]:
-    """The estimate, its interval and its p-value, from a result or a bare number."""
+def _read(result: Result | float, term: str | None, level: float) -> tuple[str | None, list[float]]:
+    """The estimate's name, and its value, interval and p-value, from a result or a bare number."""
     if isinstance(result, float | int | numbers.Real):
-        return [float(result), np.nan, np.nan, np.nan]
+        return None, [float(result), np.nan, np.nan, np.nan]
     if not hasattr(result, "tidy"):
         raise OptionError(
             f"An estimator must return a bunchreg result or a number, not {type(result).__name__}."
@@ -63,7 +68,7 @@ def _read(result: Result | float, term: str | None, level: float) -> list[float]
         raise OptionError(f"term={term!r} is not among {listing(names)}.{nearest(term, names)}")
     place = names.index(term) if term in names else 0
     interval = limits.loc[term] if term in limits.index else limits.iloc[0]
-    return [result.params.iloc[place], *interval, result.pvalues.iloc[place]]
+    return interval.name, [result.params.iloc[place], *interval, result.pvalues.iloc[place]]
 
 
 def _one_sample(
@@ -75,17 +80,27 @@ def _one_sample(
     level: float,
     seed: int,
     number: int,
-) -> list[list[float] | str]:
+) -> list[list[float | str | None] | str]:
     data = simulator(seed=int(task_random(seed, number).integers(2**32)))
-    true, found = _true_value(data, truth), list[list[float] | str]()
+    found: list[list[float | str | None] | str] = []
     for estimator in estimators.values():
         try:
             with warnings_suppressed(), lending(names):
-                estimate, *rest = _read(estimator(data), term, level)
-            found.append([estimate, true, *rest])
+                result = estimator(data)
+            name, (estimate, *rest) = _read(result, term, level)
+            true = _true_value(data, truth, name, isinstance(result, Curve))
+            found.append([estimate, true, *rest, name])
         except (DataError, EstimationError) as error:
             found.append(str(error))
     return found
+
+
+def _comparison(term: str, truths: pd.Series) -> str:
+    """What a row of the table is about."""
+    if truths.isna().all():
+        return f"{term}, whose true value is not known. For its bias and coverage, pass truth=."
+    verb = "is" if truths.nunique() == 1 else "averages"
+    return f"{term}, whose true value {verb} {truths.mean():.4g}."
 
 
 def monte_carlo(
@@ -114,7 +129,8 @@ def monte_carlo(
     term : str, optional
         The estimate to follow; by default each result's first.
     truth : float or str
-        Its true value, or the key of that in the data's `attrs["truth"]`.
+        Its true value, or the key of that in the data's `attrs["truth"]`. With a fit's
+        `simulate`, the default is the true coefficient of the term that is followed.
     level : float
         Of the intervals whose coverage is counted.
     seed, n_jobs, progress
@@ -165,6 +181,7 @@ def monte_carlo(
 
     rows = {}
     runs = {}
+    compared: dict[str, list[str]] = {}
     notes = [f"{reps:,} simulated samples, seed {seed}; coverage of {level:.0%} intervals."]
     for name, found in zip(named, zip(*samples, strict=True), strict=True):
         failures = Counter(run for run in found if isinstance(run, str))
@@ -175,22 +192,30 @@ def monte_carlo(
                 f"{name} failed in {failures.total()}, left out here: "
                 f"{failures.most_common(1)[0][0]}"
             )
-        runs[name] = run = pd.DataFrame.from_dict(
+        run = pd.DataFrame.from_dict(
             {n: run for n, run in enumerate(found) if not isinstance(run, str)},
             "index",
-            columns=_COLUMNS,
+            columns=[*_COLUMNS, "term"],
         )
-        errors, tested = run["estimate"] - run["truth"], run.dropna()
+        followed = run.pop("term").iloc[0] or "the estimate"
+        compared.setdefault(_comparison(followed, run["truth"]), []).append(str(name))
+        runs[name] = run
+        errors, tested = run["estimate"] - run["truth"], run.dropna(subset=_COLUMNS[2:])
+        covered = tested.dropna()
         rows[name] = {
             "mean": run["estimate"].mean(),
             "bias": errors.mean(),
             "sd": run["estimate"].std(),
             "rmse": np.sqrt((errors**2).mean()),
-            "coverage": tested["truth"].between(tested["conf_low"], tested["conf_high"]).mean(),
+            "coverage": covered["truth"].between(covered["conf_low"], covered["conf_high"]).mean(),
             "reject_5": (tested["p_value"] < 0.05).mean(),
             "reject_10": (tested["p_value"] < 0.10).mean(),
             "failed": failures.total(),
         }
+    for text, owners in compared.items():
+        notes.append(f"{'Each row' if len(compared) == 1 else listing(owners)} follows {text}")
+    if any(run["p_value"].notna().any() for run in runs.values()):
+        notes.append("Reject 5 and reject 10 are how often zero is rejected at 5% and at 10%.")
     frame = pd.DataFrame.from_dict(rows, "index").dropna(axis=1, how="all")
     table = Table.from_frame(frame)
     return MonteCarlo(

@@ -37,14 +37,17 @@ from bunchreg.design.rank import of_full_rank
 from bunchreg.design.reading import Reading
 from bunchreg.design.ready_made import with_functions_of_treatment, with_recipes
 from bunchreg.design.rows import (
-    as_if_selected,
     cluster_codes,
     complete_rows,
     corner_rows,
     order_rows,
     other_treatments,
-    unrecorded_selection,
     without_lone_rows,
+)
+from bunchreg.design.selected import (
+    as_if_selected,
+    refuse_functions_of_selection,
+    unrecorded_selection,
 )
 from bunchreg.design.slips import find_slips
 from bunchreg.errors import BunchregError, DataError, FormulaError, OptionError
@@ -153,6 +156,8 @@ def build_design(formula: str, data: Data | Source, shared: Shared, needs: Needs
     design = with_recipes(replace(design, reading=reading), precomputer.recipes(variables))
     if parsed.marks_regressor:
         design = with_functions_of_treatment(design, source, needs.singles_out)
+    elif parsed.kind == "select" and design.recognises:
+        refuse_functions_of_selection(design)
     design = of_full_rank(design)
     idle = [
         Finding(

@@ -19,7 +19,7 @@ from bunchreg.design.effects import crossed_labels
 from bunchreg.design.encode import Variables, check_columns, factors_of, levels_of
 from bunchreg.design.point import snap
 from bunchreg.design.reading import depends_on_rows, fingerprint, refuse_unseen
-from bunchreg.design.rows import as_if_selected
+from bunchreg.design.selected import as_if_selected
 from bunchreg.errors import DataError, OptionError
 from bunchreg.numerics.sparse import Matrix, one_above_other
 

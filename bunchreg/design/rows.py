@@ -6,8 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bunchreg.core.arrays import Floats, Ints, Mask, Values
-from bunchreg.core.findings import Finding
+from bunchreg.core.arrays import Floats, Ints, Mask
 from bunchreg.core.phrases import listing, rows
 from bunchreg.data.source import Source
 from bunchreg.data.stand_ins import count
@@ -26,44 +25,6 @@ def _outcome_only(parsed: ParsedFormula) -> set[str]:
     parts = (parsed.interest, parsed.controls, parsed.instruments)
     elsewhere = {*parsed.marked, *(name for part in parts for name in part.variables)}
     return set(parsed.outcome.variables) - elsewhere
-
-
-def unrecorded_selection(
-    parsed: ParsedFormula, variables: Variables, source: Source
-) -> list[Finding]:
-    """Surveys often leave the hours of those who do not work blank, and not zero."""
-    if parsed.kind != "select":
-        return []
-    (name,), at, rows_on_offer = parsed.marked, parsed.markers[0].at, source.offered
-    values = variables[name][rows_on_offer]
-    blank, recorded = np.isnan(values), np.count_nonzero(values == at)
-    remedy = f"fill it in with {at:g} for them, as in data[{name!r}].fillna({at:g})"
-    if blank.any() and recorded < 2:
-        raise DataError(
-            f"{name} is missing in {rows(blank.sum())}, and {'only one' if recorded else 'no'} row "
-            f"has {name} = {at:g}. The model needs the rows that are not selected. If those are "
-            f"the ones where {name} is missing, {remedy}."
-        )
-    lacks = np.any([pd.isna(variables[v][rows_on_offer]) for v in parsed.outcome.variables], axis=0)
-    if (blank & lacks).sum() <= recorded:
-        return []
-    message = (
-        f"{rows((blank & lacks).sum())} with neither {name} nor an outcome were dropped, which is "
-        f"more than the {recorded:,} with {name} = {at:g}. If they are not selected, {remedy}."
-    )
-    return [Finding("unrecorded-selection", message)]
-
-
-def as_if_selected(
-    variables: Variables, name: str, is_out: Mask, seen: Floats
-) -> dict[str, Values]:
-    """The variables, with values that are `seen` in place of `name` in the rows that are out.
-
-    No equation uses terms in the selection variable there, but log(hours) must still be a number.
-    """
-    values = variables[name].copy()
-    values[is_out] = np.resize(seen, np.count_nonzero(is_out))
-    return {**variables, name: values}
 
 
 def complete_rows(

@@ -159,6 +159,12 @@ def _check(design: Design, latent: Floats, weights: Floats, is_censored: bool) -
             f"In {OPTION}, {name} is {beyond} in {rows(np.sum(latent < 0))}. If it is not censored "
             "there, pass expectation='observed'. If those are codes, set them to missing."
         )
+    for other in design.points[1:]:
+        if np.sum(latent == point.dose(np.array(other.at))) < 2:
+            raise DataError(
+                f"The formula has a second point, and {OPTION} has no mass at {other}. If the main "
+                f"data stop there, stop {name} there in {OPTION} too, as in .clip()."
+            )
     if not is_censored and not (latent < 0).any():
         raise DataError(
             f"expectation='observed' needs rows of {OPTION} with {name} {beyond}, and there are "
@@ -180,7 +186,9 @@ def _description(
         )
     if "weights" in design.roles:
         parts.append(
-            f"weighted by {weighted[0]}" if weighted else "unweighted, for lack of that column"
+            f"weighted by {weighted[0]}"
+            if weighted
+            else "unweighted, as weights= names none of its columns"
         )
     if "cluster" in design.roles:
         parts.append(f"clustered by {listing(clustered)}" if clustered else "taken as unclustered")

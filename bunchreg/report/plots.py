@@ -123,7 +123,10 @@ def bounds(ax: "Axes | None", ends: Floats, limits: pd.DataFrame, title: str) ->
     return ax
 
 
-def curve(ax: "Axes", grid: Floats, estimates: Estimates, label: str, colour: str) -> None:
+def curve(
+    ax: "Axes", grid: Floats, estimates: Estimates, band: Floats, label: str, colour: str
+) -> None:
+    """One line of a curve. The `band` is its part of the band of all the lines."""
     order = np.argsort(grid)
     marker = "o" if len(grid) <= 12 else ""
     ax.plot(grid[order], estimates.values[order], color=colour, marker=marker, label=literal(label))
@@ -131,7 +134,7 @@ def curve(ax: "Axes", grid: Floats, estimates: Estimates, label: str, colour: st
         return
     for limits, alpha, name in (
         (estimates.interval(0.95), 0.22, "95% pointwise intervals"),
-        (estimates.band(0.95), 0.10, "95% uniform band"),
+        (band, 0.10, "95% uniform band"),
     ):
         ax.fill_between(
             grid[order],

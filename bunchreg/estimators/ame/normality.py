@@ -54,7 +54,9 @@ def normality_test(design: Design, pooled: Pooled, labels: Sequence[str], plan: 
     claim = Claim(
         "a normal distribution",
         f"{design.formula.outcome.name} beside the point, less its mean",
-        "Use noise='empirical', which does not assume it.",
+        "This fit does not assume it."
+        if pooled.parts[0].group.empirical
+        else "This fit assumes it. Use the default estimator, which does not.",
     )
     grids = {label: window.grid for label, window in windows.items()}
     return cdf_test(claim, grids, partial(_gaps, list(windows.values())), sample_of(design), plan)

@@ -28,6 +28,7 @@ from bunchreg.estimators.correction.outcomes.base import Model, fit_outcome
 from bunchreg.estimators.correction.outcomes.nonlinear import UserModel
 from bunchreg.estimators.correction.result import CorrectionResult
 from bunchreg.estimators.correction.rivals import find_objections
+from bunchreg.estimators.correction.second_checks import other_population
 from bunchreg.estimators.correction.setup import Setup, prepare
 from bunchreg.estimators.correction.spec import Learner, ModelFunction, Spec
 from bunchreg.estimators.shared.grouping import (
@@ -174,6 +175,8 @@ def correct(
     setup = fitted.setup
     objections = source.once("objections", setup.design.rows, partial(find_objections, setup))
     remarks, verdict = cautions(fitted, estimates, design, objections)
+    if spec.second is not None:
+        remarks += other_population(design, spec.second.alone(design))
     return CorrectionResult(
         estimates,
         _report(fitted, estimates, remarks),

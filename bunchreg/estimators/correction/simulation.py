@@ -12,6 +12,7 @@ from bunchreg.design.design import Design
 from bunchreg.design.encode import factors_of
 from bunchreg.errors import OptionError
 from bunchreg.estimators.correction.first_steps import FIRST_STEPS
+from bunchreg.estimators.correction.first_steps.base import IndexTerms
 from bunchreg.estimators.correction.first_steps.laws import ParametricStep
 from bunchreg.estimators.correction.outcomes.linear import LinearModel
 from bunchreg.estimators.correction.setup import Setup, with_first_step
@@ -57,7 +58,7 @@ class Calibration:
         squares, weights = model.residuals[free] ** 2, design.weights[free]
         variances = mean_by(cells[free], squares, weights, cells.max() + 1)
         noise = np.sqrt(np.nan_to_num(variances, nan=np.average(squares, weights=weights)))[cells]
-        tobit, correlations = _tobit(setup), (0.0, 0.0)
+        tobit, correlations = _tobit(setup, setup.treatment.scale), (0.0, 0.0)
         if design.clusters is not None:
             sample, confounder = sample_of(design), (model.latent - tobit.location) / tobit.scale
             correlations = (
@@ -77,7 +78,7 @@ class Calibration:
         if shape == "normal":
             return replace(tobit, scale=np.full(design.n, pooled))
         if shape == "heteroskedastic" and not np.ptp(tobit.scale):
-            return replace(tobit, scale=tobit.scale * _spread_by_cell(design, tobit))
+            return _with_spread_by_cell(self.setup)
         if shape != "skewed":
             return tobit
         if isinstance(step, ParametricStep) and step.shape == "skewed":
@@ -117,6 +118,8 @@ class Calibration:
         frame.attrs = {
             "simulated": True,
             "truth": {**truth, "effect": effect, "beta": effect, "delta": truth[name]},
+            "coefficients": truth,
+            "is_linear": len(terms) == 1,
             "formula": design.formula.text,
             **design.reading.term_lists,
         }
@@ -150,10 +153,10 @@ def _inverse(design: Design) -> np.ufunc | None:
     return _INVERSES.get(outcome.name.removesuffix(f"({outcome.variables[0]})"))
 
 
-def _tobit(setup: Setup) -> Laws:
+def _tobit(setup: Setup, scale_terms: IndexTerms | None) -> Laws:
     """Each row's normal law, by the fit's index or by its cells, for the doses as recorded."""
     design = setup.design
-    step = with_first_step(setup, FIRST_STEPS["tobit"], setup.treatment.scale).step
+    step = with_first_step(setup, FIRST_STEPS["tobit"], scale_terms).step
     if setup.rounding is not None and not step.rounding_step:
         step = step.rounded(setup.rounding.step) or step
     assert isinstance(step, ParametricStep)
@@ -167,14 +170,12 @@ def _tobit(setup: Setup) -> Laws:
     return Laws(laws.family, location, scale)
 
 
-def _spread_by_cell(design: Design, tobit: Laws) -> Floats:
-    """Each row's spread over the pooled one, in up to ten cells of the controls."""
+def _with_spread_by_cell(setup: Setup) -> Laws:
+    """A Tobit whose spread differs between up to ten cells of the controls."""
+    design = setup.design
     cells = make_cells(design, None, _ROWS_PER_CELL)
-    # Given a latent dose beyond the point, its squared score has the mean 1 + t·E[U | U < t].
-    scores, limit = tobit.standard(design.dose), tobit.standard(0.0)
-    squares = np.where(design.dose > 0, scores**2, 1 + limit * tobit.family.mean_below(limit))
-    variances = mean_by(cells.codes, squares, design.weights)[cells.codes]
-    return np.sqrt(variances / np.average(variances, weights=design.weights))
+    dummies = np.column_stack([np.ones(design.n), cells.codes[:, None] == np.arange(1, len(cells))])
+    return _tobit(setup, IndexTerms.of(dummies, list(cells.labels), design.weights))
 
 
 def _normal(design: Design, rows: Ints, correlation: float, random: np.random.Generator) -> Floats:

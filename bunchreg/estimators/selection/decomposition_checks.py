@@ -12,6 +12,7 @@ from bunchreg.estimators.selection.outcome import Stages
 from bunchreg.numerics.linear import gram, solve_normal
 
 _MATERIAL = 0.02  # of the rows that the base group's rule selects
+_ERRORS = 1.75  # standard errors of the gap between two rules
 _CHANCE = 5  # times the share that lies outside a like sample's range on average
 
 
@@ -34,8 +35,9 @@ def extrapolations(base: Stages, other: Stages, first: str, second: str) -> Iter
     for design in (base.design, other.design):
         (rule, noise), (own, own_noise) = (_unselected(s, design.matrix) for s in (base, other))
         shares = design.weights / (design.weights @ (1 - rule))
-        # Two equal rules differ by chance, so only what exceeds a standard error counts.
-        clear = max(clear, shares @ np.maximum(own - rule - np.sqrt(noise + own_noise), 0))
+        # Two equal rules differ by chance, so only what exceeds that counts.
+        chance = _ERRORS * np.sqrt(noise + own_noise)
+        clear = max(clear, shares @ np.maximum(own - rule - chance, 0))
         whole = max(whole, shares @ np.maximum(own - rule, 0))
     if clear > _MATERIAL and other.degree:
         rates = [np.average(s.design.dose > 0, weights=s.design.weights) for s in (base, other)]

@@ -58,14 +58,18 @@ def population_of(
     values = given if isinstance(given, Mapping) else {} if given is None else {name: given}
     chosen: Floats | float = 1.0
     conditions: list[str] = []
+    kind = "row" if is_whole else "selected row"
     for key, value in values.items():
         _check_given(fitted, key, is_whole)
         part, condition = _near(fitted, rows, key, value, bandwidth, len(values) == 1)
+        if isinstance(given, Mapping) and not design.is_categorical(key):
+            _check_range(
+                key, one_value(fitted, key, value, "given")[0], design.variables[key][rows], kind
+            )
         chosen, conditions = chosen * part, [*conditions, condition]
     if not np.any(chosen):
         raise OptionError(
-            f"given={given!r} matches no {'' if is_whole else 'selected '}row. Choose a value "
-            f"that {listing(values)} takes."
+            f"given={given!r} matches no {kind}. Choose a value that {listing(values)} takes."
         )
     text = f"those of {text} with {' and '.join(conditions)}" if conditions else text
     return Population(rows, chosen, is_whole, text)
@@ -86,6 +90,15 @@ def _check_given(fitted: Fitted, name: str, is_whole: bool) -> None:
         raise OptionError(
             f"given= cannot name {name} for the whole population, since that variable tells who is "
             "selected. Leave population= out."
+        )
+
+
+def _check_range(name: str, value: Level, seen: Floats, kind: str) -> None:
+    """A kernel would otherwise answer for the rows at the edge of the range."""
+    if not seen.min() <= value <= seen.max():
+        raise OptionError(
+            f"given= matches no {kind}: among those, {name} runs from {seen.min():.4g} "
+            f"to {seen.max():.4g}. Choose a value in that range."
         )
 
 

@@ -59,6 +59,11 @@ def structural(fitted: Fitted, request: Request) -> Answer:
     for value in [*starts, *xs]:
         changes = held if value is None else held | {name: value}
         scenarios.append(Scenario(stages, design, population.rows, changes, slope_in))
+    if (slope := scenarios[0].slope) is not None and x is None and not slope.change.any():
+        raise OptionError(
+            f"{name} enters the formula only through steps, so it has no slope. Use effect(x0, "
+            "x1), with a value on each side of a step."
+        )
     step = 0.25 * spread(design.variables[name], design.weights) if derivative else None
     functional = Structural(second, scenarios, ranks, population, step, bool(starts))
     axes = requests.labelled_axes(fitted, name, xs, starts[0] if starts else None, ranks, second)

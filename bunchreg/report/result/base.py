@@ -219,8 +219,8 @@ class Result(OwnResult, Summarised):
         """Fitted values, for the results that have an outcome equation."""
         self._require_data("predict")
         raise OptionError(
-            "This result has no outcome equation to predict from. Use a correction, a selection "
-            "model or a comparison regression; augment() has this one's per-row values."
+            "This result does not predict for new rows; those of correct(), selection() and least "
+            "squares do. augment() has this one's values for the rows that it used."
         )
 
     def save(self, path: FilePath) -> None:

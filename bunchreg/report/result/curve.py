@@ -55,6 +55,11 @@ class Curve(Result):
         options.word("null", null, literals.CurveNull)
         self._estimates.require_errors("A test of the curve")
         lines = np.array(self._series_names or [""] * len(self._estimates.names))
+        if null == "constant" and not self._grid:
+            raise OptionError(
+                "These terms are different quantities, and not points of one curve. Ask for a list "
+                "of quantiles to get curves, or compare the terms with wald_test()."
+            )
         if line is not None and not self._series_names:
             raise OptionError("This curve has one line. Leave line= out.")
         own = np.arange(len(lines))
@@ -81,10 +86,14 @@ class Curve(Result):
             return plots.coefficients(ax, self.tidy(), self._report.title)
         ax = plots.axes(ax, self._axis, self._ylabel or self._report.outcome, self._report.title)
         lines = np.array(self._series_names or [""] * len(self._grid))
+        has_band = self._estimates.cov is not None
+        band = self._estimates.band(0.95) if has_band else np.full((len(lines), 2), np.nan)
         for place, line in enumerate(dict.fromkeys(lines)):
             points = np.flatnonzero(lines == line)
             part = self._estimates.take(points)
-            plots.curve(ax, np.array(self._grid)[points], part, line, plots.COLOURS[place % 6])
+            plots.curve(
+                ax, np.array(self._grid)[points], part, band[points], line, plots.COLOURS[place % 6]
+            )
         if self._reference is not None:
             ax.axhline(self._reference[0], color="grey", ls="--", lw=1, label=self._reference[1])
         return plots.finish(ax)

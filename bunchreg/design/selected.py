@@ -1,0 +1,97 @@
+"""What a selection model needs of its selection variable, and of the rows that are not selected."""
+
+import numpy as np
+import pandas as pd
+
+from bunchreg.core.arrays import Floats, Mask, Values
+from bunchreg.core.findings import Finding
+from bunchreg.core.phrases import rows
+from bunchreg.data.source import Source
+from bunchreg.design.design import Design
+from bunchreg.design.encode import Variables
+from bunchreg.design.recognise import is_rescaling, recognise
+from bunchreg.errors import DataError, FormulaError
+from bunchreg.formula.parse import ParsedFormula
+
+# How much oftener the selection variable may be blank in rows with no outcome than in the others.
+_MORE_BLANKS = 0.2
+
+
+def _explanatory(parsed: ParsedFormula) -> list[str]:
+    """The regressors and instruments, apart from the selection variable itself."""
+    parts = (parsed.interest, parsed.controls, parsed.instruments)
+    names = dict.fromkeys(name for part in parts for name in part.variables)
+    return [name for name in names if name not in parsed.marked]
+
+
+def unrecorded_selection(
+    parsed: ParsedFormula, variables: Variables, source: Source
+) -> list[Finding]:
+    """Surveys often leave the hours of those who do not work blank, and not zero."""
+    if parsed.kind != "select":
+        return []
+    (name,), at, offered = parsed.marked, parsed.markers[0].at, source.offered
+    values = variables[name][offered]
+    blank, recorded = np.isnan(values), np.count_nonzero(values == at)
+    remedy = f"fill it in with {at:g} for them, as in data[{name!r}].fillna({at:g})"
+    if blank.any() and recorded < 2:
+        raise DataError(
+            f"{name} is missing in {rows(blank.sum())}, and {'only one' if recorded else 'no'} row "
+            f"has {name} = {at:g}. The model needs the rows that are not selected. If those are "
+            f"the ones where {name} is missing, {remedy}."
+        )
+    for other in _explanatory(parsed) if recorded else ():
+        own = variables[other][offered][values == at]
+        if (pd.isna(own) if isinstance(own, pd.Categorical) else ~np.isfinite(own)).all():
+            raise DataError(
+                f"{other} has no value in any row with {name} = {at:g}, and the first stage needs "
+                f"those rows. If it is computed from {name}, write that in the formula, as in "
+                f"log({name}). Otherwise remove it."
+            )
+    lacks = np.any([pd.isna(variables[v][offered]) for v in parsed.outcome.variables], axis=0)
+    lost = np.count_nonzero(blank & lacks)
+    by_chance = blank[~lacks].mean() if not lacks.all() else 0
+    if not lost or lost / (lost + recorded) - by_chance <= _MORE_BLANKS:
+        return []
+    message = (
+        f"{rows(lost)} with neither {name} nor an outcome were dropped, and only {recorded:,} have "
+        f"{name} = {at:g}. If the dropped rows are not selected, {remedy}."
+    )
+    return [Finding("unrecorded-selection", message)]
+
+
+def as_if_selected(
+    variables: Variables, name: str, is_out: Mask, seen: Floats
+) -> dict[str, Values]:
+    """The variables, with values that are `seen` in place of `name` in the rows that are out.
+
+    No equation uses terms in the selection variable there, but log(hours) must still be a number.
+    """
+    values = variables[name].copy()
+    values[is_out] = np.resize(seen, np.count_nonzero(is_out))
+    return {**variables, name: values}
+
+
+def refuse_functions_of_selection(design: Design) -> None:
+    """A column made from the selection variable would predict it perfectly in the first stage."""
+    name, variables = design.point.variable, design.variables
+    made = {*design.reading.made_names, *design.recipes}
+    candidates = [
+        column
+        for column in _explanatory(design.formula)
+        if column in variables
+        and column not in made
+        and len(pd.unique(variables[column][design.bunched])) == 1
+    ]
+    found = {c: recipe.text for c, recipe in recognise(name, variables, candidates, []).items()}
+    for column in candidates:
+        values = variables[column]
+        is_varied = isinstance(values, np.ndarray) and len(pd.unique(values)) > 2
+        if is_varied and is_rescaling(variables[name], values):
+            found[column] = f"{name} in other units"
+    for column, text in found.items():
+        raise FormulaError(
+            f"{column} is {text}, so it cannot be an ordinary regressor or instrument. Write it in "
+            f"the formula in terms of {name}, as in log({name}) or I({name} >= 35), so that the "
+            "first stage leaves it out."
+        )
