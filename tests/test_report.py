@@ -61,7 +61,7 @@ def test_summary_names_what_was_done():
         "797 used",
         "bunched at x = 0",
         "Cells: 3",
-        "30 draws (0 failed)",
+        "30 draws, ",
         "seed 5",
     ):
         assert words in text

@@ -59,7 +59,7 @@ def test_the_step_is_found(step, stored, strays, seed):
 def test_a_coarse_step_is_used(how, options):
     data = rounded(0.6, how=how, slope=0 if "cells" in options else 0.3)
     fit = br.correct(FORMULA, data, **options)
-    assert near(fit, "x", 1) and "Step: 0.6 (detected)" in words(fit)
+    assert near(fit, "x", 1) and "Rounding: x is in steps of 0.6 (detected)" in words(fit)
     assert not near(br.correct("y ~ x | bunch(x, step=0) + z + g", data, **options), "x", 1)
 
 
@@ -87,9 +87,9 @@ def test_other_models_use_the_step(model):
     assert abs(found - 1) < (0.2 if model == "probit" else 0.07) < abs(ignored - 1)
 
 
-def test_a_fine_step_is_named_and_left_alone(births):
+def test_a_fine_step_is_left_alone(births):
     fit = br.fit("bwt ~ cigs | bunch(cigs) + controls", births)
-    assert "Step: 1 (detected); not used" in words(fit)
+    assert "Rounding" not in words(fit)
     assert fit.params.equals(br.fit("bwt ~ cigs | bunch(cigs, step=0) + controls", births).params)
 
 

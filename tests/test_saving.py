@@ -154,7 +154,7 @@ def test_tables_in_every_format_keep_text_as_text(tmp_path):
     assert not set(texts[:4]) & set(fields)
     document = docx.Document(tmp_path / "t.docx")
     parts = [*document.paragraphs, *(c for row in document.tables[0].rows for c in row.cells)]
-    assert printed <= {part.text for part in parts}
+    assert printed - {estimate} | {estimate.replace("-", "−")} <= {part.text for part in parts}
     with pytest.raises(br.BunchregError, match=r"\.xlsx, \.docx"):
         table.save(tmp_path / "t.xls")
 

@@ -56,7 +56,7 @@ def test_equal_to_r_on_real_earnings():
     first = fit.first_step.params[expected.index[:6]]
     found = [*first, fit.glance()["mean_expectation"][0], *fit.params[:2]]
     np.testing.assert_allclose(found, expected["value"], rtol=1e-5)
-    assert f"skewed (k = {first['skew (k)']:.3g}) latent inc86" in words(fit)
+    assert f"latent inc86 is skewed (k = {first['skew (k)']:.3g}," in words(fit)
 
 
 @pytest.mark.parametrize(("step", "top"), RECORDINGS)

@@ -15,6 +15,7 @@ from bunchreg.core.emit import warnings_suppressed
 from bunchreg.core.keywords import Data, Scope
 from bunchreg.core.phrases import listing, nearest
 from bunchreg.datasets.simulated import simulate
+from bunchreg.core.signatures import with_brief_signature
 from bunchreg.errors import DataError, EstimationError, OptionError
 from bunchreg.formula.scope import lending, names_to_lend
 from bunchreg.inference.parallel import MOST_TASKS, checked_jobs, run_tasks, task_random
@@ -103,6 +104,7 @@ def _comparison(term: str, truths: pd.Series) -> str:
     return f"{term}, whose true value {verb} {truths.mean():.4g}."
 
 
+@with_brief_signature
 def monte_carlo(
     estimators: Estimator | Mapping[str, Estimator],
     simulator: literals.Simulation | Callable[..., Data],

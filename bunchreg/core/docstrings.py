@@ -4,7 +4,7 @@ import inspect
 import re
 from collections.abc import Iterable
 
-from bunchreg.core.signatures import brief
+from bunchreg.core.signatures import with_brief_signature
 
 _ENTRY = re.compile(r"^([\w*, ]+) : .*(?:\n    .*)*", re.M)
 _SHARED = """\
@@ -68,6 +68,5 @@ class Documented:
     def __init_subclass__(cls) -> None:
         for name, method in vars(cls).items():
             if not name.startswith("_") and inspect.isfunction(method) and method.__doc__:
-                signature = inspect.signature(method)
-                method.__doc__ = completed(method.__doc__, signature.parameters)
-                vars(method)["__signature__"] = brief(signature)
+                method.__doc__ = completed(method.__doc__, inspect.signature(method).parameters)
+                with_brief_signature(method)

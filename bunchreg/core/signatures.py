@@ -1,6 +1,10 @@
 """Signatures that are short enough to read in `help()` and in a notebook."""
 
 import inspect
+from collections.abc import Callable
+from typing import TypeVar
+
+F = TypeVar("F", bound=Callable[..., object])
 
 
 class _Brief(inspect.Parameter):
@@ -21,3 +25,9 @@ def brief(signature: inspect.Signature) -> inspect.Signature:
             for part in signature.parameters.values()
         ]
     )
+
+
+def with_brief_signature(function: F) -> F:
+    """The function itself, with a `brief` signature."""
+    vars(function)["__signature__"] = brief(inspect.signature(function))
+    return function

@@ -33,10 +33,11 @@ class Weighting:
         if self.are_frequencies:
             return f"frequencies, which stand for {size}"
         if self.declared or not self.are_counts:
-            return f"sampling weights, which count as {size} in tuning rules (Kish's size)"
+            return f"sampling weights, as precise as {size} of equal weight (Kish's size)"
         return (
-            f"sampling weights for the errors; as small whole numbers they count as {size} in "
-            "tuning rules. weight_type= settles which they are"
+            "taken as sampling weights for the standard errors. Being small whole numbers, they "
+            f"count as {size} when bandwidths and cells are chosen. If they are frequencies, pass "
+            "weight_type='frequency'"
         )
 
 

@@ -28,6 +28,17 @@ class Point:
     def __str__(self) -> str:
         return f"{self.variable} = {self.at:g}"
 
+    @property
+    def beyond(self) -> str:
+        """Where the latent treatment is hidden, such as 'below 0'."""
+        return f"{'below' if self.sign > 0 else 'above'} {self.at:g}"
+
+    @property
+    def latent_meaning(self) -> str:
+        """What "latent" means, for a summary."""
+        name = self.variable
+        return f"Behind {name} is an inclination (latent {name}) that can go {self.beyond}."
+
     def dose(self, values: Floats) -> Floats:
         """Distance from the point, positive on the side of the other rows."""
         return self.sign * (values - self.at) + 0.0

@@ -144,7 +144,7 @@ def _require_columns(design: Design, source: Source, names: list[str]) -> None:
 
 def _check(design: Design, latent: Floats, weights: Floats, is_censored: bool) -> None:
     point = design.point
-    name, beyond = point.variable, f"{'below' if point.sign > 0 else 'above'} {point.at:g}"
+    name, beyond = point.variable, point.beyond
     if not len(latent):
         raise DataError(
             f"No row of {OPTION} is complete and has the levels of the main data. Check that its "

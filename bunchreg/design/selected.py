@@ -41,8 +41,9 @@ def unrecorded_selection(
             f"the ones where {name} is missing, {remedy}."
         )
     for other in _explanatory(parsed) if recorded else ():
-        own = variables[other][offered][values == at]
-        if (pd.isna(own) if isinstance(own, pd.Categorical) else ~np.isfinite(own)).all():
+        own = variables[other][offered]
+        is_absent = pd.isna(own) if isinstance(own, pd.Categorical) else ~np.isfinite(own)
+        if is_absent[values == at].all() and not is_absent.all():
             raise DataError(
                 f"{other} has no value in any row with {name} = {at:g}, and the first stage needs "
                 f"those rows. If it is computed from {name}, write that in the formula, as in "

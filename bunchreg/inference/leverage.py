@@ -26,10 +26,10 @@ def adjusted_loadings(matrix: Matrix, weights: Floats, contrast: Floats, cluster
         return matrix @ (root @ aim)  # among so many clusters, none has much leverage
     if isinstance(matrix, SparseMatrix) or len(codes) > _ROWS_EACH * (codes.max() + 1):
         members = np.split(np.argsort(codes), np.cumsum(np.bincount(codes))[:-1])
-        own = np.array([root.T @ gram(matrix[rows], weights[rows]) @ root for rows in members])
         found = np.empty(len(codes))
-        for rows, direction in zip(members, _stretched(own, aim), strict=True):
-            found[rows] = matrix[rows] @ (root @ direction)
+        for rows in members:
+            share = root.T @ gram(matrix[rows], weights[rows]) @ root
+            found[rows] = matrix[rows] @ (root @ _stretched(share[None], aim)[0])
         return found
     white, own = matrix @ root, np.empty((codes.max() + 1, width, width))
     for row, column in zip(*np.triu_indices(width), strict=True):

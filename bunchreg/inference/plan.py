@@ -163,7 +163,7 @@ class Plan:
             return self.from_draws(estimates, self.draw(statistic, sample, required), sample, drawn)
         assert analytic is not None
         groups, cov, estimates = sample.n_clusters, analytic(), _clustered(estimates, sample)
-        kind = "robust" if groups is None else f"{groups:,} clusters"
+        kind = "robust to heteroskedasticity" if groups is None else f"{groups:,} clusters"
         after = ". reps= is unused without vcov='bootstrap'" if self.reps is not None else ""
         if sample.second_clusters is not None:
             kind = f"two-way, {groups:,} by {sample.second_clusters.max() + 1:,} clusters"
@@ -173,18 +173,19 @@ class Plan:
                 if negative := [names[place] for place in shown if cov[place, place] <= 0]:
                     text = Finding(
                         "negative-variance",
-                        f"Two-way clustering gives {listing(negative)} a negative variance, so its "
-                        "error comes from the repair and is unreliable. Cluster one way.",
+                        f"Two-way clustering gives {listing(negative)} a negative variance, which "
+                        "had to be repaired, so its standard error is unreliable. Cluster one "
+                        "way.",
                     )
                     estimates = replace(estimates, warnings=(*estimates.warnings, text))
                 cov[np.ix_(shown, shown)] = mended
         elif groups is not None and FEW_CLUSTERS <= groups < 2 * FEW_CLUSTERS:
-            after += ". With this few, compare vcov='jackknife'"
+            after += ". With so few clusters, compare vcov='jackknife'"
         return replace(
             estimates,
             cov=cov,
             method="robust" if groups is None else "clustered",
-            description=f"analytic, {kind}{remark and ', ' + remark}{after}",
+            description=f"analytic (from a formula), {kind}{remark and ', ' + remark}{after}",
         )
 
     def _by_scores(self, analytic: Estimates, sample: Sample) -> Estimates:
@@ -216,7 +217,9 @@ class Plan:
             return _jackknifed(estimates, draws, drawn)
         estimates = _clustered(estimates, sample)
         groups, reps = sample.n_clusters, len(draws.values)
+        how = "resampling" if self.scheme == "pairs" else "reweighting"
         kind = f"{self.scheme} bootstrap" if groups is None else f"bootstrap of {groups:,} clusters"
+        lost = f" ({draws.failed} failed)" if draws.failed else ""
         if groups is not None and self.scheme != "pairs":
             kind = f"{self.scheme} {kind}"
         warnings = list(estimates.warnings)
@@ -241,8 +244,8 @@ class Plan:
             draws=draws.values,
             method="bootstrap" if groups is None else "cluster bootstrap",
             description=(
-                f"{kind} {drawn}, {reps:,} draws ({draws.failed} failed), "
-                f"seed {self.seed}; {intervals} intervals"
+                f"{kind} {drawn}, by {how} the {'rows' if groups is None else 'clusters'}: "
+                f"{reps:,} draws{lost}, seed {self.seed}; {intervals} intervals"
             ),
             warnings=tuple(warnings),
             failed=draws.failed,
@@ -257,7 +260,7 @@ def _jackknifed(estimates: Estimates, draws: Draws, drawn: str) -> Estimates:
     ]
     text = (
         f"Without one of the clusters, {listing(lacking)} cannot be estimated. The jackknife "
-        "counts no change there, so its error is too small."
+        "counts no change there, so its standard error is too small. Do not test that term."
     )
     moves = np.nan_to_num(moves)
     return replace(

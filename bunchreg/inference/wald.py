@@ -23,19 +23,7 @@ Restrictions: TypeAlias = str | Sequence[str] | Mapping[str, float] | Sequence[N
 
 @dataclass(frozen=True, repr=False)
 class WaldTest:
-    """A chi-squared test, or an F test when the errors have degrees of freedom.
-
-    Attributes
-    ----------
-    null : str
-        The restrictions, in words.
-    statistic, pvalue : float
-        The test's statistic and p-value.
-    df : int
-        The number of restrictions.
-    df_denominator : int or None
-        For an F test.
-    """
+    """A chi-squared test, or an F test when the errors have degrees of freedom."""
 
     null: str
     statistic: float

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from bunchreg.core.files import FilePath
+from bunchreg.core.phrases import listing
 from bunchreg.errors import NotSavedError
 from bunchreg.report.plots import Panels
 from bunchreg.report.saving import Json, plain, save
@@ -15,6 +16,8 @@ from bunchreg.report.table import Table, p_value
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_VERDICTS = ("failed", "inconclusive", "passed", "not run")  # in the order shown
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -39,6 +42,11 @@ class Check(Summarised):
     pvalue: float | None = None
     _notes: Sequence[str] = ()
     _SAVED = ("title", "finding", "passed", "pvalue")
+
+    @property
+    def verdict(self) -> str:
+        """`passed` in a word: "passed", "failed" or "inconclusive"."""
+        return "inconclusive" if self.passed is None else "passed" if self.passed else "failed"
 
     @property
     def table(self) -> Table:
@@ -100,23 +108,52 @@ class Diagnosis(Summarised, Mapping[str, Check]):
     def __len__(self) -> int:
         return len(self._checks)
 
+    def _verdicts(self) -> list[tuple[str, str, str]]:
+        """Each check's verdict, name and finding, failures first."""
+        found = [(check.verdict, name, check.finding) for name, check in self.items()]
+        found += [("not run", name, why) for name, why in self._skipped.items()]
+        return sorted(found, key=lambda row: _VERDICTS.index(row[0]))
+
+    @property
+    def conclusion(self) -> str:
+        """What the checks say, taken together."""
+        failed, unsure, passed = (
+            [name for name, check in self.items() if check.verdict == verdict]
+            for verdict in _VERDICTS[:3]
+        )
+        if failed:
+            return (
+                f"The data speak against an assumption of this fit in {listing(failed, 10)}. "
+                "Follow the advice there before you rely on the estimate. Even a sound fit fails "
+                "each test about one time in twenty."
+            )
+        if not passed:
+            return "No check reached a verdict, so these data cannot test this fit's assumptions."
+        doubt = f", although {listing(unsure, 10)} could not tell" if unsure else ""
+        return (
+            f"No check failed{doubt}. That does not prove the assumptions, since no check can see "
+            "beyond the bunching point."
+        )
+
     @property
     def table(self) -> Table:
         """A row for each check, with the findings as notes, ready for `to_latex` and the like."""
-        verdicts = {True: "passed", False: "failed", None: "no verdict"}
-        body = [
-            [name, verdicts[check.passed], "" if check.pvalue is None else p_value(check.pvalue)]
-            for name, check in self.items()
-        ]
-        body += [[name, "not run", ""] for name in self._skipped]
-        texts = [*((name, check.finding) for name, check in self.items()), *self._remarks]
-        notes = [f"{name}: {text}" for name, text in [*texts, *self._skipped.items()]]
-        return Table([["Check", "Verdict", "p"]], [body], self.title, notes)
+        body, notes = [], []
+        for verdict, name, finding in self._verdicts():
+            check = self._checks.get(name)
+            p = "" if check is None or check.pvalue is None else p_value(check.pvalue)
+            body.append([name, "" if check is None else check.title, verdict, p])
+            notes.append(f"{name}: {finding}")
+        notes += [f"{name}: {text}" for name, text in self._remarks]
+        header = ["Check", "Subject", "Verdict", "p"]
+        return Table([header], [body], self.title, [*notes, f"Conclusion: {self.conclusion}"])
 
     def tidy(self) -> pd.DataFrame:
-        """One row for each check."""
+        """One row for each check that was run."""
         rows = [(name, check.passed, check.pvalue, check.finding) for name, check in self.items()]
-        return pd.DataFrame(rows, columns=["check", "passed", "p_value", "finding"])
+        return pd.DataFrame(rows, columns=["check", "passed", "p_value", "finding"]).assign(
+            verdict=[check.verdict for check in self.values()]
+        )
 
     def plot(self) -> "list[Axes | list[Axes]]":
         """Draw every check, each in a figure of its own."""
@@ -132,12 +169,11 @@ class Diagnosis(Summarised, Mapping[str, Check]):
         return {"kind": "diagnosis", "title": self.title, "checks": checks, **rest}
 
     def summary(self) -> Summary:
-        """What each check found."""
-        marks = {True: "[ok] ", False: "[look] ", None: ""}
-        facts = [(name, marks[check.passed] + check.finding) for name, check in self.items()]
-        facts += [
-            *self._remarks,
-            *((name, f"Not run. {why}") for name, why in self._skipped.items()),
+        """Each check's verdict and finding, failures first, and then the conclusion."""
+        facts = [
+            (verdict.capitalize(), f"{name}. {finding}")
+            for verdict, name, finding in self._verdicts()
         ]
-        note = "Each name is a method of the fit, and a key here, with a table and a plot."
-        return summarise(self.title, facts, (), [note], ())
+        note = "For a check's table or plot, call the fit's method of that name."
+        conclusion = f"Conclusion: {self.conclusion}"
+        return summarise(self.title, [*facts, *self._remarks], (), [note], (), conclusion)

@@ -1,7 +1,7 @@
 """Results with a table or a plot of their own, which need no rows of data."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
@@ -18,6 +18,12 @@ if TYPE_CHECKING:
 Mark: TypeAlias = tuple[str, float, float]
 
 
+def _with_legend(result: Result, table: Table) -> Table:
+    """In a file of its own, a table needs its title and what its columns mean."""
+    notes = [finding.message for finding in result.findings if finding.code == "how-to-read"]
+    return replace(table, title=result._report.title, notes=[*notes, f"{result.nobs:,} rows."])
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Description(Result):
     """Each variable's means at the point and off it. `params` holds its jump at the point."""
@@ -26,7 +32,7 @@ class Description(Result):
     _KIND, _SAVED = "description", ("means",)
 
     def _saved_table(self) -> Table:
-        return self.table
+        return _with_legend(self, self.table)
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """One row for the outcome and for each control, with both means and the jump."""
@@ -57,7 +63,7 @@ class Comparison(Result):
     _KIND, _SAVED = "comparison", ("psi", "distances")
 
     def _saved_table(self) -> Table:
-        return self.table
+        return _with_legend(self, self.table)
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """One row for each first step, with its effect, its mean `psi` and its `distance`."""

@@ -107,9 +107,15 @@ class Results(Summarised, Mapping[str, Result]):
         return self._stacked([result.glance() for result in self.values()])
 
     def summary(self) -> Summary:
-        """The results side by side, with every warning."""
+        """The results side by side, with each main result and every warning."""
         table, title = etable(self._results, warning_note=False), self[0]._report.title
-        return summarise(title, (), [table], *foot_of(self._heeded, self._ignored))
+        notes, warnings = foot_of(self._heeded, self._ignored)
+        sentences = [
+            f"{name}: {result._main_result(0.95)}"
+            for name, result in self.items()
+            if result._report.headline
+        ]
+        return summarise(title, (), [table], [*sentences, *notes], warnings)
 
     def save(self, path: FilePath) -> None:
         """Write every result to one JSON file, or their table if the suffix is a table's."""

@@ -9,9 +9,11 @@ import pandas as pd
 from bunchreg.core.arrays import Floats
 from bunchreg.core.files import FilePath, as_path
 from bunchreg.core.findings import UNCODED, Finding
+from bunchreg.core.signatures import with_brief_signature
 from bunchreg.errors import DataError
 from bunchreg.inference.estimates import Estimates
 from bunchreg.report.check import Check, Diagnosis
+from bunchreg.report.headline import Headline
 from bunchreg.report.kinds import Comparison, Description, Sensitivity
 from bunchreg.report.result import Curve, Result
 from bunchreg.report.result.bounds import Bounds, Doubt
@@ -59,6 +61,9 @@ def _read(content: Json) -> Result:
     notes = _findings(report.pop("notes"), content, is_warning=False)
     report["findings"] = (*notes, *_findings(report.pop("warnings"), content))
     report["ignored"] = content.get("ignored", ())
+    if headline := content.get("headline"):
+        estimate = headline["estimate"] and _estimates(headline["estimate"], content)
+        report["headline"] = Headline(**headline | {"estimate": estimate})
     own = {name: content[name] for name in kind._SAVED}
     if "ends" in own:
         doubt = own["doubt"]
@@ -98,6 +103,7 @@ def _read_check(content: Json) -> Check:
     return Check(**own, _frame=_read_frame(content["frame"]), _draw=None, _notes=content["notes"])
 
 
+@with_brief_signature
 def load(path: FilePath) -> Saved:
     """Open a result that `save` wrote. It reads numbers and text, and runs no code.
 

@@ -14,6 +14,7 @@ from bunchreg.core.findings import Finding
 from bunchreg.data.columns import codes_of
 from bunchreg.design.design import Design
 from bunchreg.inference.estimates import Estimates
+from bunchreg.report.headline import Headline
 from bunchreg.report.table import Table, decimals_for, escape_html, number, p_value
 
 Facts = Sequence[tuple[str, str]]
@@ -39,6 +40,7 @@ class Report:
     cluster_counts: str = ""
     rows: str = ""  # equal for two fits only if they use the same rows
     ignored: tuple[str, ...] = ()  # the codes in ignore=
+    headline: Headline | None = None
 
     @property
     def warnings(self) -> tuple[Finding, ...]:
@@ -57,16 +59,17 @@ class Report:
         stats: Mapping[str, float] | None = None,
         findings: Sequence[Finding] = (),
         tables: Sequence[Table] = (),
+        headline: Headline | None = None,
     ) -> "Report":
         """A report that starts from what the design step found."""
         nobs, bunched = design.count(), design.count(design.bunched)
         used = f"{nobs:,} used"
         counts: dict[str, float] = {"n_dropped": design.n_offered - nobs}
         if design.n_at and design.point.has_mass:
-            word = "bunched" if design.formula.kind == "bunch" else "not selected,"
+            word = "bunched at" if design.formula.kind == "bunch" else "not selected, with"
             used += (
-                f"; {bunched:,} ({bunched / nobs:.1%}) {word} at {design.point}, "
-                f"the rest {design.point.side}"
+                f"; {bunched:,} ({bunched / nobs:.1%}) are {word} {design.point}, and "
+                f"the rest are {design.point.side} it"
             )
             counts["n_bunched"] = bunched
         sample = [("Formula", " ".join(design.formula.text.split())), *design.facts, ("Rows", used)]
@@ -82,9 +85,8 @@ class Report:
             levels = ", ".join(
                 f"{name[3:-1]} ({count:,} levels)" for name, count in effects.items()
             )
-            sample.append(
-                ("Fixed effects", f"{levels}; {'absorbed' if design.effects else 'as dummies'}")
-            )
+            how = "absorbed" if design.effects else "as dummies"
+            sample.append(("Fixed effects", f"{levels}; {how}, and not shown"))
         if "weights" in design.roles:
             reading = design.weighting.describe(design.weights)
             sample.append(("Weights", f"{design.roles['weights'][0]}: {reading}"))
@@ -111,6 +113,7 @@ class Report:
             if design.second_clusters is not None
             else f"{design.n_clusters or 0:,}",
             _fingerprint(design),
+            headline=headline,
         )
 
 
@@ -144,16 +147,17 @@ class Summary(str):
     """The text of a summary, which also shows as HTML in a notebook."""
 
     _html: str
-    _parts: tuple[str, Facts, Sequence[Table], Sequence[str], Sequence[str]]
+    _parts: tuple[str, Facts, Sequence[Table], Sequence[str], Sequence[str], str]
 
     def __str__(self) -> str:
-        title, facts, tables, notes, warnings = self._parts
+        title, facts, tables, notes, warnings, headline = self._parts
         return _as_text(
             for_console(title),
             [(for_console(label), for_console(text)) for label, text in facts],
             [table._for_console() for table in tables],
             list(map(for_console, notes)),
             list(map(for_console, warnings)),
+            for_console(headline),
         )
 
     __repr__ = __str__
@@ -184,30 +188,48 @@ def foot_of(findings: Sequence[Finding], ignored: Sequence[str]) -> tuple[list[s
 
 
 def summarise(
-    title: str, facts: Facts, tables: Sequence[Table], notes: Sequence[str], warnings: Sequence[str]
+    title: str,
+    facts: Facts,
+    tables: Sequence[Table],
+    notes: Sequence[str],
+    warnings: Sequence[str],
+    headline: str = "",
 ) -> Summary:
-    """A title, labelled facts, tables, notes and warnings, in that order."""
-    summary = Summary(_as_text(title, facts, tables, notes, warnings))
-    summary._parts = title, facts, tables, notes, warnings
-    summary._html = _as_html(title, facts, tables, notes, warnings)
+    """A title, labelled facts, tables, notes and warnings. The headline follows the first table."""
+    parts = title, facts, tables, notes, warnings, headline
+    summary = Summary(_as_text(*parts))
+    summary._parts, summary._html = parts, _as_html(*parts)
     return summary
 
 
 def _as_text(
-    title: str, facts: Facts, tables: Sequence[Table], notes: Sequence[str], warnings: Sequence[str]
+    title: str,
+    facts: Facts,
+    tables: Sequence[Table],
+    notes: Sequence[str],
+    warnings: Sequence[str],
+    headline: str,
 ) -> str:
     indent = max((len(label) for label, _ in facts), default=0) + 2
     lines = [title, "=" * min(len(title), _WIDTH)]
     for label, text in facts:
         lines += _wrap(text, f"{label}:".ljust(indent), " " * indent)
-    lines += [part for table in tables for part in ("", table.to_text())]
+    lines += [part for table in tables[:1] for part in ("", table.to_text())]
+    lines += ["", *_wrap(headline, "", "")] if headline else []
+    lines += [part for table in tables[1:] for part in ("", table.to_text())]
+    lines += [""] if (facts or tables) and (notes or warnings) else []
     for text in [*notes, *(f"Warning: {warning}" for warning in warnings)]:
         lines += _wrap(text, "", "  ")
     return "\n".join(lines)
 
 
 def _as_html(
-    title: str, facts: Facts, tables: Sequence[Table], notes: Sequence[str], warnings: Sequence[str]
+    title: str,
+    facts: Facts,
+    tables: Sequence[Table],
+    notes: Sequence[str],
+    warnings: Sequence[str],
+    headline: str,
 ) -> str:
     cell = 'style="text-align:left;vertical-align:top;padding:1px 12px 1px 0"'
     pairs = "".join(
@@ -221,7 +243,13 @@ def _as_html(
             '<div class="bunchreg tex2jax_ignore mathjax_ignore" style="max-width:56em">',
             f'<div style="font-size:115%"><b>{escape_html(title)}</b></div>',
             f'<table style="border:none;margin:0.3em 0;table-layout:auto">{pairs}</table>',
-            *(table.to_html() for table in tables),
+            *(table.to_html() for table in tables[:1]),
+            *(
+                [f'<div style="margin:8px 0"><b>{escape_html(headline)}</b></div>']
+                if headline
+                else []
+            ),
+            *(table.to_html() for table in tables[1:]),
             *(f'<div style="margin:4px 0">{escape_html(note)}</div>' for note in notes),
             *(f'<div style="{alert}"><b>Warning:</b> {escape_html(w)}</div>' for w in warnings),
             "</div>",

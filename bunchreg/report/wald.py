@@ -5,15 +5,25 @@ from dataclasses import dataclass
 import pandas as pd
 
 from bunchreg.core.files import FilePath
-from bunchreg.inference.wald import WaldTest
+from bunchreg.inference import wald
 from bunchreg.report.check import Check
 from bunchreg.report.summary import Summarised, Summary, summarise
 from bunchreg.report.table import Table, p_phrase
 
 
 @dataclass(frozen=True, repr=False)
-class WaldResult(Summarised, WaldTest):
-    """A `WaldTest` with a summary and a table."""
+class WaldTest(Summarised, wald.WaldTest):
+    """A chi-squared or F test. It has a summary and a table.
+
+    Attributes
+    ----------
+    null : str
+        The restrictions, in words.
+    statistic, pvalue : float
+        The test's statistic and p-value.
+    df, df_denominator : int
+        The number of restrictions; and for an F test the other degrees of freedom, or else None.
+    """
 
     def _as_check(self) -> Check:
         degrees = {"df": [self.df]}

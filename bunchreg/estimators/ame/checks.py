@@ -51,11 +51,14 @@ def dose_means(design: Design, pooled: Pooled, components: pd.Series, error: flo
     jump = components["discontinuity"]
     p = float(2 * special.ndtr(-abs(jump) / error))
     finding = (
-        f"The outcome's limit beside the point differs from its mean there by {jump:.4g} "
-        f"({p_phrase(p)})."
+        f"The method needs a jump at {design.point}. {design.formula.outcome.name} just "
+        f"{design.point.side} it differs from its mean there by {jump:.4g} ({p_phrase(p)})."
     )
     if p >= 0.05:
-        finding += " That is no evidence of selection, and its sign is noise."
+        finding += (
+            " That is no evidence of selection, so the correction is noise. Report the "
+            "regression slope too."
+        )
     reach = max(max(part.group.tuning.slopes[0], part.group.tuning.level) for part in pooled.parts)
     draw = partial(_plot_means, design=design, pooled=pooled, components=components, reach=reach)
     frame = _moments(design, _nearest_groups(design, 10))[["rows", "mean"]]
@@ -98,11 +101,13 @@ def outcome_densities(design: Design) -> Check:
     gaps = np.log(near["sd"]) - np.average(np.log(near["sd"]), weights=precision)
     p = float(special.chdtrc(max(len(near) - 1, 1), precision @ gaps**2))
     verdict = (
-        "as the method assumes" if p >= 0.05 else "so the noise at the point is an extrapolation"
+        "as the method assumes"
+        if p >= 0.05
+        else "so the noise in the bunched rows is uncertain. Try it in logs"
     )
     finding = (
-        f"Beside the point the outcome's spread is {'steady' if p >= 0.05 else 'changing'} (p = "
-        f"{p:.3f}), {verdict}."
+        f"Near {design.point}, the spread of {design.formula.outcome.name} is "
+        f"{'steady' if p >= 0.05 else 'changing'} ({p_phrase(p)}), {verdict}."
     )
     draw = partial(_plot_densities, design=design, groups=groups)
     return Check("Outcome distributions near the point", finding, frame, draw, p >= 0.05, p)
@@ -127,20 +132,24 @@ def _plot_densities(ax: "Axes | None", design: Design, groups: _Groups) -> "Axes
     return plots.finish(ax)
 
 
-def qq(design: Design) -> Check:
+def qq(design: Design, is_assumed: bool) -> Check:
     """The outcome's quantiles against the normal's (Figure 9)."""
     groups = _nearest_groups(design, 5)
     frame = _moments(design, groups)[["rows", "skewness", "excess_kurtosis"]]
     near = frame.iloc[1:]
     statistic = near["rows"] @ (near["skewness"] ** 2 / 6 + near["excess_kurtosis"] ** 2 / 24)
     p = float(special.chdtrc(2 * len(near), statistic))
-    advice = "either noise= will do" if p >= 0.05 else "keep noise='empirical'"
     finding = (
-        f"Beside the point the outcome is {'close to' if p >= 0.05 else 'not'} normal "
-        f"(Jarque–Bera {p_phrase(p)}), so {advice}."
+        f"Near {design.point}, {design.formula.outcome.name} "
+        f"{'looks' if p >= 0.05 else 'does not look'} normal (Jarque–Bera {p_phrase(p)})."
     )
+    if not is_assumed:
+        finding += " This fit does not assume that it is, so either answer passes."
+    elif p < 0.05:
+        finding += " This fit assumes that it is. Use the default estimator, which does not."
+    passed = p >= 0.05 or not is_assumed
     draw = partial(_plot_qq, design=design, groups=groups)
-    return Check("Normality of the outcome near the point", finding, frame, draw, None, p)
+    return Check("Normality of the outcome near the point", finding, frame, draw, passed, p)
 
 
 def _plot_qq(ax: plots.Panels, design: Design, groups: _Groups) -> list["Axes"]:
@@ -178,12 +187,18 @@ def selection_density(design: Design, pooled: Pooled) -> Check:
     frame = pd.DataFrame(average, pd.Index(grid, name="selection term"), ["one_sided", "published"])
     middle = frame.iloc[199:201]
     finding = (
-        f"At zero the one-sided density is {middle['one_sided'].sum():.3g} and the published one "
-        f"{middle['published'].mean():.3g}."
+        "The correction divides by the selection term's density at zero, which is "
+        f"{middle['one_sided'].sum():.3g} (the published estimator has "
+        f"{middle['published'].mean():.3g})."
     )
     if shaped < len(sizes):
-        where = f" in {len(sizes) - shaped} cells" if len(sizes) > 1 else ""
-        finding += f" The data do not show its shape{where}, so an exponential stands in."
+        where = f" in {len(sizes) - shaped} of the cells" if len(sizes) > 1 else ""
+        finding += (
+            f" The data do not show its shape{where}, so an exponential stands in. Compare "
+            "br.correct."
+        )
+    else:
+        finding += " The data show its shape well enough to estimate that."
     table = frame.iloc[19::40].rename(index=lambda value: f"{value:.3g}")
     draw = partial(_plot_selection, frame=frame)
     return Check("Density of the selection term", finding, table, draw, shaped == len(sizes))

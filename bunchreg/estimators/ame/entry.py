@@ -21,9 +21,11 @@ from bunchreg.estimators.ame.result import AMEResult, Fitted
 from bunchreg.estimators.ame.tuning import Bandwidths, read_bandwidths, slope_bandwidths
 from bunchreg.estimators.shared.grouping import CellsOption, Smoothing, cell_columns, checked_smooth
 from bunchreg.estimators.shared.several import estimator_entry
+from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
 from bunchreg.numerics.one_sided import SHAPES
 from bunchreg.numerics.weighted import quantiles, tabulate
+from bunchreg.report.headline import Headline, like_the_rest
 from bunchreg.report.summary import Report
 
 _LEAST_OUTCOMES = 20
@@ -110,7 +112,7 @@ def ame(
     estimates = fitted.averaged(
         names, lambda t: t[..., len(FIELDS) :] - t[..., [SELECTION]], signed=True
     )
-    return AMEResult(estimates, _report(fitted, recording, method), fitted)
+    return AMEResult(estimates, _report(fitted, estimates, recording, method), fitted)
 
 
 def _checked(design: Design) -> tuple[Design, Recording]:
@@ -141,8 +143,8 @@ def _checked(design: Design) -> tuple[Design, Recording]:
         )
     if heap > _OUTCOME_HEAP:
         message = (
-            f"{heap:.0%} of rows have {outcome} = {values[mass.argmax()]:g}, but deconvolution "
-            "assumes a continuous outcome."
+            f"{heap:.0%} of rows have {outcome} = {values[mass.argmax()]:g}, but this method "
+            "assumes a continuous outcome. Compare br.correct or br.bounds."
         )
         design = design.noting(Finding("heaped-outcome", message))
     return design, recording
@@ -152,27 +154,41 @@ def _range(values: list[float]) -> str:
     return " to ".join(dict.fromkeys(f"{value:.3g}" for value in (min(values), max(values))))
 
 
-def _report(fitted: Fitted, recording: Recording, method: Deconvolution) -> Report:
+def _report(
+    fitted: Fitted, estimates: Estimates, recording: Recording, method: Deconvolution
+) -> Report:
     design, cells, parts = fitted.design, fitted.cells, fitted.exact.parts
     tunings, first = [part.group.tuning for part in parts], parts[0].group
     widths = {"slope": [h for tuning in tunings for h in tuning.slopes]}
     for key in ("level", "density", "noise", "deconvolution"):
         widths[key] = [getattr(tuning, key) for tuning in tunings]
-    how = f"{method.description}, with {'empirical' if first.empirical else 'normal'} noise"
+    name, outcome = design.point.variable, design.formula.outcome.name
+    noise = "empirical noise (as in the nearest rows)" if first.empirical else "normal noise"
+    how = (
+        f"what is left of {outcome} in the bunched rows once {noise} is taken out; it is "
+        f"estimated by {method.description}"
+    )
     fits = [part.group.calibration.fit for part in parts if part.group.calibration is not None]
     if shares := [fit.shares for fit in fits if fit is not None]:
         mean = np.mean(shares, axis=0)
-        how += "; " + ", ".join(
+        how += ". The shapes that fit are " + ", ".join(
             f"{mean[p]:.0%} {SHAPES[p].name}" for p in np.argsort(-mean)[:3] if mean[p] >= 0.05
         )
-        how += "; the errors allow for doubt between shapes"
-    density = "Pinkse–Schurter"
+        how += ", and the standard errors allow for the doubt between them"
+    density = "by Pinkse and Schurter's estimator"
     if first.tuning.step is not None and not method.is_published:
-        density = f"log-linear in the counts at steps of {first.tuning.step:g}"
+        density = f"by a log-linear fit to the counts at steps of {first.tuning.step:g}"
     settings = [
         ("Selection term", how),
-        ("Density", density),
-        ("Bandwidths", ", ".join(f"{key} {_range(values)}" for key, values in widths.items())),
+        (
+            "Density",
+            f"that of {name} just {design.point.side} {design.point.at:g} is found {density}",
+        ),
+        (
+            "Bandwidths",
+            "the width of the window for each part: "
+            + ", ".join(f"{key} {_range(values)}" for key, values in widths.items()),
+        ),
     ]
     if bent := sum(tuning.slope_degree == 2 for tuning in tunings):
         some = f" in {bent} of {len(tunings)} cells" if bent < len(tunings) else ""
@@ -211,9 +227,9 @@ def _report(fitted: Fitted, recording: Recording, method: Deconvolution) -> Repo
         findings.append(Finding(problem.code, cause + consequence))
     if any(fit is not None and fit.misfit > _MISFIT for fit in fits):
         message = (
-            "No one-sided density fits the bunched outcomes well. The noise may differ between the "
-            "bunched rows and the others, or the selection term may take both signs; "
-            "see diagnose()."
+            "No selection term that keeps one sign fits the bunched rows' outcomes well. The "
+            "noise may differ between the bunched rows and the others, or the selection term may "
+            "take both signs; see diagnose()."
         )
         findings.append(Finding("selection-misfit", message))
     if (drift := max(part.group.noise_drift() for part in parts)) > _NOISE_DRIFT:
@@ -235,10 +251,18 @@ def _report(fitted: Fitted, recording: Recording, method: Deconvolution) -> Repo
         f"Average marginal effect of {design.point.variable} just {design.point.side} "
         f"{design.point.at:g}",
         f"AME{method.suffix}",
-        "Selection is smooth and keeps one sign beyond the point, and the outcome's noise is the "
-        "same at the point as beside it.",
+        f"{outcome} is the effect of {name}, plus a selection term (the part due to who chooses "
+        f"how much {name}), plus noise. The selection term is smooth and keeps one sign in the "
+        f"bunched rows, and the noise is the same there as just {design.point.side} "
+        f"{design.point.at:g}.",
         settings=settings,
         stats={"n_cells": len(cells), **mean_widths},
         findings=findings,
         tables=[fitted.comparison(method)],
+        headline=Headline.of(
+            f"Just {design.point.side} {design.point}, the effect on {outcome} for each unit of "
+            f"{name} is",
+            estimates,
+            after=like_the_rest(len(estimates.names)),
+        ),
     )

@@ -16,24 +16,26 @@ class Problem:
 NO_JUMP = Problem(
     "no-clear-jump",
     "There is no evidence of a jump at {point}{where}, so the sign of the selection slope is "
-    "noise, and its size is that of the jump.",
+    "noise. Read the interval, and not the estimate.",
 )
 HIDDEN = Problem(
     "hidden-shape",
     "The outcome's noise hides the shape of the selection term{where}.",
-    " The selection slope is then the jump times f/F, the smallest correction that a log-concave "
-    "term allows.",
+    " The estimate then uses the smallest correction that the method allows, which may be too "
+    "small. Compare br.correct.",
 )
 TOO_WIDE = Problem(
     "wide-at-point",
     "The outcome varies far more at {point} than a one-sided selection term explains{where}, so "
     "its noise may differ there.",
-    " The selection slope is then the jump times f/F.",
+    " The estimate then uses the smallest correction that the method allows. Try the outcome in "
+    "logs, or compare br.correct.",
 )
 TOO_NARROW = Problem(
     "narrow-at-point",
     "The outcome varies less at {point} than its jump implies{where}, so its noise may shrink "
     "beyond the point.",
-    " The selection slope is then that of a normal latent treatment.",
+    " The selection slope is then that of a normal latent treatment. Try the outcome in logs, or "
+    "compare br.correct.",
     suggests_normal=True,
 )

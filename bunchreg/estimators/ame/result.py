@@ -36,6 +36,7 @@ from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
 from bunchreg.numerics.weighted import quantiles
 from bunchreg.report.check import Check, Diagnosis
+from bunchreg.report.headline import Headline, like_the_rest
 from bunchreg.report.result import Curve, Result
 from bunchreg.report.table import Table, decimals_for, number
 
@@ -124,8 +125,8 @@ class Fitted:
             for row, label in enumerate(labels)
         ]
         note = (
-            "The published estimator inverts a Fourier transform at a jump, which inflates its "
-            "selection slope."
+            "Standard errors are in parentheses. The paper's own estimator, under Published, "
+            "smooths over a jump in a density, which inflates its selection slope."
         )
         return Table([["", *columns]], [body], notes=([note] if not method.is_published else []))
 
@@ -157,7 +158,9 @@ class AMEResult(Result):
         estimates = self._fitted.averaged(
             self._estimates.names, lambda t: t[..., _SLOPE:] - t[..., [PUBLISHED]], True
         )
-        report = self._derived(f"{self._report.title}, as published")
+        assert self._headline is not None
+        headline = replace(self._headline, estimate=estimates.take([0]))
+        report = self._derived(f"{self._report.title}, as published", headline=headline)
         return Result(estimates, replace(report, method="AME, published"))
 
     def augment(self) -> pd.DataFrame:
@@ -252,9 +255,19 @@ class AMEResult(Result):
             effects = (around * by_cell).sum(axis=1) / around.sum(axis=1)
         labels = [f"{name} = {value:g}" for value in values]
         estimates = fitted.estimates(labels, effects * (doses > 0))
-        text = f"degree {degree}; bandwidth up to {settings[2]:.3g} for the mean at each dose"
+        text = (
+            f"the selection term is extended from {design.point} by a polynomial of degree "
+            f"{degree}; the mean at each value has a bandwidth of up to {settings[2]:.3g}"
+        )
         title = f"Effect of {name} on the treated, against {design.point}"
-        report = self._derived(title, [("Extrapolation", text)], _far_doses(design, doses))
+        before = (
+            f"For the rows with {labels[0]}, having that and not {design.point.at:g} changes "
+            f"{self._report.outcome} by"
+        )
+        headline = Headline.of(before, estimates, after=like_the_rest(len(labels)))
+        report = self._derived(
+            title, [("Extrapolation", text)], _far_doses(design, doses), headline
+        )
         reference = self.components["discontinuity"], "The discontinuity"
         return Curve(estimates, report, tuple(values), name, (), reference)
 
@@ -278,7 +291,7 @@ class AMEResult(Result):
 
     def qq(self) -> Check:
         """The outcome's quantiles against a normal's, at the nearest doses (Figure 9)."""
-        return checks.qq(self._fitted.design)
+        return checks.qq(self._fitted.design, not self._fitted.exact.parts[0].group.empirical)
 
     def selection_density(self) -> Check:
         """The deconvolved density of the selection term among the bunched rows."""
@@ -292,7 +305,7 @@ class AMEResult(Result):
         return normality_test(fitted.design, fitted.exact, fitted.cells.labels, plan)
 
     def diagnose(self, reps: int | None = None) -> Diagnosis:
-        """Run every check that applies, and say in plain words what each found."""
+        """Run every check that applies, and give each one a verdict."""
         methods = (self.dose_means, self.outcome_densities, self.qq, self.selection_density)
         done = {method.__name__: method() for method in methods}
         if not self._fitted.exact.parts[0].group.empirical:

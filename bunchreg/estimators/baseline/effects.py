@@ -14,6 +14,7 @@ from bunchreg.design.counterfactual import matrix_at, slope_matrix, steps_in
 from bunchreg.design.design import Design
 from bunchreg.design.ready_made import bases_first, moved_with, with_functions_of
 from bunchreg.errors import OptionError
+from bunchreg.estimators.shared.headlines import CAUSES, GOES_WITH, slopes_headline
 from bunchreg.estimators.shared.marginal import (
     chosen_rows,
     require_within,
@@ -82,6 +83,7 @@ def average_slopes(
     base: Design,
     every: Estimates,
     is_linear: bool,
+    uses_instruments: bool,
     at: Floats | None,
     given: Mapping[str, Level] | None,
     variable: str | None,
@@ -117,4 +119,7 @@ def average_slopes(
         settings.append(("Dummies", text))
     report = derived(f"Average marginal effect of {listing(variables)}", settings, warnings)
     estimates = replace(linear, values=np.array(values), draws=draws)
+    outcome = report.outcome if is_linear else f"the probability that {report.outcome} = 1"
+    verb = CAUSES if uses_instruments else GOES_WITH
+    report = replace(report, headline=slopes_headline(variables[0], outcome, estimates, at, verb))
     return Curve(estimates, report, () if at is None else tuple(at), listing(variables))

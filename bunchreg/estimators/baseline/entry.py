@@ -16,6 +16,7 @@ from bunchreg.design.design import Design
 from bunchreg.design.rank import keeping
 from bunchreg.errors import DataError, EstimationError
 from bunchreg.estimators.baseline.result import RegressionResult
+from bunchreg.estimators.shared.headlines import CAUSES, GOES_WITH, regression_headline
 from bunchreg.estimators.shared.instruments import require_instruments, weak_instruments
 from bunchreg.estimators.shared.least_squares import LeastSquares, fit_statistics, with_residual_df
 from bunchreg.estimators.shared.sample import display_order, sample_of
@@ -222,6 +223,9 @@ def _entry(
         residuals = design.y - found.fitted
         stats = fit_statistics(design, residuals) if found.is_linear else {}
         estimates = with_residual_df(estimates, design, len(back)) if found.is_linear else estimates
+        shown = estimates.take(display_order(design, basis.kept))
+        verb = CAUSES if uses_instruments else GOES_WITH
+        verb = verb if found.is_linear else verb.format("the probit index of {}")
         report = Report.of(
             design,
             found.title,
@@ -230,9 +234,11 @@ def _entry(
             stats=stats,
             settings=found.settings,
             findings=found.warnings,
+            headline=regression_headline(design, shown, verb),
         )
-        shown = estimates.take(display_order(design, basis.kept))
-        return RegressionResult(shown, report, design, found.fitted, estimates, found.is_linear)
+        return RegressionResult(
+            shown, report, design, found.fitted, estimates, found.is_linear, uses_instruments
+        )
 
     return estimator_entry(fit, is_linear, "" if is_linear else "A probit")
 

@@ -29,6 +29,7 @@ class RegressionResult(Result):
     _fitted: Floats
     _every: Estimates  # the coefficients, with those that are not shown
     _is_linear: bool
+    _uses_instruments: bool
 
     def augment(self) -> pd.DataFrame:
         """`fitted` and `residual`, on the index of the data."""
@@ -81,5 +82,5 @@ class RegressionResult(Result):
         ['cigs = 0', 'cigs = 20']
         """
         values = None if at is None else options.reals("at", at)
-        fit = self._design, self._every, self._is_linear
+        fit = self._design, self._every, self._is_linear, self._uses_instruments
         return average_slopes(*fit, values, given, variable, self._derived)

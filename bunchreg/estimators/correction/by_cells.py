@@ -126,8 +126,9 @@ def _verdict(joint: Estimates, sizes: Sequence[int]) -> tuple[bool | None, float
     rows = unit[[*range(first, last), -1]] - unit[last]
     rows = rows[np.abs(rows @ values) > 1e-9 * joint.errors[-1]]  # some are the very same fit
     opening = (
-        f"From {sizes[first]} to {sizes[last]} cells the effect goes from {values[first]:.3g} to "
-        f"{values[last]:.3g}, against this fit's {values[-1]:.3g}."
+        f"With the first step fitted apart in {sizes[first]} to {sizes[last]} groups of similar "
+        f"rows (cells), the estimate goes from {values[first]:.3g} to {values[last]:.3g}, against "
+        f"this fit's {values[-1]:.3g}."
     )
     if not len(rows):
         return None, 1.0, f"{opening} There is nothing to compare; ask for other counts."
@@ -140,5 +141,5 @@ def _verdict(joint: Estimates, sizes: Sequence[int]) -> tuple[bool | None, float
     # A difference matters when it could carry the effect outside the fit's own interval.
     if reach > joint.critical(0.975) * joint.errors[-1]:
         doubt = f"but differences of up to {reach:.3g} cannot be ruled out"
-        return None, p, f"{chance}, {doubt}, so the check is inconclusive."
+        return None, p, f"{chance}, {doubt}."
     return True, p, f"{chance}, and by at most {reach:.3g}: it has settled."

@@ -233,9 +233,9 @@ def _variation_of_psi(effects: _EffectShifts, base: Design) -> Iterator[Finding]
     if after is not None and (shift := effects.shift(after)).size > _MATERIAL:
         yield Finding(
             "no-cell-effects",
-            "ψ is fitted by cell, but the outcome equation has no cell effects, so whatever "
-            f"else differs between cells lands on the effect. With cell_effects=True, {shift}. "
-            "Prefer that, or a first step without cells.",
+            "The first step is fitted by cell, but the outcome equation has no cell effects, so "
+            "whatever else differs between cells lands on the effect. With cell_effects=True, "
+            f"{shift}. Prefer that, or a first step without cells.",
         )
     elif np.isfinite(setup.step.noise_limit):
         yield from _uneven_psi(effects)
@@ -254,9 +254,10 @@ def _uneven_psi(effects: _EffectShifts) -> Iterator[Finding]:
         moved = str(effects.shift(after)) if model is effects.model else moved
         yield Finding(
             "noisy-first-step",
-            "The estimate leans on how ψ varies with the controls, which this first step "
-            f"measures poorly: with the mean ψ alone, {moved}. Compare the default first step, "
-            "or a smoother one.",
+            "This first step is noisy, because it is estimated separately for small groups of "
+            "rows, and that noise biases the effect. With one first-step mean for all the "
+            f"bunched rows, {moved}. Fit the model again with the default first step, without "
+            "cells= or smooth=, and report both.",
         )
 
 

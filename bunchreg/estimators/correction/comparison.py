@@ -26,6 +26,7 @@ from bunchreg.numerics.laws import Mixture
 from bunchreg.numerics.weighted import tabulate
 from bunchreg.report import plots
 from bunchreg.report.check import Check
+from bunchreg.report.headline import Headline
 from bunchreg.report.kinds import Comparison
 from bunchreg.report.summary import Report
 
@@ -142,12 +143,16 @@ def _setups(base: Design, own: Setup, quoted: Sequence[Rival]) -> Iterator[tuple
 def _finding(setup: Setup, rows: Sequence[_Row], verdict: Verdict) -> tuple[str, bool | None]:
     """What the comparison shows, and whether the fit's own first step stands."""
     values = [row.effect.values[0] for row in rows]
-    text = f"The effect runs from {min(values):.3g} to {max(values):.3g} across the first steps."
+    text = f"The estimate runs from {min(values):.3g} to {max(values):.3g} across the first steps."
     if verdict.text:
         return f"{text} {verdict.text}", verdict.passed
     if setup.spec.first_step.family is None:
-        return text, None
-    return f"{text} None both fits clearly better than this fit's own and changes the effect.", True
+        return f"{text} This fit's own implies no distribution to compare with theirs.", None
+    return (
+        f"{text} No other first step both fits the data clearly better than this fit's own and "
+        "gives a clearly different estimate.",
+        True,
+    )
 
 
 def _side_by_side(rows: Sequence[_Row], plan: Plan) -> Estimates:
@@ -215,7 +220,7 @@ def compare_first_steps(
         Finding.note("range-of-estimates", finding),
         Finding.note(
             "how-to-read",
-            f"This fit's first step is {own.term}. ψ is the mean latent {point.variable} of the "
+            f"ψ is the mean latent {point.variable} of the "
             "bunched rows. The distance is the largest gap between the fitted and the observed "
             "cumulative distribution. Smaller is better, but it says nothing of the hidden part.",
         ),
@@ -225,8 +230,15 @@ def compare_first_steps(
         report,
         title=f"{label}, by first step",
         method="Each first step",
-        assumption="The confounder enters linearly. Each row assumes another distribution of "
-        f"latent {point.variable} beyond the point.",
+        assumption=(
+            f"{point.latent_meaning} An unobserved confounder acts linearly. Each row assumes "
+            f"another distribution for latent {point.variable} {point.beyond}."
+        ),
+        headline=Headline(
+            f"With this fit's own first step, {own.term}, the {label[0].lower()}{label[1:]} on "
+            f"{report.outcome} is",
+            own.effect,
+        ),
         settings=[fact for fact in report.settings if fact[0] != "First step"],
         findings=(*notes, *setup.design.warnings, *known.warnings),
     )

@@ -22,6 +22,10 @@ from bunchreg.numerics.lattice import lattice_step
 from bunchreg.numerics.weighted import group_rows, quantiles
 from bunchreg.report.check import Check
 
+_COLUMNS = (
+    "A cell is a group of rows with similar controls. Its expectation is the mean latent treatment "
+    "of its bunched rows."
+)
 _LEAST_ROWS = 30
 _LEAN_DRAWS, _CLEAR_LEAN = 60, 2.6  # standard errors, for a test at about 1%
 _LEVELS = np.linspace(0.025, 0.975, 20)
@@ -103,7 +107,9 @@ def distribution_fit(setup: Setup, cells: Cells) -> Check:
             lower = share * np.interp(grids[cell], below[own][0], np.linspace(0.02, 0.999, 50))
             curves.append(np.where(grids[cell] < 0, lower, np.nan))
     if isinstance(step, SymmetryStep):
-        finding = "The plot shows each cell's mirrored tail; symmetry_test() tests the symmetry."
+        finding = (
+            "The plot shows the hidden tail that symmetry implies, beside the observed values."
+        )
     else:
         fitted = _Fitted(_parametric(setup), design, cells)
         curves = fitted(design.weights, grids)
@@ -114,7 +120,7 @@ def distribution_fit(setup: Setup, cells: Cells) -> Check:
             np.abs(np.interp(points[cell], *observed.knots(cell, observed.mass)) - curve).max()
             for cell, curve in zip(points, implied, strict=True)
         ]
-        where = f", in cell {frame['largest_gap'].idxmax()}" if len(frame) > 1 else ""
+        where = " within groups of rows with similar controls" if len(cells) > 1 else ""
         finding = (
             f"The fitted and observed distribution functions of {design.point.variable} differ by "
             f"at most {frame['largest_gap'].max():.3f}{where}."
@@ -127,7 +133,7 @@ def distribution_fit(setup: Setup, cells: Cells) -> Check:
     ]
     draw = partial(figures.plot_distributions, point=design.point, panels=panels)
     title = "Fitted against observed distribution"
-    return Check(title, finding, frame, draw, _notes=_left_out(cells, grids))
+    return Check(title, finding, frame, draw, _notes=[_COLUMNS, *_left_out(cells, grids)])
 
 
 def _distribution_gaps(
@@ -167,8 +173,8 @@ def _symmetry_grids(observed: _Observed) -> dict[int, Floats]:
             grids[cell][0] = observed.half_step
     if not grids:
         raise EstimationError(
-            "Symmetry can be tested only where well under half of a cell's rows are bunched, "
-            "and there is no such cell."
+            "Symmetry can be tested only in a group of similar rows of which well under half are "
+            "bunched, and there is no such group."
         )
     return grids
 
@@ -191,7 +197,10 @@ def is_asymmetric(design: Design, cells: Cells) -> bool:
 
 
 def _too_thin() -> EstimationError:
-    return EstimationError(f"No cell has bunched rows and {_LEAST_ROWS} others. Use fewer cells.")
+    return EstimationError(
+        f"No cell (a group of rows with similar controls) has bunched rows and {_LEAST_ROWS} "
+        "others. Use fewer cells."
+    )
 
 
 def _left_out(cells: Cells, grids: dict[int, Floats]) -> list[str]:

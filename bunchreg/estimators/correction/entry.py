@@ -260,29 +260,28 @@ def _refuse_idle_options(spec: Spec, given: set[str]) -> None:
 
 
 def _step_setting(setup: Setup) -> list[tuple[str, str]]:
-    """The summary's line on how the treatment was rounded."""
-    rounding = setup.rounding
-    if rounding is None:
+    """The summary's line on how the treatment was rounded, if that is coarse enough to matter."""
+    name, rounding = setup.design.point.variable, setup.rounding
+    if rounding is None or not setup.is_coarse:
         return []
-    use = "each dose stands for all that round to it"
-    if not setup.step.rounding_step:
-        use = (
-            "not used"
-            if setup.is_coarse
-            else "not used, as it is under a tenth of the latent spread"
-        )
-    return [("Step", f"{rounding.step:g} ({rounding.origin}); {use}")]
+    if setup.step.rounding_step:
+        return [rounding.setting(name, "and each value stands for all that round to it")]
+    return [rounding.setting(name, "which this first step does not allow for")]
 
 
 def _report(model: Model, estimates: Estimates, remarks: list[Finding]) -> Report:
     setup, design, step = model.setup, model.setup.design, model.setup.step
     name, delta, at = design.point.variable, setup.delta_names[0], design.bunched
     mean = float(design.point.value(np.average(model.latent[at], weights=design.weights[at])))
-    settings = [("First step", f"{step.description}; the bunched rows average {mean:.4g}")]
+    depth = f"In the bunched rows, latent {name} then averages {mean:.4g}"
+    settings = [("First step", f"{step.description}. {depth}")]
     settings += [("Second sample", setup.spec.second.description)] if setup.spec.second else []
     settings += _step_setting(setup)
     stats: dict[str, float] = {"mean_expectation": mean}
-    message = f"{delta} is δ, the confounder's effect for each unit of latent {name}; 0 means none."
+    message = (
+        f"{delta} is δ, the confounder's effect for each unit of latent {name}. If it is 0, {name} "
+        "is exogenous and needs no correction."
+    )
     notes = [Finding.note("how-to-read", message)]
     notes = notes if delta in model.names else []
     if setup.cells is not None:
@@ -292,7 +291,10 @@ def _report(model: Model, estimates: Estimates, remarks: list[Finding]) -> Repor
     if setup.modifiers is not None and estimates.cov is not None:
         try:
             test = wald_test(estimates, setup.delta_names[1:])
-            message = f"Joint test that δ does not vary: {p_phrase(test.pvalue)}."
+            message = (
+                "Joint test that δ, the confounder's effect, does not vary: "
+                f"{p_phrase(test.pvalue)}."
+            )
         except ValueError as error:
             message = f"No joint test that δ does not vary. {error}"
         notes.append(Finding.note("delta-varies-test", message))
@@ -306,8 +308,10 @@ def _report(model: Model, estimates: Estimates, remarks: list[Finding]) -> Repor
         design,
         model.title,
         ", ".join(filter(None, [step.label, model.kind])),
-        f"{model.assumption}, and the first step is right about latent {name} beyond the point.",
+        f"{design.point.latent_meaning} {model.assumption}. The first step has the right "
+        f"distribution for latent {name} {design.point.beyond}.",
         settings=[*settings, *model.settings],
         stats=stats | model.stats() | ({"step": step.rounding_step} if step.rounding_step else {}),
         findings=[*notes, *model.notes, *step.warnings, *model.warnings, *remarks],
+        headline=model.headline(estimates),
     )

@@ -10,6 +10,7 @@ from bunchreg.estimators.correction.setup import Setup
 from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.plan import Plan
 from bunchreg.inference.sandwich import outer_sum
+from bunchreg.report.headline import Headline
 from bunchreg.report.result import Result
 from bunchreg.report.summary import Report
 
@@ -57,10 +58,16 @@ def first_step_result(setup: Setup, plan: Plan, report: Report) -> Result:
         report,
         title=f"First step: the latent {design.point.variable}",
         method=step.label,
-        assumption=f"{step.description[0].upper()}{step.description[1:]}.",
+        assumption=(
+            f"{design.point.latent_meaning} {step.description[0].upper()}{step.description[1:]}."
+        ),
         outcome=design.point.variable,
-        settings=[fact for fact in report.settings if fact[0] in ("Step", "Cells")],
+        settings=[fact for fact in report.settings if fact[0] in ("Rounding", "Cells")],
         stats={key: value for key, value in report.stats.items() if key.startswith("n_")},
         findings=(*design.warnings, *step.warnings),
+        headline=Headline(
+            f"These estimates describe latent {design.point.variable}, and not the outcome. ψ, "
+            "where it appears, is its mean in the bunched rows, and scale is its spread."
+        ),
     )
     return Result(estimates.take(np.array(order)), own)

@@ -80,16 +80,19 @@ def residual_check(setup: Setup, plan: Plan) -> Check:
     if testable[1:].sum() < 2:
         raise EstimationError("There are too few distinct doses to see any curvature.")
     p = largest_t_pvalue(estimates.take(1 + np.flatnonzero(testable[1:])))
-    finding = (
-        f"Off the point, the residuals show no pattern in {design.point.variable} ({p_phrase(p)})."
-        if p >= 0.05
-        else f"Off the point, the residuals still vary with {design.point.variable} "
-        f"({p_phrase(p)}). Add a polynomial in it, or try model='nonparametric'."
+    point = design.point
+    among = f"Among the rows with {point.variable} {point.side} {point.at:g}, the residuals"
+    finding = f"{among} show no pattern in {point.variable} ({p_phrase(p)})."
+    if p < 0.05:
+        finding = (
+            f"{among} still vary with {point.variable} ({p_phrase(p)}). Add a polynomial in it, or "
+            "try model='nonparametric'."
+        )
+    note = (
+        "Each row is a mean residual. The first, for the bunched rows, need not be zero: it is "
+        "the jump that the correction learns from. The test takes the largest t statistic among "
+        "the others."
     )
-    finding += (
-        f" At the point they average {estimates.values[0]:.3g} (s.e. {estimates.errors[0]:.3g})."
-    )
-    note = "The test is of the largest t statistic among the means off the point, by bootstrap."
     frame = interval_frame(pd.Index(names, name=design.point.variable), estimates)
     draw = partial(
         plot_path,
@@ -139,9 +142,10 @@ def by_truncation(setup: Setup, limits: Sequence[float] | None, plan: Plan) -> C
     if p >= 0.05:
         verdict = "no more than chance explains"
     finding = (
-        f"As large doses are left out, the effect ranges from {found.min():.3g} to "
-        f"{found.max():.3g}: {verdict} ({p_phrase(p)})."
+        f"As the rows farthest from {design.point} are left out, the estimate ranges from "
+        f"{found.min():.3g} to {found.max():.3g}: {verdict} ({p_phrase(p)})."
     )
+    finding += f" Add a polynomial in {design.point.variable}." if p < 0.05 else ""
     index = pd.Index(names, name=f"{design.point.variable} kept as far as")
     frame = interval_frame(index, estimates)
     draw = partial(plot_path, grid=values, frame=frame, title="The effect by truncation point")

@@ -27,6 +27,7 @@ from bunchreg.estimators.correction.setup import Setup, cell_frame, prepare, sec
 from bunchreg.estimators.correction.simulation import Calibration
 from bunchreg.estimators.correction.spec import Spec
 from bunchreg.estimators.shared.grouping import Cells, make_cells
+from bunchreg.estimators.shared.headlines import slopes_headline
 from bunchreg.estimators.shared.marginal import (
     chosen_rows,
     require_within,
@@ -37,11 +38,12 @@ from bunchreg.estimators.shared.marginal import (
 from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.plan import Plan
 from bunchreg.numerics.laws import Laws
+from bunchreg.report import plots
 from bunchreg.report.check import Check, Diagnosis
 from bunchreg.report.kinds import Sensitivity
 from bunchreg.report.result import Curve, Result
 from bunchreg.report.table import Table, p_phrase
-from bunchreg.report.wald import WaldResult
+from bunchreg.report.wald import WaldTest
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -244,10 +246,12 @@ class CorrectionResult(Result):
         settings = [
             ("Averaged over", model.averages_over.format(rows_phrase(design.count(rows), given)))
         ]
-        report = self._derived(f"Average marginal effect of {name}", settings, warnings)
+        outcome = model.moved_quantity.format(self._report.outcome)
+        headline = slopes_headline(name, outcome, estimates, doses)
+        report = self._derived(f"Average marginal effect of {name}", settings, warnings, headline)
         return Curve(estimates, report, () if doses is None else tuple(doses), name)
 
-    def delta_test(self, constant: bool = True) -> WaldResult:
+    def delta_test(self, constant: bool = True) -> WaldTest:
         """Test that δ does not vary with `delta_by`; with `constant=False`, that it is 0.
 
         Parameters
@@ -263,7 +267,7 @@ class CorrectionResult(Result):
             )
         return self.wald_test(terms if constant else [base, *terms])
 
-    def second_point_test(self) -> WaldResult:
+    def second_point_test(self) -> WaldTest:
         """The test of Remark 2.3: no jump remains at the further bunching points."""
         design = self._design
         if len(design.points) < 2:
@@ -338,7 +342,7 @@ class CorrectionResult(Result):
         return by_cells(self._base, self._setup(), counts, self._plan, reps, self._report.ignored)
 
     def diagnose(self, reps: int | None = None) -> Diagnosis:
-        """Run every check that applies, and say in plain words what each found."""
+        """Run every check that applies, and give each one a verdict."""
         checks = {
             "compare_first_steps": lambda: self.compare_first_steps(reps)._as_check(),
             "distribution_fit": self.distribution_fit,
@@ -359,11 +363,24 @@ class CorrectionResult(Result):
                 done[name] = check()  # type: ignore[operator]
             except BunchregError as error:
                 skipped[name] = str(error)
-        remarks = []
+        # The fit is the picture of the test, so the two share a verdict.
+        test = done.get("symmetry_test" if self._is_mirrored else "distribution_test")
+        if test is not None and "distribution_fit" in done:
+            own = done["distribution_fit"]
+            text = f"{own.finding} Its verdict is that of the test of the distribution."
+            done["distribution_fit"] = replace(own, passed=test.passed, finding=text)
         if len(self._design.points) > 1 and self._estimates.cov is not None:
-            p = self.second_point_test().pvalue
-            verdict = "A jump remains" if p < 0.05 else "No jump is found"
-            text = f"{verdict} at the second bunching point ({p_phrase(p)})."
-            remarks.append(("Second point", text))
-        title = f"Checks of the correction ({self._report.method})"
-        return Diagnosis(title, done, skipped, remarks)
+            done["second_point_test"] = self._second_point_check()
+        return Diagnosis(f"Checks of the correction ({self._report.method})", done, skipped)
+
+    def _second_point_check(self) -> Check:
+        p, title = self.second_point_test().pvalue, "Jump left at the second point"
+        text = f"No jump is found at the second bunching point ({p_phrase(p)})."
+        if p < 0.05:
+            text = (
+                f"A jump remains at the second bunching point ({p_phrase(p)}), so some confounding "
+                "may be left. Compare other choices of expectation=."
+            )
+        tidy = self.tidy()[self.params.index.isin(second_point_names(self._design))]
+        draw = partial(plots.coefficients, tidy=tidy, title=title)
+        return Check(title, text, tidy.set_index("term"), draw, p >= 0.05, p)

@@ -48,8 +48,9 @@ def require_levels(design: Design, alone: Design, spec: Spec, cells: Cells | Non
         lacking += [f"tells {listing(lost)} from the other controls"] if lost else []
     if lacking:
         raise DataError(
-            f"No row {where} {' or '.join(lacking)}, so ψ is unknown for some rows of the main "
-            "data. Merge levels or cells in both samples, or drop those rows from the main data."
+            f"No row {where} {' or '.join(lacking)}, so the first step says nothing of some rows "
+            "of the main data. Merge levels or cells in both samples, or drop those rows from "
+            "the main data."
         )
 
 

@@ -26,6 +26,7 @@ from bunchreg.inference.plan import Plan
 from bunchreg.inference.sandwich import outer_sum
 from bunchreg.numerics.linear import cross, gram, orthonormalise, solve_normal
 from bunchreg.numerics.sparse import Matrix
+from bunchreg.report.headline import Headline, like_the_rest
 from bunchreg.report.kinds import Mark, Sensitivity
 from bunchreg.report.summary import Report
 
@@ -197,8 +198,15 @@ def sensitivity(
     )
     report = replace(
         report,
-        assumption="The confounder enters the outcome and the latent treatment linearly. Each row "
-        "of the table scales the first step's ψ to another mean.",
+        assumption=f"{point.latent_meaning} An unobserved confounder acts linearly on it and on "
+        f"the outcome. Each row supposes another ψ, the mean latent {point.variable} of the "
+        "bunched rows.",
+        headline=Headline.of(
+            f"If ψ were {grid[0]:.4g}, the {depths.label[0].lower()}{depths.label[1:]} on "
+            f"{report.outcome} would be",
+            estimates,
+            after=like_the_rest(len(grid)),
+        ),
         stats={**report.stats, "breakdown": float(depths.psi(breakdown))},
         findings=(Finding.note("breakdown-point", _sentence(depths, breakdown)), *report.warnings),
     )

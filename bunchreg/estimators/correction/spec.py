@@ -44,6 +44,7 @@ class Equation:
     is_linear: ClassVar[bool] = False  # whether effects are linear in the coefficients
     is_plain: ClassVar[bool] = False  # whether it is equation (5) itself
     averages_over: ClassVar[str] = "{}"  # which of some rows its effects describe
+    moved_quantity: ClassVar[str] = "{}"  # what a marginal effect moves, given the outcome's name
     default_reps: ClassVar[int] = 200
 
     @classmethod

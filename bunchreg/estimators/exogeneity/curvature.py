@@ -27,8 +27,8 @@ def curvature_needed(
     columns = np.column_stack([np.ones(design.n), doses, np.log(np.where(near, doses, 1))])
     slope = float(least_squares(columns[:, :2], outcome, weights)[0][1])
     text = (
-        f"Nothing is seen between {point} and {point.value(np.array(step)):g}, so curvature there "
-        f"would look the same: the jump vanishes if the first step of {point.variable} has an "
+        f"No row lies between {point} and {point.value(np.array(step)):g}, so curvature there "
+        f"would look like a jump. The jump vanishes if that first move in {point.variable} has an "
         f"effect of {slope - jump:.3g}, where each of the next few has {slope:.3g}."
     )
     coefficients, null = least_squares(columns, outcome, weights)

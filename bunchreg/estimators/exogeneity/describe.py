@@ -22,6 +22,7 @@ from bunchreg.inference.plan import Plan
 from bunchreg.inference.sandwich import outer_sum
 from bunchreg.numerics.weighted import quantiles, tabulate
 from bunchreg.report import plots
+from bunchreg.report.headline import Headline
 from bunchreg.report.kinds import Description
 from bunchreg.report.summary import Report
 
@@ -147,7 +148,7 @@ def describe(
         mean_at = np.average(y[design.bunched], weights=weights[design.bunched])
         mean_off = np.average(y[design.unbunched], weights=weights[design.unbunched])
         means.append((float(mean_at), float(mean_off)))
-    message = f"A jump is the mean at {point} less its limit from {point.side}, with no controls."
+    message = f"A jump is the mean at {point} less the mean just {point.side} it, with no controls."
     notes = [Finding.note("how-to-read", message)]
     if len(columns) > 1 and estimates.cov is not None:
         jumping = np.array(estimates.names[1:])[estimates.pvalues[1:] < 0.05]
@@ -160,9 +161,19 @@ def describe(
         design,
         f"Who is at {point}",
         "Jumps at the point",
-        f"Each mean is smooth in {point.variable} off the point.",
-        settings=[("Local fit", f"linear, epanechnikov kernel, bandwidth {span}")],
+        f"Each variable's mean changes smoothly with {point.variable} {point.side} {point.at:g}.",
+        settings=[
+            (
+                "Local fit",
+                f"a line through the rows near {point} (epanechnikov kernel, bandwidth {span})",
+            )
+        ],
         findings=notes,
+        headline=Headline.of(
+            f"With no controls, {estimates.names[0]} at {point} differs from its value just "
+            f"{point.side} by",
+            estimates,
+        ),
     )
     sample = [fact for fact in report.sample if fact[0] != "Fixed effects"]
     report = replace(report, sample=sample, effects=())

@@ -30,10 +30,11 @@ from bunchreg.inference.plan import Plan
 from bunchreg.inference.wald import wald_test
 from bunchreg.numerics.weighted import quantiles
 from bunchreg.report import plots
+from bunchreg.report.headline import Headline, like_the_rest
 from bunchreg.report.result import Result
 from bunchreg.report.summary import Facts, Report
 from bunchreg.report.table import p_phrase
-from bunchreg.report.wald import WaldResult
+from bunchreg.report.wald import WaldTest
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -53,7 +54,7 @@ class ExogeneityResult(Result):
         bunched = pd.array(design.dose == 0, dtype="boolean")
         return design.per_row({"residual": self._residuals, "bunched": bunched})
 
-    def joint_test(self) -> WaldResult:
+    def joint_test(self) -> WaldTest:
         """The test that no discontinuity differs from zero."""
         return self.wald_test([name for name in self._estimates.names if name.startswith(TERM)])
 
@@ -164,7 +165,7 @@ class _Found:
     net: Floats  # the outcome less the controls' part
     line: tuple[Floats, Floats]
     suffix: str = ""
-    shape: str = "as the formula says"
+    shape: str = "follows the formula all the way to"
     settings: Facts = ()
     stats: Mapping[str, float] = field(default_factory=dict)
 
@@ -177,7 +178,7 @@ def _inferred(test: Jump, names: list[str], plan: Plan) -> Estimates:
         sample_of(design),
         test.estimate,
         analytic=test.covariance,
-        remark="including the first step",
+        remark="including the first regression's error",
     )
     if estimates.df is not None and (df := test.degrees_of_freedom() or 0) < estimates.df:
         note = f"; t with {df} degrees of freedom, for the clusters that it rests on"
@@ -191,11 +192,19 @@ def _local(design: Design, plan: Plan, window: _Window) -> _Found:
     widths = test.bandwidths
     names = [TERM] if len(widths) == 1 else [f"{TERM} (h={h:g})" for h in widths]
     inside = listing(f"{design.count(test.window[test.doses < h]):,}" for h in widths)
-    chosen = "automatic, undersmoothed; " if window.bandwidths is None else ""
+    chosen = "automatic; " if window.bandwidths is None else ""
     spans = listing((f"{h:.4g}" for h in widths), 20)
     settings = [
-        ("Local fit", f"degree {window.degree}, {window.kernel} kernel"),
-        ("Bandwidth", f"{spans} ({chosen}rows inside: {inside})"),
+        (
+            "Local fit",
+            f"a polynomial of degree {window.degree} in the rows near {design.point}, weighted by "
+            f"the {window.kernel} kernel",
+        ),
+        (
+            "Bandwidth",
+            f"it uses the rows within {spans} of {design.point.at:g} ({chosen}rows inside: "
+            f"{inside})",
+        ),
     ]
     if not design.point.has_mass:
         count = design.count(design.bunched)
@@ -204,7 +213,7 @@ def _local(design: Design, plan: Plan, window: _Window) -> _Found:
     stats = {"bandwidth": float(widths[0])} if len(names) == 1 else {}
     estimates, residuals = _inferred(test, names, plan), test.residuals
     found = _Found(design, estimates, len(names), residuals, residuals, test.line())
-    return replace(found, shape="continuous", settings=settings, stats=stats)
+    return replace(found, shape="is continuous (does not jump) at", settings=settings, stats=stats)
 
 
 def _flat_line(design: Design) -> tuple[Floats, Floats]:
@@ -269,7 +278,9 @@ def _report(found: _Found) -> Report:
         findings = [Finding.note("test-verdict", message)]
     rounding = find_rounding(design) if design.point.has_mass else None
     if rounding is not None:
-        settings.append(("Step", f"{rounding.step:g} ({rounding.origin})"))
+        settings.append(
+            rounding.setting(design.point.variable, "so none is nearer the bunched rows than that")
+        )
         findings += rounding.warnings
         own = jumps.pvalues[: 1 if "joint_p_value" in found.stats else None]
         for place in np.flatnonzero(own < 0.05)[:1]:
@@ -279,11 +290,17 @@ def _report(found: _Found) -> Report:
         design,
         f"Test of the exogeneity of {names}",
         f"Exogeneity test{found.suffix}",
-        f"The causal effect of {names} is {found.shape} at the point, and the controls enter "
+        f"The causal effect of {names} {found.shape} {design.point}, and the controls enter "
         "linearly.",
         settings=settings,
         stats=found.stats,
         findings=findings,
+        headline=Headline.of(
+            f"At {design.point}, {design.formula.outcome.name} differs from what the rows "
+            f"{design.point.side} it predict by",
+            jumps,
+            after=like_the_rest(found.count),
+        ),
     )
 
 
@@ -334,14 +351,15 @@ def _verdict(design: Design, estimates: Estimates) -> list[Finding]:
     rejected = estimates.pvalues < 0.05
     if not rejected.any():
         message = (
-            "Exogeneity is not rejected at the 5% level. That is no proof of it: see how wide "
-            "the interval is."
+            "An exogenous treatment would give no such jump. Exogeneity is not rejected at the "
+            "5% level, but that is no proof of it: see how wide the interval is."
         )
         return [Finding.note("test-verdict", message)]
     some = f" at {rejected.sum()} of {len(rejected)} bandwidths" if len(rejected) > 1 else ""
     sign = "positive" if design.point.sign * estimates.values[rejected][0] < 0 else "negative"
     message = (
-        f"Exogeneity is rejected at the 5% level{some}. In the correction's model δ is then "
-        f"{sign}, and an uncorrected slope is too {'high' if sign == 'positive' else 'low'}."
+        "An exogenous treatment would give no such jump. Exogeneity is rejected at the 5% "
+        f"level{some}. In the correction's model, the confounder's effect δ is then {sign}, and an "
+        f"uncorrected slope is too {'high' if sign == 'positive' else 'low'}."
     )
     return [Finding.note("test-verdict", message)]

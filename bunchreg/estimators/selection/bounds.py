@@ -13,11 +13,13 @@ from bunchreg.errors import OptionError
 from bunchreg.estimators.selection import requests
 from bunchreg.estimators.selection.fitted import Fitted, Functional
 from bunchreg.estimators.selection.functionals import Envelope
+from bunchreg.estimators.selection.headlines import feature, opening
 from bunchreg.estimators.selection.outcome import FirstStage
 from bunchreg.estimators.selection.population import population_of
 from bunchreg.estimators.selection.requests import Answer
 from bunchreg.estimators.selection.scenario import Scenario
 from bunchreg.estimators.selection.second_stages import Distribution
+from bunchreg.report.headline import Headline, like_the_rest
 
 
 def bounds(
@@ -74,13 +76,19 @@ def bounds(
         basis += ", which for the whole population gives the bounds of V"
     settings = [
         ("Population", people.text),
-        ("Support of", basis),
+        (
+            "Bounds",
+            f"any outcome is allowed for rows that lie beyond the observed range of {basis}",
+        ),
         *requests.fixed_settings(fitted, None, second),
         *moved_with(design),
     ]
     pairs = zip(places[: len(labels)], places[len(labels) :], strict=True)
     ends = dict(zip(labels, pairs, strict=True))
-    return Answer(estimates, settings, [*design.warnings[len(stages.design.warnings) :]]), ends
+    before = opening(name, feature(design.formula.outcome.name, second), starts, xs[0])
+    headline = Headline(before, after=like_the_rest(len(labels)))
+    warnings = list(design.warnings[len(stages.design.warnings) :])
+    return Answer(estimates, settings, warnings, headline), ends
 
 
 def _finite_part(

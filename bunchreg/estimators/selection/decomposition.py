@@ -24,6 +24,7 @@ from bunchreg.errors import BunchregError, DataError, OptionError
 from bunchreg.estimators.selection import scores
 from bunchreg.estimators.selection.decomposition_checks import extrapolations
 from bunchreg.estimators.selection.fitted import both_stages, how_drawn
+from bunchreg.estimators.selection.headlines import feature
 from bunchreg.estimators.selection.outcome import Stages
 from bunchreg.estimators.selection.scenario import Scenario
 from bunchreg.estimators.selection.second_stages import (
@@ -39,8 +40,10 @@ from bunchreg.estimators.shared.several import estimator_entry
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
 from bunchreg.numerics.weighted import quantiles
+from bunchreg.report.headline import Headline, spoken_decimals
 from bunchreg.report.result import Curve
 from bunchreg.report.summary import Report
+from bunchreg.report.table import number
 
 TERMS = ("structure", "composition", "selection", "total")
 # The groups whose outcome equation, people and selection rule make each step of the path.
@@ -170,6 +173,7 @@ def decompose(
         path, Estimates(tuple(names), path.on_sample(design.weights)), design, plan
     )
     report, lines = _report(design, groups, settings, levels), [t for t in TERMS for _ in grid]
+    report = replace(report, headline=_headline(groups, estimates, report.outcome))
     label = f"Part of the gap in {report.outcome}"
     return Curve(estimates, report, grid * len(TERMS), "Quantile", lines, _ylabel=label)
 
@@ -239,6 +243,16 @@ def _observed(stages: Stages, levels: Floats | None) -> Floats:
     return np.average(y, weights=weights)[None] if levels is None else quantiles(y, weights, levels)
 
 
+def _headline(groups: list[_Group], estimates: Estimates, outcome: str) -> Headline:
+    """The total and its parts, at the first quantile if there are several."""
+    (base, other), count = groups, len(estimates.names) // len(TERMS)
+    decimals = spoken_decimals(estimates.values[-count], estimates.errors[-count])
+    parts = zip(TERMS[:-1], estimates.values[::count], strict=False)
+    shares = ", ".join(f"{term} {number(value, decimals)}" for term, value in parts)
+    before = f"From {base.label} to {other.label}, {feature(outcome, base.second)} changes by"
+    return Headline.of(before, estimates, 3 * count, f", made up of {shares}")
+
+
 def _report(
     design: Design, groups: list[_Group], settings: Settings, levels: Floats | None
 ) -> Report:
@@ -253,7 +267,12 @@ def _report(
         share = np.average(own.dose > 0, weights=own.weights)
         facts.append((title, f"{group.label}: {own.n:,} rows, of which {share:.1%} are selected"))
     facts += [
-        ("Gap in the data", f"{listing((f'{gap:.3g}' for gap in gaps), 9)}; total is the model's"),
+        (
+            "Gap in the data",
+            f"{listing((f'{gap:.3g}' for gap in gaps), 9)}; the row total is the model's version "
+            "of it",
+        ),
+        ("First stage", f"V is each row's rank in {design.point.variable} among rows like it"),
         settings.terms_in_v,
     ]
     text = (
@@ -270,8 +289,9 @@ def _report(
         design,
         f"Parts of the gap in the {what} of {outcome}",
         "Decomposition",
-        f"In each group, one unobservable moves {design.point.variable} steadily upward, and it "
-        "and the outcome's unobservables are independent of the regressors and instruments.",
+        f"In each group, one unobserved trait moves {design.point.variable} steadily upward. It "
+        f"and the unobserved causes of {outcome} are independent of the regressors and "
+        "instruments.",
         settings=facts,
         findings=findings,
     )

@@ -18,6 +18,7 @@ from bunchreg.estimators.selection.outcome import Stages
 from bunchreg.estimators.selection.result import SelectionResult
 from bunchreg.estimators.selection.setup import Settings, planned
 from bunchreg.estimators.selection.ties import tie_remarks
+from bunchreg.estimators.shared.headlines import CAUSES, GOES_WITH, regression_headline
 from bunchreg.estimators.shared.instruments import weak_instruments
 from bunchreg.estimators.shared.sample import display_order, sample_of
 from bunchreg.estimators.shared.several import estimator_entry
@@ -99,8 +100,11 @@ def selection(
     order = [extras.pop(0) if place >= stages.width else place for place in order]
     hidden = {f"{c.name}:{stages.v_name}" for c in design.columns if not c.is_shown}
     order = [place for place in order if stages.names[place] not in hidden]
-    report = _report(stages, settings)
-    return SelectionResult(estimates.take(order), report, Fitted(stages, plan, packed, drawn))
+    shown, report = estimates.take(order), _report(stages, settings)
+    if not stages.interactions:
+        verb = CAUSES if stages.degree else GOES_WITH
+        report = replace(report, headline=regression_headline(design, shown, verb))
+    return SelectionResult(shown, report, Fitted(stages, plan, packed, drawn))
 
 
 def _rows_used(stages: Stages, trim: float | None) -> list[tuple[str, str]]:
@@ -111,7 +115,7 @@ def _rows_used(stages: Stages, trim: float | None) -> list[tuple[str, str]]:
     less = [f"{trimmed:,} trimmed with {name} beyond {trim:g}"] if trim is not None else []
     less += [f"{silent:,} with no {design.formula.outcome.name}"] if silent else []
     if not less:
-        return [("Outcome rows", f"{selected:,}")]
+        return []
     outcome_rows = (
         f"{len(stages.reporting):,}: the {selected:,} selected, less {' and '.join(less)}. "
         f"The first stage keeps all {design.n:,}"
@@ -127,9 +131,12 @@ def _report(stages: Stages, options: Settings) -> Report:
     design, control, point = stages.design, stages.control, stages.design.point
     is_exact = len(control.thresholds) == control.n_distinct
     where = "every distinct value" if is_exact else "interpolated between them"
+    ties = "middle of their ranks (mid-ranks)" if midrank else "top of their ranks (inclusive ties)"
     first_stage = (
-        f"distribution regression of {point.variable} at {len(control.thresholds):,} "
-        f"thresholds ({where}); {'mid-ranks' if midrank else 'inclusive ties'}"
+        f"{stages.v_name}, the control function, is each row's rank in {point.variable} among "
+        "rows like it. It comes from a distribution regression (a logit for each cutoff) at "
+        f"{len(control.thresholds):,} thresholds ({where}); "
+        f"rows with equal values take the {ties}"
     )
     settings = [("First stage", first_stage), *_rows_used(stages, options.trim), options.terms_in_v]
     findings: list[Finding] = []
@@ -139,8 +146,8 @@ def _report(stages: Stages, options: Settings) -> Report:
         settings.append(strength)
     if stages.interactions:
         message = (
-            "With interactions, each coefficient is the slope at V = 0. For effects use effect() "
-            "or derivative()."
+            "With interactions, each coefficient is the slope at V = 0, and not an average "
+            "effect. For effects use effect() or derivative()."
         )
         findings.append(Finding.note("how-to-read", message))
     if stages.v_name != "V":
@@ -156,7 +163,7 @@ def _report(stages: Stages, options: Settings) -> Report:
     if dropped := [p for p in design.regressors if p not in stages.basis.kept]:
         message = (
             "Constant or collinear among the selected rows, so used in the first stage only: "
-            f"{listing(design.names(dropped))}."
+            f"{listing(design.names(dropped))}. Merge its levels, or list it among the instruments."
         )
         findings.append(Finding("first-stage-only", message))
     return Report.of(
@@ -165,8 +172,9 @@ def _report(stages: Stages, options: Settings) -> Report:
         if stages.degree
         else "Regression on the selected rows, uncorrected",
         "Selection" if stages.degree else "Uncorrected",
-        f"One unobservable moves {point.variable} steadily upward, and it and the outcome's "
-        "unobservables are independent of the regressors and instruments.",
+        f"One unobserved trait moves {point.variable} steadily upward. It and the unobserved "
+        f"causes of {design.formula.outcome.name} are independent of the regressors and "
+        "instruments.",
         settings=settings,
         stats={"n_outcome": len(stages.reporting)},
         findings=[*findings, *tie_remarks(stages, midrank)],

@@ -15,6 +15,7 @@ from bunchreg.design.build import Needs, build_design
 from bunchreg.design.design import Design
 from bunchreg.design.rank import levels_absent, require_variation
 from bunchreg.errors import DataError, EstimationError, OptionError
+from bunchreg.estimators.shared.headlines import regression_headline
 from bunchreg.estimators.shared.sample import display_order, sample_of
 from bunchreg.estimators.shared.several import estimator_entry
 from bunchreg.inference.plan import Plan
@@ -151,6 +152,7 @@ def heckman(formula: str, data: Data, **shared: Unpack[Shared]) -> HeckmanResult
     )
     shown = estimates.take(display_order(design, model.basis.kept, 1))
     report = _report(model, {names[place]: place for place in leading})
+    report = replace(report, headline=regression_headline(design, shown))
     return HeckmanResult(shown, report, design, model.index, model.matrix @ model.solution)
 
 
@@ -179,14 +181,17 @@ def _report(model: _TwoSteps, leading: dict[str, int]) -> Report:
     count = design.count(model.has_outcome)
     silent = design.count(design.unbunched) - count
     less = f"; the probit also keeps {silent:,} with no {outcome}" if silent else ""
-    spread = f"{model.sigma:.4g}; its correlation with the probit's error is {rho:.3f}"
+    spread = (
+        f"that of {outcome} has a standard deviation of {model.sigma:.4g}, and a correlation of "
+        f"{rho:.3f} with that of being selected"
+    )
     return Report.of(
         design,
         "Heckman's two-step correction for selection",
         "Heckman",
         f"Two jointly normal errors decide {outcome} and whether {name} is {design.point.side} "
         f"{design.point.at:g}, and both are independent of the regressors and instruments.",
-        settings=[("Outcome rows", f"{count:,}{less}"), ("Error's deviation", spread)],
+        settings=[*([("Outcome rows", f"{count:,}{less}")] if less else []), ("Errors", spread)],
         stats={"n_outcome": count, "sigma": model.sigma, "rho": float(rho)},
         findings=findings,
     )

@@ -14,6 +14,7 @@ from bunchreg.errors import OptionError
 from bunchreg.estimators.selection.fitted import Fitted
 from bunchreg.estimators.selection.second_stages import SecondStage, second_stage
 from bunchreg.inference.estimates import Estimates
+from bunchreg.report.headline import Headline
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,7 @@ class Answer:
     estimates: Estimates
     settings: list[tuple[str, str]]
     warnings: list[Finding]
+    headline: Headline
     grid: tuple[Level | None, ...] = ()
     axis: str = ""
     lines: tuple[str, ...] = ()

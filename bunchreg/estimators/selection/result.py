@@ -1,8 +1,9 @@
 """The result of `selection`: every estimand of the paper's section 3 is one of its methods."""
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -18,18 +19,21 @@ from bunchreg.core.keywords import Data, Given, Level, Levels, Numbers
 from bunchreg.design.counterfactual import matrix_at
 from bunchreg.design.new_rows import checked_changes, join, unjoined
 from bunchreg.design.ready_made import with_functions_of
-from bunchreg.errors import OptionError
+from bunchreg.errors import BunchregError, OptionError
 from bunchreg.estimators.selection.bounds import bounds
 from bunchreg.estimators.selection.fitted import Fitted
+from bunchreg.estimators.selection.headlines import feature
 from bunchreg.estimators.selection.outcome import FirstStage, Stages
 from bunchreg.estimators.selection.population import Population, population_of
 from bunchreg.estimators.selection.requests import Request
 from bunchreg.estimators.selection.scenario import Scenario
+from bunchreg.estimators.selection.scores import LARGE
 from bunchreg.estimators.selection.second_stages import SecondStage, second_stage
 from bunchreg.estimators.selection.structural import structural
 from bunchreg.estimators.selection.support import outside_support
 from bunchreg.numerics.weighted import bin_codes, quantiles
 from bunchreg.report import plots
+from bunchreg.report.headline import Headline, like_the_rest
 from bunchreg.report.result import Bounds, Curve, Result
 
 if TYPE_CHECKING:
@@ -64,6 +68,22 @@ class SelectionResult(Result):
         new = [finding for finding in super()._unheard(findings) if finding not in heard]
         heard.update(new)
         return new
+
+    @cached_property
+    def _headline(self) -> Headline | None:
+        """The average derivative. It takes a pass over every draw, so it waits to be read."""
+        if self._report.headline is not None:
+            return self._report.headline
+        if self._stages.design.n < LARGE:
+            with contextlib.suppress(BunchregError), np.errstate(all="ignore"):
+                request = Request(None, None, None, None, None, None, "selected", derivative=True)
+                answer = structural(self._fitted, request)
+                if not answer.warnings:
+                    return replace(answer.headline, after=" among the selected rows")
+        return Headline(
+            "These coefficients are not effects, since each regressor is also multiplied by V. "
+            "For an effect with its interval, call derivative() or effect()."
+        )
 
     @property
     def _stages(self) -> Stages:
@@ -110,7 +130,7 @@ class SelectionResult(Result):
     def _curve(self, title: str, request: Request) -> Curve:
         answer = structural(self._fitted, request)
         title = title if request.v is None else f"Local {title[0].lower()}{title[1:]}"
-        report = self._derived(title, answer.settings, answer.warnings)
+        report = self._derived(title, answer.settings, answer.warnings, answer.headline)
         label = f"P({report.outcome} ≤ y)" if request.y is not None else ""
         return Curve(
             answer.estimates, report, answer.grid, answer.axis, answer.lines, _ylabel=label
@@ -284,7 +304,9 @@ class SelectionResult(Result):
         what = "quantile" if y is None else "distribution"
         title = f"Bounds on the {what} {'function' if x1 is None else 'effect'}"
         return Bounds(
-            answer.estimates, self._derived(title, answer.settings, answer.warnings), ends
+            answer.estimates,
+            self._derived(title, answer.settings, answer.warnings, answer.headline),
+            ends,
         )
 
     def _regression(self, quantile: Numbers | None) -> SecondStage:
@@ -325,7 +347,12 @@ class SelectionResult(Result):
         title = "Test for selection: the average derivative in V"
         findings = [Finding.note("how-to-read", note), *second.thin_tail()]
         findings += outside_support(self._fitted, "", [None], [scenario], None, people)
-        return Result(estimates, self._derived(title, settings, findings))
+        before = (
+            f"The slope of {feature(self._report.outcome, second)} in {name}, which is 0 without "
+            "selection, averages"
+        )
+        headline = Headline.of(before, estimates, after=like_the_rest(len(names)))
+        return Result(estimates, self._derived(title, settings, findings, headline))
 
     @entry_point
     def quantile_regression(self, quantile: float = 0.5) -> Result:
@@ -340,7 +367,10 @@ class SelectionResult(Result):
         second = self._regression(options.real("quantile", quantile, 0, 1))
         estimates = self._fitted.estimates(stages.names, second, partial(_coefficients, stages))
         title = f"Quantile regression at {quantile:g}, corrected for selection"
-        report = self._derived(title, findings=second.thin_tail())
+        headline = Headline(
+            f"For an effect at this quantile, call derivative(quantile={quantile:g})."
+        )
+        report = self._derived(title, findings=second.thin_tail(), headline=headline)
         report = replace(report, method=f"Selection, quantile {quantile:g}")
         order = [stages.names.index(name) for name in self._estimates.names]
         return Result(estimates.take(order), report)

@@ -43,8 +43,13 @@ class Settings:
     @property
     def terms_in_v(self) -> tuple[str, str]:
         """A line for the summary."""
-        crossed = "with" if self.interactions and self.degree else "without"
-        return "Terms in V", f"degree {self.degree}, {crossed} interactions"
+        if not self.degree:
+            return "Correction", "none, as degree=0"
+        crossed = ", and V times each regressor" if self.interactions else ""
+        return (
+            "Correction",
+            f"the outcome equation adds a polynomial of degree {self.degree} in V{crossed}",
+        )
 
     def control(self, design: Design) -> ControlFunction:
         """The first stage."""

@@ -13,12 +13,14 @@ from bunchreg.errors import OptionError
 from bunchreg.estimators.selection import requests
 from bunchreg.estimators.selection.fitted import Fitted
 from bunchreg.estimators.selection.functionals import Structural
+from bunchreg.estimators.selection.headlines import feature, opening
 from bunchreg.estimators.selection.population import population_of
 from bunchreg.estimators.selection.requests import Answer, Request, as_text
 from bunchreg.estimators.selection.scenario import Scenario
 from bunchreg.estimators.selection.second_stages import SecondStage
 from bunchreg.estimators.selection.support import outside_range, outside_support
 from bunchreg.numerics.weighted import spread
+from bunchreg.report.headline import Headline, like_the_rest
 
 _MOST_POINTS, _MOST_ROWS = 5_000, 200_000_000
 
@@ -83,7 +85,10 @@ def structural(fitted: Fitted, request: Request) -> Answer:
     ]
     grid = tuple(point[along][0] for point in points)
     series = tuple(lines) if len(set(lines)) > 1 else ()
-    return Answer(estimates, settings, warnings, grid, list(axes)[along], series)
+    what = feature(design.formula.outcome.name, second)
+    before = opening(name, what, starts, xs[0], derivative, ranks)
+    headline = Headline.of(before, estimates, after=like_the_rest(len(names)))
+    return Answer(estimates, settings, warnings, headline, grid, list(axes)[along], series)
 
 
 def _check_request(rows: int, values: int, ranks: Floats | None, second: SecondStage) -> None:

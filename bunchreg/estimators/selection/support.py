@@ -79,7 +79,7 @@ def outside_support(
     elif population.is_whole:
         remedy = "See bounds(population='all'), or report the selected rows' effect."
     message = (
-        f"This leaves the support of V: {where}{worst:.0%} of {who} {fate}, so their part rests on "
-        f"the functional form. {remedy}"
+        "This leaves the support of V, which is the range of it that the data show: "
+        f"{where}{worst:.0%} of {who} {fate}, so their part rests on the functional form. {remedy}"
     )
     return [Finding("outside-support", message)]

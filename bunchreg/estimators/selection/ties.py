@@ -33,13 +33,16 @@ def tie_remarks(stages: Stages, midrank: bool) -> list[Finding]:
     where = ", its last value, like a top code" if place == -1 else ""
     text = (
         f"{point.variable} heaps: {shares[place]:.0%} of the selected rows are at "
-        f"{point.value(doses[place]):g}{where}, but the theory needs it continuous."
+        f"{point.value(doses[place]):g}{where}, but the method needs it to be continuous."
     )
     if midrank and shares.max() > _TOO_COARSE:
         remedy = "Mid-ranks can bias the effects with a heap so large. Compare trim= short of it."
         return [Finding("heaped-selection", f"{text} {remedy}")]
     if midrank:
-        note = Finding.note("midranks-used", f"{text} Mid-ranks approximate V there.")
+        note = Finding.note(
+            "midranks-used",
+            f"{text} Mid-ranks give each of those rows the middle of the ranks that they share.",
+        )
         return [note] if shares.max() > _HEAP else []
     name = design.formula.interest.variables[0]
     control = stages.control.with_midranks()

@@ -73,8 +73,11 @@ def cdf_test(
     frame.loc["all (Bonferroni)"] = [frame["largest_gap"].max(), *overall]
     passed, finding = _verdict(claim, overall, len(grids), len(draws))
     notes = [
-        f"KS: Kolmogorov–Smirnov. GK: Goldman–Kaplan, which decides a rejection. {len(draws):,} "
-        f"bootstrap draws, seed {plan.seed}, each estimating the parameters again.",
+        "Each test compares the observed with the assumed distribution function, in each cell (a "
+        "group of rows with similar controls). KS (Kolmogorov–Smirnov) takes the largest gap, "
+        "and GK (Goldman–Kaplan), which decides the verdict, the largest in standard errors. The "
+        f"last row allows for the number of cells. {len(draws):,} bootstrap draws, seed "
+        f"{plan.seed}.",
         *claim.notes,
     ]
     draw = partial(_plot, variable=claim.variable, panels=panels)
@@ -89,9 +92,13 @@ def _verdict(claim: Claim, overall: pd.Series, cells: int, draws: int) -> tuple[
     if overall["p_GK"] < 0.05:
         return False, f"The data reject {what}. {claim.advice}"
     if overall.min() < 0.05:
-        return None, f"The tests disagree about {what}."
+        return (
+            None,
+            f"The tests disagree about {what}: the one that decides, Goldman–Kaplan, does not "
+            "reject, but another does.",
+        )
     if cells / (draws + 1) >= 0.05:
-        return None, f"{draws} draws are too few to reject in {cells} cells. Raise reps."
+        return None, f"With only {draws} bootstrap draws this test can never reject. Raise reps."
     return True, f"The data do not reject {what}."
 
 

@@ -81,11 +81,11 @@ def ward_tree(design: Design) -> WardTree:
 def cut_cells(tree: WardTree, count: int) -> Cells:
     codes = tree.cut(count)
     found = codes.max() + 1
-    text = f"{found}, by Ward's method on the Gower dissimilarity of the controls"
+    text = f"{found} group{'s' if found > 1 else ''} of rows with similar controls"
     if found < count:
         text += f" ({count} asked for, but there are only {found} distinct rows to group)"
     if tree.compressed:
-        text += f", after k-means to {tree.size:,} centres"
+        text += f", built from {tree.size:,} smaller groups found by k-means"
     return Cells(codes, tuple(str(place + 1) for place in range(found)), text)
 
 
@@ -99,7 +99,7 @@ def cells_by_value(design: Design, names: Sequence[str]) -> Cells:
     values = [np.asarray(design.variables[name][members]).tolist() for name in names]
     texts = [[f"{v:.15g}" if isinstance(v, float) else str(v) for v in part] for part in values]
     labels = tuple(", ".join(parts) for parts in zip(*texts, strict=True))
-    return Cells(codes, labels, f"{len(labels)}, the values of {', '.join(names)}")
+    return Cells(codes, labels, f"{len(labels)}, one for each value of {', '.join(names)}")
 
 
 def _own_cells(design: Design) -> Cells:
@@ -202,7 +202,7 @@ def without_fully_bunched_cells(design: Design, cells: Cells) -> tuple[Design, C
 
 def unbunched_cells_note(design: Design, cells: Cells) -> list[Finding]:
     empty = np.bincount(cells.codes[design.bunched], minlength=len(cells)) == 0
-    text = f"No rows are bunched in {cells.named(empty)}, so no ψ is needed there."
+    text = f"No rows are bunched in {cells.named(empty)}, so the first step is not needed there."
     return [Finding.note("unbunched-cells", text)] if empty.any() else []
 
 

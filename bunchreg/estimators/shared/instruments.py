@@ -74,4 +74,5 @@ def weak_instruments(design: Design, names: Sequence[str]) -> tuple[tuple[str, s
         for name, value in pairs
         if value < WEAK
     ]
-    return ("First-stage F", ", ".join(f"{name}: {value:.4g}" for name, value in pairs)), warnings
+    text = ", ".join(f"{name}: {value:.4g}" for name, value in pairs)
+    return ("First-stage F", f"{text} (instruments are called weak below {WEAK:g})"), warnings

@@ -61,7 +61,10 @@ def steps_left_out(design: Design, name: str, params: pd.Series) -> list[Finding
             "effect. Read the size of each step from params."
         )
     sizes = listing(f"{term}: {params[term]:.4g}" for term in steps)
-    message = f"This is the slope between steps. It leaves out their jumps ({sizes})."
+    message = (
+        f"{name} also enters through steps, and this is the slope between steps. It leaves out "
+        f"their jumps ({sizes}). Report them beside it."
+    )
     return [Finding("slope-omits-steps", message)] if steps else []
 
 

@@ -32,6 +32,10 @@ class Rounding:
         """Where the step came from, for a summary."""
         return "as the formula says" if self.declared else "detected"
 
+    def setting(self, name: str, use: str) -> tuple[str, str]:
+        """The summary's line. `use` says what the estimate does about it."""
+        return "Rounding", f"{name} is in steps of {self.step:g} ({self.origin}), {use}"
+
     def matters(self, spread: float, design: Design) -> bool:
         """Whether to use the step, given an estimate of the latent treatment's deviation."""
         # Rounding inflates the estimate a little, and chance moves it. A step at the limit gets

@@ -22,6 +22,7 @@ from bunchreg.estimators.sign.result import SignResult
 from bunchreg.estimators.sign.subgroups import Subgroups
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
+from bunchreg.report.headline import Headline
 from bunchreg.report.summary import Report
 from bunchreg.report.table import Table
 
@@ -166,11 +167,12 @@ def _report(groups: Subgroups, estimates: Estimates) -> Report:
         place = estimates.names.index(name)
         found = "positive" if estimates.values[place] > 0 else "negative"
         found = found if estimates.pvalues[place] < 0.05 else "of no clear sign"
-        message = f"At the 5% level, the effect of {name} is {found}."
+        message = f"At the 5% level, the test finds that the effect of {name} is {found}."
         notes.append(Finding.note("test-verdict", message))
     coefficients, outcome = whole.shown_coefficients(), design.formula.outcome.name
-    scale = f"The index of {outcome} is known only up to a positive scale."
-    footnotes = [scale] if outcome in coefficients else []
+    scale = f"That of {outcome} is known only up to a positive scale."
+    meaning = "An index is the weighted sum of the variables that best predicts a column."
+    footnotes = [f"{meaning} {scale}" if outcome in coefficients else meaning]
     return Report.of(
         design,
         "Rank test for the sign of a causal effect",
@@ -180,4 +182,9 @@ def _report(groups: Subgroups, estimates: Estimates) -> Report:
         stats={f"bandwidth_{key}": value for key, value in whole.bandwidths.items()},
         findings=[*notes, *warnings, *whole.warnings(), *groups.warnings()],
         tables=[Table.from_frame(coefficients, "Index coefficients", footnotes)],
+        headline=Headline.of(
+            f"The rank correlation that gives the sign of the effect of {names[0]} on {outcome} is",
+            estimates,
+            estimates.names.index(names[0]),
+        ),
     )

@@ -55,8 +55,16 @@ class InstrumentStatistic(SignStatistic):
         own = ", leaving out each row's own part" if raw.shape[1] > len(self.endogenous) else ""
         self.settings = [
             ("First stage", f"least squares{own}"),
-            ("Net of", f"{self.rank} terms in the controls{steps}"),
-            ("Matching", f"within {width:.3g} in the rank of the outcome's fit on those terms"),
+            (
+                "Controls",
+                f"taken out of the instruments with {self.rank} flexible "
+                f"term{'' if self.rank == 1 else 's'}{steps}",
+            ),
+            (
+                "Matching",
+                "each row is ranked among those whose predicted outcome is within "
+                f"{100 * width:.2g} percentiles of its own",
+            ),
         ]
 
     def _orthonormal(self, net: Floats, raw: Floats) -> Floats:

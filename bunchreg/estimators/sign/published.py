@@ -44,8 +44,14 @@ class PublishedStatistic(SignStatistic):
         self.settings = [("First stage", ", ".join(f"{n}: {s.label}" for n, s in pairs))]
         if stages.controls:
             how = "exactly" if stages.single is None else "by kernel on its ranks"
-            how = "on their rank index" if stages.has_index else how
-            self.settings.append(("Matching", f"{listing(design.control_variables)}, {how}"))
+            how = "through one index of them" if stages.has_index else how
+            self.settings.append(
+                (
+                    "Matching",
+                    "rows are compared with others that match on "
+                    f"{listing(design.control_variables)}, {how}",
+                )
+            )
         if self.bandwidths:
             widths = ", ".join(f"{k} stage {v:.3g}" for k, v in sorted(self.bandwidths.items()))
             text = f"{widths} standard deviations; kernel of order {stages.order}"

@@ -19,6 +19,7 @@ from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.wald import Restrictions, wald_test
 from bunchreg.report import plots
 from bunchreg.report.etable import etable
+from bunchreg.report.headline import Headline
 from bunchreg.report.models import Model, OwnResult
 from bunchreg.report.saving import Json, messages_with_codes, plain, save
 from bunchreg.report.summary import (
@@ -31,7 +32,7 @@ from bunchreg.report.summary import (
     summarise,
 )
 from bunchreg.report.table import Table, number
-from bunchreg.report.wald import WaldResult
+from bunchreg.report.wald import WaldTest
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -88,11 +89,12 @@ class Result(OwnResult, Summarised):
         lost = {name for name in dir(own) if getattr(own, name) is not getattr(kind, name, None)}
         lost = {name for name in lost if name[0] != "_"} - {"conf_int", "draws"}
         stored = {name: plain(self._stored(name)) for name in ("estimates", "report", *self._SAVED)}
-        # The codes stand beside the report, so that release 0.2.0 can open the file too.
+        # What is newer stands beside the report, so that release 0.2.0 can open the file too.
         report, notes = stored["report"], [f for f in self.findings if not f.is_warning]
         report |= {"notes": plain(notes), "warnings": plain(self._report.warnings)}
         stored |= {"codes": messages_with_codes(self.findings), "ignored": report.pop("ignored")}
-        del report["findings"]
+        stored["headline"] = plain(self._headline)
+        del report["findings"], report["headline"]
         return {"kind": self._KIND, "needs_data": sorted({*lost, *self._needs_data}), **stored}
 
     def _saved_table(self) -> Table:
@@ -219,8 +221,9 @@ class Result(OwnResult, Summarised):
         """Fitted values, for the results that have an outcome equation."""
         self._require_data("predict")
         raise OptionError(
-            "This result does not predict for new rows; those of correct(), selection() and least "
-            "squares do. augment() has this one's values for the rows that it used."
+            "This result keeps no outcome equation to predict from; those of correct(), "
+            "selection() and least squares do. augment() has this one's values for the rows that "
+            "it used."
         )
 
     def save(self, path: FilePath) -> None:
@@ -230,7 +233,7 @@ class Result(OwnResult, Summarised):
         """
         save(path, self._content, self._saved_table)
 
-    def wald_test(self, restrictions: Restrictions, value: Numbers | None = None) -> WaldResult:
+    def wald_test(self, restrictions: Restrictions, value: Numbers | None = None) -> WaldTest:
         """Test `"a = 0"`, `{"a": 1}`, a list of restrictions, or a matrix and its `value`.
 
         Parameters
@@ -240,7 +243,7 @@ class Result(OwnResult, Summarised):
         value : array, optional
             What the rows of a matrix equal; by default zero.
         """
-        return WaldResult(**vars(wald_test(self._estimates, restrictions, value)))
+        return WaldTest(**vars(wald_test(self._estimates, restrictions, value)))
 
     def _unheard(self, findings: Sequence[Finding]) -> list[Finding]:
         """Those of a derived quantity that are neither the fit's own nor ignored."""
@@ -253,8 +256,15 @@ class Result(OwnResult, Summarised):
     def _tables(self, level: float) -> Sequence[Table]:
         return [coefficient_table(self._estimates, level), *self._report.tables]
 
+    @property
+    def _headline(self) -> Headline | None:
+        return self._report.headline
+
+    def _main_result(self, level: float) -> str:
+        return "" if self._headline is None else self._headline.text(level)
+
     def summary(self, level: float = 0.95) -> Summary:
-        """The method, its assumption, the sample, every tuning value and the estimates."""
+        """The method, its assumption, the sample, the estimates, and the main one in words."""
         report = self._report
         facts = [
             ("Assumes", report.assumption),
@@ -263,7 +273,8 @@ class Result(OwnResult, Summarised):
             ("Std. errors", self._estimates.description),
         ]
         tables = self._tables(checked_level(level))
-        return summarise(report.title, facts, tables, *foot_of(self._heeded, report.ignored))
+        notes, warnings = foot_of(self._heeded, report.ignored)
+        return summarise(report.title, facts, tables, notes, warnings, self._main_result(level))
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """The estimates with their 95% intervals."""
@@ -272,7 +283,11 @@ class Result(OwnResult, Summarised):
         return plots.coefficients(ax, shown, f"{self._report.method}: {self._report.outcome}")
 
     def _derived(
-        self, title: str, settings: Facts = (), findings: Sequence[Finding] = ()
+        self,
+        title: str,
+        settings: Facts = (),
+        findings: Sequence[Finding] = (),
+        headline: Headline | None = None,
     ) -> Report:
         """The report of a quantity computed from this fit."""
         report = self._report
@@ -283,6 +298,7 @@ class Result(OwnResult, Summarised):
             stats={key: value for key, value in report.stats.items() if key.startswith("n_")},
             findings=(*report.warnings, *findings),
             tables=(),
+            headline=headline,
         )
 
     if not TYPE_CHECKING:  # so that type checkers still catch misspelt attributes

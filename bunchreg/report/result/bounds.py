@@ -9,6 +9,7 @@ import pandas as pd
 
 from bunchreg.inference.estimates import Estimates
 from bunchreg.report import plots
+from bunchreg.report.headline import interval_phrase, spoken_decimals
 from bunchreg.report.models import Model
 from bunchreg.report.result.base import Result, checked_level
 from bunchreg.report.table import Table, decimals_for, number
@@ -90,6 +91,27 @@ class Bounds(Result):
         limits = [self._interval(name, checked_level(level)) for name in self._ends]
         return pd.DataFrame(limits, list(self._ends), ["lower", "upper"])
 
+    def _main_result(self, level: float) -> str:
+        if self._headline is None:
+            return ""
+        low, high = np.column_stack([self.lower, self.upper])[0]
+        errors, values = self._estimates.errors, self._estimates.values
+        start, end = self.conf_int(level).iloc[0]
+        size, error = np.abs(values).max(initial=0), errors.max(initial=0)
+        decimals = spoken_decimals(size, error, (low, high, start, end))
+        lower, upper = number(low, decimals), number(high, decimals)
+        if np.isinf(low) and np.isinf(high):
+            return f"{self._headline.before} an amount that the data do not bound."
+        span = f"between {lower} and {upper}"
+        if np.isinf(low) or np.isinf(high):
+            span = f"at most {upper}" if np.isinf(low) else f"at least {lower}"
+        start = np.nan if self._estimates.cov is None else start
+        doubt = interval_phrase(start, end, level, decimals)
+        return (
+            f"{self._headline.before} an amount estimated to be {span} "
+            f"({doubt}){self._headline.after}."
+        )
+
     def _tables(self, level: float) -> Sequence[Table]:
         limits = self.conf_int(level).to_numpy()
         body = []
@@ -97,7 +119,7 @@ class Bounds(Result):
         for name, pair, interval in zip(self._ends, ends, limits, strict=True):
             decimals = decimals_for(pair, self._estimates.errors)
             body.append([name, *(number(value, decimals) for value in (*pair, *interval))])
-        header = ["", "Lower bound", "Upper bound", f"{level:.0%} CI from", "to"]
+        header = ["", "Lower bound", "Upper bound", f"{level:.0%} interval from", "to"]
         width = 3 if self._estimates.cov is None else None
         return [Table([header[:width]], [[row[:width] for row in body]]), *self._report.tables]
 

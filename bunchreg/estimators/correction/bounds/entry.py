@@ -117,8 +117,11 @@ def bounds(
     report = bounds_report(design, groups, assume, everything, table)
     report = replace(report, findings=(*report.findings, *shape_warning(estimator, everything)))
     if estimator.edge:
-        text = f"{2 * estimator.edge:g}; the bunched rows reach half a step beyond the point"
-        report = replace(report, settings=(*report.settings, ("Step", text)))
+        text = (
+            f"{name} is in steps of {2 * estimator.edge:g}, so the bunched rows include values up "
+            "to half a step away"
+        )
+        report = replace(report, settings=(*report.settings, ("Rounding", text)))
     rows = table[["expectation_low", "expectation_high"]].reindex(groups.column).to_numpy(copy=True)
     rows[design.unbunched] = np.nan
     columns = {"cell": groups.column, "expectation_low": rows[:, 0], "expectation_high": rows[:, 1]}

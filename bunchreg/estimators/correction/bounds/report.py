@@ -8,11 +8,12 @@ from bunchreg.errors import EstimationError
 from bunchreg.estimators.correction.bounds.result import concavity_check
 from bunchreg.estimators.shared.grouping import Cells, unbunched_cells_note
 from bunchreg.inference.estimates import Estimates
+from bunchreg.report.headline import Headline
 from bunchreg.report.summary import Report
 from bunchreg.report.table import p_phrase
 
 _SHAPES = {
-    "bounded_density": "is nowhere higher than at the point",
+    "bounded_density": "is nowhere higher than at the bunching point",
     "concave": "is concave",
     "convex": "is convex",
 }
@@ -39,28 +40,34 @@ def bounds_report(
         )
     if assume == "concave" and (table["margin"] < 0).any():
         message = (
-            f"In {(table['margin'] < 0).sum()} of {len(table)} cells f² − 2f′F is negative, "
-            "against concavity. There both bounds on ψ are those of a triangular density."
+            f"In {(table['margin'] < 0).sum()} of {len(table)} cells more rows are bunched than a "
+            "concave density could hold, so a straight-line density is used there. Compare "
+            "assume='bounded_density'."
         )
         warnings.append(Finding("not-concave", message))
     if not is_signed(everything):
         message = (
             f"There is no clear jump at {design.point} ({p_phrase(everything.pvalues[2])}), so "
-            "the sign of δ, which decides the side of each bound, is uncertain. The interval "
-            "allows for that."
+            "the direction of the confounding, which decides the side of each bound, is "
+            "uncertain. The interval allows for that."
         )
         warnings.append(Finding("no-clear-jump", message))
     if case_in_doubt(assume, table):
         message = (
-            "The sign of f² − 2f′F decides which side convexity bounds, and it is uncertain in "
-            "some cell. The interval allows for that; fewer cells may settle it."
+            "In some cell, the data cannot tell whether convexity gives an upper or a lower "
+            "bound. The interval allows for that; fewer cells may settle it."
         )
         warnings.append(Finding("uncertain-side", message))
-    positive = design.point.sign * jump < 0
+    positive, outcome = design.point.sign * jump < 0, design.formula.outcome.name
+    of_jump, of_slope = (
+        f" (standard error {e:.3g})" if tested else "" for e in everything.errors[2:4]
+    )
     message = (
-        f"The jump is {jump:.4g}, so δ is {'positive' if positive else 'negative'}. Whatever the "
-        f"density, the effect is then {'below' if positive else 'above'} {slope:.4g}, the slope "
-        "among the unbunched rows; the shape gives the rest."
+        f"{outcome} jumps by an estimated {jump:.4g}{of_jump} at {design.point}, which suggests "
+        f"that the confounder's effect is {'positive' if positive else 'negative'}. If it is, the "
+        f"effect of {name} lies {'below' if positive else 'above'} the slope among the unbunched "
+        f"rows, which is estimated at {slope:.4g}{of_slope}. Only the other bound needs the "
+        "assumed shape."
     )
     notes = [Finding.note("side-of-bounds", message)]
     if concavity is not None:
@@ -73,12 +80,17 @@ def bounds_report(
         design,
         f"Bounds on the effect of {name}",
         f"Bounds, {assume.replace('_', ' ')}",
-        f"The confounder enters linearly, and beyond the point the density of latent {name} "
-        f"{_SHAPES[assume]}.",
+        f"{design.point.latent_meaning} An unobserved confounder acts linearly. The density of "
+        f"latent {name} {design.point.beyond} {_SHAPES[assume]}.",
         settings=[
-            ("Cells", cells.description),
-            ("Bandwidths", f"{widths} for the density, {slopes} for its slope"),
+            *([("Cells", cells.description)] if len(cells) > 1 else []),
+            (
+                "Bandwidths",
+                f"the density of {name} is measured within {widths} of {design.point.at:g}, and "
+                f"its slope within {slopes}",
+            ),
         ],
         stats={"n_cells": len(cells), "jump": jump, "unbunched_slope": slope},
         findings=[*notes, *unbunched_cells_note(design, cells), *warnings],
+        headline=Headline(f"One more unit of {name} changes {outcome} by"),
     )

@@ -43,6 +43,7 @@ def concavity_check(table: pd.DataFrame, estimates: Estimates) -> Check:
     )
     p = float(min(frame["p_value"].min() * len(frame), 1))
     verdict = "is not rejected" if p >= 0.05 else "is rejected"
+    allowance = ", allowing for the number of cells" if len(frame) > 1 else ""
     tidy = pd.DataFrame(
         {
             "term": [f"Cell {label}" for label in frame.index],
@@ -53,7 +54,7 @@ def concavity_check(table: pd.DataFrame, estimates: Estimates) -> Check:
     )
     return Check(
         "Test of concavity",
-        f"Concavity {verdict} (one-sided {p_phrase(p)}, Bonferroni over the cells).",
+        f"Concavity of the hidden density {verdict} (one-sided {p_phrase(p)}{allowance}).",
         frame,
         partial(plots.coefficients, tidy=tidy, title="f² − 2f′F, which concavity keeps above zero"),
         p >= 0.05,

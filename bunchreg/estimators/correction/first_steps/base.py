@@ -101,7 +101,7 @@ class FittedStep(ABC):
     warnings: tuple[Finding, ...] = ()
     analytic = False  # whether analytic errors are the default
     has_influence = False
-    remark = "including the first step"
+    remark = "including the first step's error"
     # The t statistic past which the way that ψ varies with the controls is in doubt.
     noise_limit = np.inf
     # Noise in a flexible ψ biases each draw once more than the estimate, which spoils percentiles.

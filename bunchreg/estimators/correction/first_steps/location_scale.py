@@ -66,7 +66,7 @@ class LocationScaleStep(FittedStep):
         self.bunched_cells = cells.codes[: self.n_at]
         mass = self.table.mass(design.weights)
         self.description = (
-            f"one shape of latent {design.point.variable} in all cells, learnt from the "
+            f"latent {design.point.variable} has one shape in all cells, learnt from the "
             f"{len(self._donors(self._visible(mass)))} of {len(cells)} that are under half bunched"
         )
         if (lost := np.isnan(self._psi(mass)) & (self.table.bunched(mass) > 0)).any():

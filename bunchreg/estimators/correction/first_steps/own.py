@@ -23,7 +23,10 @@ from bunchreg.inference.sandwich import Scores
 class KnownStep(FittedStep):
     """A ψ that no draw moves."""
 
-    label, description = "Own ψ", "your own ψ, taken as known"
+    label, description = (
+        "Own ψ",
+        "your own ψ (the mean latent treatment of a bunched row), taken as known",
+    )
     analytic = has_influence = True
     remark = "with ψ taken as known"
 

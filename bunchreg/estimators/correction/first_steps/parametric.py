@@ -56,17 +56,20 @@ class Parametric(FirstStep):
     def build(self, treatment: Treatment) -> FittedStep:
         """By cell if there are cells, by kernel if asked, and otherwise by an index."""
         design = treatment.design
-        latent = f"{self.law.name} latent {design.point.variable}"
+        latent = f"latent {design.point.variable} is {self.law.name}"
         if treatment.cells is not None:
             step: FittedStep = CellStep(self.law, design, treatment.cells.codes, treatment.top)
             return _named(step, f"{self.title} by cell", f"{latent} in each cell")
         if treatment.smooth:
             smoother = make_smoother(design, treatment.smooth, _KERNEL_POINTS)
-            text = f"{latent}, by kernel ({smoother.description})"
+            text = (
+                f"{latent} among rows with nearby controls, weighted by a kernel "
+                f"({smoother.description})"
+            )
             return _named(KernelStep(self.law, design, smoother), f"{self.title} by kernel", text)
         index = treatment.index()
         _require_variation(design, index.matrix)
-        text = f"{latent} on {index.description}"
+        text = f"{latent}, given {index.description}"
         text += f" and {listing(design.effects)}" if design.effects else ""
         if self.law.tail is None:
             return _named(BoundedStep(self.law, design, index.matrix), self.title, text)
@@ -75,7 +78,7 @@ class Parametric(FirstStep):
         step = RowStep(self.law, design, index, treatment.scale, treatment.top)
         if treatment.scale is None:
             return _named(step, self.title, text)
-        text += f", with log σ on {treatment.scale.description}"
+        text += f", with a spread that depends on {treatment.scale.description}"
         return _named(step, f"{self.title}, varying scale", text)
 
 
@@ -138,8 +141,8 @@ class KernelStep(ParametricStep):
         if lonely > _LONELY:
             message = (
                 f"{lonely:.0%} of the bunched rows have less than one unbunched neighbour under "
-                "the kernel, so their ψ is mostly noise. Widen smooth=, or smooth over fewer "
-                "controls."
+                "the kernel, so their first step is mostly noise. Widen smooth=, or smooth over "
+                "fewer controls."
             )
             self.warnings = (Finding("narrow-kernel", message),)
 

@@ -68,7 +68,7 @@ class Skewed(FirstStep):
         else:
             tobit = JointCellStep(design, treatment.cells, treatment.top)
             tobit.label = "Skewed by cell"
-            tobit.description = f"normal latent {design.point.variable} in each cell"
+            tobit.description = f"latent {design.point.variable} is normal in each cell"
         return SkewedStep(design, tobit)
 
 
@@ -125,7 +125,9 @@ class SkewedStep(ParametricStep):
         self.kappa, self.at_limit = profile.search(0.5)
         self.best, self.largest = profile.fit(self.kappa), profile.largest
         skew = self.best.model.skew / start.unit
-        self.description = start.description.replace("normal", f"skewed (k = {skew:.3g})", 1)
+        self.description = start.description.replace(
+            " is normal", f" is skewed (k = {skew:.3g}, where 0 is normal)", 1
+        )
 
     def _on(self, weights: Floats) -> LikelihoodStep:
         if self._is_sample(weights):

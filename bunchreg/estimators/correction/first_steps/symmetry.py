@@ -24,7 +24,7 @@ class Symmetry(FirstStep):
     def build(self, treatment: Treatment) -> FittedStep:
         """Mirror about the median."""
         assert treatment.cells is not None
-        text = f"latent {treatment.design.point.variable} symmetric about each cell's median"
+        text = f"latent {treatment.design.point.variable} is symmetric about each cell's median"
         return SymmetryStep("median", treatment.design, treatment.cells, "Symmetry", text)
 
 
@@ -38,7 +38,10 @@ class TailSymmetry(FirstStep):
         """Mirror the top share, and warn when the rule for ties matters."""
         design, ties = treatment.design, treatment.ties
         assert treatment.cells is not None
-        text = f"each cell's upper tail of {design.point.variable} mirrored ({ties} ties)"
+        text = (
+            f"in each cell, the hidden tail of latent {design.point.variable} mirrors its visible "
+            f"one ({ties} ties)"
+        )
         step = SymmetryStep(ties, design, treatment.cells, "Tail symmetry", text)
         step.warnings += _ties_warning(design, step)
         return step
@@ -78,10 +81,10 @@ class SymmetryStep(FittedStep):
         fallen = self._fallbacks(mass, mirror_tails(self.table, mass, rule).psi)
         if len(fallen) == np.count_nonzero(bunched):
             self.label = "Tobit by cell"
-            self.description = f"normal latent {design.point.variable} in each cell"
+            self.description = f"latent {design.point.variable} is normal in each cell"
         elif len(fallen):
             self.label += " and Tobit"
-            self.description += f", or its Tobit in {len(fallen)} of {len(cells)} cells"
+            self.description += f", or is normal in {len(fallen)} of {len(cells)} cells"
         if len(fallen):
             share = bunched[fallen].sum() / bunched.sum()
             message = (

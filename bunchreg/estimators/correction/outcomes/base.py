@@ -9,9 +9,11 @@ from bunchreg.core.findings import Finding
 from bunchreg.design.counterfactual import Changes, moved_by
 from bunchreg.estimators.correction.setup import Setup, with_cell_effects
 from bunchreg.estimators.correction.spec import Equation
+from bunchreg.estimators.shared.headlines import regression_headline
 from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
+from bunchreg.report.headline import Headline
 
 _MOST_DUMMIES = 20_000_000  # entries
 
@@ -57,6 +59,12 @@ class Model(Equation, ABC):
     def stats(self) -> dict[str, float]:
         """Columns for `glance()`."""
         return {}
+
+    def headline(self, estimates: Estimates) -> Headline | None:
+        """The treatment's effect, in words."""
+        return regression_headline(
+            self.setup.design, estimates, leave_out=tuple(self.setup.second_points)
+        )
 
     def per_unit_of_outcome(self) -> Floats:
         """Roughly how far each effect term moves when the slope in the treatment moves by one."""

@@ -11,11 +11,14 @@ from bunchreg.errors import EstimationError
 from bunchreg.estimators.correction.first_steps.base import Pull
 from bunchreg.estimators.correction.outcomes.base import Model
 from bunchreg.estimators.correction.setup import Setup
+from bunchreg.estimators.shared.headlines import regression_headline
 from bunchreg.estimators.shared.least_squares import fit_statistics
 from bunchreg.estimators.shared.sample import display_order, sample_of
+from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.sandwich import Scores, outer_sum
 from bunchreg.numerics.linear import estimable, joint_gram, orthonormalise, solve_normal
 from bunchreg.numerics.sparse import Matrix, by_level, mixed_rows, side_by_side
+from bunchreg.report.headline import Headline
 
 
 @dataclass(frozen=True)
@@ -42,7 +45,7 @@ class LinearModel(Model):
 
     title = "Regression corrected for endogeneity by bunching"
     kind = ""
-    assumption = "The confounder enters the outcome and the latent treatment linearly"
+    assumption = "An unobserved confounder acts linearly on it and on the outcome"
     options = frozenset({"delta_by"})
     is_linear = is_plain = True
     default_reps = 1000
@@ -95,8 +98,9 @@ class LinearModel(Model):
         explained = overlap @ np.linalg.solve(self.products[:width, :width], overlap)
         if explained > (1 - 1e-9) * weights.sum():
             message = (
-                f"The formula's own terms absorb the jump at {design.point}, so δ rests on the "
-                "functional form of ψ alone. Remove the term that singles out those rows."
+                f"The formula's own terms absorb the jump at {design.point}, so the correction "
+                "rests on the first step's functional form alone. Remove the term that singles "
+                "out those rows."
             )
             self.warnings = (Finding("jump-absorbed", message),)
 
@@ -119,6 +123,15 @@ class LinearModel(Model):
     def stats(self) -> dict[str, float]:
         """R²."""
         return fit_statistics(self.setup.design, self.residuals)
+
+    def headline(self, estimates: Estimates) -> Headline | None:
+        """The effect, beside what the same regression gives without the correction."""
+        design, width = self.setup.design, self.matrix.shape[1]
+        if self.setup.second_points or not self.is_plain:
+            return super().headline(estimates)
+        moments = (self.products @ self.solution)[:width]
+        plain = self.back[:, :width] @ solve_normal(self.products[:width, :width], moments)[0]
+        return regression_headline(design, estimates, uncorrected=plain[self.order])
 
     def with_cell_effects(self) -> Floats | None:
         """The same normal equations within cells, which needs no dummies."""

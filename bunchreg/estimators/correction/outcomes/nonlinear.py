@@ -15,8 +15,10 @@ from bunchreg.errors import EstimationError, OptionError
 from bunchreg.estimators.correction.outcomes.base import Model
 from bunchreg.estimators.correction.setup import Setup
 from bunchreg.estimators.shared.sample import display_order
+from bunchreg.inference.estimates import Estimates
 from bunchreg.numerics.linear import estimable, gram, orthonormalise, solve_normal
 from bunchreg.numerics.slopes import slopes
+from bunchreg.report.headline import Headline
 
 
 class UserModel(Model):
@@ -26,7 +28,9 @@ class UserModel(Model):
     """
 
     title = "Nonlinear regression corrected for endogeneity by bunching"
-    assumption = "Your function is the effect of the treatment, and the confounder enters linearly"
+    assumption = (
+        "Your function is the effect of the treatment, and an unobserved confounder acts linearly"
+    )
     kind = "nonlinear"
     options = frozenset({"start"})
     takes_second_point = False
@@ -142,6 +146,10 @@ class UserModel(Model):
         latent = self.setup.signed(self.latent, design.weights)[0]
         before, after = (self._curve(data, latent, self.start) for data in (self.data, changed))
         return self.fitted + after - before
+
+    def headline(self, estimates: Estimates) -> Headline | None:
+        """The first parameter, whose meaning only the user knows."""
+        return Headline.of(f"The estimate of {estimates.names[0]} in your function is", estimates)
 
     def estimate(self, weights: Floats) -> Floats:
         """Both steps, on other weights."""

@@ -9,10 +9,12 @@ from bunchreg.design.design import Design
 from bunchreg.errors import EstimationError
 from bunchreg.estimators.correction.outcomes.base import Model
 from bunchreg.estimators.correction.setup import Setup
+from bunchreg.inference.estimates import Estimates
 from bunchreg.numerics.doses import DoseTable
 from bunchreg.numerics.linear import gram, solve_normal
 from bunchreg.numerics.local import local_fit, spanning, undersmoothed_bandwidth
 from bunchreg.numerics.weighted import bin_codes, group_rows, mean_by
+from bunchreg.report.headline import Headline
 
 _PRIOR_ROWS = 5  # how hard a cell's coefficients are pulled toward those of all cells
 
@@ -55,7 +57,10 @@ class NonparametricModel(Model):
     """Section 2.2.4 in each cell: the slope of E[Y|X] less the jump over ψ (equations 7, 8)."""
 
     title = "Nonparametric marginal effects corrected for endogeneity by bunching"
-    assumption = "Within a cell the confounder's effect is linear, and the treatment's is any curve"
+    assumption = (
+        "Within each cell an unobserved confounder acts linearly; the treatment's effect is any "
+        "curve"
+    )
     kind = "nonparametric"
     options = frozenset({"bandwidth"})
     needs_cells, takes_second_point = True, False
@@ -102,10 +107,6 @@ class NonparametricModel(Model):
         self.settings = (("Bandwidths", f"{widths} (local quadratic, {self._KERNEL})"),)
         if self.adjustment.is_needed:
             self.settings += (("Controls", "they vary within cells, and enter linearly in each"),)
-        message = (
-            f"{design.point.variable} is the mean marginal effect among the rows off the point."
-        )
-        self.notes = (Finding.note("how-to-read", message),)
         self._reach: dict[tuple[int, float], float] = {}
         self.names = [design.point.variable, setup.delta_names[0]]
         self.order, self.required, self.effect_terms = [0, 1], np.arange(2), [0]
@@ -155,6 +156,15 @@ class NonparametricModel(Model):
         if not sizes:
             raise EstimationError("No cell has both bunched rows and chosen rows off the point.")
         return np.average(totals, axis=0, weights=sizes)
+
+    def headline(self, estimates: Estimates) -> Headline | None:
+        """The mean slope among the rows off the point."""
+        point, outcome = self.setup.design.point, self.setup.design.formula.outcome.name
+        before = (
+            f"On average over the rows {point.side} {point}, one more unit of {point.variable} "
+            f"changes {outcome} by"
+        )
+        return Headline.of(before, estimates)
 
     def estimate(self, weights: Floats) -> Floats:
         """The mean marginal effect and the mean δ."""

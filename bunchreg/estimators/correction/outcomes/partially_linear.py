@@ -33,7 +33,7 @@ class PartiallyLinearModel(LinearModel):
 
     title = "Partially linear regression corrected for endogeneity by bunching"
     kind = "partially linear"
-    assumption = "The confounder enters linearly, beside any smooth function of the controls"
+    assumption = "An unobserved confounder acts linearly; the controls may act in any smooth way"
     options = frozenset({"delta_by", "learner"})
     is_plain = False
 
@@ -93,7 +93,12 @@ class PartiallyLinearModel(LinearModel):
         for fold in np.unique(folds):
             held = folds == fold
             predicted[held] = features[held] @ least_squares(features, targets, weights * ~held)[0]
-        self.settings = (("Controls", f"{how}, cross-fitted in {FOLDS} folds"),)
+        self.settings = (
+            (
+                "Controls",
+                f"{how}, cross-fitted in {FOLDS} folds (each fold is predicted from the others)",
+            ),
+        )
         return predicted, 0
 
     def _by_learner(self, learner: Learner, controls: Floats, targets: Floats) -> Floats:

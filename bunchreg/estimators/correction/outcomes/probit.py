@@ -12,10 +12,13 @@ from bunchreg.design.counterfactual import matrix_at, slope_matrix
 from bunchreg.errors import DataError, EstimationError
 from bunchreg.estimators.correction.outcomes.base import Model
 from bunchreg.estimators.correction.setup import Setup
+from bunchreg.estimators.shared.headlines import regression_headline
 from bunchreg.estimators.shared.sample import display_order
+from bunchreg.inference.estimates import Estimates
 from bunchreg.numerics.censored import fit_probit
 from bunchreg.numerics.linear import gram, least_squares
 from bunchreg.numerics.newton import maximise, require_curvature
+from bunchreg.report.headline import Headline
 
 _HOW_TO_READ = "These are index coefficients; marginal_effects() gives the average partial effect."
 
@@ -33,8 +36,8 @@ class ProbitModel(Model):
     """Section 2.2.5. A bunched row's probability is integrated over its latent treatment."""
 
     title = "Probit corrected for endogeneity by bunching"
-    assumption = "The confounder enters the index linearly, beside a standard normal error"
-    kind = "probit"
+    assumption = "An unobserved confounder acts linearly on it and on the probit's index"
+    kind, moved_quantity = "probit", "the probability that {} = 1"
     notes = (Finding.note("how-to-read", _HOW_TO_READ),)
 
     def __init__(self, setup: Setup) -> None:
@@ -149,6 +152,11 @@ class ProbitModel(Model):
         """One over the mean density, which turns a slope in probability into one in the index."""
         density = np.mean(np.exp(-0.5 * special.ndtri(self.fitted) ** 2)) / np.sqrt(2 * np.pi)
         return np.full(len(self.effect_terms), 1 / density)
+
+    def headline(self, estimates: Estimates) -> Headline | None:
+        """The effect on the index."""
+        verb, others = "changes the probit index of {} by", tuple(self.setup.second_points)
+        return regression_headline(self.setup.design, estimates, verb, leave_out=others)
 
     def estimate(self, weights: Floats) -> Floats:
         """Both steps, on other weights."""
