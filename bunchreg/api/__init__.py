@@ -6,6 +6,7 @@ from typing import Literal, TypeAlias, Unpack, overload
 from bunchreg.core import literals
 from bunchreg.core.keywords import Columns, Data, Inference, Numbers
 from bunchreg.core.options import word
+from bunchreg.core.signatures import with_brief_signature
 from bunchreg.errors import FormulaError, OptionError
 from bunchreg.estimators.ame.entry import ame
 from bunchreg.estimators.ame.result import AMEResult
@@ -134,6 +135,7 @@ def fit(
     method: Literal["ols", "probit", "2sls", "biprobit"],
     **options: Unpack[Options],
 ) -> RegressionResult: ...
+@with_brief_signature
 def fit(
     formula: str,
     data: Data,
