@@ -15,6 +15,7 @@ validation:
   anchors: warn
 markdown_extensions:
   - tables
+  - def_list
   - toc: {permalink: true, toc_depth: 3}
   - pymdownx.highlight
   - pymdownx.superfences
@@ -39,9 +40,12 @@ plugins:
             separate_signature: true
 nav:
   - The idea: index.md
+  - Installing: install.md
+  - Glossary: glossary.md
   - Methods:
       - Exogeneity test: exogeneity.md
       - Correction: correction.md
+      - Choosing a first step: first-steps.md
       - Bounds: bounds.md
       - Average marginal effects: ame.md
       - Selection: selection.md
@@ -60,9 +64,10 @@ nav:
       - Functions: api/functions.md
       - Result classes: api/results.md
       - Data and the papers' tables: datasets/README.md
+      - Technical details: details.md
       - Departures from the papers: departures.md
-      - Accuracy: accuracy.md
-      - Performance: performance.md
+      - When can I trust it?: accuracy.md
+      - How long will it take?: performance.md
       - Limits: limits.md
       - Citing: citing.md
       - Changelog: CHANGELOG.md

@@ -264,8 +264,8 @@ def test_natality(natality):
     [
         ({"y": lambda d: d.y > 0}, "is binary"),
         ({"y": lambda d: d.y.round()}, "too coarse"),
-        ({"x": lambda d: np.minimum(np.ceil(d.x), 3)}, "too few distinct doses"),
-        ({"x": lambda d: d.x + 5 * (d.x > 0)}, "too few distinct doses"),
+        ({"x": lambda d: np.minimum(np.ceil(d.x), 3)}, "too few distinct treatment values"),
+        ({"x": lambda d: d.x + 5 * (d.x > 0)}, "too few distinct treatment values"),
     ],
 )
 def test_unsuitable_data_are_refused(change, words):

@@ -70,7 +70,7 @@ def test_a_minimum_dose_is_allowed_for(habit):
     [
         ("heaps at every 15 steps", "heaps at 0.25"),
         ("heaps among exact doses", "heaps at 0.25"),
-        ("small doses rounded up", "smallest dose has 1."),
+        ("small doses rounded up", "smallest treatment value has 1."),
     ],
 )
 def test_what_cannot_be_corrected_is_named(habit, phrase):
@@ -84,13 +84,13 @@ def test_noise_that_shrinks_beyond_the_point():
         size=60_000
     )
     assert warns(ame(data), "noise")
-    assert warns(ame(simulate(fan=0.3)), "noise changes with the dose")
+    assert warns(ame(simulate(fan=0.3)), "noise changes with the treatment")
 
 
 def test_att_warns_far_from_the_point():
     fit = ame(simulate())
     assert not fit.att([0.2, 0.6]).warnings
-    with pytest.warns(br.BunchregWarning, match="x = 2 is far from the point"):
+    with pytest.warns(br.BunchregWarning, match="x = 2 is far from the bunching point"):
         fit.att([0.2, 2])
 
 

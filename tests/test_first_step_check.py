@@ -134,7 +134,7 @@ def test_a_rival_without_a_maximum_or_a_fair_trial_is_not_quoted():
     rounded = quietly(
         formula, data.assign(x=np.round(2 * data.x)), expectation="exponential", reps=2
     )
-    assert warns(rounded, "rounded to a step") and not warns(rounded, BETTER)
+    assert warns(rounded, "rounded to multiples") and not warns(rounded, BETTER)
 
 
 def by_town(seed, n=6000, towns=60):

@@ -165,7 +165,7 @@ def test_location_and_scale_is_right_where_the_fallback_is_not(shape):
 
 @pytest.mark.expects("first-step-misfit", "noisy-first-step", "shape-not-shared")
 def test_location_and_scale_says_when_it_does_not_apply():
-    assert warns(by_cell(by_shape("skewed", 0)), "is skewed away from the point")
+    assert warns(by_cell(by_shape("skewed", 0)), "is skewed away from the bunching point")
     assert warns(by_cell(by_shape("mixed", 0)), "is not shared")
     data = by_shape("normal", 0, 4000)
     assert "of 8 that are under half bunched" in words(by_cell(data))

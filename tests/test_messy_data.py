@@ -426,7 +426,7 @@ def test_unusable_samples(fit):
 def test_a_coarse_treatment(at_point):
     data = DATA.assign(x=np.array([0, 10, 20, 40])[np.digitize(DATA.x, [0.5, 6, 12])])
     if at_point.method in ("bounds", "ame"):
-        with refused("distinct doses"):
+        with refused("distinct treatment values"):
             at_point(data)
     else:
         result = at_point(data)

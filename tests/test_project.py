@@ -62,6 +62,27 @@ def test_every_argument_is_documented(name):
             assert set(inspect.signature(part).parameters) - {"self"} <= described, (name, part)
 
 
+def test_the_reference_shows_the_defaults_of_the_signatures():
+    griffe = pytest.importorskip("griffe")
+    pytest.importorskip("mkdocs")
+    extensions = griffe.load_extensions(f"{ROOT / 'tools' / 'site_hooks.py'}:SharedKeywords")
+    package = griffe.load("bunchreg", search_paths=[ROOT], extensions=extensions)
+    page = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("docs/api/*.md"))
+    checked = 0
+    for path in re.findall(r"^::: bunchreg\.(\S+)", page, re.M):
+        found = package[path]
+        for part in [found] if found.is_function else found.members.values():
+            if not part.is_function or part.name.startswith("_"):
+                continue
+            real = inspect.signature(pkgutil.resolve_name(part.path)).parameters
+            for section in part.docstring.parse("numpy", warnings=False):
+                for entry in section.value if section.kind.value == "parameters" else ():
+                    if entry.default is not None and not entry.name.startswith("*"):
+                        assert eval(str(entry.default)) == real[entry.name].default, part.path
+                        checked += 1
+    assert checked > 150
+
+
 def test_the_types_of_fit_list_every_option():
     estimators = [br.correct, br.bounds, br.exogeneity_test, br.ame, br.selection, br.sign_test]
     options = {name for entry in estimators for name in inspect.signature(entry).parameters}

@@ -145,7 +145,7 @@ def test_a_slope_never_reaches_across_a_step(step, at):
     fit = br.fit(f"y ~ x + {step} | bunch(x) + z + g", sample(True).query("x < 12"))
     effect = fit.marginal_effects(at)
     assert effect.params.iloc[0] == pytest.approx(fit.params["x"]) and warns(
-        effect, "between steps"
+        effect, "slope within them"
     )
 
 
@@ -166,5 +166,5 @@ def test_slopes_at_steps_kinks_and_vertical_tangents():
         root.marginal_effects()
     slope = root.params.iloc[0] * np.mean(0.5 / np.sqrt(data.x[data.x > 0]))
     assert root.marginal_effects(unbunched=True).params["x"] == pytest.approx(slope, rel=1e-5)
-    with pytest.raises(br.BunchregError, match="only through steps"):
+    with pytest.raises(br.BunchregError, match="only through dummies"):
         br.fit("y ~ I(x >= 5) | bunch(x) + z", data).marginal_effects()

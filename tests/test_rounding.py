@@ -59,7 +59,9 @@ def test_the_step_is_found(step, stored, strays, seed):
 def test_a_coarse_step_is_used(how, options):
     data = rounded(0.6, how=how, slope=0 if "cells" in options else 0.3)
     fit = br.correct(FORMULA, data, **options)
-    assert near(fit, "x", 1) and "Rounding: x is in steps of 0.6 (detected)" in words(fit)
+    assert near(fit, "x", 1) and "Rounding: x is rounded to multiples of 0.6 (detected)" in words(
+        fit
+    )
     assert not near(br.correct("y ~ x | bunch(x, step=0) + z + g", data, **options), "x", 1)
 
 

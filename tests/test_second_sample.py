@@ -115,7 +115,7 @@ def test_a_rounding_is_shared_or_refused():
     grouped = second(census, survey=survey, grouped=True)
     pd.testing.assert_frame_equal(grouped.tidy(), fit.tidy(), rtol=1e-6)
     with pytest.raises(
-        DataError, match=r"rounded to a step of 0\.5, and in the main data it is not"
+        DataError, match=r"rounded to multiples of 0\.5, and in the main data it is not"
     ):
         second(census)
 

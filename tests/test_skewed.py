@@ -194,7 +194,9 @@ def test_what_it_cannot_do_is_refused_by_name():
         skewed(sample(), smooth=True)
     data = sample(step=0.25)
     data.loc[data.g == 0, "x"] = data.x.clip(0, 0.25)
-    with pytest.raises(br.BunchregError, match="too few distinct doses in cell 0 for expectation="):
+    with pytest.raises(
+        br.BunchregError, match="too few distinct treatment values in cell 0 for expectation="
+    ):
         skewed(data, "cells", 0.25)
 
 
@@ -255,7 +257,7 @@ def test_coverage_on_log_normal_designs(design):
 def test_fine_rounding_that_moves_the_skew_is_pointed_out():
     cell = {"expectation": "skewed", "by": "cells", "model": "linear", "step": 0.1, "share": 0.85}
     cell |= {"side": 1, "weights": False, "clusters": False}
-    with pytest.warns(br.BunchregWarning, match="rounded to a step of 0.1"):
+    with pytest.warns(br.BunchregWarning, match="rounded to multiples of 0.1"):
         test_correction_grid.fit(cell, test_correction_grid.simulate(cell, 0))
 
 

@@ -340,7 +340,7 @@ def test_questions_with_no_answer_are_refused(fit):
     with pytest.raises(OptionError, match="c runs from"):
         fit.derivative(given={"c": 0})
     steps = br.selection("y ~ I(c > 2) | select(c) + x | z", DATA.head(3000), **QUICK)
-    with pytest.raises(OptionError, match="only through steps"):
+    with pytest.raises(OptionError, match="only through dummies"):
         steps.derivative()
     data = DATA.head(2000).assign(year=np.arange(2000) % 2)
     gap = br.decompose(FORMULA, data, by="year", thresholds=10, reps=25, bootstrap="score")

@@ -46,21 +46,8 @@ an error. `fit.warnings` has the text of the warnings that you did not ignore, a
 With `split=` or several outcomes, `findings` gathers the warnings of all the fits. The notes of
 each fit are in its own `findings`. A note never asks you to do anything.
 
-Codes never change between releases, although the wording of a message may. The entries below use
-these words, and each method's page explains the symbols in its messages.
-
-| Word | Meaning |
-|:--|:--|
-| point, bunched | The value at which the treatment piles up, and the rows that have it. |
-| corner | A limit that people would pass if they could, as zero is for cigarettes. |
-| dose | A value of the treatment. |
-| latent treatment | The dose that a person would choose if there were no corner. |
-| first step, ψ | The model for the latent treatment, and its mean among the bunched rows. |
-| δ | How strongly the unobserved cause of the treatment moves the outcome. |
-| cell | A group of rows with similar controls. |
-| draw | One of the bootstrap's resampled data sets. |
-| selection term | In `ame`, the part of the outcome that is due to the unobserved cause. |
-| selected, V | In a selection model: the rows with an outcome, and each one's rank in selection. |
+Codes never change between releases, although the wording of a message may.
+[The glossary](glossary.md) defines the words below.
 """
 
 

@@ -17,7 +17,17 @@ from bunchreg.core.keywords import DOCUMENTATION
 
 ROOT = Path(__file__).parents[1]
 _MATHEMATICS = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+_ENTRY = re.compile(r"^(\w+(?:, \w+)*)( : .*)?((?:\n    .*)+)", re.MULTILINE)
 _CARD = '<a class="card" href="../vignettes/{name}/">{image}<b>{title}</b></a>'
+
+
+def _one_entry_each(match: re.Match[str]) -> str:
+    """Entries whose default the parser takes from the signature.
+
+    It would give `a, b : int` the default of `a` twice, and `{"x", "y"}` the default "x".
+    """
+    kind = re.sub(r"\{(.*?)\}", lambda choices: choices[1].replace(", ", " or "), match[2] or "")
+    return "\n".join(f"{name}{kind}{match[3]}" for name in match[1].split(", "))
 
 
 class SharedKeywords(griffe.Extension):
@@ -30,6 +40,7 @@ class SharedKeywords(griffe.Extension):
             if func.parent is not None and func.parent.is_class:
                 names = [parameter.name for parameter in func.parameters]
                 func.docstring.value = completed(func.docstring.value, names)
+            func.docstring.value = _ENTRY.sub(_one_entry_each, func.docstring.value)
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:

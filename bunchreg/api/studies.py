@@ -14,8 +14,8 @@ from bunchreg.core import literals, options
 from bunchreg.core.emit import warnings_suppressed
 from bunchreg.core.keywords import Data, Scope
 from bunchreg.core.phrases import listing, nearest
-from bunchreg.datasets.simulated import simulate
 from bunchreg.core.signatures import with_brief_signature
+from bunchreg.datasets.simulated import simulate
 from bunchreg.errors import DataError, EstimationError, OptionError
 from bunchreg.formula.scope import lending, names_to_lend
 from bunchreg.inference.parallel import MOST_TASKS, checked_jobs, run_tasks, task_random

@@ -25,7 +25,7 @@ _HABITS = {
     "random_state": "Use `seed`.",
     "n_boot": "Use `reps`.",
     "at": "The point goes in the formula, as in bunch(x, at=0).",
-    "step": "The step goes in the formula, as in bunch(x, step=0.5).",
+    "step": "The rounding goes in the formula, as in bunch(x, step=0.5).",
     "side": "The side goes in the formula, as in bunch(x, at=40, side='above').",
     "controls": "Controls go in the formula, as in 'y ~ x | bunch(x) + controls'.",
     "ignore": "Pass `ignore` to the fit, and it holds for all that you compute from it.",

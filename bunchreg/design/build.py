@@ -373,7 +373,13 @@ def _with_controls(
     if not new:
         return parsed
     names = listing(":".join(factor.name for factor in term) for term in new)
-    facts.append(("Added", f"{names} as a control in both steps, since {option} needs it"))
+    facts.append(
+        (
+            "Added",
+            f"{names} as a control in the first step and the outcome equation, since {option} "
+            "needs it",
+        )
+    )
     controls = replace(parsed.controls, terms=(*parsed.controls.terms, *new))
     return replace(parsed, controls=controls, added=tuple(new))
 

@@ -98,7 +98,7 @@ def locate(
             remedy += " Keep the rows that are not selected, and use controls that they have too."
         raise refuse(f"{found} {name} = {at:g}", remedy)
     if not below and not above:
-        raise refuse(f"All rows have {name} = {at:g}", "The method needs rows off the point too.")
+        raise refuse(f"All rows have {name} = {at:g}", "The method needs unbunched rows too.")
     if marker.side is None and below and above:
         raise refuse(
             f"{name} = {at:g} is an interior point, with {rows(below)} below and {above:,} above",
@@ -115,5 +115,5 @@ def locate(
         if marker.kind == "select":
             remedy = "select on the amount, such as hours worked, or use method='heckman'."
         problem = f"{name!r} takes only one other value, {others[0]:g}"
-        raise refuse(problem, f"The methods need a dose that varies: {remedy}")
+        raise refuse(problem, f"The methods need a treatment that varies: {remedy}")
     return point

@@ -232,8 +232,8 @@ def _with_outside_factors(
         if column not in found and _few_ratios(design.variables[column], design.dose):
             text = f"{name} times a factor not in the data"
             problem = (
-                f"{column} is {text}, so its value at other doses is unknown. Add that factor to "
-                f"the data, and write the term as {name}:factor."
+                f"{column} is {text}, so its value at other values of the treatment is unknown. "
+                f"Add that factor to the data, and write the term as {name}:factor."
             )
             found[column] = Unknown(text, (name,), problem)
     return replace(design, variables={**design.variables, **needed}), found

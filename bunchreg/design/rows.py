@@ -152,7 +152,7 @@ def without_lone_rows(
     if (single | stuck).all():
         raise DataError(
             "No row is left once each level of the fixed effects has its own coefficient: every "
-            "level has one row, or lies wholly at the point. Use coarser groups."
+            "level has one row, or lies wholly at the bunching point. Use coarser groups."
         )
     reasons = {"alone in a level (singletons)": single, "in levels that are wholly bunched": stuck}
     counts = None if counts is None else counts[keep]

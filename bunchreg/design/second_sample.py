@@ -179,7 +179,9 @@ def _description(
 ) -> str:
     """The summary's line."""
     where = "at or beyond" if latent.min() < 0 else "at"
-    parts = [f"{rows(len(latent))}, of which {np.sum(latent <= 0):,} are {where} the point"]
+    parts = [
+        f"{rows(len(latent))}, of which {np.sum(latent <= 0):,} are {where} the bunching point"
+    ]
     if lost := is_offered.sum() - len(latent):
         parts.append(
             f"{lost:,} more lack a value or a weight, or have a level that the main data lack"

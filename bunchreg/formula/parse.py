@@ -206,7 +206,7 @@ def _take_markers(
         if marker.kind != first.kind or marker.kind == "select":
             raise marker.token.error(f"The formula has {first.kind}() already. Keep one of them.")
         if len({m.step for m in markers if m.variables == marker.variables} - {None}) > 1:
-            raise marker.token.error("The markers give different steps. Give step= once.")
+            raise marker.token.error("The markers give different values of step=. Give step= once.")
         if marker in markers[:number]:
             raise marker.token.error("This marker is repeated. Remove it.")
     kept = [token for position, token in enumerate(tokens) if position not in removed]

@@ -149,7 +149,7 @@ class Plan:
         remark: str = "",
         required: Ints | slice = slice(None),
         percentile: bool = True,
-        drawn: str = "of every step",
+        drawn: str = "of the whole estimator",
     ) -> Estimates:
         """Estimates with the uncertainty that the plan asks for."""
         estimates = Estimates(tuple(names), values, percentile=percentile)
@@ -210,7 +210,11 @@ class Plan:
         )
 
     def from_draws(
-        self, estimates: Estimates, draws: Draws, sample: Sample, drawn: str = "of every step"
+        self,
+        estimates: Estimates,
+        draws: Draws,
+        sample: Sample,
+        drawn: str = "of the whole estimator",
     ) -> Estimates:
         """`estimates` with the uncertainty of these draws; `drawn` says what each repeated."""
         if self.vcov == "jackknife":

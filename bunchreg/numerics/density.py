@@ -37,7 +37,8 @@ def pinkse_schurter(doses: Floats, shares: Floats, bandwidth: float) -> tuple[fl
     a = float(-(shares @ (1 - 2 * u)) / (shares @ (u * (1 - u))))
     if not np.isfinite(a):
         raise EstimationError(
-            f"No dose lies within {bandwidth:g} of the point. Widen the bandwidth."
+            f"No treatment value lies within {bandwidth:g} of the bunching point. Widen the "
+            "bandwidth."
         )
     return 0.75 * float(shares @ (1 - u * u)) / bandwidth / epanechnikov_mass(a), a / bandwidth
 
@@ -55,7 +56,7 @@ def _log_polynomial(
         gradient = (kernel * (counts / unit - mean)) @ powers
         return value, gradient, lambda: (powers.T * kernel * mean) @ powers
 
-    beta = maximise(evaluate, np.zeros(degree + 1), "The density of the dose")
+    beta = maximise(evaluate, np.zeros(degree + 1), "The density of the treatment")
     beta[0] += np.log(unit)
     return beta, np.exp(powers @ beta)
 
@@ -76,7 +77,9 @@ def lattice_density(
     """
     counts = lattice_counts(doses, shares, step, bandwidth)
     if np.count_nonzero(counts) < 2:
-        raise EstimationError(f"A bandwidth of {bandwidth:g} spans fewer than two doses. Widen it.")
+        raise EstimationError(
+            f"A bandwidth of {bandwidth:g} spans fewer than two treatment values. Widen it."
+        )
     u = (np.arange(len(counts)) + 0.5) * step / bandwidth
     level, slope = _log_polynomial(u, counts, 1 - u * u, 1)[0]
     half = slope * step / bandwidth / 2

@@ -29,7 +29,8 @@ def local_weights(
     sizes = np.linalg.eigvalsh(products)
     if not sizes[0] > 1e-13 * sizes[-1]:
         raise EstimationError(
-            f"A bandwidth of {bandwidth:g} spans fewer than {degree + 1} distinct doses. Widen it."
+            f"A bandwidth of {bandwidth:g} spans fewer than {degree + 1} distinct treatment "
+            "values. Widen it."
         )
     return np.linalg.inv(products) @ weighted / bandwidth ** np.arange(degree + 1)[:, None]
 

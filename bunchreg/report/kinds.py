@@ -26,7 +26,7 @@ def _with_legend(result: Result, table: Table) -> Table:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Description(Result):
-    """Each variable's means at the point and off it. `params` holds its jump at the point."""
+    """Each variable's mean in the bunched rows and in the others. `params` holds its jump."""
 
     _means: Sequence[tuple[float, float]] = ()
     _KIND, _SAVED = "description", ("means",)

@@ -68,8 +68,8 @@ class Report:
         if design.n_at and design.point.has_mass:
             word = "bunched at" if design.formula.kind == "bunch" else "not selected, with"
             used += (
-                f"; {bunched:,} ({bunched / nobs:.1%}) are {word} {design.point}, and "
-                f"the rest are {design.point.side} it"
+                f"; {bunched:,} ({bunched / nobs:.1%}) are {word} {design.point}, "
+                f"the rest {design.point.side}"
             )
             counts["n_bunched"] = bunched
         sample = [("Formula", " ".join(design.formula.text.split())), *design.facts, ("Rows", used)]

@@ -65,11 +65,12 @@ def number(value: float, decimals: int | None = None) -> str:
 
 
 def p_value(value: float) -> str:
-    return "<0.001" if value < 0.001 else number(value, 3)
+    """Three decimals, or four where three would hide that it is below 0.05."""
+    return "<0.001" if value < 0.001 else number(value, 4 if 0.0495 <= value < 0.05 else 3)
 
 
 def p_phrase(value: float) -> str:
-    return "p < 0.001" if value < 0.001 else f"p = {value:.3f}"
+    return "p < 0.001" if value < 0.001 else f"p = {p_value(value) or value}"
 
 
 def _write(text: str, path: Destination) -> str:

@@ -62,7 +62,7 @@ def dose_means(design: Design, pooled: Pooled, components: pd.Series, error: flo
     reach = max(max(part.group.tuning.slopes[0], part.group.tuning.level) for part in pooled.parts)
     draw = partial(_plot_means, design=design, pooled=pooled, components=components, reach=reach)
     frame = _moments(design, _nearest_groups(design, 10))[["rows", "mean"]]
-    return Check("Outcome means by dose", finding, frame, draw, p < 0.05, p)
+    return Check("Outcome means by treatment value", finding, frame, draw, p < 0.05, p)
 
 
 def _plot_means(
@@ -75,11 +75,11 @@ def _plot_means(
         base = np.nan_to_num(cell_means, nan=y.mean())
         y = y - base[pooled.codes] + np.average(y[at], weights=weights[at])
         label = f"{label}, net of cells"
-    title = "The slope beside the point, with and without selection"
+    title = "The slope beside the bunching point, with and without selection"
     ax = plots.axes(ax, point.variable, label, title)
     values = design.variables[point.variable]
     shown = (design.dose > 0) & (design.dose <= 2.5 * reach)
-    plots.binned_means(ax, values[shown], y[shown], weights[shown], "Means by dose")
+    plots.binned_means(ax, values[shown], y[shown], weights[shown], "Means by treatment value")
     plots.binned_means(ax, values[at], y[at], weights[at], f"Bunched at {point.at:g}", plots.ORANGE)
     mean = float(np.average(y[at], weights=weights[at]))
     limit, ends = mean + components["discontinuity"], point.value(np.array([0, reach]))
@@ -110,13 +110,15 @@ def outcome_densities(design: Design) -> Check:
         f"{'steady' if p >= 0.05 else 'changing'} ({p_phrase(p)}), {verdict}."
     )
     draw = partial(_plot_densities, design=design, groups=groups)
-    return Check("Outcome distributions near the point", finding, frame, draw, p >= 0.05, p)
+    return Check(
+        "Outcome distributions near the bunching point", finding, frame, draw, p >= 0.05, p
+    )
 
 
 def _plot_densities(ax: "Axes | None", design: Design, groups: _Groups) -> "Axes":
     from scipy.ndimage import gaussian_filter1d
 
-    title = "Beside the point, the densities should be shifts of one another"
+    title = "Beside the bunching point, the densities should be shifts of one another"
     ax = plots.axes(ax, design.formula.outcome.name, "Density", title)
     pooled = [np.concatenate(part) for part in zip(*groups.values(), strict=True)]
     low, high = quantiles(pooled[0], pooled[1], np.array([0.0005, 0.9995]))
@@ -149,7 +151,9 @@ def qq(design: Design, is_assumed: bool) -> Check:
         finding += " This fit assumes that it is. Use the default estimator, which does not."
     passed = p >= 0.05 or not is_assumed
     draw = partial(_plot_qq, design=design, groups=groups)
-    return Check("Normality of the outcome near the point", finding, frame, draw, passed, p)
+    return Check(
+        "Normality of the outcome near the bunching point", finding, frame, draw, passed, p
+    )
 
 
 def _plot_qq(ax: plots.Panels, design: Design, groups: _Groups) -> list["Axes"]:

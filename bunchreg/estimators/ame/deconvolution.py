@@ -123,8 +123,9 @@ class Normal(Deconvolution):
         at = evidence.at
         if not at.excess > 0:
             raise EstimationError(
-                "The outcome varies no more at the point than beside it, so Remark 5.2 has no "
-                "variance for the selection term. Use the default deconvolution='one_sided'."
+                "The outcome varies no more at the bunching point than beside it, so Remark 5.2 "
+                "has no variance for the selection term. Use the default "
+                "deconvolution='one_sided'."
             )
         inverse = np.sqrt(2 * np.pi * at.excess) * np.exp(at.jump**2 / (2 * at.excess))
         return AtZero(inverse, -inverse * at.jump / at.excess)

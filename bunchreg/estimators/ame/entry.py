@@ -74,7 +74,7 @@ def ame(
     smooth : bool, float, list or dict, optional
         Weight by a kernel in the controls instead, as for `correct`.
     cell_weights : {"boundary", "bunched"}
-        Average cells by their share just off the point, or at it as in section S.1.1.
+        Average cells by their share just off the bunching point, or at it as in section S.1.1.
     {common}
 
     Examples
@@ -137,9 +137,10 @@ def _checked(design: Design) -> tuple[Design, Recording]:
     is_far = doses[0] > max(0.25 * quantiles(doses, counts, 0.5), 1.5 * (recording.step or 0))
     if len(doses) < pooled.LEAST_DOSES or is_far:
         raise DataError(
-            f"There are too few distinct doses near {point}: {point.variable} goes on to "
-            f"{listing(f'{v:g}' for v in point.value(doses))}. A slope and a density at the point "
-            f"need at least {pooled.LEAST_DOSES} that start close to it. Use br.correct instead."
+            f"There are too few distinct treatment values near {point}: {point.variable} goes on "
+            f"to {listing(f'{v:g}' for v in point.value(doses))}. A slope and a density at the "
+            f"bunching point need at least {pooled.LEAST_DOSES} that start close to it. Use "
+            "br.correct instead."
         )
     if heap > _OUTCOME_HEAP:
         message = (
@@ -171,13 +172,13 @@ def _report(
     fits = [part.group.calibration.fit for part in parts if part.group.calibration is not None]
     if shares := [fit.shares for fit in fits if fit is not None]:
         mean = np.mean(shares, axis=0)
-        how += ". The shapes that fit are " + ", ".join(
+        how += ". The likeliest shapes are " + ", ".join(
             f"{mean[p]:.0%} {SHAPES[p].name}" for p in np.argsort(-mean)[:3] if mean[p] >= 0.05
         )
         how += ", and the standard errors allow for the doubt between them"
     density = "by Pinkse and Schurter's estimator"
     if first.tuning.step is not None and not method.is_published:
-        density = f"by a log-linear fit to the counts at steps of {first.tuning.step:g}"
+        density = f"by a log-linear fit to the counts at multiples of {first.tuning.step:g}"
     settings = [
         ("Selection term", how),
         (
@@ -192,10 +193,12 @@ def _report(
     ]
     if bent := sum(tuning.slope_degree == 2 for tuning in tunings):
         some = f" in {bent} of {len(tunings)} cells" if bent < len(tunings) else ""
-        settings.append(("Slope", f"local quadratic{some}, as the doses are too coarse for a line"))
+        settings.append(
+            ("Slope", f"local quadratic{some}, as the treatment values are too coarse for a line")
+        )
     if len(cells) > 1 or design.control_variables:
         where = pooled.CELL_WEIGHTS[fitted.cell_weights].where
-        text = f"{cells.description}; averaged by their share {where} the point"
+        text = f"{cells.description}; averaged by their share {where} the bunching point"
         settings.append(("Cells", text))
 
     # A heap draws rows from either side of it, so one just beyond a window distorts it too.
@@ -234,9 +237,9 @@ def _report(
         findings.append(Finding("selection-misfit", message))
     if (drift := max(part.group.noise_drift() for part in parts)) > _NOISE_DRIFT:
         message = (
-            "The outcome's noise changes with the dose. If it goes on changing beyond the point, "
-            f"the variance of the selection term is off by about {drift:.0%}, and the effect with "
-            "it. Compare br.correct, which does not need the noise to be steady."
+            "The outcome's noise changes with the treatment. If it goes on changing beyond the "
+            f"bunching point, the variance of the selection term is off by about {drift:.0%}, and "
+            "the effect with it. Compare br.correct, which does not need the noise to be steady."
         )
         findings.append(Finding("uneven-noise", message))
     if method.overstates:

@@ -53,7 +53,7 @@ def normality_test(design: Design, pooled: Pooled, labels: Sequence[str], plan: 
         )
     claim = Claim(
         "a normal distribution",
-        f"{design.formula.outcome.name} beside the point, less its mean",
+        f"{design.formula.outcome.name} beside the bunching point, less its mean",
         "This fit does not assume it."
         if pooled.parts[0].group.empirical
         else "This fit assumes it. Use the default estimator, which does not.",

@@ -162,8 +162,9 @@ def build(
     if not parts:
         where = "the data have not" if len(cells.cells) == 1 else "no cell has. Use fewer cells"
         raise DataError(
-            f"The effect at the point needs {LEAST_BUNCHED} bunched rows, {LEAST_OTHERS} others "
-            f"and {LEAST_DOSES} distinct doses, which {where}. br.correct needs less."
+            f"The effect at the bunching point needs {LEAST_BUNCHED} bunched rows, {LEAST_OTHERS} "
+            f"others and {LEAST_DOSES} distinct treatment values, which {where}. br.correct needs "
+            "less."
         )
     return Pooled(parts, cells.cells.codes, sample_of(design))
 

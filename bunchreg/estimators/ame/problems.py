@@ -34,7 +34,7 @@ TOO_WIDE = Problem(
 TOO_NARROW = Problem(
     "narrow-at-point",
     "The outcome varies less at {point} than its jump implies{where}, so its noise may shrink "
-    "beyond the point.",
+    "beyond the bunching point.",
     " The selection slope is then that of a normal latent treatment. Try the outcome in logs, or "
     "compare br.correct.",
     suggests_normal=True,

@@ -41,10 +41,10 @@ def as_recorded(design: Design) -> tuple[Design, Recording]:
     if gap:
         nearest = design.point.value(doses.min())
         message = (
-            f"No dose is recorded between {design.point} and {nearest:.4g}, "
-            "as if there were a minimum. The densities are measured from there, and the effect is "
-            "taken to be linear across the gap. If smaller doses were taken but not recorded, "
-            "some bias remains."
+            f"No treatment value is recorded between {design.point} and {nearest:.4g}, as if "
+            "there were a minimum. The densities are measured from there, and the effect is "
+            "taken to be linear across the gap. If smaller treatment values were taken but not "
+            "recorded, some bias remains."
         )
         design = design.noting(Finding("gap-at-point", message))
     return design, Recording(step, gap)
@@ -62,8 +62,8 @@ def heap_warnings(design: Design, recording: Recording, reach: float) -> list[Fi
     if heaps:
         where = listing(f"{value:g}" for value in point.value(np.sort(list(heaps))))
         message = (
-            f"{point.variable} heaps at {where}, which distorts its density at the point and can "
-            "bias the effect by half or more. Compare br.correct, which needs no density."
+            f"{point.variable} heaps at {where}, which distorts its density at the bunching point "
+            "and can bias the effect by half or more. Compare br.correct, which needs no density."
         )
         return [Finding("heaped-treatment", message)]
     if step is None:
@@ -71,9 +71,10 @@ def heap_warnings(design: Design, recording: Recording, reach: float) -> list[Fi
     ratios = [_first_against_trend(doses - recording.gap, mass, step) for doses, mass in readings]
     if all(ratio != 1 for ratio in ratios):
         message = (
-            f"The smallest dose has {ratios[0]:.2f} times the rows that the next ones suggest, as "
-            "when small doses are rounded up or go unreported. That distorts the density at the "
-            "point. Compare br.correct, which needs no density."
+            f"The smallest treatment value has {ratios[0]:.2f} times the rows that the next ones "
+            "suggest, as when small treatment values are rounded up or go unreported. That "
+            "distorts the density at the bunching point. Compare br.correct, which needs no "
+            "density."
         )
         return [Finding("odd-first-dose", message)]
     return []

@@ -58,9 +58,10 @@ def _far_doses(design: Design, doses: Floats) -> list[Finding]:
     near = quantiles(design.dose[free], design.weights[free], _NEAR)
     far = listing(f"{value:g}" for value in design.point.value(doses[doses > near]))
     text = (
-        f"{design.point.variable} = {far} is far from the point: 3 in 4 of the other rows stop by "
-        f"{design.point.value(near):.3g}. The selection term is extrapolated from the point, and "
-        "the intervals do not allow for the error in that. Compare degree=1 with degree=2."
+        f"{design.point.variable} = {far} is far from the bunching point: 3 in 4 of the other "
+        f"rows stop by {design.point.value(near):.3g}. The selection term is extrapolated from "
+        "the bunching point, and the intervals do not allow for the error in that. Compare "
+        "degree=1 with degree=2."
     )
     return [Finding("extrapolation", text)] if far else []
 
@@ -210,9 +211,9 @@ class AMEResult(Result):
     def att(
         self, x: float | Sequence[float] | Floats, degree: int = 1, bandwidth: float | None = None
     ) -> Curve:
-        """The effect of each dose `x`, against the point, on those who take it (Corollary 4.1).
+        """The effect of taking `x` and not the bunching point, on those who do (Corollary 4.1).
 
-        The selection term is extrapolated from the point to the first or second `degree`, so
+        The selection term is extrapolated by a polynomial of the first or second `degree`, so
         stay near it. `bandwidth` is that of E[Y|X=x].
 
         Parameters
@@ -272,12 +273,12 @@ class AMEResult(Result):
         return Curve(estimates, report, tuple(values), name, (), reference)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Outcome means by dose, with the jump, the regression slope and the effect."""
+        """Outcome means by treatment value, with the jump, the regression slope and the effect."""
         drawn = self.dose_means().plot(ax)
         return drawn[0] if isinstance(drawn, list) else drawn
 
     def dose_means(self) -> Check:
-        """The outcome's mean at each dose near the point (Figure 6)."""
+        """The outcome's mean at each treatment value near the bunching point (Figure 6)."""
         fitted = self._fitted
         errors = np.array([part.group.tuning.jump_error for part in fitted.exact.parts])
         error = float(np.linalg.norm(cell_shares(fitted.table, fitted.cell_weights) * errors))
@@ -286,11 +287,11 @@ class AMEResult(Result):
         return checks.dose_means(fitted.design, fitted.exact, self.components, error)
 
     def outcome_densities(self) -> Check:
-        """The outcome's density at the point and at the nearest doses (Figure 7)."""
+        """The outcome's density in the bunched rows and in the nearest others (Figure 7)."""
         return checks.outcome_densities(self._fitted.design)
 
     def qq(self) -> Check:
-        """The outcome's quantiles against a normal's, at the nearest doses (Figure 9)."""
+        """The outcome's quantiles against a normal's, near the bunching point (Figure 9)."""
         return checks.qq(self._fitted.design, not self._fitted.exact.parts[0].group.empirical)
 
     def selection_density(self) -> Check:
@@ -299,7 +300,7 @@ class AMEResult(Result):
 
     @entry_point
     def distribution_test(self, reps: int | None = None) -> Check:
-        """Tests that the outcome beside the point is normal, in each cell (Remark 5.1)."""
+        """Tests that the outcome beside the bunching point is normal, in each cell (Remark 5.1)."""
         fitted = self._fitted
         plan = fitted.plan.bootstrapping(reps)
         return normality_test(fitted.design, fitted.exact, fitted.cells.labels, plan)

@@ -168,8 +168,8 @@ def tune(
     for key, value in chosen.items():
         if key != "deconvolution" and (least := np.min(np.asarray(value))) <= distinct[1]:
             raise OptionError(
-                f"The {key} bandwidth, {least:g}, spans fewer than two distinct "
-                f"doses. Use one above {distinct[1]:g}, or leave it out."
+                f"The {key} bandwidth, {least:g}, spans fewer than two distinct treatment values. "
+                f"Use one above {distinct[1]:g}, or leave it out."
             )
     level = chosen.get("level") or gap + undersmoothed_bandwidth(x - gap, y1, w1, 1, KERNEL)
     slopes, slope_degree = slope_bandwidths(chosen), 1

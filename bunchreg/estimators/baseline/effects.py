@@ -63,7 +63,7 @@ def _why_no_slope(design: Design, name: str) -> str:
     if not places:
         return f"{name} was dropped from the fit, so its slope is unknown. Choose another variable."
     if places == steps_in(design, name):
-        return f"{name} enters only through steps, so it has no slope. Read its params."
+        return f"{name} enters only through dummies or bins, so it has no slope. Read its params."
     return ""
 
 

@@ -34,8 +34,8 @@ _VARIES = 0.25  # of the unbunched rows; a rarer value could miss the bunched ro
 _WORTH_REPORTING = 1.0  # standard errors, for another first step, which may itself be wrong
 _ENOUGH_DRAWS = 20
 _REPORT_BOTH = (
-    "The data cannot show which first step is right beyond the point, so report them side by side; "
-    "compare_first_steps() does that."
+    "The data cannot show which first step is right beyond the bunching point, so report them "
+    "side by side; compare_first_steps() does that."
 )
 
 
@@ -189,7 +189,7 @@ def _rounding(effects: _EffectShifts, base: Design) -> Iterator[Finding]:
     finer = setup.step.rounded(rounding.step) if not setup.is_coarse else None
     if setup.is_coarse and setup.step.rounded(max(rounding.step, base.dose.std())) is not None:
         return  # a declared step too fine to change anything
-    opening = f"{name} is rounded to a step of {rounding.step:g}"
+    opening = f"{name} is rounded to multiples of {rounding.step:g}"
     remedy = "Use expectation='tobit', 'logistic' or 'skewed' without smooth=, which allow for it"
     if setup.is_coarse:
         yield Finding(
@@ -209,7 +209,7 @@ def _rounding(effects: _EffectShifts, base: Design) -> Iterator[Finding]:
     if size < _WORTH_REPORTING and not is_near_coarse:
         yield Finding.note(
             "fine-rounding",
-            f"Allowing for the step, with bunch({name}, step={rounding.step:g}), would move "
+            f"Allowing for the rounding, with bunch({name}, step={rounding.step:g}), would move "
             f"the effect by about {size:.1f} standard errors.",
         )
         return
@@ -275,7 +275,7 @@ def _far_corner(effects: _EffectShifts, base: Design) -> Iterator[Finding]:
     if piled < _PILE_OVER_NEXT * before + 3 * np.sqrt(before + 1):
         return
     opening = (
-        f"{share:.0%} of the rows off the point pile up at {point.variable} = {end:g}, the other "
+        f"{share:.0%} of the unbunched rows pile up at {point.variable} = {end:g}, the other "
         "end of its range. If that is a corner too, the effect is biased."
     )
     marker, spec = f"bunch({point.variable}, at={end:g})", setup.spec
@@ -308,10 +308,10 @@ def _empty_stretch(effects: _EffectShifts, base: Design) -> Iterator[Finding]:
     if effects.linear_shift(lifted) > _MATERIAL:
         yield Finding(
             "gap-at-point",
-            f"No row lies between {base.point} and "
-            f"{base.point.value(np.array(gap + step)):.4g}, where the first step expects many. "
-            "It takes the bunched rows to lie beyond the point, so the effect is biased. If "
-            "smaller doses were recorded as the point, move them and at= to the smallest dose.",
+            f"No row lies between {base.point} and {base.point.value(np.array(gap + step)):.4g}, "
+            "where the first step expects many. It takes the bunched rows to lie beyond the "
+            "bunching point, so the effect is biased. If smaller treatment values were recorded "
+            "as the bunching point, move them and at= to the smallest treatment value.",
         )
 
 

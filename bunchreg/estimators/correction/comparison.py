@@ -40,14 +40,14 @@ _MOST_DOSES = 500  # at which distribution functions are compared
 
 @dataclass(frozen=True, repr=False, eq=False)
 class FirstStepComparison(Comparison):
-    """A row for each first step, and a plot of what each assumes beyond the point."""
+    """A row for each first step, and a plot of what each assumes beyond the bunching point."""
 
     _densities: Densities | None = None
     _finding: str = ""
     _passed: bool | None = None
 
     def plot(self, ax: plots.Panels = None) -> "list[Axes]":  # type: ignore[override]
-        """Each fitted density over the histogram, continued beyond the point, beside each effect.
+        """Each fitted density over the histogram, with its hidden part, beside each effect.
 
         Parameters
         ----------

@@ -68,7 +68,7 @@ def plot_correction(ax: "Axes | None", design: Design, params: pd.Series) -> "Ax
     ax = plots.axes(ax, point.variable, design.formula.outcome.name + remark, title)
     shown = design.n_at + np.flatnonzero(design.dose[free] <= point.dose(grid[-1]) * (1 + 1e-9))
     bins = int(np.clip(design.count(shown) // _ROWS_A_BIN, 4, 20))
-    plots.means_by_dose(ax, design, adjusted, shown, "Means by dose", most=bins)
+    plots.means_by_dose(ax, design, adjusted, shown, "Means by treatment value", most=bins)
     at = design.bunched
     plots.means_by_dose(ax, design, adjusted, at, f"Bunched at {point.at:g}", plots.ORANGE)
     observed = typical @ off_point

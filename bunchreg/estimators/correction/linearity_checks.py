@@ -34,8 +34,8 @@ def effect_contrast(setup: Setup, names: Sequence[str]) -> tuple[str, Floats]:
     contrast = slope_contrast(design, names, np.arange(design.n))
     if not contrast.any():
         raise OptionError(
-            f"{design.point.variable} enters through several steps, so it has no one effect to "
-            "trace. Refit with each expectation= that you want to compare."
+            f"{design.point.variable} enters through several dummies or bins, so it has no one "
+            "effect to trace. Refit with each expectation= that you want to compare."
         )
     return f"Average marginal effect of {design.point.variable}", contrast
 
@@ -78,7 +78,7 @@ def residual_check(setup: Setup, plan: Plan) -> Check:
     # A bin of a few rows has no usable standard error, and one fitted exactly has none at all.
     testable = (np.bincount(bins, design.counts) >= 10) & (estimates.errors > 1e-9 * design.y.std())
     if testable[1:].sum() < 2:
-        raise EstimationError("There are too few distinct doses to see any curvature.")
+        raise EstimationError("There are too few distinct treatment values to see any curvature.")
     p = largest_t_pvalue(estimates.take(1 + np.flatnonzero(testable[1:])))
     point = design.point
     among = f"Among the rows with {point.variable} {point.side} {point.at:g}, the residuals"
@@ -98,7 +98,7 @@ def residual_check(setup: Setup, plan: Plan) -> Check:
         plot_path,
         grid=centres,
         frame=frame,
-        title="Residuals by dose",
+        title="Residuals by treatment value",
         ylabel="Mean residual",
         apart=True,
     )
@@ -127,11 +127,12 @@ def by_truncation(setup: Setup, limits: Sequence[float] | None, plan: Plan) -> C
     found = _truncated_effects(model, contrast, cuts, design.weights)
     if limits is not None and not np.isfinite(found).all():
         raise OptionError(
-            "Some limits leave too few distinct doses to estimate the effect. Widen them."
+            "Some limits leave too few distinct treatment values to estimate the effect. Widen "
+            "them."
         )
     cuts, found = cuts[np.isfinite(found)], found[np.isfinite(found)]
     if len(cuts) < 2:
-        raise EstimationError("There are too few distinct doses to truncate.")
+        raise EstimationError("There are too few distinct treatment values to truncate.")
     values = design.point.value(cuts)
     names = [f"{value:.4g}" for value in values]
     statistic = partial(_truncated_effects, model, contrast, cuts)

@@ -77,7 +77,8 @@ def _with_new_rows(base: Design, joined: Joined, setup: Setup, fitted: Floats) -
     again = pd.Series(model.fitted, model.setup.design.rows).reindex(used.rows)
     if not np.allclose(again, fitted, rtol=0, atol=1e-6 * used.y.std()):
         raise EstimationError(
-            "This fit does not carry over to these rows: its kernel, folds or range of doses "
-            "belong to its own. Predict without data=, or use the default first step and model."
+            "This fit does not carry over to these rows: its kernel, folds or range of treatment "
+            "values belong to its own. Predict without data=, or use the default first step and "
+            "model."
         )
     return model

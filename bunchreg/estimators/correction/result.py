@@ -217,11 +217,11 @@ class CorrectionResult(Result):
         Parameters
         ----------
         at : float or list of float, optional
-            Doses at which to take the slope; by default each row's own.
+            Treatment values at which to take the slope; by default each row's own.
         given : dict, optional
             Keep the rows whose controls have these values.
         unbunched : bool
-            Average over the rows off the point alone.
+            Average over the unbunched rows alone.
         """
         design, name = self._design, self._design.point.variable
         rows, model = chosen_rows(design, given, design.n_at * unbunched), self._spec.outcome_model
@@ -312,7 +312,7 @@ class CorrectionResult(Result):
 
     @entry_point
     def residual_check(self, reps: int | None = None) -> Check:
-        """Mean residuals by dose, from a regression on the unbunched rows (appendix 2.1)."""
+        """Mean residuals along the treatment, from a fit to the unbunched rows (appendix 2.1)."""
         return linearity_checks.residual_check(self._setup(), self._plan.bootstrapping(reps))
 
     @entry_point
@@ -324,7 +324,7 @@ class CorrectionResult(Result):
         Parameters
         ----------
         limits : list of float, optional
-            The largest doses to keep; by default quantiles of the treatment.
+            The largest treatment values to keep; by default quantiles of the treatment.
         """
         return linearity_checks.by_truncation(self._setup(), limits, self._plan.bootstrapping(reps))
 

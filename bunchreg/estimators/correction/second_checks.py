@@ -60,7 +60,7 @@ def same_rounding(design: Design, theirs: Rounding | None, used: float) -> None:
     if used and theirs is not None and (ours is None or abs(ours.step / theirs.step - 1) > 0.01):
         name = design.point.variable
         raise DataError(
-            f"{name} is rounded to a step of {theirs.step:g}, and in the main data it is not. "
+            f"{name} is rounded to multiples of {theirs.step:g}, and in the main data it is not. "
             f"Record it in the same way in both, or pass bunch({name}, step=0) to take both as "
             "exact."
         )

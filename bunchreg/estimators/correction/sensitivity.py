@@ -120,8 +120,8 @@ def _sentence(depths: _Depths, factor: float) -> str:
     sign = "positive" if depths.sample.effect(1.0) > 0 else "negative"
     if np.isnan(factor):
         return (
-            f"The estimated effect stays {sign} however far beyond the point the bunched rows' "
-            f"latent {name} lies, so there is no breakdown."
+            f"The estimated effect stays {sign} however far beyond the bunching point the bunched "
+            f"rows' latent {name} lies, so there is no breakdown."
         )
     return (
         f"The estimated effect is {sign}, and would be zero if the bunched rows' latent {name} "

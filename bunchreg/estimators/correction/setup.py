@@ -229,7 +229,10 @@ def with_each_first_step(
         smooth = spec.smooth if "smooth" in taken else None
         other = replace(spec, first_step=first_step, smooth=smooth)
         if base.effects and not other.absorbs:
-            yield word, "Only the Tobit, the logistic and the skewed step absorb fixed effects."
+            yield (
+                word,
+                "Only the Tobit, the logistic and the skewed first step absorb fixed effects.",
+            )
             continue
         try:
             uses_cells = first_step.needs_cells or spec.cells is not None or spec.names_cells(base)

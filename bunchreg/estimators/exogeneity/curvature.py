@@ -33,7 +33,7 @@ def curvature_needed(
     )
     coefficients, null = least_squares(columns, outcome, weights)
     if null is not None:
-        text += " There are too few doses to see any curvature."
+        text += " There are too few treatment values to see any curvature."
         return Finding("curvature-could-explain", text)
     errors = (outcome - columns @ coefficients) * near
     cov = sandwich(
@@ -47,10 +47,10 @@ def curvature_needed(
 
     if bend > 2 * error and could_explain(_STEEPEST):
         remedy = "Do not read this rejection as endogeneity without an argument against that."
-        text += f" The next doses do bend that way. {remedy}"
+        text += f" The next values do bend that way. {remedy}"
         return Finding("curvature-could-explain", text)
     if could_explain(_USUAL) and abs(jump) <= _PLAUSIBLE_RATIO * abs(slope):
-        text += " The next doses are too noisy to rule that out."
+        text += " The next values are too noisy to rule that out."
         return Finding("curvature-could-explain", text)
-    text += " The next doses give no sign of so sharp a bend."
+    text += " The next values give no sign of so sharp a bend."
     return Finding.note("curvature-unlikely", text)

@@ -39,7 +39,7 @@ class DescriptionResult(Description):
     _design: Design = field(kw_only=True)
 
     def plot(self, ax: plots.Panels = None) -> "list[Axes]":  # type: ignore[override]
-        """The treatment's histogram, and each variable's mean by dose, in up to 24 panels.
+        """The treatment's histogram, and each variable's mean along it, in up to 24 panels.
 
         Parameters
         ----------
@@ -108,7 +108,7 @@ def describe(
 ) -> DescriptionResult:
     """Describe who is at the bunching point, and whether each variable jumps there.
 
-    A jump is the mean at the point less the limit of a local linear fit from the side: the test
+    A jump is the bunched rows' mean less the limit of a local linear fit from the side: the test
     of Caetano (2015) with no controls. Controls that jump suggest that unobserved causes do too.
 
     Parameters
@@ -124,7 +124,7 @@ def describe(
     -------
     DescriptionResult
         `tidy()` has `term`, `mean_bunched`, `mean_other`, `jump`, `std_error` and `p_value`;
-        `table` can be saved; `plot()` draws the histogram and each mean by dose.
+        `table` can be saved; `plot()` draws the histogram and each mean by treatment value.
 
     Examples
     --------
@@ -160,7 +160,7 @@ def describe(
     report = Report.of(
         design,
         f"Who is at {point}",
-        "Jumps at the point",
+        "Jumps at the bunching point",
         f"Each variable's mean changes smoothly with {point.variable} {point.side} {point.at:g}.",
         settings=[
             (

@@ -42,7 +42,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class ExogeneityResult(Result):
-    """The discontinuity: the outcome at the point less its limit from the side, given controls."""
+    """The discontinuity: the bunched rows' outcome less its limit from the side, given controls."""
 
     _design: Design
     _residuals: Floats
@@ -59,7 +59,7 @@ class ExogeneityResult(Result):
         return self.wald_test([name for name in self._estimates.names if name.startswith(TERM)])
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Mean residuals by dose, with the fit near the point and the jump."""
+        """Mean residuals by treatment value, with the fit near the bunching point and the jump."""
         design, (grid, line) = self._design, self._line
         point, weights, at = design.point, design.weights, design.bunched
         title = f"Exogeneity test: is there a jump at {point}?"
@@ -67,7 +67,7 @@ class ExogeneityResult(Result):
         free = design.unbunched
         reach = max(grid[-1], quantiles(design.dose[free], weights[free], 0.95))
         shown = (design.dose > 0) & (design.dose <= reach)
-        plots.means_by_dose(ax, design, self._residuals, shown, "Means by dose")
+        plots.means_by_dose(ax, design, self._residuals, shown, "Means by treatment value")
         label = f"Bunched at {point.at:g}" if point.has_mass else "The other side"
         plots.means_by_dose(ax, design, self._residuals, at, label, plots.ORANGE)
         ax.plot(point.value(grid), line, color=plots.BLUE, lw=2, label="Fit to the unbunched rows")
@@ -96,7 +96,7 @@ def exogeneity_test(
     ----------
     formula : str
         `outcome ~ x | bunch(x, at=0) + controls`. At an interior point with no mass, give
-        `side`; the other side is then extrapolated to the point (Remark S1.1).
+        `side`; the other side is then extrapolated to the bunching point (Remark S1.1).
     data : pandas or polars frame, Arrow table, or dict of arrays
     bandwidth : float or list of float, optional
         In the treatment's units. A list gives one row for each. By default a plug-in rule,
@@ -109,8 +109,8 @@ def exogeneity_test(
     variant : {"local", "linear", "dummy"}
         "linear" fits the formula to all unbunched rows and averages the bunched rows'
         residuals, which signs δ (Remark 2.2 of the correction paper). "dummy" adds a dummy for
-        the point to the formula's own regression. It has no first step, so it allows any fixed
-        effects and several bunched treatments, and it tests the functional form too.
+        the bunched rows to the formula's own regression. It is one regression, so it allows any
+        fixed effects and several bunched treatments, and it tests the functional form too.
     {common}
 
     Examples
@@ -279,7 +279,7 @@ def _report(found: _Found) -> Report:
     rounding = find_rounding(design) if design.point.has_mass else None
     if rounding is not None:
         settings.append(
-            rounding.setting(design.point.variable, "so none is nearer the bunched rows than that")
+            rounding.setting(design.point.variable, "so the fit is extended across that gap")
         )
         findings += rounding.warnings
         own = jumps.pvalues[: 1 if "joint_p_value" in found.stats else None]
@@ -314,12 +314,12 @@ def _without_heaps(design: Design, heaps: list[float]) -> Design:
         found = snap(values, heap)[0] == heap
         if heap == point.at or not found.any():
             raise OptionError(
-                f"exclude={heap:g} must be a value of {point.variable} other than the point. "
-                f"{describe_masses(point.variable, values, design.counts)}"
+                f"exclude={heap:g} must be a value of {point.variable} other than the bunching "
+                f"point. {describe_masses(point.variable, values, design.counts)}"
             )
         keep &= ~found
     if len(np.unique(design.dose[keep & (design.dose > 0)])) < 2:
-        raise DataError("exclude= leaves no dose that varies. Exclude fewer values.")
+        raise DataError("exclude= leaves a treatment that does not vary. Exclude fewer values.")
     values_left_out = listing(f"{heap:g}" for heap in heaps)
     return keeping(design, keep, f"at the heaps {point.variable} = {values_left_out}")
 

@@ -67,7 +67,8 @@ class LocalTest(Jump):
         if len(distinct) <= degree:
             raise EstimationError(
                 f"A local polynomial of degree {degree} needs {degree + 1} distinct values of "
-                f"{point.variable} off the point, and there are {len(distinct)}. Lower degree=."
+                f"{point.variable} off the bunching point, and there are {len(distinct)}. Lower "
+                "degree=."
             )
         if bandwidths is None:
             bandwidths = np.array([_automatic_bandwidth(design, self.residuals, degree, kernel)])

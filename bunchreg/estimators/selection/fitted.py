@@ -22,7 +22,7 @@ Functional = Callable[[Floats, FirstStage, Floats], Floats]  # of row weights an
 def how_drawn(plan: Plan) -> str:
     """What each draw repeats, for the summary."""
     if plan.scheme != "score":
-        return "of every step"
+        return "of the whole estimator"
     return "by influence functions (bootstrap='exponential' would refit)"
 
 

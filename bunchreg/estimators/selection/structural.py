@@ -63,8 +63,8 @@ def structural(fitted: Fitted, request: Request) -> Answer:
         scenarios.append(Scenario(stages, design, population.rows, changes, slope_in))
     if (slope := scenarios[0].slope) is not None and x is None and not slope.change.any():
         raise OptionError(
-            f"{name} enters the formula only through steps, so it has no slope. Use effect(x0, "
-            "x1), with a value on each side of a step."
+            f"{name} enters the formula only through dummies or bins, so it has no slope. Use "
+            "effect(x0, x1), with a value on each side of a cutoff."
         )
     step = 0.25 * spread(design.variables[name], design.weights) if derivative else None
     functional = Structural(second, scenarios, ranks, population, step, bool(starts))

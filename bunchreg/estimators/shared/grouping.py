@@ -175,8 +175,8 @@ def without_fully_bunched(design: Design, fully_bunched: Mask, names: Sequence[s
         return design
     if fully_bunched[design.bunched].all():
         raise DataError(
-            f"Every row at {design.point} has {listing(names)}, where no row lies off the "
-            "point, so the effect is not identified. Merge these with other groups."
+            f"Every row at {design.point} has {listing(names)}, where no row is unbunched, so the "
+            "effect is not identified. Merge these with other groups."
         )
     reason = f"are at {design.point}, so nothing tells their latent {design.point.variable}"
     return without_levels(design, fully_bunched, names, reason)

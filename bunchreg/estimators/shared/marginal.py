@@ -57,13 +57,13 @@ def steps_left_out(design: Design, name: str, params: pd.Series) -> list[Finding
     steps = design.names(steps_in(design, name))
     if len(steps) == len(terms):
         raise OptionError(
-            f"{name} enters only through steps ({listing(steps)}), so it has no marginal "
-            "effect. Read the size of each step from params."
+            f"{name} enters only through dummies or bins ({listing(steps)}), so it has no marginal "
+            "effect. Read the size of each jump from params."
         )
     sizes = listing(f"{term}: {params[term]:.4g}" for term in steps)
     message = (
-        f"{name} also enters through steps, and this is the slope between steps. It leaves out "
-        f"their jumps ({sizes}). Report them beside it."
+        f"{name} also enters through dummies or bins, and this is the slope within them. It "
+        f"leaves out their jumps ({sizes}). Report them beside it."
     )
     return [Finding("slope-omits-steps", message)] if steps else []
 

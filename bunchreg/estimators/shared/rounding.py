@@ -34,7 +34,7 @@ class Rounding:
 
     def setting(self, name: str, use: str) -> tuple[str, str]:
         """The summary's line. `use` says what the estimate does about it."""
-        return "Rounding", f"{name} is in steps of {self.step:g} ({self.origin}), {use}"
+        return "Rounding", f"{name} is rounded to multiples of {self.step:g} ({self.origin}), {use}"
 
     def matters(self, spread: float, design: Design) -> bool:
         """Whether to use the step, given an estimate of the latent treatment's deviation."""
@@ -60,20 +60,20 @@ def find_rounding(design: Design) -> Rounding | None:
     if share < 0.5:
         nearest = listing(f"{value:g}" for value in design.point.value(np.unique(doses)[:4]))
         raise DataError(
-            f"step={declared:g} does not describe {name}: only {share:.0%} of the rows off the "
-            f"point are a whole number of steps from it. The nearest values are {nearest}. "
+            f"step={declared:g} does not describe {name}: only {share:.0%} of the unbunched rows "
+            f"lie a multiple of it from the bunching point. The nearest values are {nearest}. "
             "Correct step=, or leave it out."
         )
     if share < ON_GRID:
         message = (
-            f"{1 - share:.0%} of the rows off the point are not on the grid of step={declared:g}. "
-            "Check the step, or leave it out."
+            f"{1 - share:.0%} of the unbunched rows are not on the grid of step={declared:g}. "
+            "Check step=, or leave it out."
         )
         warnings.append(Finding("doubtful-step", message))
     elif found is not None and found.step > declared:
         message = (
             f"{name} lies on a grid of {found.step:g}, which is coarser than step={declared:g}. "
-            "Check the step, or leave it out."
+            "Check step=, or leave it out."
         )
         warnings.append(Finding("doubtful-step", message))
     return Rounding(lattice, declared=True, warnings=tuple(warnings))

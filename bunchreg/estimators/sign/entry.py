@@ -107,7 +107,7 @@ def sign_test(
         analytic=groups.covariance,
         required=groups.overall,
         percentile=False,
-        drawn="of every step" if plan.vcov == "jackknife" else kind.drawn,
+        drawn="of the whole estimator" if plan.vcov == "jackknife" else kind.drawn,
     )
     estimates = replace(estimates, alternative=alternative)
     return SignResult(estimates, _report(groups, estimates), groups, plan)

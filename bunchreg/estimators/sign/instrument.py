@@ -51,7 +51,7 @@ class InstrumentStatistic(SignStatistic):
         self.values = np.array([value for value, _, _ in parts])
         self._influence, self.pushes = (np.column_stack([p[k] for p in parts]) for k in (1, 2))
         self.bandwidths = {"second": np.nan, "third": width}
-        steps = f", {sieve.steps} of them steps found in the instruments" if sieve.steps else ""
+        steps = f", {sieve.steps} of them jumps found in the instruments" if sieve.steps else ""
         own = ", leaving out each row's own part" if raw.shape[1] > len(self.endogenous) else ""
         self.settings = [
             ("First stage", f"least squares{own}"),

@@ -28,7 +28,7 @@ class PublishedStatistic(SignStatistic):
         "The outcome moves one way with each endogenous regressor and with one index of the "
         "controls, and the instruments are independent of the errors."
     )
-    is_analytic, drawn = False, "of every step"
+    is_analytic, drawn = False, "of the whole estimator"
 
     def __init__(self, design: Design, tuning: Tuning) -> None:
         super().__init__(design, tuning)

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Curve(Result):
-    """A quantity on a grid, such as an effect at each dose or quantile."""
+    """A quantity on a grid, such as an effect at each treatment value or quantile."""
 
     _grid: Sequence[Level | None] = ()
     _axis: str = ""

@@ -52,11 +52,11 @@ def bounds(
         `outcome ~ x | bunch(x, at=0) + controls`, linear in the treatment.
     data : pandas or polars frame, Arrow table, or dict of arrays
     assume : {"bounded_density", "concave", "convex"}
-        The shape of the latent treatment's density beyond the point, in each cell.
+        The shape of the latent treatment's density beyond the bunching point, in each cell.
     cells : int, str or list of str, optional
-        As for `correct`. By default up to ten, as many as leave each enough rows near the point.
+        As for `correct`. By default up to ten, as many as leave each enough nearby rows.
     bandwidth : float, optional
-        For the density at the point and its slope, in the treatment's units.
+        For the density at the bunching point and its slope, in the treatment's units.
     {common}
 
     Returns
@@ -118,8 +118,8 @@ def bounds(
     report = replace(report, findings=(*report.findings, *shape_warning(estimator, everything)))
     if estimator.edge:
         text = (
-            f"{name} is in steps of {2 * estimator.edge:g}, so the bunched rows include values up "
-            "to half a step away"
+            f"{name} is rounded to multiples of {2 * estimator.edge:g}, so the bunched rows "
+            "include values up to half of that away"
         )
         report = replace(report, settings=(*report.settings, ("Rounding", text)))
     rows = table[["expectation_low", "expectation_high"]].reindex(groups.column).to_numpy(copy=True)

@@ -87,7 +87,8 @@ class BoundsEstimator:
             where = f"in {cells.named(thin)}. Use fewer cells" if len(cells) > 1 else "here"
             raise EstimationError(
                 f"The density at {design.point} needs {_LEAST_ROWS} unbunched rows and five "
-                f"distinct doses in each cell, and there are fewer {where}. br.correct needs none."
+                f"distinct treatment values in each cell, and there are fewer {where}. br.correct "
+                "needs none."
             )
         if not (self._densities(mass)[0] > 0).all():
             where = " in some cell" if len(cells) > 1 else ""

@@ -58,7 +58,7 @@ def shape_warning(estimator: BoundsEstimator, everything: Estimates) -> list[Fin
     if is_flat_topped and fall > max(_STEEP, _CLEAR * error):
         problem = (
             f"The density of {point.variable} is already falling at {point.at:g}, so just {hidden} "
-            "it is higher than at the point, which these bounds assume it never is."
+            "it is higher than at the bunching point, which these bounds assume it never is."
         )
     elif share > _MOST_BUNCHED or in_cells > _MOST_IN_CELLS:
         crowded = f"{share:.0%} of the rows are bunched"

@@ -134,8 +134,8 @@ class FittedStep(ABC):
     def below(self, weights: Floats, levels: Floats) -> Floats:
         """Quantiles of X* among the bunched: a row for each such row, a column for each level."""
         raise EstimationError(
-            "This needs the whole distribution below the point, and this first step gives only "
-            "its mean. Name a family in expectation=."
+            "This needs the whole distribution below the bunching point, and this first step "
+            "gives only its mean. Name a family in expectation=."
         )
 
     def above(self, weights: Floats, levels: Floats, rows: Ints) -> Floats:

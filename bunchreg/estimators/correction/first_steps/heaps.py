@@ -36,7 +36,7 @@ def heap_warning(design: Design, laws: Laws, top: float | None) -> list[Finding]
     where = listing(f"{value:g}" for value in design.point.value(np.sort(doses[places[is_heap]])))
     message = (
         f"{design.point.variable} heaps at {where}, so the skewed first step cannot be trusted. "
-        f"{shares[places[is_heap]].sum():.0%} of the rows off the point lie there, where it "
+        f"{shares[places[is_heap]].sum():.0%} of the unbunched rows lie there, where it "
         f"expects {expected[is_heap].sum():.0%}, and it reads such heaps as skewness. See the "
         "other first steps with compare_first_steps(), and report sensitivity()."
     )

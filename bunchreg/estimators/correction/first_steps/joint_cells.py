@@ -42,7 +42,7 @@ class JointCellStep(LikelihoodStep):
         needed = np.bincount(self.codes[: step.n_hidden], minlength=len(self.cells)) > 0
         if (lacking := needed & step.lost).any():
             raise EstimationError(
-                f"There are too few distinct doses in {self.cells.named(lacking)} for "
+                f"There are too few distinct treatment values in {self.cells.named(lacking)} for "
                 "expectation='skewed'. Use fewer cells, or expectation='tobit'."
             )
         return step

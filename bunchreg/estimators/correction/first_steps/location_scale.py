@@ -71,8 +71,8 @@ class LocationScaleStep(FittedStep):
         )
         if (lost := np.isnan(self._psi(mass)) & (self.table.bunched(mass) > 0)).any():
             raise EstimationError(
-                f"There are too few distinct doses in {cells.named(lost)} to place the shape "
-                "there. Use fewer cells, or expectation='tobit'."
+                f"There are too few distinct treatment values in {cells.named(lost)} to place the "
+                "shape there. Use fewer cells, or expectation='tobit'."
             )
         self.warnings = self._shape_warnings(design)
 
@@ -145,7 +145,7 @@ class LocationScaleStep(FittedStep):
         skew, problems = np.average(skews, weights=of_skews), []
         if abs(skew) > _SLIGHT and special.chdtrc(1, skew**2 * of_skews.sum()) < _CHECK_LEVEL:
             way = "away from" if skew > 0 else "toward"
-            problems.append(f"is skewed {way} the point (quantile skewness {skew:.2f})")
+            problems.append(f"is skewed {way} the bunching point (quantile skewness {skew:.2f})")
         spread = of_tails @ (tails - np.average(tails, weights=of_tails)) ** 2
         if np.ptp(tails) > _SLIGHT and special.chdtrc(len(tails) - 1, spread) < _CHECK_LEVEL:
             problems.append("is not shared: their upper tails differ in length")

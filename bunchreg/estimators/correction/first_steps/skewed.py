@@ -141,7 +141,7 @@ class SkewedStep(ParametricStep):
         name, found = self.design.point.variable, list(self.best.warnings)
         found += heap_warning(self.design, self.laws(self.weights), self.top)
         if self.at_limit:
-            end = "its largest value" if self.kappa < 0 else "the point"
+            end = "its largest value" if self.kappa < 0 else "the bunching point"
             message = (
                 f"The skewed first step found no best k, because {name} crowds against {end}. "
                 "Neither its estimate nor its standard error can be trusted. Compare the other "

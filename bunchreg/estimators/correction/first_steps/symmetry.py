@@ -57,7 +57,7 @@ def _ties_warning(design: Design, step: "SymmetryStep") -> tuple[Finding, ...]:
     inclusive, exact = np.average(both[:, usable], axis=1, weights=table.bunched(mass)[usable])
     text = (
         f"Ties in {design.point.variable} matter: the bunched rows lie on average "
-        f"{-inclusive:.3g} beyond the point with ties='inclusive' and {-exact:.3g} with "
+        f"{-inclusive:.3g} beyond the bunching point with ties='inclusive' and {-exact:.3g} with "
         "ties='exact'. On rounded data 'exact' is usually nearer the truth; report both."
     )
     return (Finding("ties-matter", text),) if abs(inclusive / exact - 1) > _TIES_MATTER else ()

@@ -75,9 +75,10 @@ class LinearModel(Model):
         self.solution, null = solve_normal(self.products, moments)
         if null is not None:
             raise EstimationError(
-                f"The correction term {setup.delta_names[0]} is collinear with the other terms, so "
-                "δ is not identified. Remove any term that singles out the rows at the point, "
-                f"such as a dummy for {design.point} or C({design.point.variable})."
+                f"The correction term {setup.delta_names[0]} is collinear with the other terms, "
+                "so δ is not identified. Remove any term that singles out the rows at the "
+                f"bunching point, such as a dummy for {design.point} or "
+                f"C({design.point.variable})."
             )
         self.values = self.back @ self.solution
         width = self.matrix.shape[1]

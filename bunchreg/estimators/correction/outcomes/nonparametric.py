@@ -64,7 +64,7 @@ class NonparametricModel(Model):
     kind = "nonparametric"
     options = frozenset({"bandwidth"})
     needs_cells, takes_second_point = True, False
-    averages_over = "those off the point among {}"
+    averages_over = "the unbunched ones among {}"
     _DEGREE, _KERNEL = 2, "epanechnikov"
 
     def __init__(self, setup: Setup) -> None:
@@ -94,13 +94,14 @@ class NonparametricModel(Model):
                 )
         if not self.bandwidths:
             raise EstimationError(
-                "No cell has bunched rows, 30 other rows and four distinct doses, which a "
-                "nonparametric slope needs. Use fewer cells, or model='linear'."
+                "No cell has bunched rows, 30 other rows and four distinct treatment values, "
+                "which a nonparametric slope needs. Use fewer cells, or model='linear'."
             )
         if (thin := ~np.isin(np.arange(len(cells)), list(self.bandwidths))).any():
             message = (
-                f"The effect is not identified in {cells.named(thin)}, with no bunched rows or too "
-                f"few doses. The average leaves out those {thin[cells.codes].mean():.0%} of rows."
+                f"The effect is not identified in {cells.named(thin)}, with no bunched rows or "
+                "too few treatment values. The average leaves out those "
+                f"{thin[cells.codes].mean():.0%} of rows."
             )
             self.warnings = (Finding("thin-cells", message),)
         widths = listing((f"{width:.3g}" for width in self.bandwidths.values()), 12)
@@ -154,7 +155,7 @@ class NonparametricModel(Model):
             totals.append(sign * np.append(slopes, delta))
             sizes.append(by_bin.sum())
         if not sizes:
-            raise EstimationError("No cell has both bunched rows and chosen rows off the point.")
+            raise EstimationError("No cell has both bunched rows and chosen unbunched rows.")
         return np.average(totals, axis=0, weights=sizes)
 
     def headline(self, estimates: Estimates) -> Headline | None:

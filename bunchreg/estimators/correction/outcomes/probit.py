@@ -64,7 +64,7 @@ class ProbitModel(Model):
         if least_squares(matrix, design.y, design.weights)[1] is not None:
             raise EstimationError(
                 "The correction is collinear with the other terms, so δ is not identified. "
-                "Remove any term that singles out the rows at the point."
+                "Remove any term that singles out the rows at the bunching point."
             )
         self.theta = fit_probit(matrix, design.y, design.weights, "The probit", strict=True)
         self.theta, latents, _ = self._fit(design.weights, check=True)
