@@ -137,6 +137,7 @@ def test_no_jump_leaves_the_side_in_doubt():
     ],
 )
 @pytest.mark.parametrize("delta", [1, -1])
+@pytest.mark.thorough
 def test_an_implausible_shape_is_named_with_the_end_that_survives(shape, share, problem, delta):
     data, formula = simulated(shape, share, n=8000)
     data["y"] = data.x + delta * (data.y - data.x)

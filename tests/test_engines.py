@@ -54,6 +54,7 @@ def test_every_engine_gives_the_ordinary_fit(engine, options):
     assert_same(grouped, br.fit(FORMULA, DATA, **options))
 
 
+@pytest.mark.thorough
 def test_dask_on_a_cluster_of_two_workers(cluster):
     plain = br.fit(FORMULA, DATA, **OPTIONS[1])
     assert_same(br.fit(FORMULA, in_dask(DATA), grouped=True, **OPTIONS[1]), plain)

@@ -181,6 +181,7 @@ def towns(seed, uneven=False, whole=False, within=0.0, bunched_above=-0.5):
     ],
     ids=str,
 )
+@pytest.mark.thorough
 def test_size_when_clusters_share_a_dose(samples, design, options):
     tests = (
         br.exogeneity_test(FORMULA, towns(seed, **design), cluster="town", **options)

@@ -24,6 +24,7 @@ STEPS = [
 @pytest.mark.parametrize("options", STEPS, ids=str)
 @pytest.mark.parametrize("step", [0, 0.5])
 @pytest.mark.parametrize("formula", [FORMULA, "y ~ x | bunch(x, at=0) + bunch(x, at=2) + z + g"])
+@pytest.mark.thorough
 def test_analytic_errors_equal_the_numerical_derivative_in_the_weights(formula, step, options):
     """The variance is the sum of each cluster's squared influence, first step included."""
     if "at=2" in formula and options.get("expectation") == "exponential":
@@ -145,6 +146,7 @@ def coverage_with_and_without_the_first_step(seed):
     return covers(fit, "x", 1), covers(naive, "x", 1)
 
 
+@pytest.mark.thorough
 def test_analytic_intervals_cover_where_ignoring_the_first_step_does_not():
     ours, naive = repeat(coverage_with_and_without_the_first_step, 1000).mean(axis=0)
     print(f"coverage {ours:.3f}, ignoring the first step {naive:.3f}")

@@ -466,6 +466,7 @@ def test_cells_with_one_kind_of_row_are_reported(method, options):
 
 
 @pytest.mark.expects("heaped-selection", "rounded-treatment")
+@pytest.mark.thorough
 def test_workers_global_state_and_the_frame(fit):
     data, state = DATA.copy(), np.random.get_state()[1].copy()  # noqa: NPY002
     draws = [fit(data, vcov="bootstrap", reps=12, seed=3, n_jobs=jobs).draws for jobs in (1, 4)]
@@ -486,6 +487,7 @@ def test_a_result_does_not_follow_later_changes_to_the_data(fit):
 
 
 @pytest.mark.expects("heaped-selection", "rounded-treatment")
+@pytest.mark.thorough
 def test_pickles_are_small_and_open_in_a_new_process(tmp_path):
     def inside(entry):
         huge, halve = np.ones(5_000_000), lambda values: values / 2
@@ -578,6 +580,7 @@ def big():
     )
 
 
+@pytest.mark.thorough
 def test_a_thousand_dummies_work():
     import statsmodels.api as sm
 
@@ -627,6 +630,7 @@ except KeyboardInterrupt:
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 @pytest.mark.parametrize("rows", [2000, 30_000], ids=["processes", "threads"])
+@pytest.mark.thorough
 def test_an_interrupt_leaves_no_worker_running(rows):
     assert (
         subprocess.run(

@@ -16,6 +16,7 @@ ESTIMATORS = {
 }
 
 
+@pytest.mark.thorough
 def test_the_table_is_the_summary_of_the_runs():
     study = br.monte_carlo(ESTIMATORS, "television", n=1000, reps=200, errors="normal", n_jobs=1)
     table, tobit = study.to_frame(), study.runs.loc["Tobit"]
@@ -108,6 +109,7 @@ class Counted:
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.thorough
 def test_dask_gives_the_same_results_and_gets_the_data_once():
     distributed = pytest.importorskip("distributed")
     from bunchreg.inference.parallel import run_tasks

@@ -118,6 +118,7 @@ br.etabel(fit)  # wrong
 """
 
 
+@pytest.mark.thorough
 def test_a_type_checker_catches_a_users_mistakes(tmp_path):
     pytest.importorskip("mypy")
     (script := tmp_path / "user.py").write_text(USER_SCRIPT)

@@ -185,6 +185,7 @@ def test_the_grid_is_close_to_fitting_every_value():
 
 @pytest.mark.expects("extrapolation", "outside-support")
 @pytest.mark.parametrize("discrete", [True, False])
+@pytest.mark.thorough
 def test_every_estimand_recovers_its_truth(discrete):
     data = population(6000, 1, discrete)
     fit = br.selection(FORMULA, data, thresholds=60, reps=20)

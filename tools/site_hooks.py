@@ -17,7 +17,7 @@ from bunchreg.core.keywords import DOCUMENTATION
 
 ROOT = Path(__file__).parents[1]
 _MATHEMATICS = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
-_ENTRY = re.compile(r"^(\w+(?:, \w+)*)( : .*)?((?:\n    .*)+)", re.MULTILINE)
+_ENTRY = re.compile(r"^(\w+(?:, \w+)*)( : .*)?((?:\n    .*)*)", re.MULTILINE)
 _CARD = '<a class="card" href="../vignettes/{name}/">{image}<b>{title}</b></a>'
 
 
