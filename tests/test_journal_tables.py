@@ -142,3 +142,12 @@ def test_word_tables(tmp_path):
         assert (page.page_width > page.page_height, len(tables)) == (is_landscape, parts)
         assert all(sum(column.width for column in part.columns) <= room for part in tables)
         assert sum(len(part.columns) - 1 for part in tables) == count
+
+
+def test_a_stacked_column_describes_its_estimates_and_notices_other_rows():
+    formula = "y ~ x | bunch(x) + age"
+    with warnings.catch_warnings(action="ignore"):
+        stack = [br.bounds(formula, DATA[:1000], reps=5), br.fit(formula, DATA)]
+    table = br.etable([stack], stats=["Std. errors"], rows={"Mean": 1.5})
+    assert table.sections[1][1] == ["Std. errors", "robust"] and "same rows" in table.notes[0]
+    assert br.etable([PLAIN] * 2, rows={"Mean": [1.5, 2]}).sections[1][0][1:] == ["1.500", "2.000"]

@@ -116,7 +116,9 @@ def test_a_fine_step_that_a_precise_estimate_feels():
     ids=str,
 )
 def test_first_steps_that_cannot_use_the_step_warn(options):
-    assert warns(br.correct(FORMULA, rounded(0.5, 1500), vcov="none", **options), "multiples of 0.5")
+    assert warns(
+        br.correct(FORMULA, rounded(0.5, 1500), vcov="none", **options), "multiples of 0.5"
+    )
 
 
 @pytest.mark.expects("doubtful-step", "gap-at-point")

@@ -73,8 +73,9 @@ def test_an_end_of_the_interval_is_not_rounded_to_zero(births):
 
 
 def test_bounds_are_estimates(births):
-    text = words(br.bounds("bwt ~ cigs | bunch(cigs) + controls", births, reps=20))
+    text = words(br.bounds("bwt ~ cigs | bunch(cigs) + controls", births, reps=100))
     assert re.search(r"which is estimated at -5\.\d+ \(standard error \d", text)
+    assert "only a lower bound on the effect" in text and "between" not in text
 
 
 def test_diagnose_gives_verdicts_with_failures_first():
@@ -109,3 +110,18 @@ def test_signatures_are_short_and_keep_their_types():
     assert "stats=None" in pydoc.render_doc(br.etable)
     statistic = inspect.signature(br.etable).parameters["statistic"].annotation
     assert "ci" in typing.get_args(statistic)
+
+
+@pytest.mark.parametrize("terms", ["exper + expersq", "expersq + exper"])
+@pytest.mark.parametrize("method", ["ols", "heckman"])
+def test_a_ready_made_square_counts_in_the_sentence(terms, method):
+    wages, rest = br.datasets.load("wages"), " | select(hours) + educ | age + kidslt6"
+    made = br.fit(f"lwage ~ {terms}{rest}", wages, method)
+    written = br.fit(f"lwage ~ exper + I(exper^2){rest}", wages, method)
+    assert made._main_result(0.95) == written._main_result(0.95)
+    assert made._main_result(0.95).startswith("On average, one more unit of exper ")
+
+
+def test_a_one_sided_test_that_does_not_reject_claims_no_more():
+    text = words(ENTRIES["sign"](DATA, alternative="less"))
+    assert "no evidence that the effect of x is negative" in text

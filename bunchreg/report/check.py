@@ -100,6 +100,8 @@ class Diagnosis(Summarised, Mapping[str, Check]):
     _remarks: Sequence[tuple[str, str]] = ()
 
     def __getitem__(self, name: str) -> Check:
+        if name in self._skipped:
+            raise KeyError(f"{name} was not run. {self._skipped[name]}")
         return self._checks[name]
 
     def __iter__(self) -> Iterator[str]:

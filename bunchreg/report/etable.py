@@ -117,7 +117,7 @@ def etable(
     if options.flag("warning_note", warning_note) and warned:
         legend += f" See the warnings in the summary of {listing(warned)}."
     # Rows are known by their count, and then by a digest unless the fit was grouped.
-    samples = {model.rows for model in models if model.rows}
+    samples = {digest for model in models for digest in model.rows}
     counts = {own.partition(":")[0] for own in samples}
     if warning_note and (len(counts) > 1 or len(samples - counts) > 1):
         legend += " The columns are not all fitted on the same rows."

@@ -1,5 +1,6 @@
 """The rows beneath a table's estimates."""
 
+import numbers
 from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
@@ -12,7 +13,7 @@ from bunchreg.core.phrases import listing, nearest
 from bunchreg.errors import OptionError
 from bunchreg.report.labels import Labels, joined, meaning
 from bunchreg.report.models import Model
-from bunchreg.report.table import number
+from bunchreg.report.table import decimals_for, number
 
 Rows: TypeAlias = Mapping[str, Sequence[Level | None] | Level]
 Stats: TypeAlias = str | Sequence[str] | Mapping[str, str]
@@ -99,16 +100,14 @@ def _effect_rows(models: Sequence[Model], label: Labels) -> dict[str, list[str]]
 
 
 def _user_rows(rows: Rows | None, count: int, digits: int | None) -> list[list[str]]:
-    def text(value: Level | None) -> str:
+    def text(value: Level | None, decimals: int | None) -> str:
         if pd.isna(value):
             return ""
         if isinstance(value, bool | np.bool_):
             return "Yes" if value else "No"
-        return (
-            number(float(value), digits)
-            if isinstance(value, float | np.floating)
-            else as_label(value)
-        )
+        if decimals is not None and isinstance(value, numbers.Real):
+            return number(float(value), decimals)
+        return as_label(value)
 
     if rows is not None and not isinstance(rows, Mapping):
         raise OptionError("rows must be a dict, such as {'Controls': ['No', 'Yes']}.")
@@ -118,5 +117,10 @@ def _user_rows(rows: Rows | None, count: int, digits: int | None) -> list[list[s
         values = values if values.ndim else np.array([given] * count, dtype=object)
         if values.shape != (count,):
             raise OptionError(f"rows[{label!r}] needs {count} values, one for each column.")
-        lines.append([as_label(label), *map(text, values)])
+        # A row with any fraction has one number of decimals throughout.
+        floats = [
+            float(v) for v in values if isinstance(v, float | np.floating) and not np.isnan(v)
+        ]
+        decimals = (decimals_for(floats) if digits is None else digits) if floats else None
+        lines.append([as_label(label), *(text(value, decimals) for value in values)])
     return lines

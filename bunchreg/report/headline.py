@@ -57,7 +57,7 @@ def spoken_decimals(value: float, error: float, ends: Sequence[float] = ()) -> i
 def interval_phrase(low: float, high: float, level: float, decimals: int) -> str:
     """Such as '95% interval -18.2 to 5.2'."""
     if math.isnan(low) or math.isnan(high):
-        return "an estimate whose uncertainty was not computed"
+        return "an estimate; its uncertainty was not computed"
     name = f"{100 * level:g}% interval"
     if math.isinf(low) and math.isinf(high):
         return f"but the {name} rules out no value"

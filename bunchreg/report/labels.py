@@ -9,7 +9,7 @@ from bunchreg.errors import OptionError
 _LEVEL = re.compile(r"(?:C\((?P<wrapped>.+?)(?:, .*)?\)|(?P<bare>.+?))\[(?:T\.)?(?P<level>.*)\]")
 _POWER = re.compile(r"I\((?P<name>.+?) ?(?:\*\*|\^) ?(?P<power>[23])\)")
 _CALL = re.compile(r"(?:np\.)?(?P<function>log|log2|log10|sqrt|exp|abs)\((?P<name>.+)\)")
-_AT_A_VALUE = re.compile(r"(?P<name>.+?)(?P<rest>(?:: |, | = ).*)")  # as on a curve or in a split
+_AT_A_VALUE = re.compile(r"(?P<name>.+?)(?P<rest>(?:: | = ).*)")  # as on a curve or in a split
 
 
 def factors(term: str) -> list[str]:
@@ -65,11 +65,11 @@ class Labels:
     def _find(self, name: str) -> str | None:
         if (label := self._given(name)) is not None:
             return label
-        parts = factors(name)
+        listed, parts = re.split(r", (?![^(\[]*[)\]])", name), factors(name)
+        if len(listed) > 1:
+            return self._each(listed, ", ")
         if len(parts) > 1 and not any(part.startswith(" ") for part in parts):
-            if all(self._find(part) is None for part in parts):
-                return None
-            return joined([self(part) for part in parts], " × ")
+            return self._each(parts, " × ")
         name = parts[0] if len(parts) == 1 else name
         if match := _LEVEL.fullmatch(name):
             return self._around("", match["wrapped"] or match["bare"], f": {match['level']}")
@@ -82,6 +82,11 @@ class Labels:
         if match := _AT_A_VALUE.fullmatch(name):
             return self._around("", match["name"], match["rest"])
         return None
+
+    def _each(self, parts: Sequence[str], between: str) -> str | None:
+        if all(self._find(part) is None for part in parts):
+            return None
+        return joined([self(part) for part in parts], between)
 
     def _around(self, before: str, name: str, after: str) -> str | None:
         label = self._given(name)

@@ -63,7 +63,7 @@ class Model:
     foot: dict[str, str] = field(default_factory=dict)
     warned: bool = False
     effects: Sequence[str] | None = None  # None if the result does not say
-    rows: str = ""  # a digest of the rows used, if they are known and are no subgroup
+    rows: frozenset[str] = frozenset()  # digests of the rows used, unless they are a subgroup
     clusters: Sequence[str] = ()
 
 
@@ -125,10 +125,12 @@ def read_models(items: Sequence[Entry]) -> list[Model]:
                         f"Results stacked in one column share {listing(repeated)}. Separate them."
                     )
                 own.update(zip(renamed, more.values(), strict=True))
-            if not column.foot:
+            if not column.foot or (one.terms and len(one.terms) == len(column.terms)):
+                # The foot describes the first result with estimates, and otherwise the bounds.
                 column.outcome, column.foot = one.outcome, one.foot
-                column.effects, column.rows, column.clusters = one.effects, one.rows, one.clusters
+                column.effects, column.clusters = one.effects, one.clusters
             column.warned |= one.warned
+            column.rows |= one.rows
     return models
 
 

@@ -52,11 +52,12 @@ def dose_means(design: Design, pooled: Pooled, components: pd.Series, error: flo
     p = float(2 * special.ndtr(-abs(jump) / error))
     finding = (
         f"The method needs a jump at {design.point}. {design.formula.outcome.name} just "
-        f"{design.point.side} it differs from its mean there by {jump:.4g} ({p_phrase(p)})."
+        f"{design.point.side} it is {abs(jump):.4g} {'higher' if jump > 0 else 'lower'} than its "
+        f"mean there ({p_phrase(p)})."
     )
     if p >= 0.05:
         finding += (
-            " That is no evidence of selection, so the correction is noise. Report the "
+            " That is no evidence of selection, so the selection slope is noise. Report the "
             "regression slope too."
         )
     reach = max(max(part.group.tuning.slopes[0], part.group.tuning.level) for part in pooled.parts)
@@ -191,7 +192,7 @@ def selection_density(design: Design, pooled: Pooled) -> Check:
     frame = pd.DataFrame(average, pd.Index(grid, name="selection term"), ["one_sided", "published"])
     middle = frame.iloc[199:201]
     finding = (
-        "The correction divides by the selection term's density at zero, which is "
+        "The selection slope divides by the selection term's density at zero, which is "
         f"{middle['one_sided'].sum():.3g} (the published estimator has "
         f"{middle['published'].mean():.3g})."
     )

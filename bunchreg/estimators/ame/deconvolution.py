@@ -69,7 +69,7 @@ class Deconvolution(ABC):
 class OneSided(Deconvolution):
     """A density on the half line, or a plain shape where the data cannot tell it."""
 
-    label, suffix, description = "One-sided", "", "a density on the half line"
+    label, suffix, description = "One-sided", "", "fitting a density that lies on one side of zero"
     fits_shapes = True
 
     def at_zero(self, evidence: Evidence) -> AtZero:

@@ -172,10 +172,10 @@ def _report(
     fits = [part.group.calibration.fit for part in parts if part.group.calibration is not None]
     if shares := [fit.shares for fit in fits if fit is not None]:
         mean = np.mean(shares, axis=0)
-        how += ". The likeliest shapes are " + ", ".join(
+        how += ". Several shapes are averaged, with these weights: " + ", ".join(
             f"{mean[p]:.0%} {SHAPES[p].name}" for p in np.argsort(-mean)[:3] if mean[p] >= 0.05
         )
-        how += ", and the standard errors allow for the doubt between them"
+        how += ". The standard errors allow for the doubt between them"
     density = "by Pinkse and Schurter's estimator"
     if first.tuning.step is not None and not method.is_published:
         density = f"by a log-linear fit to the counts at multiples of {first.tuning.step:g}"

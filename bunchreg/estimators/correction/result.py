@@ -364,10 +364,14 @@ class CorrectionResult(Result):
             except BunchregError as error:
                 skipped[name] = str(error)
         # The fit is the picture of the test, so the two share a verdict.
-        test = done.get("symmetry_test" if self._is_mirrored else "distribution_test")
+        tested = "symmetry_test" if self._is_mirrored else "distribution_test"
+        test = done.get(tested)
         if test is not None and "distribution_fit" in done:
             own = done["distribution_fit"]
-            text = f"{own.finding} Its verdict is that of the test of the distribution."
+            text = (
+                f"{own.finding} This is a picture of {tested}, and not a second test, so it has "
+                "the same verdict."
+            )
             done["distribution_fit"] = replace(own, passed=test.passed, finding=text)
         if len(self._design.points) > 1 and self._estimates.cov is not None:
             done["second_point_test"] = self._second_point_check()

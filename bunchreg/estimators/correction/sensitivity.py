@@ -196,15 +196,17 @@ def sensitivity(
         remark="with each ψ taken as known",
         drawn="with each ψ taken as known",
     )
+    own = int(np.argmin(np.abs(factors - 1)))  # the row nearest the fit itself
     report = replace(
         report,
         assumption=f"{point.latent_meaning} An unobserved confounder acts linearly on it and on "
         f"the outcome. Each row supposes another ψ, the mean latent {point.variable} of the "
-        "bunched rows.",
+        "bunched rows, by stretching every row's first step in proportion.",
         headline=Headline.of(
-            f"If ψ were {grid[0]:.4g}, the {depths.label[0].lower()}{depths.label[1:]} on "
+            f"If ψ were {grid[own]:.4g}, the {depths.label[0].lower()}{depths.label[1:]} on "
             f"{report.outcome} would be",
             estimates,
+            own,
             after=like_the_rest(len(grid)),
         ),
         stats={**report.stats, "breakdown": float(depths.psi(breakdown))},

@@ -359,7 +359,11 @@ def _verdict(design: Design, estimates: Estimates) -> list[Finding]:
     sign = "positive" if design.point.sign * estimates.values[rejected][0] < 0 else "negative"
     message = (
         "An exogenous treatment would give no such jump. Exogeneity is rejected at the 5% "
-        f"level{some}. In the correction's model, the confounder's effect δ is then {sign}, and an "
-        f"uncorrected slope is too {'high' if sign == 'positive' else 'low'}."
+        f"level{some}."
     )
+    if design.point.has_mass:  # the correction's model needs a corner
+        message += (
+            f" In the correction's model, the confounder's effect δ is then {sign}, and an "
+            f"uncorrected slope is too {'high' if sign == 'positive' else 'low'}."
+        )
     return [Finding.note("test-verdict", message)]

@@ -120,10 +120,9 @@ def _rows_used(stages: Stages, trim: float | None) -> list[tuple[str, str]]:
         f"{len(stages.reporting):,}: the {selected:,} selected, less {' and '.join(less)}. "
         f"The first stage keeps all {design.n:,}"
     )
-    averages = f"over {len(stages.used):,} selected rows"
-    averages += ", without the trimmed ones" if trim is not None else ""
-    averages += ", with or without an outcome" if silent else ""
-    return [("Outcome rows", outcome_rows), ("Averages", averages)]
+    if silent:
+        outcome_rows += ", and averages keep the selected rows with no outcome"
+    return [("Outcome rows", outcome_rows)]
 
 
 def _report(stages: Stages, options: Settings) -> Report:

@@ -79,7 +79,7 @@ class SelectionResult(Result):
                 request = Request(None, None, None, None, None, None, "selected", derivative=True)
                 answer = structural(self._fitted, request)
                 if not answer.warnings:
-                    return replace(answer.headline, after=" among the selected rows")
+                    return answer.headline
         return Headline(
             "These coefficients are not effects, since each regressor is also multiplied by V. "
             "For an effect with its interval, call derivative() or effect()."

@@ -87,7 +87,7 @@ def structural(fitted: Fitted, request: Request) -> Answer:
     series = tuple(lines) if len(set(lines)) > 1 else ()
     what = feature(design.formula.outcome.name, second)
     before = opening(name, what, starts, xs[0], derivative, ranks)
-    headline = Headline.of(before, estimates, after=like_the_rest(len(names)))
+    headline = Headline.of(before, estimates, after=f", among {who}{like_the_rest(len(names))}")
     return Answer(estimates, settings, warnings, headline, grid, list(axes)[along], series)
 
 

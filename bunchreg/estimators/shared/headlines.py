@@ -7,6 +7,7 @@ import numpy as np
 from bunchreg.core.arrays import Floats
 from bunchreg.design.counterfactual import steps_in
 from bunchreg.design.design import Design
+from bunchreg.design.ready_made import bases_first, with_functions_of
 from bunchreg.errors import BunchregError
 from bunchreg.estimators.shared.marginal import slope_contrast
 from bunchreg.inference.estimates import Estimates
@@ -17,8 +18,11 @@ CAUSES, GOES_WITH = "changes {} by", "goes with a change in {} of"
 
 def main_variable(design: Design) -> str | None:
     """The variable of interest in the formula's marker, or else the first one."""
-    names = design.formula.interest.variables
-    return next((name for name in (*design.formula.marked, *names) if name in names), None)
+    names = list(design.formula.interest.variables)
+    if marked := [name for name in design.formula.marked if name in names]:
+        return marked[0]
+    # Only the first few can be a variable and its ready-made powers, in either order.
+    return next(iter(bases_first(design, names[:3])), None)
 
 
 def regression_headline(
@@ -29,7 +33,9 @@ def regression_headline(
     leave_out: tuple[str, ...] = (),
 ) -> Headline | None:
     """The effect of the main variable. `uncorrected` is in the order of `estimates`."""
-    name = main_variable(design)
+    if (name := main_variable(design)) is None:
+        return None
+    design = with_functions_of(design, [name])  # so that a ready-made square moves with it
     places = [
         place
         for place, column in enumerate(design.columns)
@@ -37,7 +43,7 @@ def regression_headline(
         and column.name in estimates.names
         and column.name not in leave_out
     ]
-    if name is None or not places:
+    if not places:
         return None
     term, is_alone = design.columns[places[0]].name, len(places) == 1
     weights = 1.0 * (np.array(estimates.names) == term)
@@ -48,6 +54,8 @@ def regression_headline(
         is_dummy = np.isin(design.column(places[0]), (0, 1)).all()
         if is_dummy and not design.has_intercept and not design.effects:
             return None  # the coefficient is then a group's level, and no difference
+        if design.is_categorical(name) and not is_dummy:
+            return None  # other contrasts than dummies have no such reading
         if "[T." in term:
             subject = f"Going from the base level of {name} to {term}"
         elif is_dummy:

@@ -30,6 +30,7 @@ _STATISTICS: dict[literals.SignStatistic, type[SignStatistic]] = {
     "instrument": InstrumentStatistic,
     "published": PublishedStatistic,
 }
+_CLAIMS = {"greater": "positive", "less": "negative", "two-sided": "other than zero"}
 _FirstStages = literals.IndexModel | Mapping[str, literals.IndexModel] | None
 
 
@@ -156,8 +157,7 @@ def _report(groups: Subgroups, estimates: Estimates) -> Report:
     strength, warnings = weak_instruments(design, names)
     settings = [whole.settings[0], strength, *whole.settings[1:]]
     if estimates.alternative != "two-sided":
-        way = "positive" if estimates.alternative == "greater" else "negative"
-        settings.append(("Alternative", f"the effect is {way}"))
+        settings.append(("Alternative", f"the effect is {_CLAIMS[estimates.alternative]}"))
     message = (
         f"Each estimate is {whole.symbol}, a rank correlation: it has the sign of the effect, but "
         "not its size."
@@ -166,8 +166,12 @@ def _report(groups: Subgroups, estimates: Estimates) -> Report:
     for name in names if estimates.cov is not None else ():
         place = estimates.names.index(name)
         found = "positive" if estimates.values[place] > 0 else "negative"
-        found = found if estimates.pvalues[place] < 0.05 else "of no clear sign"
         message = f"At the 5% level, the test finds that the effect of {name} is {found}."
+        if not estimates.pvalues[place] < 0.05:
+            claim = _CLAIMS[estimates.alternative]
+            message = (
+                f"At the 5% level, the test finds no evidence that the effect of {name} is {claim}."
+            )
         notes.append(Finding.note("test-verdict", message))
     coefficients, outcome = whole.shown_coefficients(), design.formula.outcome.name
     scale = f"That of {outcome} is known only up to a positive scale."

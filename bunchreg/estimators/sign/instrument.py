@@ -57,13 +57,13 @@ class InstrumentStatistic(SignStatistic):
             ("First stage", f"least squares{own}"),
             (
                 "Controls",
-                f"taken out of the instruments with {self.rank} flexible "
+                f"the instruments are first regressed on them, through {self.rank} flexible "
                 f"term{'' if self.rank == 1 else 's'}{steps}",
             ),
             (
                 "Matching",
-                "each row is ranked among those whose predicted outcome is within "
-                f"{100 * width:.2g} percentiles of its own",
+                "each outcome is ranked among the rows that the controls predict alike (to "
+                f"within {100 * width:.2g} percentiles)",
             ),
         ]
 

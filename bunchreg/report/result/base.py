@@ -112,7 +112,7 @@ class Result(OwnResult, Summarised):
         foot |= {"R²": number(stats["r_squared"], 3)} if "r_squared" in stats else {}
         numbers = Result.tidy(self)[["estimate", "std_error", "p_value", "conf_low", "conf_high"]]
         terms = dict(zip(self.params.index, numbers.to_numpy(float), strict=True))
-        rows = "" if "Subgroup" in dict(report.sample) else report.rows
+        rows = frozenset(() if "Subgroup" in dict(report.sample) else [report.rows]) - {""}
         warned = bool(self.warnings)
         return Model(report.outcome, terms, {}, foot, warned, report.effects, rows, report.clusters)
 

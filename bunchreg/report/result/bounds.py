@@ -92,8 +92,8 @@ class Bounds(Result):
         return pd.DataFrame(limits, list(self._ends), ["lower", "upper"])
 
     def _main_result(self, level: float) -> str:
-        if self._headline is None:
-            return ""
+        if self._headline is None or self._headline.estimate is not None:
+            return super()._main_result(level)
         low, high = np.column_stack([self.lower, self.upper])[0]
         errors, values = self._estimates.errors, self._estimates.values
         start, end = self.conf_int(level).iloc[0]

@@ -17,7 +17,12 @@ from bunchreg.design.design import Design
 from bunchreg.design.ready_made import if_recognised
 from bunchreg.errors import OptionError
 from bunchreg.estimators.correction.bounds.estimator import EXTRAS, BoundsEstimator, bounds_cells
-from bunchreg.estimators.correction.bounds.report import bounds_report, case_in_doubt, is_signed
+from bunchreg.estimators.correction.bounds.report import (
+    bounds_report,
+    case_in_doubt,
+    is_signed,
+    surviving_bound,
+)
 from bunchreg.estimators.correction.bounds.result import BoundsResult
 from bunchreg.estimators.correction.bounds.shape import shape_warning
 from bunchreg.estimators.shared.grouping import (
@@ -115,7 +120,9 @@ def bounds(
     )
     estimates, ends = _finite_ends(everything, estimator.is_closed, design)
     report = bounds_report(design, groups, assume, everything, table)
-    report = replace(report, findings=(*report.findings, *shape_warning(estimator, everything)))
+    if doubts := list(shape_warning(estimator, everything)):
+        headline = surviving_bound(design, everything)
+        report = replace(report, findings=(*report.findings, *doubts), headline=headline)
     if estimator.edge:
         text = (
             f"{name} is rounded to multiples of {2 * estimator.edge:g}, so the bunched rows "

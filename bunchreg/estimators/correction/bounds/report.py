@@ -27,6 +27,20 @@ def case_in_doubt(assume: str, table: pd.DataFrame) -> bool:
     return assume == "convex" and bool((table["margin"].abs() < 1.96 * table["margin_error"]).any())
 
 
+def surviving_bound(design: Design, everything: Estimates) -> Headline:
+    """The main result when the assumed shape is not to be believed."""
+    name, outcome = design.point.variable, design.formula.outcome.name
+    if not is_signed(everything):
+        after = ", but neither bound can be trusted here, as the warnings explain"
+        return Headline(f"One more unit of {name} changes {outcome} by", after=after)
+    side = "an upper" if design.point.sign * everything.values[2] < 0 else "a lower"
+    before = (
+        f"The assumed shape is implausible here, which leaves only {side} bound on the effect of "
+        f"one more unit of {name} on {outcome}. That bound is estimated at"
+    )
+    return Headline.of(before, everything, 3)
+
+
 def bounds_report(
     design: Design, cells: Cells, assume: str, everything: Estimates, table: pd.DataFrame
 ) -> Report:

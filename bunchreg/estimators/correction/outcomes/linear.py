@@ -128,7 +128,10 @@ class LinearModel(Model):
     def headline(self, estimates: Estimates) -> Headline | None:
         """The effect, beside what the same regression gives without the correction."""
         design, width = self.setup.design, self.matrix.shape[1]
-        if self.setup.second_points or not self.is_plain:
+        is_widened = (
+            self.setup.second_points or self.setup.spec.cell_effects or self.setup.modifier_names
+        )
+        if is_widened or not self.is_plain:  # the same columns are then not the formula's own
             return super().headline(estimates)
         moments = (self.products @ self.solution)[:width]
         plain = self.back[:, :width] @ solve_normal(self.products[:width, :width], moments)[0]
