@@ -11,6 +11,7 @@ FORMULA = "y ~ x | bunch(x) + z + g"
 
 
 @pytest.mark.parametrize("options", [{}, {"cells": "g"}, {"smooth": 0.4}], ids=str)
+@pytest.mark.thorough
 def test_distribution_test(options):
     cells = None if "cells" in options else 2
     right = br.correct(FORMULA, bunched(4000, 1, slope=0), vcov="none", **options)

@@ -81,6 +81,7 @@ def survives_saving(result, folder):
     "ties-matter",
 )
 @pytest.mark.parametrize(("kind", "setting"), list(itertools.product(FITS, SETTINGS)))
+@pytest.mark.thorough
 def test_every_kind_of_result_in_every_setting(kind, setting, tmp_path):
     terms, options = SETTINGS[setting]
     if "two-way" in setting and kind in RESAMPLED:

@@ -49,6 +49,7 @@ OPTIONS = [{}, {"weights": "w", "split": "boy"}, {"weights": "f", "cluster": "st
 
 @pytest.mark.parametrize("options", OPTIONS, ids=str)
 @pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.thorough
 def test_every_engine_gives_the_ordinary_fit(engine, options):
     grouped = br.fit(FORMULA, ENGINES[engine](DATA), grouped=True, **options)
     assert_same(grouped, br.fit(FORMULA, DATA, **options))

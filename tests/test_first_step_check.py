@@ -73,6 +73,7 @@ def test_the_warning_names_the_option_and_quotes_its_estimate(shape, share, spre
     ],
     ids=str,
 )
+@pytest.mark.thorough
 def test_other_fits_get_the_same_check(terms, options):
     data, formula = simulated("log-normal", 0.3)
     data = data.assign(c=data.index % 97, t=data.index % 41, w=1 + data.index % 7 / 4)

@@ -118,6 +118,7 @@ generated = st.builds(
 @example("y ~ x + I(" + "age + " * 5000 + "1)")
 @example("y ~ x + " + ":".join(["age"] * 5000))
 @example("y ~ x + loop")
+@pytest.mark.thorough
 def test_only_a_fit_or_a_clear_error(formula):
     try:
         fit = br.fit(

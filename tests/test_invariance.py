@@ -67,6 +67,7 @@ def test_flipping_the_side(fit, seed, top):
         unique=True,
     ),
 )
+@pytest.mark.thorough
 def test_renaming_columns(fit, seed, names):
     data, quoted = clean(seed=seed), [f"`{name}`" for name in names]
     renamed = data.rename(columns=dict(zip(["y", "x", "age", "female"], names, strict=True)))

@@ -67,6 +67,7 @@ def test_scattered_missing_values(fit, as_vectors):
     ],
     ids=["repeated", "unsorted", "string", "multi"],
 )
+@pytest.mark.thorough
 def test_any_index(fit, index):
     data = DATA.assign(age=DATA.age.mask(DATA.index == 5))
     indexed = data.set_axis(index)
@@ -183,6 +184,7 @@ EXPECTED = {}
 
 @pytest.mark.expects("heaped-selection", "look-alike-labels", "rounded-treatment")
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.thorough
 def test_dtypes_and_frames(fit, form):
     controls = "I(age^2) + female + region"
     if repr(fit) not in EXPECTED:
@@ -265,6 +267,7 @@ def test_misspelt_column(fit, actual):
 @pytest.mark.parametrize(
     ("x", "control"), [("cigs per day", "Løn"), ("a.b", "C"), ("n", "V"), ("lambda", "I")]
 )
+@pytest.mark.thorough
 def test_awkward_names(fit, x, control):
     data = DATA.rename(columns={"x": x, "age": control})
     result = fit(data, f"{control} + I({control}^2) + C(female)", x=f"`{x}`" if " " in x else x)
@@ -353,6 +356,7 @@ def test_too_many_failed_draws(fit):
 
 
 @pytest.mark.expects("heaped-selection", "odd-first-dose", "rounded-treatment")
+@pytest.mark.thorough
 def test_copied_rows_clustered_on_the_original(fit):
     data = DATA.assign(row=DATA.index)
     is_local = fit.method in ("exogeneity", "bounds", "ame") and "variant" not in fit.options

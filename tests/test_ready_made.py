@@ -36,6 +36,7 @@ def sample(whole):
 @pytest.mark.expects("slope-omits-steps")
 @pytest.mark.parametrize("whole", [False, True])
 @pytest.mark.parametrize("term", TERMS)
+@pytest.mark.thorough
 def test_equal_to_the_written_term(term, whole):
     data = sample(whole).assign(made=TERMS[term])
     written, ready = (br.fit(f"y ~ x + {t} | bunch(x) + {CONTROLS}", data) for t in (term, "made"))

@@ -135,6 +135,7 @@ def test_a_declared_step_is_checked():
 @pytest.mark.expects("first-step-misfit", "noisy-first-step", "second-corner")
 @pytest.mark.parametrize("step", [1e-9, 0.5])
 @pytest.mark.parametrize("options", [{}, {"cells": "g"}, {"model": "probit"}], ids=str)
+@pytest.mark.thorough
 def test_two_corners_of_one_latent_variable(step, options):
     data = rounded(step, 20_000, slope=0 if "cells" in options else 0.8)
     data = data.assign(x=data.x.clip(0, 1.5), y=data.y - (data.x - 1.5).clip(0))

@@ -55,7 +55,7 @@ def test_selection_draws_follow_the_refitted_ones(options):
 def test_it_is_the_default_for_large_samples(monkeypatch):
     monkeypatch.setattr(scores, "LARGE", 1200)
     assert "score bootstrap by influence" in words(ENTRIES["selection"](clean()).derivative())
-    assert "exponential bootstrap of every" in words(ENTRIES["selection"](clean()[1:]))
+    assert "exponential bootstrap of the whole" in words(ENTRIES["selection"](clean()[1:]))
     assert "pairs bootstrap" in words(ENTRIES["selection"](clean(), bootstrap="pairs"))
 
 

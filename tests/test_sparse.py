@@ -175,6 +175,7 @@ def test_draws_that_miss_a_rare_baseline_fail_for_its_dummies(both):
 
 
 @pytest.mark.parametrize("method", [*METHODS, "effects"])
+@pytest.mark.thorough
 def test_the_dummies_are_never_written_out(method):
     formula = "y ~ x | bunch(x) + z + C(g)" + (" + fe(t)" if method == "effects" else "")
     sparse.sparse_cross(*[sp.csr_array(np.ones((600, 60)))] * 2, np.ones(600))  # loads the loop
