@@ -1,6 +1,7 @@
 """Any text gives a fit with finite estimates, or a BunchregError."""
 
 import numpy as np
+import pytest
 from designs import ANY_WARNING
 from entry_points import clean
 from hypothesis import example, given, settings
