@@ -125,3 +125,9 @@ def test_a_ready_made_square_counts_in_the_sentence(terms, method):
 def test_a_one_sided_test_that_does_not_reject_claims_no_more():
     text = words(ENTRIES["sign"](DATA, alternative="less"))
     assert "no evidence that the effect of x is negative" in text
+
+
+def test_a_check_with_too_few_draws_to_fail_does_not_pass():
+    fit = br.fit("y ~ x | bunch(x) + age", DATA)
+    assert fit.residual_check(reps=5).verdict == fit.by_truncation(reps=5).verdict == "inconclusive"
+    assert fit.residual_check(reps=40).verdict == "passed"

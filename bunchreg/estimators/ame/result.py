@@ -270,7 +270,9 @@ class AMEResult(Result):
             title, [("Extrapolation", text)], _far_doses(design, doses), headline
         )
         reference = self.components["discontinuity"], "The discontinuity"
-        return Curve(estimates, report, tuple(values), name, (), reference)
+        return Curve(
+            estimates, report, tuple(values), name, (), reference, f"Effect on {report.outcome}"
+        )
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Outcome means by treatment value, with the jump, the regression slope and the effect."""

@@ -122,4 +122,10 @@ def average_slopes(
     outcome = report.outcome if is_linear else f"the probability that {report.outcome} = 1"
     verb = CAUSES if uses_instruments else GOES_WITH
     report = replace(report, headline=slopes_headline(variables[0], outcome, estimates, at, verb))
-    return Curve(estimates, report, () if at is None else tuple(at), listing(variables))
+    return Curve(
+        estimates,
+        report,
+        () if at is None else tuple(at),
+        listing(variables),
+        _ylabel=f"Slope of {outcome}",
+    )

@@ -1,6 +1,7 @@
 """Checks of the linear model, and of the number of cells."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -54,6 +55,14 @@ def interval_frame(index: pd.Index, estimates: Estimates) -> pd.DataFrame:
     return frame.assign(conf_low=low, conf_high=high)
 
 
+def _with_verdict(check: Check, plan: Plan) -> Check:
+    """A test that could not have rejected has not been passed."""
+    if not check.passed or plan.reps is None or 1 / (plan.reps + 1) < 0.05:
+        return check
+    text = f"With only {plan.reps} bootstrap draws this test can never reject. Raise reps."
+    return replace(check, passed=None, finding=text)
+
+
 def _residual_means(outcome: Floats, index: Index, bins: Ints, weights: Floats) -> Floats:
     matrix, y = index.within(weights * (bins > 0), outcome)
     coefficients = least_squares(matrix, y, weights * (bins > 0))[0]
@@ -103,7 +112,7 @@ def residual_check(setup: Setup, plan: Plan) -> Check:
         apart=True,
     )
     title = "Residuals of the regression on unbunched rows"
-    return Check(title, finding, frame, draw, p >= 0.05, p, [note])
+    return _with_verdict(Check(title, finding, frame, draw, p >= 0.05, p, [note]), plan)
 
 
 def _truncated_effects(
@@ -152,4 +161,4 @@ def by_truncation(setup: Setup, limits: Sequence[float] | None, plan: Plan) -> C
     draw = partial(plot_path, grid=values, frame=frame, title="The effect by truncation point")
     note = "The test is of the largest t statistic among the differences from the last row."
     title = "The effect against the truncation point"
-    return Check(title, finding, frame, draw, p >= 0.05, p, [note])
+    return _with_verdict(Check(title, finding, frame, draw, p >= 0.05, p, [note]), plan)

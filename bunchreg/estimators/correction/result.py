@@ -249,7 +249,13 @@ class CorrectionResult(Result):
         outcome = model.moved_quantity.format(self._report.outcome)
         headline = slopes_headline(name, outcome, estimates, doses)
         report = self._derived(f"Average marginal effect of {name}", settings, warnings, headline)
-        return Curve(estimates, report, () if doses is None else tuple(doses), name)
+        return Curve(
+            estimates,
+            report,
+            () if doses is None else tuple(doses),
+            name,
+            _ylabel=f"Slope of {outcome}",
+        )
 
     def delta_test(self, constant: bool = True) -> WaldTest:
         """Test that δ does not vary with `delta_by`; with `constant=False`, that it is 0.

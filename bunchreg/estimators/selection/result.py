@@ -131,7 +131,9 @@ class SelectionResult(Result):
         answer = structural(self._fitted, request)
         title = title if request.v is None else f"Local {title[0].lower()}{title[1:]}"
         report = self._derived(title, answer.settings, answer.warnings, answer.headline)
-        label = f"P({report.outcome} ≤ y)" if request.y is not None else ""
+        label = f"P({report.outcome} ≤ y)" if request.y is not None else report.outcome
+        if request.derivative or request.base is not None:
+            label = f"{'Slope of' if request.derivative else 'Effect on'} {label}"
         return Curve(
             answer.estimates, report, answer.grid, answer.axis, answer.lines, _ylabel=label
         )
