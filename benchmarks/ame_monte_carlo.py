@@ -1,4 +1,4 @@
-"""The accuracy of br.ame on simulated designs. Prints the table in docs/ame.md.
+"""The accuracy of br.ame on simulated designs. Prints the table in docs/accuracy.md.
 
 python benchmarks/ame_monte_carlo.py [samples] [draws] [design ...]
 """
@@ -52,7 +52,7 @@ if __name__ == "__main__":
         int(value) for value in [*sys.argv[1:3], *["100", "100"][len(sys.argv) - 1 :]]
     )
     rows = {
-        design + ", whole doses" * integer: study(design, integer, samples, draws)
+        design + ", whole numbers" * integer: study(design, integer, samples, draws)
         for design in sys.argv[3:] or DESIGNS
         for integer in (False, True)
     }
