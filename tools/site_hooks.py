@@ -2,6 +2,7 @@
 
 import html
 import re
+import textwrap
 from pathlib import Path
 
 import griffe
@@ -16,6 +17,7 @@ from bunchreg.core.docstrings import completed
 from bunchreg.core.keywords import DOCUMENTATION
 
 ROOT = Path(__file__).parents[1]
+_PRIME = re.compile(r"<msup>(<mi>[^<]*</mi>)(<mi>&#x02032;</mi>)</msup>")
 _MATHEMATICS = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
 _ENTRY = re.compile(r"^(\w+(?:, \w+)*)( : .*)?((?:\n    .*)*)", re.MULTILINE)
 _CARD = '<a class="card" href="../vignettes/{name}/">{image}<b>{title}</b></a>'
@@ -43,6 +45,15 @@ class SharedKeywords(griffe.Extension):
             func.docstring.value = _ENTRY.sub(_one_entry_each, func.docstring.value)
 
 
+def _wrap_printed_lines(notebook: nbformat.NotebookNode) -> None:
+    """Jupyter wraps a long warning, but a block of code on a page does not."""
+    for cell in notebook.cells:
+        for output in cell.get("outputs", []):
+            if output.output_type == "stream":
+                lines = output.text.splitlines()
+                output.text = "\n".join(textwrap.fill(line, 90) for line in lines)
+
+
 def on_files(files: Files, config: MkDocsConfig) -> Files:
     """Add the pages that live outside docs/, and a gallery of the notebooks."""
 
@@ -55,6 +66,7 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
     cards = []
     for path in sorted(ROOT.glob("vignettes/*.ipynb")):
         notebook, name = nbformat.read(path, as_version=4), path.stem
+        _wrap_printed_lines(notebook)
         text, found = MarkdownExporter().from_notebook_node(notebook, {"unique_key": name})
         text = re.sub(r"\]\(\.\./docs/", "](../", text).replace(".ipynb)", ".md)")
         add(f"vignettes/{name}.md", f"{text}\n\n[Download this notebook]({path.name})\n")
@@ -72,6 +84,8 @@ def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
     """Links are written for the repository, where docs/ lies beside the other folders."""
     if "/" in page.file.src_uri:
         return markdown
+    # In a table, GitHub needs a bar in code to be escaped, and the site would show the backslash.
+    markdown = re.sub(r"`[^`\n]*`", lambda code: code[0].replace("\\|", "|"), markdown)
     markdown = re.sub(r"\]\(\.\./(vignettes|datasets|CHANGELOG)", r"](\1", markdown)
     return markdown.replace(".ipynb)", ".md)")
 
@@ -82,4 +96,5 @@ def on_page_content(content: str, **_: object) -> str:
     def mathml(match: re.Match[str]) -> str:
         return convert(html.unescape(match[2]), display="block" if match[1] == "div" else "inline")
 
-    return _MATHEMATICS.sub(mathml, content)
+    # A prime is raised already. Raised again, it shrinks to a dot in most fonts.
+    return _PRIME.sub(r"\1\2", _MATHEMATICS.sub(mathml, content))
