@@ -24,6 +24,7 @@ def load(name: literals.RealData) -> pd.DataFrame:
     Parameters
     ----------
     name : {"births", "television", "fertility", "wages", "wages_cps"}
+        The data set to read.
 
     Returns
     -------

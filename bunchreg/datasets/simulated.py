@@ -152,9 +152,11 @@ def simulate(
     Parameters
     ----------
     name : {"television", "births", "ame", "selection", "sign"}
+        The design to draw from.
     n : int, optional
         The number of rows; by default the design's usual size.
     seed : int
+        The same seed gives the same rows.
     **settings
         television: `errors` ("normal", "heteroskedastic", "logistic", "triangular", "uniform",
         "mixture"), `beta`, `delta`. births: `rho`, `beta`, `integer`, and `spare`, a number of

@@ -267,6 +267,8 @@ def _html_row(cells: Row, tag: str, numbers: Mapping[int, Aligned]) -> str:
         missing = numbers[place].after if place in numbers else ""
         room = 3 + sum(0.6 if character in ".)" else 1 for character in missing)
         style = f"text-align:{'right' if place else 'left'};padding:2px {room:g}ch 2px 10px"
+        if count:  # or a narrow window puts the stars on a line of their own
+            style += ";white-space:nowrap"
         text = escape_html(cell[: len(cell) - count]) + stars
         parts.append(f'<{tag} style="{style}">{text}</{tag}>')
     return f'<tr style="background:none">{"".join(parts)}</tr>'

@@ -57,6 +57,7 @@ def ame(
     formula : str
         `outcome ~ x | bunch(x, at=0) + controls`, with a continuous outcome.
     data : pandas or polars frame, Arrow table, or dict of arrays
+        The columns that the formula names. It is never modified.
     deconvolution : {"one_sided", "kernel", "published", "normal"}
         How g(0) is found. "published" is the paper's estimator, which finds at most half of
         it; "kernel" doubles that; "normal" is Remark 5.2.

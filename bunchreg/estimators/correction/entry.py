@@ -82,6 +82,7 @@ def correct(
         unit that `x` is rounded to, which is otherwise detected. A second `bunch` of the same
         column adds the test of Remark 2.3, and at the far end corrects there too.
     data : pandas or polars frame, Arrow table, or dict of arrays
+        The columns that the formula names. It is never modified.
     expectation : str, array or callable
         How ψ is found: "tobit", "logistic", "skewed", "uniform", "exponential", "tail_symmetry",
         "symmetry" or "location_scale". Or your own ψ in the treatment's units: a number, one for

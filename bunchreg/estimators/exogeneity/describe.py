@@ -116,6 +116,7 @@ def describe(
     formula : str
         `outcome ~ x | bunch(x, at=0) + controls`, as for the fit, so that the rows are the same.
     data : pandas or polars frame, Arrow table, or dict of arrays
+        The columns that the formula names. It is never modified.
     bandwidth : float, optional
         In the treatment's units. By default each variable has its own, from a plug-in rule.
     {common}

@@ -98,10 +98,12 @@ def exogeneity_test(
         `outcome ~ x | bunch(x, at=0) + controls`. At an interior point with no mass, give
         `side`; the other side is then extrapolated to the bunching point (Remark S1.1).
     data : pandas or polars frame, Arrow table, or dict of arrays
+        The columns that the formula names. It is never modified.
     bandwidth : float or list of float, optional
         In the treatment's units. A list gives one row for each. By default a plug-in rule,
         undersmoothed, that spans enough distinct values.
     kernel : {"epanechnikov", "triangular", "biweight", "uniform"}
+        How a row's weight falls with its distance from the bunching point.
     degree : int
         Of the local polynomial.
     exclude : list of float

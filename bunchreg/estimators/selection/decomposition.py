@@ -135,6 +135,7 @@ def decompose(
     formula : str
         As for `selection`, without the column in `by`.
     data : pandas or polars frame, Arrow table, or dict of arrays
+        The columns that the formula names. It is never modified.
     by : str or vector
         The column that has the two groups.
     base : value, optional

@@ -52,6 +52,7 @@ def selection(
         Selected rows with no outcome count in the first stage and in averages. The selection
         variable may be a regressor too, if there is an instrument.
     data : pandas or polars frame, Arrow table, or dict of arrays
+        The columns that the formula names. It is never modified.
     degree : int
         The highest power of V. Zero gives the uncorrected model with the same methods.
     interactions : bool

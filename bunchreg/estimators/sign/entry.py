@@ -59,6 +59,7 @@ def sign_test(
         `outcome ~ x | endog(x) + controls | instruments`. The outcome and `x` may be binary,
         ordered, censored or continuous, and `endog` may name several regressors.
     data : pandas or polars frame, Arrow table, or dict of arrays
+        The columns that the formula names. It is never modified.
     statistic : {"instrument", "published"}, optional
         "published" is the paper's τ, which with several controls needs a strong instrument.
         "instrument" does not, and has analytic errors. By default it is "published" with at most
@@ -72,6 +73,7 @@ def sign_test(
     kernel_order : {2, 4, 6}
         The order of the Epanechnikov kernel.
     alternative : {"two-sided", "greater", "less"}
+        Whether to test for an effect of either sign, a positive one or a negative one.
     by : str or list of str, optional
         Columns whose subgroups each get a test too, with a first stage of their own.
     {common}

@@ -56,6 +56,7 @@ def bounds(
     formula : str
         `outcome ~ x | bunch(x, at=0) + controls`, linear in the treatment.
     data : pandas or polars frame, Arrow table, or dict of arrays
+        The columns that the formula names. It is never modified.
     assume : {"bounded_density", "concave", "convex"}
         The shape of the latent treatment's density beyond the bunching point, in each cell.
     cells : int, str or list of str, optional
