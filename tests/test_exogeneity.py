@@ -150,12 +150,12 @@ def test_weeks_worked_at_both_ends(fertility, point):
     assert 0 < test.std_errors.iloc[0] < 0.2
 
 
-def towns(seed, uneven=False, whole=False, within=0.0, bunched_above=-0.5):
-    """Sixty towns that each have a dose, a shock and a trait of their own."""
+def towns(seed, uneven=False, whole=False, within=0.0, bunched_above=-0.5, count=60):
+    """Towns that each have a dose, a shock and a trait of their own."""
     rng = np.random.default_rng(seed)
-    dose, shock, trait = rng.normal(size=(3, 60))
-    sizes = rng.lognormal(0, 0.8 * uneven, 60)
-    town = rng.choice(60, 1800, p=sizes / sizes.sum())
+    dose, shock, trait = rng.normal(size=(3, count))
+    sizes = rng.lognormal(0, 0.8 * uneven, count)
+    town = rng.choice(count, 1800, p=sizes / sizes.sum())
     z, own, noise = rng.normal(size=(3, 1800))
     latent = np.sqrt(1 - within) * dose[town] + np.sqrt(within) * own - bunched_above
     x = (np.round(3 * latent) if whole else latent).clip(0)
@@ -175,6 +175,7 @@ def towns(seed, uneven=False, whole=False, within=0.0, bunched_above=-0.5):
                 ({"whole": True}, {}),
                 ({"within": 0.2}, {}),
                 ({"bunched_above": 0.5}, {}),
+                ({"count": 30}, {}),
                 ({}, {"variant": "linear"}),
             ]
         ),
@@ -225,6 +226,12 @@ def test_a_rejection_on_rounded_doses_says_what_curvature_would_explain_it(effec
     assert test.pvalues.iloc[0] < 0.05 and warns(test, "curvature")
 
 
+@pytest.mark.expects("curvature-could-explain")
+def test_noise_that_widens_the_jump_and_hides_the_bend_does_not_silence_the_warning():
+    test = br.exogeneity_test("y ~ x | bunch(x)", whole_doses(29, np.sqrt, n=2_000))
+    assert test.pvalues.iloc[0] < 0.05 and warns(test, "too noisy to rule that out")
+
+
 def test_a_straight_line_leaves_a_rejection_standing():
     test = br.exogeneity_test("y ~ x | bunch(x)", whole_doses(0, lambda x: x, delta=3))
     needed = float(re.search(r"has an effect of (\S+),", words(test))[1])
@@ -247,3 +254,14 @@ def test_how_often_curvature_is_missed_or_wrongly_blamed(n):
     rates = repeat(outcome, 400).mean(axis=0)
     print(f"{n} rows: silent false rejections {rates[:2]}, false alarms {rates[2]}")
     assert (rates <= 0.05).all()
+
+
+@pytest.mark.slow
+def test_a_rejection_from_a_very_steep_first_unit_states_the_curvature_even_without_a_warning():
+    def outcome(seed):
+        test = br.exogeneity_test("y ~ x | bunch(x)", whole_doses(seed, lambda x: x**0.25, n=2_000))
+        return test.pvalues.iloc[0] < 0.05, bool(test.warnings), "has an effect of" in words(test)
+
+    rejected, warned, stated = repeat(outcome, 400).astype(bool).T
+    print(f"fourth root: silent false rejections {(rejected & ~warned).mean():.1%}")
+    assert rejected.any() and stated[rejected].all()

@@ -43,7 +43,8 @@ def curvature_needed(
     bend, error = -np.sign(jump) * coefficients[2], np.sqrt(cov[2, 2])
 
     def could_explain(ratio: float) -> bool:
-        return bool(abs(jump) - ratio * bend < 2 * np.hypot(jump_error, ratio * error))
+        # The errors add, since noise at the first value both widens the jump and hides the bend.
+        return bool(abs(jump) - ratio * bend < 2 * (jump_error + ratio * error))
 
     if bend > 2 * error and could_explain(_STEEPEST):
         remedy = "Do not read this rejection as endogeneity without an argument against that."
