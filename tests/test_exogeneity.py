@@ -234,34 +234,91 @@ def test_noise_that_widens_the_jump_and_hides_the_bend_does_not_silence_the_warn
 
 def test_a_straight_line_leaves_a_rejection_standing():
     test = br.exogeneity_test("y ~ x | bunch(x)", whole_doses(0, lambda x: x, delta=3))
-    needed = float(re.search(r"has an effect of (\S+),", words(test))[1])
-    assert needed == pytest.approx(2 - test.params.iloc[0], abs=0.1) and not test.warnings
+    assert first_move(test) == pytest.approx(2 - test.params.iloc[0], abs=0.1)
+    assert not test.warnings
     exact = br.exogeneity_test("y ~ x | bunch(x, step=0)", whole_doses(0, np.sqrt))
     assert "curvature" not in words(exact)
 
 
+def first_move(test):
+    return float(re.search(r"has an effect of (\S+),", words(test))[1])
+
+
+@pytest.mark.expects("curvature-could-explain")
+@pytest.mark.parametrize(
+    "options", [{}, {"degree": 2}, {"variant": "linear"}, {"variant": "dummy"}]
+)
+@pytest.mark.parametrize("nearest", [1, 3])
+def test_the_stated_effect_is_that_of_the_move_to_the_nearest_value_used(nearest, options):
+    data = whole_doses(0, lambda x: 3 * np.log1p(x))
+    test = br.exogeneity_test("y ~ x | bunch(x)", data, exclude=range(1, nearest), **options)
+    assert first_move(test) == pytest.approx(3 * np.log1p(nearest), abs=0.1)
+    assert warns(test, f"between x = 0 and {nearest},")
+    assert "δ" not in words(test) and "a curved effect may be why" in words(test)
+
+
+@pytest.mark.expects("curvature-could-explain")
+@pytest.mark.parametrize("markers", ["bunch(x) + bunch(v)", "bunch(v) + bunch(x)"])
+def test_each_treatment_is_checked_for_curvature_whatever_its_place(markers):
+    data = whole_doses(0, np.sqrt) | {"v": whole_doses(1, np.sqrt, step=5)["x"]}
+    data["y"] += 0.1 * data["v"]
+    formula = f"y ~ x + v | {markers}"
+    test = br.exogeneity_test(formula, data, variant="dummy")
+    assert len(test.warnings) == 1 and warns(test, "between x = 0 and 1,")
+    assert first_move(test) == pytest.approx(1, abs=0.1)
+    assert "v is rounded to multiples of 5" in words(test)
+    exact = br.exogeneity_test(formula.replace("(x)", "(x, step=0)"), data, variant="dummy")
+    assert "curvature" not in words(exact)
+
+
+@pytest.mark.expects("curvature-could-explain")
+def test_a_second_point_is_checked_for_curvature_without_the_first_one_s_rows():
+    latent, noise = np.random.default_rng(0).normal(size=(2, 20_000))
+    x = np.round(3 + 3 * latent).clip(0, 6)
+    data = {"x": x, "y": 2 * np.sqrt(6 - x) - 5 * (x == 0) + noise}
+    test = br.exogeneity_test("y ~ x | bunch(x, at=0) + bunch(x, at=6)", data, variant="dummy")
+    at_top = next(text for text in test.warnings if "between x = 6 and 5," in text)
+    assert float(re.search(r"effect of (\S+),", at_top)[1]) == pytest.approx(2, abs=0.1)
+    assert "as far as 1," in at_top
+
+
+def test_noisy_values_are_not_said_to_show_no_bend(births):
+    test = br.exogeneity_test("bwt ~ cigs | bunch(cigs) + controls", births, variant="linear")
+    assert "too noisy to rule that out" in words(test) and not test.warnings
+
+
+def rejections(effect, delta, n, **options):
+    """In each of 400 samples, whether the test rejects and whether it warns."""
+
+    def outcome(seed):
+        data = whole_doses(seed, effect, delta, n)
+        test = br.exogeneity_test("y ~ x | bunch(x)", data, **options)
+        rejects = test.pvalues.iloc[0] < 0.05
+        assert rejects == ("has an effect of" in words(test))
+        return rejects, bool(test.warnings)
+
+    return repeat(outcome, 400).astype(bool).T
+
+
+def fourth_root(x):
+    return x**0.25
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("n", [2_000, 20_000])
-def test_how_often_curvature_is_missed_or_wrongly_blamed(n):
-    def outcome(seed):
-        tests = [
-            br.exogeneity_test("y ~ x | bunch(x)", whole_doses(seed, effect, delta, n))
-            for effect, delta in ((np.log1p, 0), (np.sqrt, 0), (np.positive, 2))
-        ]
-        silent = [test.pvalues.iloc[0] < 0.05 and not test.warnings for test in tests[:2]]
-        return *silent, bool(tests[2].warnings)
-
-    rates = repeat(outcome, 400).mean(axis=0)
-    print(f"{n} rows: silent false rejections {rates[:2]}, false alarms {rates[2]}")
-    assert (rates <= 0.05).all()
+@pytest.mark.parametrize("variant", ["local", "linear"])
+@pytest.mark.parametrize("effect", [np.log1p, np.sqrt, fourth_root])
+def test_a_curved_effect_is_seldom_taken_for_a_confounder(effect, variant, n):
+    rejected, warned = rejections(effect, 0, n, variant=variant)
+    silent = (rejected & ~warned).mean()
+    print(f"rejects {rejected.mean():.1%}, with no warning {silent:.1%}")
+    assert silent <= 0.05
 
 
 @pytest.mark.slow
-def test_a_rejection_from_a_very_steep_first_unit_states_the_curvature_even_without_a_warning():
-    def outcome(seed):
-        test = br.exogeneity_test("y ~ x | bunch(x)", whole_doses(seed, lambda x: x**0.25, n=2_000))
-        return test.pvalues.iloc[0] < 0.05, bool(test.warnings), "has an effect of" in words(test)
-
-    rejected, warned, stated = repeat(outcome, 400).astype(bool).T
-    print(f"fourth root: silent false rejections {(rejected & ~warned).mean():.1%}")
-    assert rejected.any() and stated[rejected].all()
+@pytest.mark.parametrize("n", [2_000, 20_000])
+@pytest.mark.parametrize("delta", [2, 1, 0.5])
+def test_a_confounder_is_seldom_taken_for_a_curved_effect(delta, n):
+    rejected, warned = rejections(np.positive, delta, n)
+    print(f"rejects {rejected.mean():.1%}, with a warning {warned.mean():.1%}")
+    assert warned.mean() <= 0.05

@@ -86,6 +86,11 @@ class Design:
     def point(self) -> Point:
         return self.points[0]
 
+    @property
+    def all_points(self) -> tuple[Point, ...]:
+        """Each point of each bunched treatment."""
+        return (*self.points, *self.other_treatments)
+
     @cached_property
     def dose(self) -> Floats:
         """Each row's distance beyond the point."""

@@ -89,10 +89,15 @@ def order_rows(
                 f"There is no mass at the second point, {marker.at:g}, {point.side} {point}. "
                 f"{describe_masses(point.variable, values, counts)} Change its at=, or remove it."
             )
-    step = next((marker.step for marker in (first, *further) if marker.step is not None), None)
     opposite = [Point(point.variable, marker.at, -point.sign) for marker in further]
-    points = (replace(point, step=step), *opposite)
+    points = (replace(point, step=_declared_step(parsed, point.variable)), *opposite)
     return np.concatenate([complete[leading], complete[dose > 0]]), points, int(leading.sum())
+
+
+def _declared_step(parsed: ParsedFormula, name: str) -> float | None:
+    """The first `step=` that the formula gives for a variable."""
+    steps = (marker.step for marker in parsed.markers if marker.variables[0] == name)
+    return next((step for step in steps if step is not None), None)
 
 
 def other_treatments(
@@ -109,9 +114,8 @@ def other_treatments(
         if marker.variables != parsed.markers[0].variables:
             values = variables[marker.variables[0]]
             own = None if counts is None else counts[keep]
-            points.append(
-                point := locate(marker, values[keep], weights[keep], own, needs_mass=True)
-            )
+            point = locate(marker, values[keep], weights[keep], own, needs_mass=True)
+            points.append(replace(point, step=_declared_step(parsed, point.variable)))
             if beyond := count(counts, keep & (point.dose(values) < 0)):
                 facts.append(("Set aside", f"{rows(beyond)} on the other side of {point}"))
                 keep &= ~(point.dose(values) < 0)

@@ -12,7 +12,7 @@ TERM = "discontinuity"
 
 def dummy_names(design: Design) -> list[str]:
     """A term for each point of each bunched treatment."""
-    points = [*design.points, *design.other_treatments]
+    points = design.all_points
     if len(points) == 1:
         return [TERM]
     names = [point.variable for point in points]
@@ -22,7 +22,7 @@ def dummy_names(design: Design) -> list[str]:
 
 def with_dummies(design: Design) -> Design:
     """The design with those terms, as the last of its terms in the treatments."""
-    points, names = [*design.points, *design.other_treatments], dummy_names(design)
+    points, names = design.all_points, dummy_names(design)
     if taken := set(names) & set(design.column_names):
         raise DataError(f"The formula has a term named {taken.pop()!r} already. Rename the column.")
     dummies = np.column_stack([design.variables[point.variable] == point.at for point in points])

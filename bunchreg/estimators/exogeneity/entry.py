@@ -14,15 +14,14 @@ from bunchreg.core.keywords import Data, Shared
 from bunchreg.core.phrases import listing, rows
 from bunchreg.design.build import Needs, build_design
 from bunchreg.design.design import Design
-from bunchreg.design.point import describe_masses, snap
+from bunchreg.design.point import Point, describe_masses, snap
 from bunchreg.design.rank import keeping, levels_absent, without_levels
 from bunchreg.errors import DataError, EstimationError, OptionError
-from bunchreg.estimators.exogeneity.curvature import curvature_needed
+from bunchreg.estimators.exogeneity.curvature import check_gaps
 from bunchreg.estimators.exogeneity.dummy import TERM, dummy_names, with_dummies
 from bunchreg.estimators.exogeneity.local import LocalTest
 from bunchreg.estimators.shared.jump import Jump, LinearJump
 from bunchreg.estimators.shared.least_squares import LeastSquares, fit_statistics, with_residual_df
-from bunchreg.estimators.shared.rounding import find_rounding
 from bunchreg.estimators.shared.sample import display_order, sample_of
 from bunchreg.estimators.shared.several import linear_entry
 from bunchreg.inference.estimates import Estimates
@@ -164,12 +163,13 @@ class _Found:
     estimates: Estimates
     count: int
     residuals: Floats
-    net: Floats  # the outcome less the controls' part
+    net: Mapping[str, Floats]  # for each treatment, the outcome less the other terms' part
     line: tuple[Floats, Floats]
     suffix: str = ""
     shape: str = "follows the formula all the way to"
     settings: Facts = ()
     stats: Mapping[str, float] = field(default_factory=dict)
+    points: tuple[Point, ...] = ()  # if each has a discontinuity of its own
 
 
 def _inferred(test: Jump, names: list[str], plan: Plan) -> Estimates:
@@ -214,7 +214,8 @@ def _local(design: Design, plan: Plan, window: _Window) -> _Found:
         settings.append(("No mass", text))
     stats = {"bandwidth": float(widths[0])} if len(names) == 1 else {}
     estimates, residuals = _inferred(test, names, plan), test.residuals
-    found = _Found(design, estimates, len(names), residuals, residuals, test.line())
+    net = {design.point.variable: residuals}
+    found = _Found(design, estimates, len(names), residuals, net, test.line())
     return replace(found, shape="is continuous (does not jump) at", settings=settings, stats=stats)
 
 
@@ -227,7 +228,7 @@ def _linear(design: Design, plan: Plan, window: _Window) -> _Found:
     design = _comparable(design, at_point=False)
     test, width = LinearJump.of(design), len(design.exogenous)
     residuals, slopes = test.residuals(), test.back @ test.solve(design.weights)[1]
-    net = residuals + design.stored[:, test.kept[width:]] @ slopes[width:]
+    net = {design.point.variable: residuals + design.stored[:, test.kept[width:]] @ slopes[width:]}
     estimates = _inferred(test, [TERM], plan)
     return _Found(design, estimates, 1, residuals, net, _flat_line(design), ", linear")
 
@@ -248,16 +249,16 @@ def _dummy(design: Design, plan: Plan, window: _Window) -> _Found:
     )
     order = [*places, *(place for place in display_order(design, kept) if place not in places)]
     estimates = with_residual_df(estimates, design, len(kept)).take(order)
-    treatment = design.point.variable
-    own = [p for p, place in enumerate(kept) if treatment in design.columns[place].variables]
-    net = model.residuals + design.stored[:, [kept[p] for p in own]] @ values[own]
+    net = {}
+    for name in {point.variable for point in design.all_points}:
+        own = [p for p, place in enumerate(kept) if name in design.columns[place].variables]
+        net[name] = model.residuals + design.stored[:, [kept[p] for p in own]] @ values[own]
     residuals = model.residuals + values[places[0]] * (design.dose == 0)
     stats = fit_statistics(design, model.residuals)
     if len(terms) > 1 and estimates.cov is not None:
         stats["joint_p_value"] = wald_test(estimates, terms).pvalue
-    return _Found(
-        design, estimates, len(terms), residuals, net, _flat_line(design), ", dummy", stats=stats
-    )
+    found = _Found(design, estimates, len(terms), residuals, net, _flat_line(design), ", dummy")
+    return replace(found, stats=stats, points=design.all_points)
 
 
 _VARIANTS: dict[literals.Variant, Callable[[Design, Plan, _Window], _Found]] = {
@@ -269,8 +270,10 @@ _VARIANTS: dict[literals.Variant, Callable[[Design, Plan, _Window], _Found]] = {
 
 def _report(found: _Found) -> Report:
     design, jumps = found.design, found.estimates.take(range(found.count))
-    names, settings = listing(design.formula.marked), list(found.settings)
-    findings = _verdict(design, jumps)
+    names = listing(design.formula.marked)
+    roundings, gaps = check_gaps(design, found.points or design.points[:1], found.net, jumps)
+    is_doubtful = any(finding.code == "curvature-could-explain" for finding in gaps)
+    findings = _verdict(design, jumps, is_doubtful)
     if "joint_p_value" in found.stats:
         p, rejected = found.stats["joint_p_value"], np.array(jumps.names)[jumps.pvalues < 0.05]
         message = (
@@ -278,25 +281,15 @@ def _report(found: _Found) -> Report:
             f"({p_phrase(p)}). Alone, it is rejected for {listing(rejected) or 'none of them'}."
         )
         findings = [Finding.note("test-verdict", message)]
-    rounding = find_rounding(design) if design.point.has_mass else None
-    if rounding is not None:
-        settings.append(
-            rounding.setting(design.point.variable, "so the fit is extended across that gap")
-        )
-        findings += rounding.warnings
-        own = jumps.pvalues[: 1 if "joint_p_value" in found.stats else None]
-        for place in np.flatnonzero(own < 0.05)[:1]:
-            jump, error = jumps.values[place], jumps.errors[place]
-            findings.append(curvature_needed(design, found.net, rounding.step, jump, error))
     return Report.of(
         design,
         f"Test of the exogeneity of {names}",
         f"Exogeneity test{found.suffix}",
         f"The causal effect of {names} {found.shape} {design.point}, and the controls enter "
         "linearly.",
-        settings=settings,
+        settings=[*found.settings, *roundings],
         stats=found.stats,
-        findings=findings,
+        findings=[*findings, *gaps],
         headline=Headline.of(
             f"At {design.point}, {design.formula.outcome.name} differs from what the rows "
             f"{design.point.side} it predict by",
@@ -347,7 +340,7 @@ def _comparable(design: Design, at_point: bool) -> Design:
     return without_levels(design, holders, levels, reason)
 
 
-def _verdict(design: Design, estimates: Estimates) -> list[Finding]:
+def _verdict(design: Design, estimates: Estimates, is_doubtful: bool) -> list[Finding]:
     if estimates.cov is None:
         return []
     rejected = estimates.pvalues < 0.05
@@ -359,6 +352,9 @@ def _verdict(design: Design, estimates: Estimates) -> list[Finding]:
         return [Finding.note("test-verdict", message)]
     some = f" at {rejected.sum()} of {len(rejected)} bandwidths" if len(rejected) > 1 else ""
     sign = "positive" if design.point.sign * estimates.values[rejected][0] < 0 else "negative"
+    if is_doubtful:
+        message = f"Exogeneity is rejected at the 5% level{some}, but a curved effect may be why."
+        return [Finding.note("test-verdict", message)]
     message = (
         "An exogenous treatment would give no such jump. Exogeneity is rejected at the 5% "
         f"level{some}."

@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bunchreg.core.arrays import Floats
 from bunchreg.core.findings import Finding
 from bunchreg.core.phrases import listing
 from bunchreg.design.design import Design
+from bunchreg.design.point import Point
 from bunchreg.errors import DataError
 from bunchreg.numerics.families import NORMAL
 from bunchreg.numerics.lattice import ON_GRID, Lattice, find_lattice
@@ -46,10 +48,15 @@ class Rounding:
 
 def find_rounding(design: Design) -> Rounding | None:
     """The treatment's rounding, or None if it is continuous or declared so with `step=0`."""
-    declared, name = design.point.step, design.point.variable
+    free = design.unbunched
+    return rounding_beside(design.point, design.dose[free], design.weights[free])
+
+
+def rounding_beside(point: Point, doses: Floats, weights: Floats) -> Rounding | None:
+    """The same for any point, from the doses and weights of the rows that are off it."""
+    declared, name = point.step, point.variable
     if declared == 0:
         return None
-    doses, weights = design.dose[design.unbunched], design.weights[design.unbunched]
     found = find_lattice(doses, weights)
     if declared is None:
         return None if found is None else Rounding(found, declared=False)
@@ -58,7 +65,7 @@ def find_rounding(design: Design) -> Rounding | None:
     lattice, warnings = Lattice(declared, 0.05 * declared), []
     share = lattice.share(doses, weights)
     if share < 0.5:
-        nearest = listing(f"{value:g}" for value in design.point.value(np.unique(doses)[:4]))
+        nearest = listing(f"{value:g}" for value in point.value(np.unique(doses)[:4]))
         raise DataError(
             f"step={declared:g} does not describe {name}: only {share:.0%} of the unbunched rows "
             f"lie a multiple of it from the bunching point. The nearest values are {nearest}. "
