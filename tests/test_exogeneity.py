@@ -229,7 +229,7 @@ def test_a_rejection_on_rounded_doses_says_what_curvature_would_explain_it(effec
 @pytest.mark.expects("curvature-could-explain")
 def test_noise_that_widens_the_jump_and_hides_the_bend_does_not_silence_the_warning():
     test = br.exogeneity_test("y ~ x | bunch(x)", whole_doses(29, np.sqrt, n=2_000))
-    assert test.pvalues.iloc[0] < 0.05 and warns(test, "too noisy to rule that out")
+    assert test.pvalues.iloc[0] < 0.05 and warns(test, "too noisy to rule out a bend")
 
 
 def test_a_straight_line_leaves_a_rejection_standing():
@@ -279,12 +279,57 @@ def test_a_second_point_is_checked_for_curvature_without_the_first_one_s_rows():
     test = br.exogeneity_test("y ~ x | bunch(x, at=0) + bunch(x, at=6)", data, variant="dummy")
     at_top = next(text for text in test.warnings if "between x = 6 and 5," in text)
     assert float(re.search(r"effect of (\S+),", at_top)[1]) == pytest.approx(2, abs=0.1)
-    assert "as far as 1," in at_top
+    assert "From there to 1," in at_top
+    assert "all the way to x = 0 and x = 6" in words(test)
+    assert "A curved effect may be why" in words(test)
+
+
+@pytest.mark.parametrize("at", [1, 2])
+def test_a_second_point_with_rows_on_both_sides_is_not_blamed_on_a_gap(at):
+    data = whole_doses(0, lambda x: x + 0.5 * (x == at))
+    test = br.exogeneity_test(f"y ~ x | bunch(x, at=0) + bunch(x, at={at})", data, variant="dummy")
+    assert test.params.iloc[1] == pytest.approx(0.5, abs=0.1) and "curvature" not in words(test)
+
+
+@pytest.mark.expects("curvature-could-explain")
+def test_a_second_point_off_the_grid_names_values_that_exist():
+    data = whole_doses(0, np.zeros_like)
+    x = np.minimum(data["x"], 6.5)
+    data = {"x": x, "y": data["y"] + x + (x == 6.5)}
+    test = br.exogeneity_test("y ~ x | bunch(x, at=0) + bunch(x, at=6.5)", data, variant="dummy")
+    assert "between x = 6.5 and 6," in words(test) and "From there to 1," in words(test)
+
+
+@pytest.mark.expects("curvature-could-explain")
+def test_the_stated_effect_assumes_no_shape():
+    data = pd.DataFrame(whole_doses(0, lambda x: -0.2 * x**2))
+    test, means = br.exogeneity_test("y ~ x | bunch(x)", data), data.groupby("x").y.mean()
+    assert first_move(test) == pytest.approx(means[1] - means[0], abs=1e-3)
+    assert f"the {(data.x == 1).sum():,} rows at 1" in words(test)
+
+
+@pytest.mark.expects("curvature-could-explain")
+def test_two_values_cannot_tell_a_jump_from_curvature():
+    data = whole_doses(0, np.zeros_like)
+    x = data["x"] % 3
+    test = br.exogeneity_test("y ~ x | bunch(x)", {"x": x, "y": data["y"] + np.sqrt(x)})
+    assert warns(test, "too few values beside x = 0")
+
+
+@pytest.mark.parametrize("variant", ["linear", "dummy"])
+def test_the_confounder_is_signed_only_if_the_formula_has_room_for_its_slope(variant):
+    data = whole_doses(0, np.sqrt, delta=3)
+    bare, full = (
+        br.exogeneity_test(f"y ~ {terms} | bunch(x, step=0)", data, variant=variant)
+        for terms in ("sqrt(x)", "x + sqrt(x)")
+    )
+    assert bare.pvalues.iloc[0] < 0.05 and "δ" not in words(bare)
+    assert "δ is then positive" in words(full)
 
 
 def test_noisy_values_are_not_said_to_show_no_bend(births):
     test = br.exogeneity_test("bwt ~ cigs | bunch(cigs) + controls", births, variant="linear")
-    assert "too noisy to rule that out" in words(test) and not test.warnings
+    assert "too noisy to rule out a bend" in words(test) and not test.warnings
 
 
 def rejections(effect, delta, n, **options):
@@ -320,5 +365,5 @@ def test_a_curved_effect_is_seldom_taken_for_a_confounder(effect, variant, n):
 @pytest.mark.parametrize("delta", [2, 1, 0.5])
 def test_a_confounder_is_seldom_taken_for_a_curved_effect(delta, n):
     rejected, warned = rejections(np.positive, delta, n)
-    print(f"rejects {rejected.mean():.1%}, with a warning {warned.mean():.1%}")
-    assert warned.mean() <= 0.05
+    print(f"rejects {rejected.mean():.1%}, of which {warned[rejected].mean():.1%} warn")
+    assert warned[rejected].mean() <= 0.05

@@ -6,6 +6,7 @@ import numpy as np
 
 from bunchreg.core.arrays import Floats
 from bunchreg.core.findings import Finding
+from bunchreg.core.phrases import rows
 from bunchreg.design.design import Design
 from bunchreg.design.point import Point
 from bunchreg.estimators.shared.rounding import Rounding, rounding_beside
@@ -33,16 +34,17 @@ def check_gaps(
     roundings: dict[str, Rounding | None] = {}
     settings, findings = [], []
     for point, own in zip(points, np.split(np.arange(len(jumps.names)), len(points)), strict=True):
-        name = point.variable
-        if name not in roundings and point.has_mass:
-            doses = point.dose(design.variables[name])
+        name, doses = point.variable, point.dose(design.variables[point.variable])
+        if (doses < 0).any():  # with rows on both sides, no one gap is to blame
+            continue
+        if name not in roundings:
             roundings[name] = found = rounding_beside(
                 point, doses[doses > 0], design.weights[doses > 0]
             )
             if found is not None:
                 settings.append(found.setting(name, "so the fit is extended across that gap"))
                 findings += found.warnings
-        rounding, rejected = roundings.get(name), own[jumps.pvalues[own] < 0.05]
+        rounding, rejected = roundings[name], own[jumps.pvalues[own] < 0.05]
         if rounding is not None and len(rejected):
             jump, error = jumps.values[rejected[0]], jumps.errors[rejected[0]]
             findings.append(_curvature_needed(design, point, net[name], rounding.step, jump, error))
@@ -53,31 +55,34 @@ def _curvature_needed(
     design: Design, point: Point, outcome: Floats, step: float, jump: float, jump_error: float
 ) -> Finding:
     """`outcome` is net of the controls, and `jump` is its mean at the point less its limit."""
-    values = design.variables[point.variable]
+    name, values = point.variable, design.variables[point.variable]
+    piles = [other.at for other in design.all_points if other.variable == name]
     doses = point.dose(values) / step
-    piles = [p.at for p in design.all_points if p.variable == point.variable]
+    # The grid starts at the variable's first point, and a second point may lie off it.
+    on_grid = point.dose(piles[0] + step * np.round((values - piles[0]) / step)) / step
     free = (doses > 0) & ~np.isin(values, piles)
-    seen = np.unique(np.round(doses[free]))
-    seen = seen[seen > 0][:_DOSES]
-    near = free & (doses < seen[-1] + 0.5)
+    seen = np.unique(on_grid[free & (on_grid > 1e-6)])[:_DOSES]
+    if len(seen) < 3:
+        text = f"{name} has too few values beside {point} to tell a jump from curvature."
+        return Finding("curvature-could-explain", text)
+    near, nearest = free & (doses < seen[-1] + 0.5), free & (on_grid == seen[0])
     weights = design.weights * near
     columns = np.column_stack([np.ones(design.n), doses, np.log(np.where(near, doses, 1))])
     slope = float(least_squares(columns[:, :2], outcome, weights)[0][1])
-    coefficients, null = least_squares(columns, outcome, weights)
-    at_point = np.average(outcome, weights=design.weights * (doses == 0))
-    first_move = coefficients @ [1, seen[0], np.log(seen[0])] - at_point
-    nearest, last = point.value(step * seen[[0, -1]])
-    text = (
-        f"The test has no row between {point} and {nearest:g}, so curvature there would look "
-        f"like a jump. The jump vanishes if that first move has an effect of {first_move:.3g}, "
-        f"while later moves of {step:g}, as far as {last:g}, average {slope:.3g}."
+    before, after = (
+        np.average(outcome, weights=design.weights * own) for own in (doses == 0, nearest)
     )
-    if null is not None:
-        text += " There are too few treatment values to see any curvature."
-        return Finding("curvature-could-explain", text)
+    first, last = point.value(step * seen[[0, -1]])
+    text = (
+        f"The test cannot see the effect's shape between {point} and {first:g}, so curvature "
+        "there would look like a jump. Without a confounder, that first move has an effect of "
+        f"{after - before:.3g}, judging by the {rows(design.count(nearest))} at {first:g}. From "
+        f"there to {last:g}, a move of {step:g} has an average effect of {slope:.3g}."
+    )
+    coefficients = least_squares(columns, outcome, weights)[0]
     errors = (outcome - columns @ coefficients) * near
     cov = sandwich(
-        gram(columns, weights), lambda rows: columns[rows] * errors[rows, None], sample_of(design)
+        gram(columns, weights), lambda own: columns[own] * errors[own, None], sample_of(design)
     )
     # Positive when the nearest doses bend the way that would produce this jump.
     bend, error = -np.sign(jump) * coefficients[2], np.sqrt(cov[2, 2])
@@ -88,13 +93,13 @@ def _curvature_needed(
 
     if bend > 2 * error and could_explain(_STEEPEST):
         remedy = "Read the rejection as endogeneity only if that first effect is implausible."
-        text += f" The next values do bend that way. {remedy}"
+        text += f" Those later values bend in a way that fits. {remedy}"
         return Finding("curvature-could-explain", text)
     if not could_explain(_USUAL):
-        text += " The next values give no sign of so sharp a bend."
+        text += " Those later values give no sign of so sharp a bend."
         return Finding.note("curvature-unlikely", text)
     if abs(jump) <= _PLAUSIBLE_RATIO * abs(slope) * seen[0]:
-        text += " The next values are too noisy to rule that out."
+        text += " The data are too noisy to rule out a bend."
         return Finding("curvature-could-explain", text)
-    text += " The next values are too noisy to rule that out, but the jump dwarfs their effect."
+    text += " The data are too noisy to rule out a bend, but the jump is far above that average."
     return Finding.note("curvature-unlikely", text)

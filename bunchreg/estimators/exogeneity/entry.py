@@ -169,6 +169,7 @@ class _Found:
     shape: str = "follows the formula all the way to"
     settings: Facts = ()
     stats: Mapping[str, float] = field(default_factory=dict)
+    is_local: bool = False
     points: tuple[Point, ...] = ()  # if each has a discontinuity of its own
 
 
@@ -215,7 +216,7 @@ def _local(design: Design, plan: Plan, window: _Window) -> _Found:
     stats = {"bandwidth": float(widths[0])} if len(names) == 1 else {}
     estimates, residuals = _inferred(test, names, plan), test.residuals
     net = {design.point.variable: residuals}
-    found = _Found(design, estimates, len(names), residuals, net, test.line())
+    found = _Found(design, estimates, len(names), residuals, net, test.line(), is_local=True)
     return replace(found, shape="is continuous (does not jump) at", settings=settings, stats=stats)
 
 
@@ -271,22 +272,24 @@ _VARIANTS: dict[literals.Variant, Callable[[Design, Plan, _Window], _Found]] = {
 def _report(found: _Found) -> Report:
     design, jumps = found.design, found.estimates.take(range(found.count))
     names = listing(design.formula.marked)
-    roundings, gaps = check_gaps(design, found.points or design.points[:1], found.net, jumps)
+    points = found.points or design.points[:1]
+    roundings, gaps = check_gaps(design, points, found.net, jumps)
     is_doubtful = any(finding.code == "curvature-could-explain" for finding in gaps)
-    findings = _verdict(design, jumps, is_doubtful)
+    findings = _verdict(found, jumps, is_doubtful)
     if "joint_p_value" in found.stats:
         p, rejected = found.stats["joint_p_value"], np.array(jumps.names)[jumps.pvalues < 0.05]
         message = (
             f"Jointly, exogeneity is {'' if p < 0.05 else 'not '}rejected at the 5% level "
             f"({p_phrase(p)}). Alone, it is rejected for {listing(rejected) or 'none of them'}."
         )
+        message += " A curved effect may be why." if is_doubtful else ""
         findings = [Finding.note("test-verdict", message)]
     return Report.of(
         design,
         f"Test of the exogeneity of {names}",
         f"Exogeneity test{found.suffix}",
-        f"The causal effect of {names} {found.shape} {design.point}, and the controls enter "
-        "linearly.",
+        f"The causal effect of {names} {found.shape} {' and '.join(map(str, points))}, and the "
+        "controls enter linearly.",
         settings=[*found.settings, *roundings],
         stats=found.stats,
         findings=[*findings, *gaps],
@@ -313,9 +316,12 @@ def _without_heaps(design: Design, heaps: list[float]) -> Design:
                 f"point. {describe_masses(point.variable, values, design.counts)}"
             )
         keep &= ~found
-    if len(np.unique(design.dose[keep & (design.dose > 0)])) < 2:
-        raise DataError("exclude= leaves a treatment that does not vary. Exclude fewer values.")
     values_left_out = listing(f"{heap:g}" for heap in heaps)
+    if len(np.unique(design.dose[keep & (design.dose > 0)])) < 2:
+        raise DataError(
+            f"Without the rows at {values_left_out}, which exclude= or a second bunch() leaves "
+            f"out, {point.variable} does not vary beside {point}. Leave out fewer values."
+        )
     return keeping(design, keep, f"at the heaps {point.variable} = {values_left_out}")
 
 
@@ -340,7 +346,8 @@ def _comparable(design: Design, at_point: bool) -> Design:
     return without_levels(design, holders, levels, reason)
 
 
-def _verdict(design: Design, estimates: Estimates, is_doubtful: bool) -> list[Finding]:
+def _verdict(found: _Found, estimates: Estimates, is_doubtful: bool) -> list[Finding]:
+    design = found.design
     if estimates.cov is None:
         return []
     rejected = estimates.pvalues < 0.05
@@ -359,7 +366,8 @@ def _verdict(design: Design, estimates: Estimates, is_doubtful: bool) -> list[Fi
         "An exogenous treatment would give no such jump. Exogeneity is rejected at the 5% "
         f"level{some}."
     )
-    if design.point.has_mass:  # the correction's model needs a corner
+    # The correction's model needs a corner, and its confounder adds a term linear in the treatment.
+    if design.point.has_mass and (found.is_local or design.point.variable in design.column_names):
         message += (
             f" In the correction's model, the confounder's effect δ is then {sign}, and an "
             f"uncorrected slope is too {'high' if sign == 'positive' else 'low'}."
