@@ -32,7 +32,8 @@ def check_gaps(
     treatment, the outcome less the other terms' part.
     """
     roundings: dict[str, Rounding | None] = {}
-    settings, findings = [], []
+    findings: list[Finding] = []
+    settings = []
     for point, own in zip(points, np.split(np.arange(len(jumps.names)), len(points)), strict=True):
         name, doses = point.variable, point.dose(design.variables[point.variable])
         if (doses < 0).any():  # with rows on both sides, no one gap is to blame
