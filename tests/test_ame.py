@@ -123,6 +123,7 @@ def test_mise_bandwidth_shrinks_with_the_sample():
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("design", ["logistic", "uniform", "heteroskedastic"])
 @pytest.mark.parametrize("integer", [False, True])
 def test_other_designs(design, integer):
@@ -155,6 +156,7 @@ def test_effects_from_below_mirror_those_from_above():
     ] == pytest.approx(below.params["x"])
 
 
+@pytest.mark.thorough
 def test_att_and_its_bands():
     doses = np.array([0.25, 0.5, 1])
     curve = br.ame(FORMULA, sample(), reps=60).att(doses)
@@ -165,6 +167,7 @@ def test_att_and_its_bands():
     assert curve.plot().has_data()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("slope", [1, -1])
 def test_the_second_degree_term_is_half_the_curvature_and_is_subtracted(slope):
     fit = br.ame(FORMULA, sample(600_000, slope=slope, bend=-0.4, noise=0.05), vcov="none")
@@ -204,6 +207,7 @@ def test_cells_with_opposite_selection():
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("options", [{}, {"smooth": True}], ids=["cells", "kernel"])
 def test_a_continuous_control_is_used(options):
     """Selection changes sign with z, so ignoring z leaves a two-sided term."""
@@ -273,6 +277,7 @@ def test_unsuitable_data_are_refused(change, words):
         br.ame(FORMULA, sample(3000).assign(**change))
 
 
+@pytest.mark.thorough
 def test_curvature_does_not_bias_the_slope_on_whole_doses():
     data = br.datasets.simulate("ame", 1_000_000, design="curved", integer=True)
     truth = data.attrs["truth"]["effect"] + data.attrs["truth"]["selection_slope"]

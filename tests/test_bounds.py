@@ -108,6 +108,7 @@ def test_a_convex_density_that_ends_abruptly_is_bounded_from_the_other_side():
     assert result.lower == -np.inf and result.upper == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.thorough
 def test_concavity_test():
     tail = sample("convex", 0.5, n=400_000)
     assert not br.bounds("y ~ x | bunch(x)", tail, bandwidth=1.4, reps=60).concavity_test().passed
@@ -147,6 +148,7 @@ def test_an_implausible_shape_is_named_with_the_end_that_survives(shape, share, 
     assert warns(found, f"Only the {side} bound of {end:.4g} survives") and delta * (end - 1) > 0
 
 
+@pytest.mark.thorough
 def test_the_same_doubts_on_the_other_side_with_rounding_and_in_crowded_cells():
     data, formula = simulated("log-normal", 0.4, n=8000)
     with pytest.warns(br.BunchregWarning, match="falling at 5, so just above 5"):

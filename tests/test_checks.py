@@ -41,6 +41,7 @@ def test_too_few_draws_cannot_pass_a_test():
     assert br.correct(FORMULA, bunched(4000, 1)).distribution_test(reps=20).passed is None
 
 
+@pytest.mark.thorough
 def test_linearity_checks():
     data = bunched(6000, 3, noise=0.5)
     linear, curved = (
@@ -84,6 +85,7 @@ def test_by_cells_tests_differences(births):
     assert imprecise.passed is None and "-12.7, against this fit's -6.47" in imprecise.finding
 
 
+@pytest.mark.thorough
 @pytest.mark.expects("noisy-first-step")
 def test_by_cells_agrees_with_a_joint_bootstrap():
     from bunchreg.inference.parallel import task_random
@@ -131,6 +133,7 @@ def test_how_often_each_verdict_is_wrong(method, sound, broken):
     assert alarms <= 0.08 and misses <= 0.2
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("expectation", ["tobit", "tail_symmetry"])
 def test_diagnose_runs_and_draws_everything(expectation):
     diagnosis = br.correct(

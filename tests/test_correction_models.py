@@ -11,6 +11,7 @@ import bunchreg as br
 FORMULA = "y ~ x | bunch(x) + z + g"
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("conditioning", [{}, {"cells": "g"}, {"smooth": 0.3}], ids=str)
 @pytest.mark.parametrize("name", ["tobit", "logistic", "uniform", "exponential"])
 def test_each_family(name, conditioning):
@@ -21,6 +22,7 @@ def test_each_family(name, conditioning):
     assert br.fit(FORMULA, data, method="ols").params["x"] > 1.4
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", ["tail_symmetry", "symmetry"])
 def test_symmetry_is_right_where_the_tobit_is_not(name):
     data = bunched(60_000, 2, error="laplace", mean=1.2, noise=0.3, slope=0)
@@ -67,6 +69,7 @@ def test_delta_varying_with_a_control():
     assert by_cell.delta_test().df == 1 and by_cell.delta_test(constant=False).df == 2
 
 
+@pytest.mark.thorough
 def test_nonlinear_model():
     data = bunched(8000, 5, beta=0, noise=0.3).assign(
         y=lambda d: d.y + 2 * (1 - np.exp(-1.5 * d.x))
@@ -115,6 +118,7 @@ def test_partially_linear(options):
     assert not near(br.correct("y ~ x | bunch(x) + z", data), "x", 1)
 
 
+@pytest.mark.thorough
 def test_nonparametric():
     data = bunched(40_000, 7, beta=0, noise=0.2, slope=0).assign(
         y=lambda d: d.y - d.z + np.sin(d.x) + 0.5 * d.g * d.eta
@@ -125,6 +129,7 @@ def test_nonparametric():
     np.testing.assert_allclose(curve.params, np.cos([0.5, 1.5]), atol=0.1)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "options",
     [{}, {"expectation": "tail_symmetry", "cells": "g", "ties": "exact"}],

@@ -18,6 +18,7 @@ def curve(slope=0.0, bend=0.0, seed=0, terms="x + I(x^2) + I(x^3)", **options):
     return br.fit(f"y ~ {terms}", data, **options).marginal_effects(at=[-1, -0.5, 0, 0.5, 1])
 
 
+@pytest.mark.thorough
 @given(st.integers(0, 999), st.floats(0, 3), st.booleans(), st.sampled_from([None, 8]))
 def test_the_test_of_zero_and_the_band_never_disagree(seed, shift, percentile, df):
     rng = np.random.default_rng(seed)

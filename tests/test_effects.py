@@ -43,6 +43,7 @@ def test_equal_to_pyfixest(case):
     assert ("Intercept" in fit.params) == ("fe(" not in formula)
 
 
+@pytest.mark.thorough
 @pytest.mark.expects("curvature-could-explain", "few-clusters")
 @pytest.mark.parametrize(
     ("unit", "cluster", "rows", "expected"),
@@ -102,6 +103,7 @@ CALLS = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("call", CALLS)
 @pytest.mark.parametrize(
     "errors", [{}, {"weights": "w", "bootstrap": "exponential", "reps": 3}], ids=str
@@ -127,6 +129,7 @@ def test_absorbed_equals_dummies(call, errors):
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.expects("small-fixed-effects")
 def test_what_follows_from_a_correction_with_effects():
     data = panel()

@@ -46,6 +46,7 @@ def test_where_the_printed_formulas_are_wrong():
     assert families.EXPONENTIAL.psi(-1.5, 3.0) == pytest.approx(-0.81224, abs=1e-5)
 
 
+@pytest.mark.thorough
 @pytest.mark.expects("no-cell-effects")
 @pytest.mark.parametrize("name", LAWS)
 def test_each_cell_is_at_its_maximum_likelihood(name):

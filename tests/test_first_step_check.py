@@ -38,6 +38,7 @@ def follow_the_advice(formula, data, **options):
     return advice
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("shape", "share", "spread", "advice"),
     [
@@ -169,6 +170,7 @@ def compared():
     return data, formula, quietly(formula, data).compare_first_steps(reps=5)
 
 
+@pytest.mark.thorough
 def test_each_row_is_the_fit_with_that_first_step(compared):
     data, formula, comparison = compared
     frame = comparison.tidy().set_index("term")
@@ -211,6 +213,7 @@ def test_it_saves_and_tabulates_but_has_no_joint_tests(compared, tmp_path):
             joint()
 
 
+@pytest.mark.thorough
 def test_the_rows_keep_the_fits_options_and_say_what_is_missing():
     data, formula = simulated("normal", 0.4, n=3000, spread=0.3)
     data["t"] = data.index % 30
@@ -232,6 +235,7 @@ def test_the_rows_keep_the_fits_options_and_say_what_is_missing():
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("shape", "passed"), [("normal", True), ("log-normal", False)])
 def test_diagnose_and_the_sensitivity_plot_include_it(shape, passed):
     data, formula = simulated(shape, 0.3, n=1500)

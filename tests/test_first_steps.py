@@ -97,6 +97,7 @@ def test_scale_equals_a_direct_maximum_and_removes_the_bias():
     same(constant, plain, rtol=1e-6)
 
 
+@pytest.mark.thorough
 @pytest.mark.expects("few-clusters")
 @pytest.mark.parametrize(("step", "top"), [(0, ""), (0.5, ""), (0, " + bunch(x, at=2)")])
 def test_errors_with_scale_equal_the_numerical_influence(step, top):
@@ -154,6 +155,7 @@ def by_cell(data, expectation="location_scale", **options):
     return br.fit("y ~ x | bunch(x) + C(g)", data, expectation=expectation, cells="g", **options)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("shape", ["laplace", "uniform"])
 def test_location_and_scale_is_right_where_the_fallback_is_not(shape):
     data = by_shape(shape, 0, 60_000)
@@ -163,6 +165,7 @@ def test_location_and_scale_is_right_where_the_fallback_is_not(shape):
     assert heard and warns(fallback, "location_scale") and not near(fallback, "x", 1)
 
 
+@pytest.mark.thorough
 @pytest.mark.expects("first-step-misfit", "noisy-first-step", "shape-not-shared")
 def test_location_and_scale_says_when_it_does_not_apply():
     assert warns(by_cell(by_shape("skewed", 0)), "is skewed away from the bunching point")

@@ -75,6 +75,7 @@ WEIGHTS = [{}, {"weights": "w"}, {"weights": "f"}, {"weights": "f", "weight_type
 CLUSTERS = [None, "state", ["state", "year"]]
 
 
+@pytest.mark.thorough
 @settings(max_examples=40)
 @given(
     seed=st.integers(0, 1000),
@@ -97,6 +98,7 @@ def test_continuous_weights_are_exact_in_every_method(method):
     assert "Grouped:" in str(grouped) and grouped.nobs > 2500
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "options",
     [
@@ -154,6 +156,7 @@ def test_outcomes_of_every_kind(outcome):
     check(f"{outcome} ~ x | bunch(x) + age", data, rtol=1e-6)
 
 
+@pytest.mark.thorough
 def test_a_large_sample_has_the_same_rivals():
     grouped, _ = check(BUNCH, births(40_000, skew=0.4), weights="w")
     assert "first-step-misfit" in [finding.code for finding in grouped.findings]
@@ -187,6 +190,7 @@ def test_a_table_notes_when_grouped_fits_have_other_rows():
     assert "same rows" not in str(br.etable(fits[:2])) and "same rows" in str(br.etable(fits[1:]))
 
 
+@pytest.mark.thorough
 def test_what_is_derived_from_a_fit():
     data, formula = births(), "y ~ x + I(x^2) | bunch(x) + age + C(region) + fe(year)"
     grouped, plain = check(formula, data, weights="w")

@@ -54,6 +54,7 @@ def test_analytic_errors_under_symmetry_agree_with_the_bootstrap(name):
     assert analytic.std_errors["x"] == pytest.approx(drawn.std_errors["x"], rel=0.15)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "options",
     [
@@ -84,6 +85,7 @@ def test_a_draw_is_a_refit_on_resampled_rows():
         )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("scheme", ["pairs", "exponential"])
 @pytest.mark.parametrize("cluster", [None, "id"])
 def test_each_scheme_agrees_with_the_analytic_errors(scheme, cluster):

@@ -75,6 +75,7 @@ RETYPED = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("term", ROW_BY_ROW)
 @settings(max_examples=4)
 @given(
@@ -95,6 +96,7 @@ def fitted(term, method, known={}):  # noqa: B006
     return known[term, method]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("retyped", RETYPED)
 def test_all_those_terms_on_the_whole_frame(retyped):
     for term in ROW_BY_ROW:
@@ -166,6 +168,7 @@ IDENTIFIERS = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("kind", IDENTIFIERS)
 @pytest.mark.parametrize("holder", ["object", "category", "polars"])
 def test_identifiers_keep_their_identity(kind, holder):

@@ -377,6 +377,7 @@ def test_whole_weights_are_the_expanded_data(fit):
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.expects(
     "curvature-could-explain", "heaped-selection", "rounded-treatment", "weak-for-published"
 )
@@ -511,6 +512,7 @@ def test_pickles_are_small_and_open_in_a_new_process(tmp_path):
     ).stdout.decode() == repr(results)
 
 
+@pytest.mark.thorough
 @pytest.mark.expects("heaped-selection", "rounded-treatment")
 def test_users_text_stays_text(fit):
     data = DATA.rename(columns={"y": "<script>", "x": "a|b"}).assign(
@@ -531,6 +533,7 @@ def test_users_text_stays_text(fit):
     result.plot().figure.canvas.draw()
 
 
+@pytest.mark.thorough
 @pytest.mark.expects("few-clusters", "heaped-selection", "rounded-treatment", "weak-for-published")
 def test_switching_vcov(fit):
     results = [
@@ -548,6 +551,7 @@ def test_switching_vcov(fit):
         )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "controls",
     [
@@ -597,6 +601,7 @@ def test_a_thousand_dummies_work():
     assert len(listed.params) == 1003 and abs(listed.params["x"] - 10) < 4 * listed.std_errors["x"]
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", ENTRIES)
 def test_a_clean_fit_emits_no_warning(name):

@@ -141,6 +141,7 @@ def test_dask_gives_the_same_results_and_gets_the_data_once():
         pd.testing.assert_frame_equal(first, second, check_exact=True)
 
 
+@pytest.mark.thorough
 def test_importing_loads_no_slow_library():
     code = (
         "import sys; from bunchreg import *; print(*[m for m in ('linearmodels', "

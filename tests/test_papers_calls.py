@@ -43,6 +43,7 @@ FRAMES = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.expects("hidden-shape")
 @pytest.mark.parametrize("paper", FRAMES)
 def test_each_call_runs(paper, monkeypatch):

@@ -54,6 +54,7 @@ def test_the_step_is_found(step, stored, strays, seed):
     assert find_lattice(doses + rng.random(3000), np.ones(3000)) is None
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("how", [np.round, np.floor, np.ceil])
 @pytest.mark.parametrize("options", [{}, {"cells": "g"}, {"model": "partially_linear"}], ids=str)
 def test_a_coarse_step_is_used(how, options):
@@ -73,6 +74,7 @@ def test_the_step_below_a_point_and_in_sevenths():
     assert "as the formula says" in words(fit)
 
 
+@pytest.mark.thorough
 @pytest.mark.expects("noisy-first-step")
 @pytest.mark.parametrize("model", ["probit", "nonparametric", "nonlinear"])
 def test_other_models_use_the_step(model):

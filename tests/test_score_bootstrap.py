@@ -35,6 +35,7 @@ def test_what_follows_from_score_draws():
     assert fit.marginal_effects().std_errors.iloc[0] == pytest.approx(fit.std_errors.iloc[0])
 
 
+@pytest.mark.thorough
 @pytest.mark.expects("outside-support")
 @pytest.mark.parametrize("options", [{}, {"weights": "weight", "cluster": "c2", "ties": "midrank"}])
 def test_selection_draws_follow_the_refitted_ones(options):

@@ -133,6 +133,7 @@ def test_the_check_of_the_first_step_looks_at_the_second_sample():
     assert abs(skewed.params["x"] - 1) < 3 * skewed.std_errors["x"]
 
 
+@pytest.mark.thorough
 def test_it_is_an_ordinary_result(tmp_path):
     fit = pickle.loads(pickle.dumps(second(weights="w", census=CENSUS.drop(columns="w"))))
     assert "1,500 rows" in str(fit) and "unweighted" in str(fit)

@@ -223,6 +223,7 @@ def test_effects_follow_transformations_and_categories():
         fits[1][0].derivative()
 
 
+@pytest.mark.thorough
 def test_bounds_hold_the_truth_and_widen_as_they_should():
     everyone = population(1_000_000, 99)
     selected = everyone[everyone.c > 0]
@@ -317,6 +318,7 @@ def test_a_draw_is_a_weighted_refit_and_the_first_stage_is_kept(monkeypatch, thr
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.expects("heaped-selection", "outside-support")
 def test_plots_and_the_papers_tables():
     cps = br.datasets.load("wages_cps")

@@ -19,6 +19,7 @@ CALLS = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("call", CALLS)
 def test_the_curve_equals_refits(call):
     (formula, options), data = CALLS[call], panel().assign(m=lambda d: 5 - d.x)
@@ -38,6 +39,7 @@ def test_the_curve_equals_refits(call):
     assert fit.sensitivity().plot().has_data()
 
 
+@pytest.mark.thorough
 def test_no_breakdown_and_the_marks():
     fit = br.fit("y ~ x | bunch(x) + z + g", bunched(6000, delta=-0.5))
     curve = fit.sensitivity()

@@ -165,6 +165,7 @@ DESIGNS = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.expects("weak-instrument")
 @pytest.mark.parametrize(
     "design",

@@ -113,6 +113,7 @@ def exogeneity(data):
     return br.exogeneity_test(FORMULA, data, variant="linear")
 
 
+@pytest.mark.thorough
 def test_size_and_power_through_monte_carlo(fit):
     rates = [
         br.monte_carlo(exogeneity, fit.simulate, n=400, delta=delta, reps=60, n_jobs=1)
@@ -151,6 +152,7 @@ def test_refusals(formula, options, call, message):
         br.correct(formula, DATA, **options).simulate(**call)
 
 
+@pytest.mark.thorough
 def test_each_estimate_is_compared_with_its_own_truth(fit):
     def study(estimator, simulator=fit.simulate, **options):
         return br.monte_carlo(estimator, simulator, reps=10, n_jobs=1, **options)

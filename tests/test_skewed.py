@@ -59,6 +59,7 @@ def test_equal_to_r_on_real_earnings():
     assert f"latent inc86 is skewed (k = {first['skew (k)']:.3g}," in words(fit)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("step", "top"), RECORDINGS)
 @pytest.mark.parametrize("skew", [1.0, -0.3])
 def test_equal_to_a_direct_maximum_and_to_integration(step, top, skew):
@@ -97,6 +98,7 @@ def test_equal_to_a_direct_maximum_and_to_integration(step, top, skew):
         assert fit.augment().latent[row] == pytest.approx(mean / np.ptp(one.cdf(reach)), abs=1e-7)
 
 
+@pytest.mark.thorough
 @FEW_CLUSTERS
 @pytest.mark.parametrize(
     ("form", "step", "top"),
@@ -118,6 +120,7 @@ def test_errors_equal_the_numerical_influence_with_k_estimated(form, step, top):
     assert fit.std_errors["x"] == pytest.approx(errors[0] * np.sqrt(399 / (400 - fitted)), 1e-3)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("form", FORMS)
 def test_a_draw_is_the_fit_on_its_weights(form):
     data = sample(1000, slope=0.35 * (form != "cells")).assign(c=lambda d: d.index % 21)
@@ -138,6 +141,7 @@ def test_absorbed_effects_equal_dummies_with_a_varying_scale(expectation):
     assert "absorbed" in words(absorbed)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("skew", "step"), [(1.0, 0), (-0.5, 0), (1.0, 0.25)])
 def test_the_truth_is_found_where_the_tobit_misses_it(skew, step):
     data = sample(20_000, step, skew=skew)
@@ -178,6 +182,7 @@ def test_predictions_pickles_and_sensitivity(form, step):
     assert fit.sensitivity(mean).params.iloc[0] == pytest.approx(fit.params["x"])
 
 
+@pytest.mark.thorough
 def test_the_probit_and_the_checks_use_the_skewed_distribution():
     data = sample(6000, seed=1)
     binary = data.assign(

@@ -21,6 +21,7 @@ DATA = clean()
 SLIPS = ("differ only by", "Total row", "code for unknown", "exactly, so")
 
 
+@pytest.mark.thorough
 @pytest.mark.expects(
     "first-step-misfit",
     "heaped-selection",
@@ -136,6 +137,7 @@ def third(values):
     return values / 3
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 @pytest.mark.parametrize("backend", ["loky", "threading", "multiprocessing"])
 def test_every_backend_gives_the_serial_results(backend):
@@ -214,6 +216,7 @@ for call in [
 """
 
 
+@pytest.mark.thorough
 @pytest.mark.skipif(sys.platform != "linux", reason="caps memory as Linux does")
 def test_limits_hold_under_a_cap_on_memory_and_time():
     done = subprocess.run(

@@ -69,6 +69,7 @@ METHODS = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("effects", "options"),
     [
@@ -99,6 +100,7 @@ def test_other_first_steps(both, options):
     assert_same(*both(lambda: br.fit(BUNCH, DATA, **options)))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("effects", ["", " + fe(t)"])
 def test_what_is_derived_from_a_fit(both, effects):
     def derived():

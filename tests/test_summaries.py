@@ -78,6 +78,7 @@ def test_bounds_are_estimates(births):
     assert "only a lower bound on the effect" in text and "between" not in text
 
 
+@pytest.mark.thorough
 def test_diagnose_gives_verdicts_with_failures_first():
     rng = np.random.default_rng(0)
     bent = DATA.assign(y=DATA.y + 4 * DATA.x**2 + rng.normal(size=len(DATA)))

@@ -66,6 +66,7 @@ def in_pandas(term, data, names):
     return eval(term, {"np": np, **names, **{name: data[name] for name in data}}) * 1.0
 
 
+@pytest.mark.thorough
 @ANY_WARNING  # generated inputs earn many kinds
 @settings(max_examples=60)
 @given(

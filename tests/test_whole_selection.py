@@ -215,6 +215,7 @@ def true_parts(levels):
 class TestDecomposition:
     data = years(1200)
 
+    @pytest.mark.thorough
     @pytest.mark.parametrize("levels", [None, LEVELS])
     def test_the_parts_are_the_true_ones(self, levels):
         found = br.decompose(FORMULA, years(20_000), by="year", quantile=levels, **QUICK)
@@ -228,6 +229,7 @@ class TestDecomposition:
         repeated = br.decompose(FORMULA, data.loc[data.index.repeat(data.f)], by="year", **QUICK)
         np.testing.assert_allclose(weighted.params, repeated.params, atol=1e-7)
 
+    @pytest.mark.thorough
     @pytest.mark.parametrize("levels", [None, [0.3, 0.7]])
     def test_score_draws_follow_refitted_ones_across_shared_clusters(self, levels, tmp_path):
         options = {"by": "year", "quantile": levels, "cluster": "town", "thresholds": 10, "reps": 6}
