@@ -48,19 +48,24 @@ def check_gaps(
         rounding, rejected = roundings[name], own[jumps.pvalues[own] < 0.05]
         if rounding is not None and len(rejected):
             jump, error = jumps.values[rejected[0]], jumps.errors[rejected[0]]
-            findings.append(_curvature_needed(design, point, net[name], rounding.step, jump, error))
+            findings.append(_curvature_needed(design, point, net[name], rounding, jump, error))
     return settings, findings
 
 
 def _curvature_needed(
-    design: Design, point: Point, outcome: Floats, step: float, jump: float, jump_error: float
+    design: Design,
+    point: Point,
+    outcome: Floats,
+    rounding: Rounding,
+    jump: float,
+    jump_error: float,
 ) -> Finding:
     """`outcome` is net of the controls, and `jump` is its mean at the point less its limit."""
-    name, values = point.variable, design.variables[point.variable]
+    name, values, step = point.variable, design.variables[point.variable], rounding.step
     piles = [other.at for other in design.all_points if other.variable == name]
     doses = point.dose(values) / step
     # The grid starts at the variable's first point, and a second point may lie off it.
-    on_grid = point.dose(piles[0] + step * np.round((values - piles[0]) / step)) / step
+    on_grid = point.dose(piles[0] + rounding.lattice.nearest(values - piles[0])) / step
     free = (doses > 0) & ~np.isin(values, piles)
     seen = np.unique(on_grid[free & (on_grid > 1e-6)])[:_DOSES]
     if len(seen) < 3:
