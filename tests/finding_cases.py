@@ -128,9 +128,10 @@ def thin_cells(fires):
     return ame(changed(data, "g", data.index < (20 if fires else 2500), 2), " + C(g)", cells="g")
 
 
-def whole_doses(effect, delta):
+def whole_doses(effect, delta, terms="x"):
     data = censored(3 * normal(5000), np.round, effect, delta, noise=1)
-    return br.exogeneity_test("y ~ x | bunch(x)", data)
+    data = {**data, "odd": np.arange(5000) % 2}
+    return br.exogeneity_test(f"y ~ {terms} | bunch(x) + odd", data)
 
 
 def misfit(shape, delta):
@@ -273,6 +274,9 @@ CASES = {
     # The exogeneity test
     "curvature-could-explain": lambda fires: whole_doses(np.sqrt if fires else np.positive, 0),
     "curvature-unlikely": lambda fires: whole_doses(np.positive, 1 if fires else 0),
+    "curvature-not-checked": lambda fires: whole_doses(
+        np.positive, 1, "x + x:odd" if fires else "x"
+    ),
     "controls-that-jump": lambda fires: br.describe(BUNCH if fires else "y ~ x | bunch(x)", SMOOTH),
     # The correction
     "first-step-misfit": lambda fires: misfit("log-normal" if fires else "normal", 1),

@@ -210,9 +210,9 @@ def test_leverage_equals_the_textbook_adjustment():
     np.testing.assert_allclose(found, np.concatenate(expected))
 
 
-def whole_doses(seed, effect, delta=0.0, n=10_000, step=1.0):
+def whole_doses(seed, effect, delta=0.0, n=10_000, step=1.0, spread=3):
     latent, noise = np.random.default_rng(seed).normal(size=(2, n))
-    x = np.round(1 + 3 * latent).clip(0)
+    x = np.round(1 + spread * latent).clip(0)
     return {"x": step * x, "y": effect(x) + delta * latent + noise}
 
 
@@ -229,7 +229,7 @@ def test_a_rejection_on_rounded_doses_says_what_curvature_would_explain_it(effec
 @pytest.mark.expects("curvature-could-explain")
 def test_noise_that_widens_the_jump_and_hides_the_bend_does_not_silence_the_warning():
     test = br.exogeneity_test("y ~ x | bunch(x)", whole_doses(29, np.sqrt, n=2_000))
-    assert test.pvalues.iloc[0] < 0.05 and warns(test, "too noisy to rule out a bend")
+    assert test.pvalues.iloc[0] < 0.05 and warns(test, "too noisy to rule out a curve")
 
 
 def test_a_straight_line_leaves_a_rejection_standing():
@@ -281,7 +281,7 @@ def test_a_second_point_is_checked_for_curvature_without_the_first_one_s_rows():
     assert float(re.search(r"effect of (\S+),", at_top)[1]) == pytest.approx(2, abs=0.1)
     assert "From there to 1," in at_top
     assert "all the way to x = 0 and x = 6" in words(test)
-    assert "A curved effect may be why" in words(test)
+    assert "a curved effect may be why" in words(test)
 
 
 @pytest.mark.parametrize("at", [1, 2])
@@ -292,12 +292,15 @@ def test_a_second_point_with_rows_on_both_sides_is_not_blamed_on_a_gap(at):
 
 
 @pytest.mark.expects("curvature-could-explain")
-def test_a_second_point_off_the_grid_names_values_that_exist():
+@pytest.mark.parametrize("first, second", [(0, 6.5), (6.5, 0), (6.37, 0)])
+def test_a_second_point_off_the_grid_names_values_that_exist(first, second):
     data = whole_doses(0, np.zeros_like)
-    x = np.minimum(data["x"], 6.5)
-    data = {"x": x, "y": data["y"] + x + (x == 6.5)}
-    test = br.exogeneity_test("y ~ x | bunch(x, at=0) + bunch(x, at=6.5)", data, variant="dummy")
-    assert "between x = 6.5 and 6," in words(test) and "From there to 1," in words(test)
+    top = max(first, second)
+    x = np.minimum(data["x"], top)
+    data = {"x": x, "y": data["y"] + x + (x == top)}
+    formula = f"y ~ x | bunch(x, at={first}) + bunch(x, at={second})"
+    text = words(br.exogeneity_test(formula, data, variant="dummy"))
+    assert f"between x = {top} and 6," in text and "From there to 1, a fall of 1 " in text
 
 
 @pytest.mark.expects("curvature-could-explain")
@@ -329,17 +332,104 @@ def test_the_confounder_is_signed_only_if_the_formula_has_room_for_its_slope(var
 
 def test_noisy_values_are_not_said_to_show_no_bend(births):
     test = br.exogeneity_test("bwt ~ cigs | bunch(cigs) + controls", births, variant="linear")
-    assert "too noisy to rule out a bend" in words(test) and not test.warnings
+    assert "too noisy to rule out a curve, but the jump of 172" in words(test) and not test.warnings
+    assert "only 3 rows at 1" in words(test) and "has an effect of" not in words(test)
 
 
-def rejections(effect, delta, n, **options):
+@pytest.mark.expects("curvature-could-explain")
+@pytest.mark.parametrize("step, move", [(0.5, "4, a rise of 0.5"), (-2, "-16, a fall of 2")])
+def test_the_stated_effects_are_weighted_and_per_step(step, move):
+    data = pd.DataFrame(whole_doses(0, np.sqrt, step=step))
+    data["w"] = np.where(data.index % 2, 9, 1)
+    data["y"] *= np.where(data.index % 2, 3, 1)
+    test = br.exogeneity_test("y ~ x | bunch(x)", data, weights="w")
+    doses = data.x / step
+    before, after = (np.average(data.y, weights=data.w * (doses == dose)) for dose in (0, 1))
+    slope = np.polyfit(doses, data.y, 1, w=np.sqrt(data.w * doses.between(1, 8)))[0]
+    assert first_move(test) == pytest.approx(after - before, abs=0.005)
+    assert f"From there to {move} has an average effect of {slope:.3g}." in words(test)
+
+
+@pytest.mark.expects("curvature-could-explain")
+@pytest.mark.parametrize("variant", ["linear", "dummy"])
+@pytest.mark.parametrize("effect", [lambda x: 3 * np.sqrt(x), lambda x: x - 0.005 * x**2])
+def test_a_jump_that_comes_from_a_formula_that_fits_badly_warns(effect, variant):
+    data = pd.DataFrame(whole_doses(0, effect, n=100_000, spread=40))
+    test = br.exogeneity_test("y ~ x | bunch(x)", data, variant=variant)
+    everywhere, near = (
+        np.polyfit(own.x, own.y, 1)[1] for own in (data[data.x > 0], data[data.x.between(1, 8)])
+    )
+    assert warns(test, "fits those later values badly, which alone would give a jump of")
+    assert f"a jump of {near - everywhere:.3g}." in words(test) and "δ" not in words(test)
+
+
+@pytest.mark.parametrize("variant", ["linear", "dummy"])
+def test_a_formula_that_fits_leaves_a_rejection_standing(variant):
+    data = whole_doses(0, np.positive, delta=2, n=100_000, spread=40)
+    test = br.exogeneity_test("y ~ x | bunch(x)", data, variant=variant)
+    assert "δ is then positive" in words(test) and not test.warnings
+
+
+def test_a_bend_that_is_far_too_slight_for_the_jump_does_not_warn():
+    test = br.exogeneity_test(
+        "y ~ x | bunch(x)", whole_doses(0, lambda x: np.sqrt(x) + 9 * (x > 0))
+    )
+    assert "no sign of a curve that could give the whole jump" in words(test)
+
+
+@pytest.mark.expects("curvature-could-explain")
+def test_a_wide_gap_makes_a_larger_jump_plausible():
+    data = whole_doses(0, lambda x: x + 8 * (x > 0))
+    data["y"] += 6 * np.random.default_rng(1).normal(size=10_000)
+    test = br.exogeneity_test("y ~ x | bunch(x)", data, variant="linear", exclude=[1, 2, 3, 4])
+    assert test.params.iloc[0] == pytest.approx(-8, abs=1.5) and warns(test, "too noisy")
+
+
+@pytest.mark.parametrize("variant", ["local", "linear", "dummy"])
+@pytest.mark.parametrize("term", ["x:z", "product"])
+def test_no_effect_is_stated_for_a_treatment_in_an_interaction(term, variant):
+    data = pd.DataFrame(whole_doses(0, np.positive, delta=2))
+    data["z"] = data.x / 3 + np.random.default_rng(1).normal(size=len(data))
+    data["product"] = data.x * data.z
+    data["y"] -= 0.5 * data["product"]
+    text = words(br.exogeneity_test(f"y ~ x + {term} | bunch(x) + z", data, variant=variant))
+    assert "because x is in an interaction" in text and "From there" not in text
+
+
+def test_a_ready_made_square_is_no_interaction():
+    data = whole_doses(0, np.positive, delta=3)
+    data["square"] = data["x"] ** 2
+    test = br.exogeneity_test("y ~ x + square | bunch(x)", data, variant="linear")
+    assert "has an effect of" in words(test)
+
+
+@pytest.mark.expects("curvature-could-explain")
+def test_the_order_of_the_bandwidths_does_not_change_the_warning():
+    data = whole_doses(29, np.sqrt, n=2_000)
+    rising, falling = (
+        br.exogeneity_test("y ~ x | bunch(x)", data, bandwidth=widths).warnings
+        for widths in ([3, 7, 13], [13, 7, 3])
+    )
+    assert len(rising) == 1 and rising == falling
+
+
+def test_jumps_of_both_signs_do_not_sign_the_confounder():
+    latent, noise = np.random.default_rng(0).normal(size=(2, 20_000))
+    x = (1 + 3 * latent).clip(0)
+    data = {"x": x, "y": (x > 0) + x**2 + noise}
+    test = br.exogeneity_test("y ~ x | bunch(x)", data, bandwidth=[1, 10])
+    assert (test.pvalues < 0.05).all() and test.params.prod() < 0
+    assert "sign depends on the bandwidth" in words(test) and "δ" not in words(test)
+
+
+def rejections(effect, delta, n, spread=3, **options):
     """In each of 400 samples, whether the test rejects and whether it warns."""
 
     def outcome(seed):
-        data = whole_doses(seed, effect, delta, n)
+        data = whole_doses(seed, effect, delta, n, spread=spread)
         test = br.exogeneity_test("y ~ x | bunch(x)", data, **options)
         rejects = test.pvalues.iloc[0] < 0.05
-        assert rejects == ("has an effect of" in words(test))
+        assert rejects == ("[curvature-" in words(test))
         return rejects, bool(test.warnings)
 
     return repeat(outcome, 400).astype(bool).T
@@ -349,21 +439,25 @@ def fourth_root(x):
     return x**0.25
 
 
+SAMPLES = [(2_000, 3), (20_000, 3), (20_000, 40)]
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("n", [2_000, 20_000])
+@pytest.mark.parametrize("n, spread", SAMPLES)
 @pytest.mark.parametrize("variant", ["local", "linear"])
 @pytest.mark.parametrize("effect", [np.log1p, np.sqrt, fourth_root])
-def test_a_curved_effect_is_seldom_taken_for_a_confounder(effect, variant, n):
-    rejected, warned = rejections(effect, 0, n, variant=variant)
+def test_a_curved_effect_is_seldom_taken_for_a_confounder(effect, variant, n, spread):
+    rejected, warned = rejections(effect, 0, n, spread, variant=variant)
     silent = (rejected & ~warned).mean()
     print(f"rejects {rejected.mean():.1%}, with no warning {silent:.1%}")
     assert silent <= 0.05
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("n", [2_000, 20_000])
+@pytest.mark.parametrize("n, spread", SAMPLES)
+@pytest.mark.parametrize("variant", ["local", "linear"])
 @pytest.mark.parametrize("delta", [2, 1, 0.5])
-def test_a_confounder_is_seldom_taken_for_a_curved_effect(delta, n):
-    rejected, warned = rejections(np.positive, delta, n)
+def test_a_confounder_is_seldom_taken_for_a_curved_effect(delta, variant, n, spread):
+    rejected, warned = rejections(np.positive, delta, n, spread, variant=variant)
     print(f"rejects {rejected.mean():.1%}, of which {warned[rejected].mean():.1%} warn")
     assert warned[rejected].mean() <= 0.05

@@ -1,10 +1,11 @@
 """How much curvature would explain a jump, when no dose is seen close to the point."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from bunchreg.core.arrays import Floats
+from bunchreg.core.arrays import Floats, Mask
 from bunchreg.core.findings import Finding
 from bunchreg.core.phrases import rows
 from bunchreg.design.design import Design
@@ -17,95 +18,177 @@ from bunchreg.numerics.linear import gram, least_squares
 from bunchreg.report.summary import Facts
 
 _DOSES = 8  # the nearest ones, on which the bend is measured
+_FEW_ROWS = 30  # with fewer at the nearest dose, their mean would mislead
 # A logarithm's coefficient of 1 gives a jump of 0.8 under log(1 + x), 1.3 under a square root and
 # 3.5 under a fourth root.
 _USUAL, _STEEPEST = 1.3, 5.0
 _PLAUSIBLE_RATIO = 4.0  # of the jump to the effect that later steps would have over the gap
+_MISFIT_SHARE = 0.25  # of the jump; a smaller one leaves a fourth root within _STEEPEST
+
+
+@dataclass(frozen=True)
+class _Gap:
+    """The rows beside a point. Doses are in units of the rounding's step."""
+
+    design: Design
+    point: Point
+    step: float
+    doses: Floats
+    seen: Floats  # the nearest doses on the grid
+    near: Mask  # the rows at those doses
+    nearest: Mask  # the rows at the first of them
+
+    @classmethod
+    def of(cls, design: Design, point: Point, origin: Point, rounding: Rounding) -> "_Gap":
+        """The grid starts at `origin`, and another point of the variable may lie off it."""
+        values, step = design.variables[point.variable], rounding.step
+        piles = [other.at for other in design.all_points if other.variable == point.variable]
+        doses = point.dose(values) / step
+        on_grid = point.dose(origin.at + rounding.lattice.nearest(values - origin.at)) / step
+        free = (doses > 0) & ~np.isin(values, piles)
+        seen = np.unique(on_grid[free & (on_grid > 1e-6)])[:_DOSES]
+        near, nearest = doses < seen.max(initial=0) + 0.5, np.isin(on_grid, seen[:1])
+        return cls(design, point, step, doses, seen, free & near, free & nearest)
+
+    def value(self, place: int) -> str:
+        return f"{self.point.value(self.step * self.seen)[place]:.8g}"
+
+    def fit(self, outcome: Floats, bends: bool = False) -> tuple[Floats, Floats]:
+        """A line in the near doses, with their logarithm if it `bends`, and its standard errors."""
+        terms = [np.ones(self.design.n), self.doses]
+        if bends:
+            terms.append(np.log(np.where(self.near, self.doses, 1)))
+        columns, weights = np.column_stack(terms), self.design.weights * self.near
+        coefficients = least_squares(columns, outcome, weights)[0]
+        errors = (outcome - columns @ coefficients) * self.near
+        cov = sandwich(
+            gram(columns, weights),
+            lambda own: columns[own] * errors[own, None],
+            sample_of(self.design),
+        )
+        return coefficients, np.sqrt(np.maximum(np.diag(cov), 0))
 
 
 def check_gaps(
-    design: Design, points: Sequence[Point], net: Mapping[str, Floats], jumps: Estimates
+    design: Design,
+    points: Sequence[Point],
+    jumps: Estimates,
+    net: Mapping[str, Floats],
+    misses: Floats | None,
 ) -> tuple[Facts, list[Finding]]:
     """Each treatment's rounding, and the curvature that would explain each point's rejection.
 
     `jumps` has one estimate for each point, or several for a single point. `net` has, for each
-    treatment, the outcome less the other terms' part.
+    treatment, the outcome less the other terms' part. `misses` are the residuals of the formula,
+    if the jumps are measured from it.
     """
-    roundings: dict[str, Rounding | None] = {}
-    findings: list[Finding] = []
+    roundings = _roundings(design, points)
     settings = []
+    findings: list[Finding] = []
+    for name, (_, rounding) in roundings.items():
+        settings.append(rounding.setting(name, "so the fit is extended across that gap"))
+        findings += rounding.warnings
     for point, own in zip(points, np.split(np.arange(len(jumps.names)), len(points)), strict=True):
-        name, doses = point.variable, point.dose(design.variables[point.variable])
-        if (doses < 0).any():  # with rows on both sides, no one gap is to blame
-            continue
-        if name not in roundings:
-            roundings[name] = found = rounding_beside(
-                point, doses[doses > 0], design.weights[doses > 0]
-            )
-            if found is not None:
-                settings.append(found.setting(name, "so the fit is extended across that gap"))
-                findings += found.warnings
-        rounding, rejected = roundings[name], own[jumps.pvalues[own] < 0.05]
-        if rounding is not None and len(rejected):
-            jump, error = jumps.values[rejected[0]], jumps.errors[rejected[0]]
-            findings.append(_curvature_needed(design, point, net[name], rounding, jump, error))
+        name, rejected = point.variable, own[jumps.pvalues[own] < 0.05]
+        if name in roundings and len(rejected) and _is_edge(design, point):
+            # Of several bandwidths, judge the jump that curvature would explain most easily.
+            place = rejected[np.argmin(np.abs(jumps.values[rejected]))]
+            gap = _Gap.of(design, point, *roundings[name])
+            jump, error = jumps.values[place], jumps.errors[place]
+            findings.append(_curvature_needed(gap, net[name], misses, jump, error))
     return settings, findings
 
 
+def _is_edge(design: Design, point: Point) -> bool:
+    """With rows on both sides of a point, no one gap is to blame."""
+    return bool((point.dose(design.variables[point.variable]) >= 0).all())
+
+
+def _roundings(design: Design, points: Sequence[Point]) -> dict[str, tuple[Point, Rounding]]:
+    """For each rounded treatment, the point from which its grid is coarsest, and that grid."""
+    found: dict[str, tuple[Point, Rounding]] = {}
+    for point in points:
+        name = point.variable
+        if not _is_edge(design, point) or (name in found and found[name][1].declared):
+            continue
+        doses = point.dose(design.variables[name])
+        rounding = rounding_beside(point, doses[doses > 0], design.weights[doses > 0])
+        if rounding is not None and (name not in found or rounding.step > found[name][1].step):
+            found[name] = point, rounding
+    return found
+
+
 def _curvature_needed(
-    design: Design,
-    point: Point,
-    outcome: Floats,
-    rounding: Rounding,
-    jump: float,
-    jump_error: float,
+    gap: _Gap, outcome: Floats, misses: Floats | None, jump: float, jump_error: float
 ) -> Finding:
     """`outcome` is net of the controls, and `jump` is its mean at the point less its limit."""
-    name, values, step = point.variable, design.variables[point.variable], rounding.step
-    piles = [other.at for other in design.all_points if other.variable == name]
-    doses = point.dose(values) / step
-    # The grid starts at the variable's first point, and a second point may lie off it.
-    on_grid = point.dose(piles[0] + rounding.lattice.nearest(values - piles[0])) / step
-    free = (doses > 0) & ~np.isin(values, piles)
-    seen = np.unique(on_grid[free & (on_grid > 1e-6)])[:_DOSES]
-    if len(seen) < 3:
-        text = f"{name} has too few values beside {point} to tell a jump from curvature."
+    point, name = gap.point, gap.point.variable
+    if len(gap.seen) < 3:
+        text = (
+            f"{name} has too few values beside {point} to tell a jump from curvature. Read the "
+            "rejection as endogeneity only if you know that the effect is a straight line."
+        )
         return Finding("curvature-could-explain", text)
-    near, nearest = free & (doses < seen[-1] + 0.5), free & (on_grid == seen[0])
-    weights = design.weights * near
-    columns = np.column_stack([np.ones(design.n), doses, np.log(np.where(near, doses, 1))])
-    slope = float(least_squares(columns[:, :2], outcome, weights)[0][1])
-    before, after = (
-        np.average(outcome, weights=design.weights * own) for own in (doses == 0, nearest)
-    )
-    first, last = point.value(step * seen[[0, -1]])
     text = (
-        f"The test cannot see the effect's shape between {point} and {first:g}, so curvature "
-        "there would look like a jump. Without a confounder, that first move has an effect of "
-        f"{after - before:.3g}, judging by the {rows(design.count(nearest))} at {first:g}. From "
-        f"there to {last:g}, a move of {step:g} has an average effect of {slope:.3g}."
+        f"The test cannot see the effect's shape between {point} and {gap.value(0)}, so curvature "
+        "there would look like a jump."
     )
-    coefficients = least_squares(columns, outcome, weights)[0]
-    errors = (outcome - columns @ coefficients) * near
-    cov = sandwich(
-        gram(columns, weights), lambda own: columns[own] * errors[own, None], sample_of(design)
-    )
+    ready_made = set(gap.design.recipes) - {name}  # a column lists their sources too
+    if any(column.variables - ready_made > {name} for column in gap.design.columns):
+        text += (
+            f" That is not checked, because {name} is in an interaction. To check it, run the test "
+            "without the interaction, on rows that are alike in its other variable."
+        )
+        return Finding.note("curvature-not-checked", text)
+    slope = gap.fit(outcome)[0][1]
+    text += _moves(gap, outcome, slope)
+    coefficients, errors = gap.fit(outcome, bends=True)
     # Positive when the nearest doses bend the way that would produce this jump.
-    bend, error = -np.sign(jump) * coefficients[2], np.sqrt(cov[2, 2])
+    bend, error = -np.sign(jump) * coefficients[2], errors[2]
 
     def could_explain(ratio: float) -> bool:
         # The errors add, since noise at the first value both widens the jump and hides the bend.
         return bool(abs(jump) - ratio * bend < 2 * (jump_error + ratio * error))
 
     if bend > 2 * error and could_explain(_STEEPEST):
-        remedy = "Read the rejection as endogeneity only if that first effect is implausible."
-        text += f" Those later values bend in a way that fits. {remedy}"
+        remedy = "Read the rejection as endogeneity only if such a curve is implausible."
+        text += f" Those later values lie on a curve that could give the whole jump. {remedy}"
         return Finding("curvature-could-explain", text)
+    if misses is not None:
+        limit, limit_error = (own[0] for own in gap.fit(misses))
+        if np.sign(jump) * limit > max(2 * limit_error, _MISFIT_SHARE * abs(jump)):
+            text += (
+                " The formula fits those later values badly, which alone would give a jump of "
+                f"{limit:.3g}. Use variant='local', or write the effect's shape in the formula."
+            )
+            return Finding("curvature-could-explain", text)
     if not could_explain(_USUAL):
-        text += " Those later values give no sign of so sharp a bend."
+        text += " Those later values give no sign of a curve that could give the whole jump."
         return Finding.note("curvature-unlikely", text)
-    if abs(jump) <= _PLAUSIBLE_RATIO * abs(slope) * seen[0]:
-        text += " The data are too noisy to rule out a bend."
-        return Finding("curvature-could-explain", text)
-    text += " The data are too noisy to rule out a bend, but the jump is far above that average."
+    text += " The data are too noisy to rule out a curve"
+    if abs(jump) <= _PLAUSIBLE_RATIO * abs(slope) * gap.seen[0]:
+        return Finding("curvature-could-explain", f"{text}.")
+    text += f", but the jump of {jump:.3g} is far larger in size than that average."
     return Finding.note("curvature-unlikely", text)
+
+
+def _moves(gap: _Gap, outcome: Floats, slope: float) -> str:
+    """The effects of the first move and of the later ones, if there is no confounder."""
+    design, first = gap.design, gap.value(0)
+    count = design.count(gap.nearest)
+    if count < _FEW_ROWS:
+        text = f" With only {rows(count)} at {first}, the effect of that first move is not known."
+    else:
+        before, after = (
+            np.average(outcome, weights=design.weights * own)
+            for own in (gap.doses == 0, gap.nearest)
+        )
+        text = (
+            f" Without a confounder, that first move has an effect of {after - before:.3g}, "
+            f"judging by the {rows(count)} at {first}."
+        )
+    move = "rise" if gap.point.sign > 0 else "fall"
+    return (
+        f"{text} From there to {gap.value(-1)}, a {move} of {gap.step:g} has an average effect of "
+        f"{slope:.3g}."
+    )

@@ -171,6 +171,7 @@ class _Found:
     stats: Mapping[str, float] = field(default_factory=dict)
     is_local: bool = False
     points: tuple[Point, ...] = ()  # if each has a discontinuity of its own
+    misses: Floats | None = None  # the formula's residuals, if the jumps are measured from it
 
 
 def _inferred(test: Jump, names: list[str], plan: Plan) -> Estimates:
@@ -231,7 +232,8 @@ def _linear(design: Design, plan: Plan, window: _Window) -> _Found:
     residuals, slopes = test.residuals(), test.back @ test.solve(design.weights)[1]
     net = {design.point.variable: residuals + design.stored[:, test.kept[width:]] @ slopes[width:]}
     estimates = _inferred(test, [TERM], plan)
-    return _Found(design, estimates, 1, residuals, net, _flat_line(design), ", linear")
+    line = _flat_line(design)
+    return _Found(design, estimates, 1, residuals, net, line, ", linear", misses=residuals)
 
 
 def _dummy(design: Design, plan: Plan, window: _Window) -> _Found:
@@ -259,7 +261,7 @@ def _dummy(design: Design, plan: Plan, window: _Window) -> _Found:
     if len(terms) > 1 and estimates.cov is not None:
         stats["joint_p_value"] = wald_test(estimates, terms).pvalue
     found = _Found(design, estimates, len(terms), residuals, net, _flat_line(design), ", dummy")
-    return replace(found, stats=stats, points=design.all_points)
+    return replace(found, stats=stats, points=design.all_points, misses=model.residuals)
 
 
 _VARIANTS: dict[literals.Variant, Callable[[Design, Plan, _Window], _Found]] = {
@@ -273,7 +275,7 @@ def _report(found: _Found) -> Report:
     design, jumps = found.design, found.estimates.take(range(found.count))
     names = listing(design.formula.marked)
     points = found.points or design.points[:1]
-    roundings, gaps = check_gaps(design, points, found.net, jumps)
+    roundings, gaps = check_gaps(design, points, jumps, found.net, found.misses)
     is_doubtful = any(finding.code == "curvature-could-explain" for finding in gaps)
     findings = _verdict(found, jumps, is_doubtful)
     if "joint_p_value" in found.stats:
@@ -282,7 +284,7 @@ def _report(found: _Found) -> Report:
             f"Jointly, exogeneity is {'' if p < 0.05 else 'not '}rejected at the 5% level "
             f"({p_phrase(p)}). Alone, it is rejected for {listing(rejected) or 'none of them'}."
         )
-        message += " A curved effect may be why." if is_doubtful else ""
+        message += " Where a warning says so, a curved effect may be why." if is_doubtful else ""
         findings = [Finding.note("test-verdict", message)]
     return Report.of(
         design,
@@ -358,7 +360,8 @@ def _verdict(found: _Found, estimates: Estimates, is_doubtful: bool) -> list[Fin
         )
         return [Finding.note("test-verdict", message)]
     some = f" at {rejected.sum()} of {len(rejected)} bandwidths" if len(rejected) > 1 else ""
-    sign = "positive" if design.point.sign * estimates.values[rejected][0] < 0 else "negative"
+    signs = np.unique(np.sign(design.point.sign * estimates.values[rejected]))
+    sign = "positive" if signs[0] < 0 else "negative"
     if is_doubtful:
         message = f"Exogeneity is rejected at the 5% level{some}, but a curved effect may be why."
         return [Finding.note("test-verdict", message)]
@@ -367,7 +370,10 @@ def _verdict(found: _Found, estimates: Estimates, is_doubtful: bool) -> list[Fin
         f"level{some}."
     )
     # The correction's model needs a corner, and its confounder adds a term linear in the treatment.
-    if design.point.has_mass and (found.is_local or design.point.variable in design.column_names):
+    has_slope = found.is_local or design.point.variable in design.column_names
+    if len(signs) > 1:
+        message += " The jump's sign depends on the bandwidth, so look at the plot."
+    elif design.point.has_mass and has_slope:
         message += (
             f" In the correction's model, the confounder's effect δ is then {sign}, and an "
             f"uncorrected slope is too {'high' if sign == 'positive' else 'low'}."
