@@ -274,9 +274,7 @@ CASES = {
     # The exogeneity test
     "curvature-could-explain": lambda fires: whole_doses(np.sqrt if fires else np.positive, 0),
     "curvature-unlikely": lambda fires: whole_doses(np.positive, 1 if fires else 0),
-    "curvature-not-checked": lambda fires: whole_doses(
-        np.positive, 1, "x + x:odd" if fires else "x"
-    ),
+    "curvature-unclear": lambda fires: whole_doses(np.positive, 1, "x + x:odd" if fires else "x"),
     "controls-that-jump": lambda fires: br.describe(BUNCH if fires else "y ~ x | bunch(x)", SMOOTH),
     # The correction
     "first-step-misfit": lambda fires: misfit("log-normal" if fires else "normal", 1),

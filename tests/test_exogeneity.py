@@ -359,14 +359,24 @@ def test_a_jump_that_comes_from_a_formula_that_fits_badly_warns(effect, variant)
     everywhere, near = (
         np.polyfit(own.x, own.y, 1)[1] for own in (data[data.x > 0], data[data.x.between(1, 8)])
     )
-    assert warns(test, "fits those later values badly, which alone would give a jump of")
+    assert warns(test, "fit misses the values from 1 to 8") and warns(test, "variant='local'")
     assert f"a jump of {near - everywhere:.3g}." in words(test) and "δ" not in words(test)
 
 
-@pytest.mark.parametrize("variant", ["linear", "dummy"])
-def test_a_formula_that_fits_leaves_a_rejection_standing(variant):
+@pytest.mark.expects("curvature-could-explain")
+def test_a_jump_that_comes_from_too_wide_a_bandwidth_warns():
+    data = whole_doses(0, lambda x: x - 0.005 * x**2, n=20_000, spread=40)
+    test = br.exogeneity_test("y ~ x | bunch(x)", data, bandwidth=[100, 60])
+    stated = float(re.search(r"give a jump of (\S+)\. Use a smaller bandwidth", words(test))[1])
+    assert test.warnings and stated == pytest.approx(test.params.iloc[1], abs=0.3)
+
+
+@pytest.mark.parametrize(
+    "options", [{"variant": "linear"}, {"variant": "dummy"}, {"bandwidth": 60}]
+)
+def test_a_formula_that_fits_leaves_a_rejection_standing(options):
     data = whole_doses(0, np.positive, delta=2, n=100_000, spread=40)
-    test = br.exogeneity_test("y ~ x | bunch(x)", data, variant=variant)
+    test = br.exogeneity_test("y ~ x | bunch(x)", data, **options)
     assert "δ is then positive" in words(test) and not test.warnings
 
 
@@ -385,7 +395,34 @@ def test_a_wide_gap_makes_a_larger_jump_plausible():
     assert test.params.iloc[0] == pytest.approx(-8, abs=1.5) and warns(test, "too noisy")
 
 
+@pytest.mark.expects("curvature-could-explain")
 @pytest.mark.parametrize("variant", ["local", "linear", "dummy"])
+def test_an_interaction_does_not_silence_the_warning(variant):
+    data = whole_doses(0, np.sqrt) | {"z": np.arange(10_000) % 2}
+    test = br.exogeneity_test("y ~ x + x:z | bunch(x) + z", data, variant=variant)
+    assert warns(test, "lie on a curve") and "has an effect of" not in words(test)
+
+
+@pytest.mark.expects("curvature-could-explain")
+@pytest.mark.parametrize("variant", ["linear", "dummy"])
+def test_a_curve_is_found_with_the_interaction_held_fixed(variant):
+    data = pd.DataFrame(whole_doses(0, np.sqrt, n=50_000))
+    data["z"] = data.x / 3 + np.random.default_rng(1).normal(size=len(data))
+    data["y"] += 0.5 * data.x * data.z
+    test = br.exogeneity_test("y ~ x + x:z | bunch(x) + z", data, variant=variant)
+    assert warns(test, "lie on a curve")
+
+
+@pytest.mark.expects("curvature-could-explain")
+@pytest.mark.parametrize("at, step, last", [(0, 0.7, "5.6"), (0.8, -0.1, "0"), (1e6, 1, "1000008")])
+def test_values_are_named_without_the_noise_of_their_storage(at, step, last):
+    data = whole_doses(0, np.sqrt, step=step)
+    data["x"] = (at + data["x"]).round(1).astype(np.float64 if at else np.float32)
+    test = br.exogeneity_test(f"y ~ x | bunch(x, at={at})", data)
+    assert warns(test, f"From there to {last},")
+
+
+@pytest.mark.parametrize("variant", ["linear", "dummy"])
 @pytest.mark.parametrize("term", ["x:z", "product"])
 def test_no_effect_is_stated_for_a_treatment_in_an_interaction(term, variant):
     data = pd.DataFrame(whole_doses(0, np.positive, delta=2))
@@ -393,7 +430,8 @@ def test_no_effect_is_stated_for_a_treatment_in_an_interaction(term, variant):
     data["product"] = data.x * data.z
     data["y"] -= 0.5 * data["product"]
     text = words(br.exogeneity_test(f"y ~ x + {term} | bunch(x) + z", data, variant=variant))
-    assert "because x is in an interaction" in text and "From there" not in text
+    assert "the interaction with z could hide it" in text and "From there" not in text
+    assert "a curved effect may be why" in text and "δ" not in text
 
 
 def test_a_ready_made_square_is_no_interaction():

@@ -7,8 +7,9 @@ import numpy as np
 
 from bunchreg.core.arrays import Floats, Mask
 from bunchreg.core.findings import Finding
-from bunchreg.core.phrases import rows
+from bunchreg.core.phrases import listing, rows
 from bunchreg.design.design import Design
+from bunchreg.design.encode import Column
 from bunchreg.design.point import Point
 from bunchreg.estimators.shared.rounding import Rounding, rounding_beside
 from bunchreg.estimators.shared.sample import sample_of
@@ -24,6 +25,15 @@ _FEW_ROWS = 30  # with fewer at the nearest dose, their mean would mislead
 _USUAL, _STEEPEST = 1.3, 5.0
 _PLAUSIBLE_RATIO = 4.0  # of the jump to the effect that later steps would have over the gap
 _MISFIT_SHARE = 0.25  # of the jump; a smaller one leaves a fourth root within _STEEPEST
+
+
+@dataclass(frozen=True)
+class JumpFit:
+    """The fit from which a variant of the test measures its jumps."""
+
+    residuals: Floats  # of the formula, or with `bandwidths` of the regression at the point
+    net: Mapping[str, Floats]  # for each treatment, the outcome less the other terms' part
+    bandwidths: Floats | None = None  # of each jump, if the fit is local
 
 
 @dataclass(frozen=True)
@@ -51,7 +61,9 @@ class _Gap:
         return cls(design, point, step, doses, seen, free & near, free & nearest)
 
     def value(self, place: int) -> str:
-        return f"{self.point.value(self.step * self.seen)[place]:.8g}"
+        """One of the values `seen`, to six digits of the step, which hides float32's noise."""
+        value = self.point.value(self.step * self.seen)[place]
+        return f"{round(value, 5 - int(np.floor(np.log10(self.step)))) + 0.0:.12g}"
 
     def fit(self, outcome: Floats, bends: bool = False) -> tuple[Floats, Floats]:
         """A line in the near doses, with their logarithm if it `bends`, and its standard errors."""
@@ -69,18 +81,19 @@ class _Gap:
         return coefficients, np.sqrt(np.maximum(np.diag(cov), 0))
 
 
+def partners_in(design: Design, column: Column, name: str) -> frozenset[str]:
+    """The variables with which a treatment interacts in a column."""
+    if name not in column.variables:
+        return frozenset()
+    return column.variables - {name, *design.recipes}  # ready-made columns list their sources too
+
+
 def check_gaps(
-    design: Design,
-    points: Sequence[Point],
-    jumps: Estimates,
-    net: Mapping[str, Floats],
-    misses: Floats | None,
+    design: Design, points: Sequence[Point], jumps: Estimates, fit: JumpFit
 ) -> tuple[Facts, list[Finding]]:
     """Each treatment's rounding, and the curvature that would explain each point's rejection.
 
-    `jumps` has one estimate for each point, or several for a single point. `net` has, for each
-    treatment, the outcome less the other terms' part. `misses` are the residuals of the formula,
-    if the jumps are measured from it.
+    `jumps` has one estimate for each point, or several for a single point.
     """
     roundings = _roundings(design, points)
     settings = []
@@ -94,8 +107,7 @@ def check_gaps(
             # Of several bandwidths, judge the jump that curvature would explain most easily.
             place = rejected[np.argmin(np.abs(jumps.values[rejected]))]
             gap = _Gap.of(design, point, *roundings[name])
-            jump, error = jumps.values[place], jumps.errors[place]
-            findings.append(_curvature_needed(gap, net[name], misses, jump, error))
+            findings.append(_curvature_needed(gap, fit, jumps, place))
     return settings, findings
 
 
@@ -118,10 +130,8 @@ def _roundings(design: Design, points: Sequence[Point]) -> dict[str, tuple[Point
     return found
 
 
-def _curvature_needed(
-    gap: _Gap, outcome: Floats, misses: Floats | None, jump: float, jump_error: float
-) -> Finding:
-    """`outcome` is net of the controls, and `jump` is its mean at the point less its limit."""
+def _curvature_needed(gap: _Gap, fit: JumpFit, jumps: Estimates, place: int) -> Finding:
+    """Whether a curve could give the jump at `place`, the outcome at the point less its limit."""
     point, name = gap.point, gap.point.variable
     if len(gap.seen) < 3:
         text = (
@@ -129,19 +139,16 @@ def _curvature_needed(
             "rejection as endogeneity only if you know that the effect is a straight line."
         )
         return Finding("curvature-could-explain", text)
+    outcome, jump, jump_error = fit.net[name], jumps.values[place], jumps.errors[place]
     text = (
         f"The test cannot see the effect's shape between {point} and {gap.value(0)}, so curvature "
         "there would look like a jump."
     )
-    ready_made = set(gap.design.recipes) - {name}  # a column lists their sources too
-    if any(column.variables - ready_made > {name} for column in gap.design.columns):
-        text += (
-            f" That is not checked, because {name} is in an interaction. To check it, run the test "
-            "without the interaction, on rows that are alike in its other variable."
-        )
-        return Finding.note("curvature-not-checked", text)
+    partners = set().union(*(partners_in(gap.design, c, name) for c in gap.design.columns))
     slope = gap.fit(outcome)[0][1]
-    text += _moves(gap, outcome, slope)
+    if not partners:  # with them, no one effect can be stated
+        text += _moves(gap, outcome, slope)
+    later = f"values from {gap.value(0)} to {gap.value(-1)}"
     coefficients, errors = gap.fit(outcome, bends=True)
     # Positive when the nearest doses bend the way that would produce this jump.
     bend, error = -np.sign(jump) * coefficients[2], errors[2]
@@ -152,24 +159,44 @@ def _curvature_needed(
 
     if bend > 2 * error and could_explain(_STEEPEST):
         remedy = "Read the rejection as endogeneity only if such a curve is implausible."
-        text += f" Those later values lie on a curve that could give the whole jump. {remedy}"
+        text += f" The {later} lie on a curve that could give the whole jump. {remedy}"
         return Finding("curvature-could-explain", text)
-    if misses is not None:
-        limit, limit_error = (own[0] for own in gap.fit(misses))
-        if np.sign(jump) * limit > max(2 * limit_error, _MISFIT_SHARE * abs(jump)):
-            text += (
-                " The formula fits those later values badly, which alone would give a jump of "
-                f"{limit:.3g}. Use variant='local', or write the effect's shape in the formula."
-            )
-            return Finding("curvature-could-explain", text)
+    if misfit := _misfit(gap, fit, jump, place):
+        text += f" The test's fit misses the {later}. {misfit}"
+        return Finding("curvature-could-explain", text)
+    if partners:
+        others = listing(sorted(partners))
+        text += (
+            f" None was found, but the interaction with {others} could hide it. To check, split "
+            f"the data by {others} and test each part without the interaction."
+        )
+        return Finding.note("curvature-unclear", text)
     if not could_explain(_USUAL):
-        text += " Those later values give no sign of a curve that could give the whole jump."
+        text += f" The {later} give no sign of a curve that could give the whole jump."
         return Finding.note("curvature-unlikely", text)
     text += " The data are too noisy to rule out a curve"
     if abs(jump) <= _PLAUSIBLE_RATIO * abs(slope) * gap.seen[0]:
         return Finding("curvature-could-explain", f"{text}.")
     text += f", but the jump of {jump:.3g} is far larger in size than that average."
     return Finding.note("curvature-unlikely", text)
+
+
+def _misfit(gap: _Gap, fit: JumpFit, jump: float, place: int) -> str:
+    """What to do, if much of the jump is there because distant rows pull the test's fit away."""
+    if fit.bandwidths is None:
+        misses = fit.residuals
+        remedy = (
+            f"Write the effect's shape in the formula, or test {gap.point.variable} alone with "
+            "variant='local'."
+        )
+    elif fit.bandwidths[place] > 2 * gap.step * gap.seen[-1]:
+        misses, remedy = fit.residuals + jump, "Use a smaller bandwidth."
+    else:  # the fit rests mostly on the near rows themselves
+        return ""
+    limit, error = (own[0] for own in gap.fit(misses))
+    if np.sign(jump) * limit <= max(2 * error, _MISFIT_SHARE * abs(jump)):
+        return ""
+    return f"That miss alone would give a jump of {limit:.3g}. {remedy}"
 
 
 def _moves(gap: _Gap, outcome: Floats, slope: float) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bunchreg.core import literals, options
-from bunchreg.core.arrays import Floats
+from bunchreg.core.arrays import Floats, Ints
 from bunchreg.core.findings import Finding
 from bunchreg.core.keywords import Data, Shared
 from bunchreg.core.phrases import listing, rows
@@ -17,7 +17,7 @@ from bunchreg.design.design import Design
 from bunchreg.design.point import Point, describe_masses, snap
 from bunchreg.design.rank import keeping, levels_absent, without_levels
 from bunchreg.errors import DataError, EstimationError, OptionError
-from bunchreg.estimators.exogeneity.curvature import check_gaps
+from bunchreg.estimators.exogeneity.curvature import JumpFit, check_gaps, partners_in
 from bunchreg.estimators.exogeneity.dummy import TERM, dummy_names, with_dummies
 from bunchreg.estimators.exogeneity.local import LocalTest
 from bunchreg.estimators.shared.jump import Jump, LinearJump
@@ -163,15 +163,13 @@ class _Found:
     estimates: Estimates
     count: int
     residuals: Floats
-    net: Mapping[str, Floats]  # for each treatment, the outcome less the other terms' part
+    fit: JumpFit
     line: tuple[Floats, Floats]
     suffix: str = ""
     shape: str = "follows the formula all the way to"
     settings: Facts = ()
     stats: Mapping[str, float] = field(default_factory=dict)
-    is_local: bool = False
     points: tuple[Point, ...] = ()  # if each has a discontinuity of its own
-    misses: Floats | None = None  # the formula's residuals, if the jumps are measured from it
 
 
 def _inferred(test: Jump, names: list[str], plan: Plan) -> Estimates:
@@ -216,8 +214,8 @@ def _local(design: Design, plan: Plan, window: _Window) -> _Found:
         settings.append(("No mass", text))
     stats = {"bandwidth": float(widths[0])} if len(names) == 1 else {}
     estimates, residuals = _inferred(test, names, plan), test.residuals
-    net = {design.point.variable: residuals}
-    found = _Found(design, estimates, len(names), residuals, net, test.line(), is_local=True)
+    fit = JumpFit(residuals, {design.point.variable: residuals}, np.asarray(widths))
+    found = _Found(design, estimates, len(names), residuals, fit, test.line())
     return replace(found, shape="is continuous (does not jump) at", settings=settings, stats=stats)
 
 
@@ -226,14 +224,22 @@ def _flat_line(design: Design) -> tuple[Floats, Floats]:
     return np.array([0, reach]), np.zeros(2)
 
 
+def _formula_fit(design: Design, residuals: Floats, kept: Ints, slopes: Floats) -> JumpFit:
+    """`slopes` belong to the columns `kept`. Interactions count among the other terms."""
+    net, columns = {}, [design.columns[place] for place in kept]
+    for name in {point.variable for point in design.all_points}:
+        own = [name in c.variables and not partners_in(design, c, name) for c in columns]
+        net[name] = residuals + design.stored[:, kept[own]] @ slopes[own]
+    return JumpFit(residuals, net)
+
+
 def _linear(design: Design, plan: Plan, window: _Window) -> _Found:
     design = _comparable(design, at_point=False)
-    test, width = LinearJump.of(design), len(design.exogenous)
+    test = LinearJump.of(design)
     residuals, slopes = test.residuals(), test.back @ test.solve(design.weights)[1]
-    net = {design.point.variable: residuals + design.stored[:, test.kept[width:]] @ slopes[width:]}
+    fit = _formula_fit(design, residuals, np.asarray(test.kept), slopes)
     estimates = _inferred(test, [TERM], plan)
-    line = _flat_line(design)
-    return _Found(design, estimates, 1, residuals, net, line, ", linear", misses=residuals)
+    return _Found(design, estimates, 1, residuals, fit, _flat_line(design), ", linear")
 
 
 def _dummy(design: Design, plan: Plan, window: _Window) -> _Found:
@@ -252,16 +258,13 @@ def _dummy(design: Design, plan: Plan, window: _Window) -> _Found:
     )
     order = [*places, *(place for place in display_order(design, kept) if place not in places)]
     estimates = with_residual_df(estimates, design, len(kept)).take(order)
-    net = {}
-    for name in {point.variable for point in design.all_points}:
-        own = [p for p, place in enumerate(kept) if name in design.columns[place].variables]
-        net[name] = model.residuals + design.stored[:, [kept[p] for p in own]] @ values[own]
+    fit = _formula_fit(design, model.residuals, np.asarray(kept), values)
     residuals = model.residuals + values[places[0]] * (design.dose == 0)
     stats = fit_statistics(design, model.residuals)
     if len(terms) > 1 and estimates.cov is not None:
         stats["joint_p_value"] = wald_test(estimates, terms).pvalue
-    found = _Found(design, estimates, len(terms), residuals, net, _flat_line(design), ", dummy")
-    return replace(found, stats=stats, points=design.all_points, misses=model.residuals)
+    found = _Found(design, estimates, len(terms), residuals, fit, _flat_line(design), ", dummy")
+    return replace(found, stats=stats, points=design.all_points)
 
 
 _VARIANTS: dict[literals.Variant, Callable[[Design, Plan, _Window], _Found]] = {
@@ -275,8 +278,8 @@ def _report(found: _Found) -> Report:
     design, jumps = found.design, found.estimates.take(range(found.count))
     names = listing(design.formula.marked)
     points = found.points or design.points[:1]
-    roundings, gaps = check_gaps(design, points, jumps, found.net, found.misses)
-    is_doubtful = any(finding.code == "curvature-could-explain" for finding in gaps)
+    roundings, gaps = check_gaps(design, points, jumps, found.fit)
+    is_doubtful = any(f.code in ("curvature-could-explain", "curvature-unclear") for f in gaps)
     findings = _verdict(found, jumps, is_doubtful)
     if "joint_p_value" in found.stats:
         p, rejected = found.stats["joint_p_value"], np.array(jumps.names)[jumps.pvalues < 0.05]
@@ -284,7 +287,9 @@ def _report(found: _Found) -> Report:
             f"Jointly, exogeneity is {'' if p < 0.05 else 'not '}rejected at the 5% level "
             f"({p_phrase(p)}). Alone, it is rejected for {listing(rejected) or 'none of them'}."
         )
-        message += " Where a warning says so, a curved effect may be why." if is_doubtful else ""
+        message += (
+            " Where a message below says so, a curved effect may be why." if is_doubtful else ""
+        )
         findings = [Finding.note("test-verdict", message)]
     return Report.of(
         design,
@@ -370,7 +375,7 @@ def _verdict(found: _Found, estimates: Estimates, is_doubtful: bool) -> list[Fin
         f"level{some}."
     )
     # The correction's model needs a corner, and its confounder adds a term linear in the treatment.
-    has_slope = found.is_local or design.point.variable in design.column_names
+    has_slope = found.fit.bandwidths is not None or design.point.variable in design.column_names
     if len(signs) > 1:
         message += " The jump's sign depends on the bandwidth, so look at the plot."
     elif design.point.has_mass and has_slope:
