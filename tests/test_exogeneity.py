@@ -281,7 +281,7 @@ def test_a_second_point_is_checked_for_curvature_without_the_first_one_s_rows():
     assert float(re.search(r"effect of (\S+),", at_top)[1]) == pytest.approx(2, abs=0.1)
     assert "From there to 1," in at_top
     assert "all the way to x = 0 and x = 6" in words(test)
-    assert "a curved effect may be why" in words(test)
+    assert "Where a message below says so, a curved effect may be why" in words(test)
 
 
 @pytest.mark.parametrize("at", [1, 2])
@@ -467,7 +467,7 @@ def rejections(effect, delta, n, spread=3, **options):
         data = whole_doses(seed, effect, delta, n, spread=spread)
         test = br.exogeneity_test("y ~ x | bunch(x)", data, **options)
         rejects = test.pvalues.iloc[0] < 0.05
-        assert rejects == ("[curvature-" in words(test))
+        assert rejects == ("has an effect of" in words(test))
         return rejects, bool(test.warnings)
 
     return repeat(outcome, 400).astype(bool).T
