@@ -380,6 +380,26 @@ def test_a_formula_that_fits_leaves_a_rejection_standing(options):
     assert "δ is then positive" in words(test) and not test.warnings
 
 
+def test_a_local_parabola_that_fits_is_not_said_to_miss():
+    data = whole_doses(0, lambda x: 0.05 * x**2, delta=1, spread=10)
+    test = br.exogeneity_test("y ~ x | bunch(x)", data, bandwidth=30, degree=2)
+    assert "δ is then positive" in words(test) and not test.warnings
+
+
+@pytest.mark.expects("curvature-could-explain")
+def test_an_interaction_does_not_silence_the_warning_about_noise():
+    data = whole_doses(29, np.sqrt, n=2_000) | {"z": np.arange(2_000) % 2}
+    assert warns(br.exogeneity_test("y ~ x * z | bunch(x)", data), "too noisy")
+
+
+@pytest.mark.expects("curvature-could-explain")
+def test_the_local_variant_names_an_interaction_that_could_give_its_curve():
+    z, latent, noise = np.random.default_rng(0).normal(size=(3, 10_000))
+    x = np.round(1 + 2 * z + 3 * latent).clip(0)
+    data = {"x": x, "z": z, "y": x + 0.5 * x * z + z + noise}
+    assert warns(br.exogeneity_test("y ~ x * z | bunch(x)", data), "interaction with z can give")
+
+
 def test_a_bend_that_is_far_too_slight_for_the_jump_does_not_warn():
     test = br.exogeneity_test(
         "y ~ x | bunch(x)", whole_doses(0, lambda x: np.sqrt(x) + 9 * (x > 0))

@@ -34,6 +34,7 @@ class JumpFit:
     residuals: Floats  # of the formula, or with `bandwidths` of the regression at the point
     net: Mapping[str, Floats]  # for each treatment, the outcome less the other terms' part
     bandwidths: Floats | None = None  # of each jump, if the fit is local
+    degree: int = 1  # of a local fit
 
 
 @dataclass(frozen=True)
@@ -157,27 +158,32 @@ def _curvature_needed(gap: _Gap, fit: JumpFit, jumps: Estimates, place: int) -> 
         # The errors add, since noise at the first value both widens the jump and hides the bend.
         return bool(abs(jump) - ratio * bend < 2 * (jump_error + ratio * error))
 
+    others, is_noisy = listing(sorted(partners)), could_explain(_USUAL)
     if bend > 2 * error and could_explain(_STEEPEST):
         remedy = "Read the rejection as endogeneity only if such a curve is implausible."
+        if partners and fit.bandwidths is not None:
+            remedy = (
+                f"The interaction with {others} can give such a curve, and only the linear and "
+                "dummy variants allow for it. Use one of those."
+            )
         text += f" The {later} lie on a curve that could give the whole jump. {remedy}"
         return Finding("curvature-could-explain", text)
     if misfit := _misfit(gap, fit, jump, place):
         text += f" The test's fit misses the {later}. {misfit}"
         return Finding("curvature-could-explain", text)
+    noisy = " The data are too noisy to rule out a curve"
+    if is_noisy and abs(jump) <= _PLAUSIBLE_RATIO * abs(slope) * gap.seen[0]:
+        return Finding("curvature-could-explain", f"{text}{noisy}.")
     if partners:
-        others = listing(sorted(partners))
         text += (
             f" None was found, but the interaction with {others} could hide it. To check, split "
             f"the data by {others} and test each part without the interaction."
         )
         return Finding.note("curvature-unclear", text)
-    if not could_explain(_USUAL):
+    if is_noisy:
+        text += f"{noisy}, but the jump of {jump:.3g} is far larger in size than that average."
+    else:
         text += f" The {later} give no sign of a curve that could give the whole jump."
-        return Finding.note("curvature-unlikely", text)
-    text += " The data are too noisy to rule out a curve"
-    if abs(jump) <= _PLAUSIBLE_RATIO * abs(slope) * gap.seen[0]:
-        return Finding("curvature-could-explain", f"{text}.")
-    text += f", but the jump of {jump:.3g} is far larger in size than that average."
     return Finding.note("curvature-unlikely", text)
 
 
@@ -189,9 +195,9 @@ def _misfit(gap: _Gap, fit: JumpFit, jump: float, place: int) -> str:
             f"Write the effect's shape in the formula, or test {gap.point.variable} alone with "
             "variant='local'."
         )
-    elif fit.bandwidths[place] > 2 * gap.step * gap.seen[-1]:
+    elif fit.degree <= 1 and fit.bandwidths[place] > 2 * gap.step * gap.seen[-1]:
         misses, remedy = fit.residuals + jump, "Use a smaller bandwidth."
-    else:  # the fit rests mostly on the near rows themselves
+    else:  # the fit rests mostly on the near rows, or is a curve that a line cannot judge
         return ""
     limit, error = (own[0] for own in gap.fit(misses))
     if np.sign(jump) * limit <= max(2 * error, _MISFIT_SHARE * abs(jump)):

@@ -214,7 +214,7 @@ def _local(design: Design, plan: Plan, window: _Window) -> _Found:
         settings.append(("No mass", text))
     stats = {"bandwidth": float(widths[0])} if len(names) == 1 else {}
     estimates, residuals = _inferred(test, names, plan), test.residuals
-    fit = JumpFit(residuals, {design.point.variable: residuals}, np.asarray(widths))
+    fit = JumpFit(residuals, {design.point.variable: residuals}, widths, window.degree)
     found = _Found(design, estimates, len(names), residuals, fit, test.line())
     return replace(found, shape="is continuous (does not jump) at", settings=settings, stats=stats)
 
