@@ -1,6 +1,5 @@
 """The manual and the layout keep up with the code."""
 
-import importlib
 import inspect
 import pkgutil
 import re
@@ -139,12 +138,3 @@ def test_the_readme_shows_what_the_quickstart_prints(capsys):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
-
-
-@pytest.mark.parametrize(
-    "path",
-    ["api.fit", "characters.Latex", "studies.monte_carlo", "estimators.correction.bounds.bounds"],
-)
-def test_the_paths_in_the_reference_of_release_0_2_0_still_import(path):
-    module, _, name = f"bunchreg.{path}".rpartition(".")
-    assert getattr(importlib.import_module(module), name) is getattr(br, name)

@@ -1,6 +1,7 @@
 """Saved results and tables, the user's own rows and labels, and `coefplot`."""
 
 import csv
+import io
 import json
 import os
 import pickle
@@ -18,6 +19,7 @@ from reference.saved import every_kind
 import bunchreg as br
 
 FIXTURES = sorted((Path(__file__).parent / "reference").glob("saved_v*/*.json"))
+RESULTS = {"heckman", *(path.stem for path in FIXTURES if path.parent.name == "saved_v1")}
 DATA = clean()
 
 
@@ -28,7 +30,7 @@ def kinds():
         return every_kind()
 
 
-@pytest.mark.parametrize("name", sorted({path.stem for path in FIXTURES}))
+@pytest.mark.parametrize("name", sorted(RESULTS))
 def test_a_loaded_result_says_the_same(name, kinds, tmp_path):
     kinds[name].save(tmp_path / "fit.json")
     br.load(tmp_path / "fit.json").save(tmp_path / "again.json")
@@ -46,12 +48,17 @@ def test_a_loaded_result_says_the_same(name, kinds, tmp_path):
 @pytest.mark.parametrize("path", FIXTURES, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_every_released_file_opens(path):
     loaded, expected = br.load(path), pd.read_csv(path.with_suffix(".csv"))
-    pd.testing.assert_frame_equal(loaded.tidy(), expected, check_dtype=False, rtol=1e-9)
-    assert str(loaded.summary()) and br.coefplot(loaded).has_data()
+    found = pd.read_csv(io.StringIO(loaded.tidy().to_csv(index=False)))
+    pd.testing.assert_frame_equal(found, expected, check_dtype=False, rtol=1e-9)
+    assert str(loaded.summary())
+    if (printed := path.with_suffix(".txt")).exists():
+        assert loaded.summary() == printed.read_text(encoding="utf-8")
+    if path.stem not in ("check", "diagnosis"):
+        assert br.coefplot(loaded).has_data()
 
 
 def test_every_kind_has_a_file(kinds):
-    assert set(kinds) - {"heckman"} == {path.stem for path in FIXTURES}  # it is a plain result
+    assert set(kinds) == RESULTS
 
 
 @pytest.mark.expects("heaped-selection", "rounded-treatment")

@@ -1,15 +1,19 @@
 """What a release shows to a program: names, keywords, columns and one estimate from each method.
 
-`python release.py > release_0_2_0.json`, run on that release, made the stored file, and likewise
+`python release.py > release_0_3_0.json`, run on that release, made the stored file, and likewise
 for each other release.
 """
 
 import inspect
 import json
+import pkgutil
+import re
 import warnings
+from pathlib import Path
 
 import bunchreg as br
 from bunchreg import errors
+from bunchreg.core.findings import catalogue
 
 BIRTHS = "bwt ~ cigs | bunch(cigs) + faminc + motheduc + parity + male + white"
 MOTHERS = "worked ~ morekids | endog(morekids) + age | samesex"
@@ -25,6 +29,7 @@ CALLS = {
     "sign": (MOTHERS, "fertility", {"reps": 5}),
     "2sls": (MOTHERS, "fertility", {}),
     "biprobit": (MOTHERS, "fertility", {}),
+    "heckman": (WAGES, "wages", {}),
 }
 
 
@@ -70,7 +75,21 @@ def helpers():
         found += [fit.sensitivity(), fit.marginal_effects(), fit.first_step, fit.diagnose(reps=5)]
         found += [br.describe(BIRTHS, births), br.fit("bwt ~ cigs", births, split="male")]
         found += [fitted("selection").bounds(12, 16, population="all")]
+        found += [fit.compare_first_steps(reps=5), fit.findings[0], br.Latex("x")]
     return {type(item).__name__: members(item) for item in found}
+
+
+def paths():
+    """Where the manual's reference says that each function and class lives."""
+    pages = (Path(br.__file__).parents[1] / "docs" / "api").glob("*.md")
+    text = "".join(page.read_text(encoding="utf-8") for page in sorted(pages))
+    found = re.findall(r"^::: (\S+)", text, re.M)
+    return {path: pkgutil.resolve_name(path).__name__ for path in found}
+
+
+def codes():
+    """Each finding's code, and whether it is a warning."""
+    return {code: "why" in entry for code, entry in catalogue().items()}
 
 
 def snapshot(fit):
@@ -86,6 +105,7 @@ def snapshot(fit):
 if __name__ == "__main__":
     methods = {method: snapshot(fitted(method)) for method in CALLS}
     parts = {"functions": functions(), "helpers": helpers(), "methods": methods}
+    parts |= {"paths": paths(), "codes": codes()}
     lines = [
         f"{json.dumps(part)}: {{\n"
         + ",\n".join(f" {json.dumps(k)}: {json.dumps(v)}" for k, v in items.items())

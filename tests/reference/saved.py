@@ -1,7 +1,7 @@
 """A result of each kind, on simulated data.
 
-Run as a script, it writes them to the folder that is named, each with its tidy(). A folder
-that has been released is never written again: every later release must open it.
+Run as a script, it writes them to the folder that is named, each with its tidy() and its summary.
+A folder that has been released is never written again: every later release must open it.
 """
 
 import sys
@@ -30,9 +30,26 @@ def every_kind():
     }
 
 
+def later_kinds(kinds):
+    """What release 0.3.0 added to the format: checks, diagnoses, ignored codes and headlines."""
+    from entry_points import ENTRIES, clean
+
+    data, fit = clean(), kinds["tobit"]
+    ignoring = ENTRIES["tobit"](data, cluster="team", ignore=["few-clusters"])
+    parts = br.decompose(ENTRIES["selection"].formula("age"), data, by="female", reps=8)
+    return {
+        "check": fit.residual_check(reps=30),
+        "diagnosis": fit.diagnose(reps=30),
+        "ignoring": ignoring,
+        "decomposition": parts,
+    }
+
+
 if __name__ == "__main__":
     sys.path.insert(0, str(Path(__file__).parents[1]))
     warnings.simplefilter("ignore")
-    for name, result in every_kind().items():
+    kinds = every_kind()
+    for name, result in (kinds | later_kinds(kinds)).items():
         result.save(Path(sys.argv[1]) / f"{name}.json")
         result.tidy().to_csv(Path(sys.argv[1]) / f"{name}.csv", index=False)
+        (Path(sys.argv[1]) / f"{name}.txt").write_text(result.summary(), encoding="utf-8")
