@@ -11,7 +11,7 @@ from peers import timed
 from samples import survey
 
 import bunchreg as br
-from bunchreg.estimators.correction.rivals import find_objections
+from bunchreg.estimators.correction.audit.rivals import find_objections
 
 BUNCH, ENDOG = "y ~ x | bunch(x) + z", "works ~ treated | endog(treated) + z | instrument"
 Work = Callable[[], object]

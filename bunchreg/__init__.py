@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING
 
+from bunchreg import released_paths
 from bunchreg.core.version import __version__ as __version__
 from bunchreg.errors import BunchregError, BunchregWarning
 
@@ -22,10 +23,12 @@ if TYPE_CHECKING:
     from bunchreg.estimators.sign.entry import sign_test
     from bunchreg.report.coefplot import coefplot
     from bunchreg.report.etable import etable
+    from bunchreg.report.loading import load
     from bunchreg.report.result import Result
-    from bunchreg.report.results import Results
-    from bunchreg.report.storage import load
+    from bunchreg.report.result.several import Results
     from bunchreg.report.table import Table
+
+released_paths.install()
 
 __all__ = [
     "BunchregError",
@@ -56,7 +59,7 @@ _HOMES = {
     "Finding": "core.findings",
     "Latex": "core.characters",
     "Result": "report.result.base",
-    "Results": "report.results",
+    "Results": "report.result.several",
     "Table": "report.table",
     "ame": "estimators.ame.entry",
     "bounds": "estimators.correction.bounds.entry",
@@ -67,7 +70,7 @@ _HOMES = {
     "etable": "report.etable",
     "exogeneity_test": "estimators.exogeneity.entry",
     "fit": "api",
-    "load": "report.storage",
+    "load": "report.loading",
     "monte_carlo": "api.studies",
     "selection": "estimators.selection.entry",
     "sign_test": "estimators.sign.entry",

@@ -28,7 +28,7 @@ from bunchreg.estimators.sign.entry import sign_test
 from bunchreg.estimators.sign.result import SignResult
 from bunchreg.formula.parse import marker_kind
 from bunchreg.report.result import Result
-from bunchreg.report.results import Results
+from bunchreg.report.result.several import Results
 
 _METHODS: dict[literals.Method, tuple[Callable[..., Result], str | None]] = {
     "ols": (baseline.ols, None),

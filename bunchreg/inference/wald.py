@@ -22,7 +22,7 @@ Restrictions: TypeAlias = str | Sequence[str] | Mapping[str, float] | Sequence[N
 
 
 @dataclass(frozen=True, repr=False)
-class WaldTest:
+class WaldStatistic:
     """A chi-squared test, or an F test when the errors have degrees of freedom."""
 
     null: str
@@ -39,9 +39,12 @@ class WaldTest:
         return for_console(text)
 
 
+WaldTest = WaldStatistic  # its name in release 0.2.0
+
+
 def wald_test(
     estimates: Estimates, restrictions: Restrictions, value: Numbers | None = None
-) -> WaldTest:
+) -> WaldStatistic:
     """Test restrictions given as text, as a dict of values, or as a matrix and its `value`."""
     estimates.require_errors("A Wald test")
     if isinstance(restrictions, Mapping | pd.Series):
@@ -83,9 +86,9 @@ def wald_test(
     gaps = (combined.values - target) / combined.errors
     statistic, count = float(gaps @ np.linalg.solve(correlation, gaps)), len(rows)
     if estimates.df is None:
-        return WaldTest(null, statistic, count, None, float(special.chdtrc(count, statistic)))
+        return WaldStatistic(null, statistic, count, None, float(special.chdtrc(count, statistic)))
     pvalue = float(special.fdtrc(count, estimates.df, statistic / count))
-    return WaldTest(null, statistic / count, count, estimates.df, pvalue)
+    return WaldStatistic(null, statistic / count, count, estimates.df, pvalue)
 
 
 def largest_t_pvalue(estimates: Estimates) -> float:

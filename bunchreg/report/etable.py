@@ -10,7 +10,7 @@ from bunchreg.core.phrases import listing
 from bunchreg.errors import OptionError
 from bunchreg.report.foot import Rows, Stats, foot_rows
 from bunchreg.report.labels import Labels
-from bunchreg.report.models import Entry, Model, choose_terms, read_models, titled
+from bunchreg.report.models import Entry, TableColumn, choose_terms, read_models, titled
 from bunchreg.report.table import Table, decimals_for, number
 
 _BENEATH = {
@@ -127,7 +127,7 @@ def etable(
 
 def _term_rows(
     term: str,
-    models: Sequence[Model],
+    models: Sequence[TableColumn],
     digits: int | None,
     cutoffs: Sequence[float],
     statistic: str,

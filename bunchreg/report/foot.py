@@ -12,7 +12,7 @@ from bunchreg.core.keywords import Level
 from bunchreg.core.phrases import listing, nearest
 from bunchreg.errors import OptionError
 from bunchreg.report.labels import Labels, joined, meaning
-from bunchreg.report.models import Model
+from bunchreg.report.models import TableColumn
 from bunchreg.report.table import decimals_for, number
 
 Rows: TypeAlias = Mapping[str, Sequence[Level | None] | Level]
@@ -23,7 +23,7 @@ _FACTS = ["Method", "Std. errors", "Clustered by", "Clusters", "Observations", "
 
 
 def foot_rows(
-    models: Sequence[Model],
+    models: Sequence[TableColumn],
     label: Labels,
     stats: Stats | None,
     rows: Rows | None,
@@ -73,16 +73,16 @@ def _wanted(stats: Stats) -> dict[str, str | None]:
     return dict.fromkeys("R²" if name == "R2" else name for name in names)
 
 
-def _fact(model: Model, name: str, label: Labels) -> str:
+def _fact(model: TableColumn, name: str, label: Labels) -> str:
     if name == "Clustered by":
         return joined([label(cluster) for cluster in model.clusters], ", ")
     return model.foot.get(name, "")
 
 
-def _effect_rows(models: Sequence[Model], label: Labels) -> dict[str, list[str]]:
+def _effect_rows(models: Sequence[TableColumn], label: Labels) -> dict[str, list[str]]:
     """A row for each set of effects, by its unlabelled title. fe(a:b) and fe(b:a) are one set."""
 
-    def says(model: Model, name: str) -> str:
+    def says(model: TableColumn, name: str) -> str:
         if model.effects is None:
             return ""
         return "Yes" if meaning(name) in map(meaning, model.effects) else "No"

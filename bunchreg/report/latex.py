@@ -4,7 +4,7 @@ import re
 
 from bunchreg.core.characters import Latex, escape_latex
 from bunchreg.errors import OptionError
-from bunchreg.report.cells import Aligned, Printable, aligned, is_numeric, star_count
+from bunchreg.report.alignment import Aligned, Printable, aligned, is_numeric, star_count
 
 _GAP = r"@{\hspace{1.1em}}"  # with a closing bracket's width, this leaves room for three stars
 

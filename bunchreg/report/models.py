@@ -39,7 +39,7 @@ class OwnResult(ABC):
     """A result of bunchreg, which makes its own column."""
 
     @abstractmethod
-    def _as_column(self) -> "Model": ...
+    def _as_column(self) -> "TableColumn": ...
 
 
 class HasFits(Protocol):
@@ -54,7 +54,7 @@ Entry: TypeAlias = Fit | Sequence[Fit]  # several are stacked in one column
 
 
 @dataclass
-class Model:
+class TableColumn:
     """One column: estimates (b, se, p, low, high), bounds, and the facts at its foot."""
 
     outcome: str = ""
@@ -105,12 +105,12 @@ def _subgroup(fit: HasCoef) -> str | None:
     return None if name is None else f"{name} = {_get(fit, '_sample_split_value')}"
 
 
-def read_models(items: Sequence[Entry]) -> list[Model]:
+def read_models(items: Sequence[Entry]) -> list[TableColumn]:
     """A column for each item, with terms that mean the same under the name first seen."""
-    models: list[Model] = []
+    models: list[TableColumn] = []
     names: dict[tuple[str, ...], str] = {}
     for item in items:
-        models.append(column := Model())
+        models.append(column := TableColumn())
         for result in item if isinstance(item, list | tuple) else [item]:
             one = _read(result)
             for own, more in ((column.terms, one.terms), (column.bounds, one.bounds)):
@@ -134,7 +134,7 @@ def read_models(items: Sequence[Entry]) -> list[Model]:
     return models
 
 
-def _all_terms(models: Sequence[Model]) -> list[str]:
+def _all_terms(models: Sequence[TableColumn]) -> list[str]:
     """Every term once. A term new to a later column follows its neighbour there."""
     order: list[str] = []
     for model in models:
@@ -148,7 +148,9 @@ def _all_terms(models: Sequence[Model]) -> list[str]:
 
 
 def choose_terms(
-    models: Sequence[Model], keep: str | Sequence[str] | None, drop: str | Sequence[str] | None
+    models: Sequence[TableColumn],
+    keep: str | Sequence[str] | None,
+    drop: str | Sequence[str] | None,
 ) -> list[str]:
     """The terms that `keep` and `drop` leave, in order."""
     terms = _all_terms(models)
@@ -187,7 +189,7 @@ def _get(result: object, *paths: str) -> object:
     return None
 
 
-def _read(result: object) -> Model:
+def _read(result: object) -> TableColumn:
     if isinstance(result, OwnResult):
         return result._as_column()
     wanted = [("params", "coef"), ("std_errors", "bse", "se"), ("pvalues", "pvalue")]
@@ -232,4 +234,4 @@ def _read(result: object) -> Model:
         effects = [name.strip() for name in written.split("+") if name]
     terms = dict(zip(names, numbers, strict=True))
     name = str(np.ravel(np.asarray(outcome))[0])
-    return Model(name, terms, foot=foot, effects=effects, clusters=clusters)
+    return TableColumn(name, terms, foot=foot, effects=effects, clusters=clusters)

@@ -5,7 +5,7 @@ import io
 import re
 
 from bunchreg.errors import OptionError
-from bunchreg.report.cells import Printable
+from bunchreg.report.alignment import Printable
 
 _SIGNED_NUMBER = re.compile(r"-(?:[0-9][0-9,]*(?:\.[0-9]+)?(?:e[-+][0-9]+)?%?\**|inf)")
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")

@@ -17,7 +17,7 @@ from bunchreg.core.files import FilePath, as_path, write_whole
 from bunchreg.core.keywords import Numbers
 from bunchreg.errors import OptionError
 from bunchreg.report import office, word
-from bunchreg.report.cells import Aligned, Row, aligned, star_count
+from bunchreg.report.alignment import Aligned, Row, aligned, star_count
 from bunchreg.report.latex import as_latex
 
 Destination = str | PathLike[str] | None

@@ -12,7 +12,7 @@ from bunchreg.report.table import Table, p_phrase
 
 
 @dataclass(frozen=True, repr=False)
-class WaldTest(Summarised, wald.WaldTest):
+class WaldTest(Summarised, wald.WaldStatistic):
     """A chi-squared or F test. It has a summary and a table.
 
     Attributes

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from bunchreg.report.cells import Aligned, Printable, aligned, is_numeric
+from bunchreg.report.alignment import Aligned, Printable, aligned, is_numeric
 from bunchreg.report.office import for_xml, missing_extra
 
 if TYPE_CHECKING:

@@ -17,10 +17,10 @@ from bunchreg.estimators.ame import pooled
 from bunchreg.estimators.ame.deconvolution import METHODS, Deconvolution
 from bunchreg.estimators.ame.group import FIELDS, PUBLISHED, SELECTION
 from bunchreg.estimators.ame.recording import Recording, as_recorded, heap_warnings
-from bunchreg.estimators.ame.result import AMEResult, Fitted
+from bunchreg.estimators.ame.result import AMEResult, FittedCells
 from bunchreg.estimators.ame.tuning import Bandwidths, read_bandwidths, slope_bandwidths
+from bunchreg.estimators.shared.entry import estimator_entry
 from bunchreg.estimators.shared.grouping import CellsOption, Smoothing, cell_columns, checked_smooth
-from bunchreg.estimators.shared.several import estimator_entry
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
 from bunchreg.numerics.one_sided import SHAPES
@@ -106,7 +106,7 @@ def ame(
         draws = plan.draw(coarse.flat, coarse.sample, needed)
         scale = (len(draws.values) - 1) ** -0.5 if plan.vcov == "jackknife" else 1.0
         draws = replace(draws, values=exact.with_shape_error(draws.values, plan.seed, scale))
-    fitted = Fitted(design, groups.cells, exact, coarse, plan, cell_weights, table, draws)
+    fitted = FittedCells(design, groups.cells, exact, coarse, plan, cell_weights, table, draws)
 
     name, widths = design.point.variable, slope_bandwidths(chosen)
     names = [f"{name} (h={width:g})" for width in widths] if len(widths) > 1 else [name]
@@ -157,7 +157,7 @@ def _range(values: list[float]) -> str:
 
 
 def _report(
-    fitted: Fitted, estimates: Estimates, recording: Recording, method: Deconvolution
+    fitted: FittedCells, estimates: Estimates, recording: Recording, method: Deconvolution
 ) -> Report:
     design, cells, parts = fitted.design, fitted.cells, fitted.exact.parts
     tunings, first = [part.group.tuning for part in parts], parts[0].group

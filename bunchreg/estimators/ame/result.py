@@ -15,8 +15,9 @@ from bunchreg.core.findings import Finding
 from bunchreg.core.phrases import listing
 from bunchreg.design.design import Design
 from bunchreg.errors import OptionError
-from bunchreg.estimators.ame import checks
 from bunchreg.estimators.ame.deconvolution import Deconvolution
+from bunchreg.estimators.ame.diagnostics import near_point
+from bunchreg.estimators.ame.diagnostics.normality import normality_test
 from bunchreg.estimators.ame.group import (
     CURVATURE,
     DENSITY,
@@ -28,7 +29,6 @@ from bunchreg.estimators.ame.group import (
     SHARE,
     SIZE,
 )
-from bunchreg.estimators.ame.normality import normality_test
 from bunchreg.estimators.ame.pooled import Pooled, cell_shares
 from bunchreg.estimators.shared.grouping import Cells
 from bunchreg.inference.bootstrap import Draws
@@ -67,7 +67,7 @@ def _far_doses(design: Design, doses: Floats) -> list[Finding]:
 
 
 @dataclass(frozen=True, eq=False)
-class Fitted:
+class FittedCells:
     """Each cell's components on the sample and in every draw."""
 
     design: Design
@@ -136,7 +136,7 @@ class Fitted:
 class AMEResult(Result):
     """The average marginal effect at the bunching point."""
 
-    _fitted: Fitted
+    _fitted: FittedCells
 
     @property
     def components(self) -> pd.Series:
@@ -286,19 +286,19 @@ class AMEResult(Result):
         error = float(np.linalg.norm(cell_shares(fitted.table, fitted.cell_weights) * errors))
         if fitted.draws is not None:
             error = fitted.averaged(["jump"], lambda t: t[..., [JUMP]], signed=False).errors[0]
-        return checks.dose_means(fitted.design, fitted.exact, self.components, error)
+        return near_point.dose_means(fitted.design, fitted.exact, self.components, error)
 
     def outcome_densities(self) -> Check:
         """The outcome's density in the bunched rows and in the nearest others (Figure 7)."""
-        return checks.outcome_densities(self._fitted.design)
+        return near_point.outcome_densities(self._fitted.design)
 
     def qq(self) -> Check:
         """The outcome's quantiles against a normal's, near the bunching point (Figure 9)."""
-        return checks.qq(self._fitted.design, not self._fitted.exact.parts[0].group.empirical)
+        return near_point.qq(self._fitted.design, not self._fitted.exact.parts[0].group.empirical)
 
     def selection_density(self) -> Check:
         """The deconvolved density of the selection term among the bunched rows."""
-        return checks.selection_density(self._fitted.design, self._fitted.exact)
+        return near_point.selection_density(self._fitted.design, self._fitted.exact)
 
     @entry_point
     def distribution_test(self, reps: int | None = None) -> Check:

@@ -16,11 +16,11 @@ from bunchreg.design.design import Design
 from bunchreg.design.rank import keeping
 from bunchreg.errors import DataError, EstimationError
 from bunchreg.estimators.baseline.result import RegressionResult
+from bunchreg.estimators.shared.entry import estimator_entry
 from bunchreg.estimators.shared.headlines import CAUSES, GOES_WITH, regression_headline
 from bunchreg.estimators.shared.instruments import require_instruments, weak_instruments
 from bunchreg.estimators.shared.least_squares import LeastSquares, fit_statistics, with_residual_df
 from bunchreg.estimators.shared.sample import display_order, sample_of
-from bunchreg.estimators.shared.several import estimator_entry
 from bunchreg.formula.parse import marker_kind
 from bunchreg.inference.bootstrap import Statistic
 from bunchreg.inference.plan import Plan

@@ -18,7 +18,8 @@ from bunchreg.data.stand_ins import needs_rows
 from bunchreg.design.build import Needs, build_design
 from bunchreg.design.second_sample import read_second_sample
 from bunchreg.errors import OptionError
-from bunchreg.estimators.correction.cautions import cautions
+from bunchreg.estimators.correction.audit.rivals import find_objections
+from bunchreg.estimators.correction.audit.treatment import cautions
 from bunchreg.estimators.correction.first_steps import FIRST_STEPS
 from bunchreg.estimators.correction.first_steps.base import FirstStep
 from bunchreg.estimators.correction.first_steps.observed import Observed
@@ -27,10 +28,10 @@ from bunchreg.estimators.correction.outcomes import MODELS
 from bunchreg.estimators.correction.outcomes.base import Model, fit_outcome
 from bunchreg.estimators.correction.outcomes.nonlinear import UserModel
 from bunchreg.estimators.correction.result import CorrectionResult
-from bunchreg.estimators.correction.rivals import find_objections
-from bunchreg.estimators.correction.second_checks import other_population
+from bunchreg.estimators.correction.second_sample import other_population
 from bunchreg.estimators.correction.setup import Setup, prepare
 from bunchreg.estimators.correction.spec import Learner, ModelFunction, Spec
+from bunchreg.estimators.shared.entry import linear_entry
 from bunchreg.estimators.shared.grouping import (
     CellsOption,
     Smoothing,
@@ -38,7 +39,6 @@ from bunchreg.estimators.shared.grouping import (
     checked_smooth,
     unbunched_cells_note,
 )
-from bunchreg.estimators.shared.several import linear_entry
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
 from bunchreg.inference.wald import wald_test

@@ -14,17 +14,20 @@ from bunchreg.core.calls import entry_point
 from bunchreg.core.keywords import Data, Level, Numbers
 from bunchreg.design.design import Design
 from bunchreg.errors import BunchregError, OptionError
-from bunchreg.estimators.correction import distribution_checks, linearity_checks
-from bunchreg.estimators.correction.by_cells import by_cells
-from bunchreg.estimators.correction.cautions import Verdict
-from bunchreg.estimators.correction.comparison import FirstStepComparison, compare_first_steps
-from bunchreg.estimators.correction.figures import plot_correction
+from bunchreg.estimators.correction.audit.treatment import Verdict
+from bunchreg.estimators.correction.diagnostics import distribution, linearity
+from bunchreg.estimators.correction.diagnostics.by_cells import by_cells
+from bunchreg.estimators.correction.diagnostics.comparison import (
+    FirstStepComparison,
+    compare_first_steps,
+)
+from bunchreg.estimators.correction.diagnostics.figures import plot_correction
+from bunchreg.estimators.correction.diagnostics.sensitivity import sensitivity
+from bunchreg.estimators.correction.diagnostics.simulation import Simulator
 from bunchreg.estimators.correction.first_step_result import first_step_result
 from bunchreg.estimators.correction.outcomes.base import fit_outcome
 from bunchreg.estimators.correction.prediction import predict
-from bunchreg.estimators.correction.sensitivity import sensitivity
 from bunchreg.estimators.correction.setup import Setup, cell_frame, prepare, second_point_names
-from bunchreg.estimators.correction.simulation import Calibration
 from bunchreg.estimators.correction.spec import Spec
 from bunchreg.estimators.shared.grouping import Cells, make_cells
 from bunchreg.estimators.shared.headlines import slopes_headline
@@ -40,8 +43,8 @@ from bunchreg.inference.plan import Plan
 from bunchreg.numerics.laws import Laws
 from bunchreg.report import plots
 from bunchreg.report.check import Check, Diagnosis
-from bunchreg.report.kinds import Sensitivity
 from bunchreg.report.result import Curve, Result
+from bunchreg.report.result.kinds import Sensitivity
 from bunchreg.report.table import Table, p_phrase
 from bunchreg.report.wald import WaldTest
 
@@ -124,9 +127,9 @@ class CorrectionResult(Result):
         )
 
     @cached_property
-    def _calibration(self) -> tuple[Calibration, dict[str, Laws]]:
+    def _calibration(self) -> tuple[Simulator, dict[str, Laws]]:
         """What simulations draw from, and the laws of each shape that has been asked for."""
-        return Calibration.of(self._setup()), {}
+        return Simulator.of(self._setup()), {}
 
     @entry_point
     def simulate(
@@ -297,7 +300,7 @@ class CorrectionResult(Result):
     def distribution_fit(self, cells: int | None = None) -> Check:
         """The fitted against the observed distribution of the treatment, by cell (Figures 5-8)."""
         setup = self._setup().home
-        return distribution_checks.distribution_fit(setup, self._check_cells(setup, cells))
+        return distribution.distribution_fit(setup, self._check_cells(setup, cells))
 
     @entry_point
     def distribution_test(self, cells: int | None = None, reps: int | None = None) -> Check:
@@ -306,7 +309,7 @@ class CorrectionResult(Result):
             return self.symmetry_test(cells, reps)
         setup = self._setup().home
         groups = self._check_cells(setup, cells)
-        return distribution_checks.distribution_test(setup, groups, self._plan.bootstrapping(reps))
+        return distribution.distribution_test(setup, groups, self._plan.bootstrapping(reps))
 
     @entry_point
     def symmetry_test(self, cells: int | None = None, reps: int | None = None) -> Check:
@@ -314,12 +317,12 @@ class CorrectionResult(Result):
         setup = self._setup().home
         groups = self._check_cells(setup, cells)
         plan = self._plan.bootstrapping(reps)
-        return distribution_checks.symmetry_test(setup.design, groups, plan)
+        return distribution.symmetry_test(setup.design, groups, plan)
 
     @entry_point
     def residual_check(self, reps: int | None = None) -> Check:
         """Mean residuals along the treatment, from a fit to the unbunched rows (appendix 2.1)."""
-        return linearity_checks.residual_check(self._setup(), self._plan.bootstrapping(reps))
+        return linearity.residual_check(self._setup(), self._plan.bootstrapping(reps))
 
     @entry_point
     def by_truncation(
@@ -332,7 +335,7 @@ class CorrectionResult(Result):
         limits : list of float, optional
             The largest treatment values to keep; by default quantiles of the treatment.
         """
-        return linearity_checks.by_truncation(self._setup(), limits, self._plan.bootstrapping(reps))
+        return linearity.by_truncation(self._setup(), limits, self._plan.bootstrapping(reps))
 
     @entry_point
     def by_cells(

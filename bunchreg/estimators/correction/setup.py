@@ -26,7 +26,7 @@ from bunchreg.estimators.correction.first_steps.base import (
     Treatment,
 )
 from bunchreg.estimators.correction.first_steps.borrowed import BorrowedStep
-from bunchreg.estimators.correction.second_checks import require_levels, same_rounding
+from bunchreg.estimators.correction.second_sample import require_levels, same_rounding
 from bunchreg.estimators.correction.spec import Spec
 from bunchreg.estimators.shared.grouping import (
     Cells,

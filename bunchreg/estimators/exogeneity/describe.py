@@ -14,16 +14,16 @@ from bunchreg.design.build import Needs, build_design
 from bunchreg.design.design import Design
 from bunchreg.design.encode import INTERCEPT, Column
 from bunchreg.estimators.exogeneity.local import LocalTest
+from bunchreg.estimators.shared.entry import linear_entry
 from bunchreg.estimators.shared.grouping import without_fully_bunched_levels
 from bunchreg.estimators.shared.sample import sample_of
-from bunchreg.estimators.shared.several import linear_entry
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
 from bunchreg.inference.sandwich import outer_sum
 from bunchreg.numerics.weighted import quantiles, tabulate
 from bunchreg.report import plots
 from bunchreg.report.headline import Headline
-from bunchreg.report.kinds import Description
+from bunchreg.report.result.kinds import Description
 from bunchreg.report.summary import Report
 
 if TYPE_CHECKING:

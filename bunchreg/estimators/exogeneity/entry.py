@@ -17,13 +17,13 @@ from bunchreg.design.design import Design
 from bunchreg.design.point import Point, describe_masses, snap
 from bunchreg.design.rank import keeping, levels_absent, without_levels
 from bunchreg.errors import DataError, EstimationError, OptionError
-from bunchreg.estimators.exogeneity.curvature import JumpFit, check_gaps, partners_in
+from bunchreg.estimators.exogeneity.audit.curvature import JumpFit, check_gaps, partners_in
 from bunchreg.estimators.exogeneity.dummy import TERM, dummy_names, with_dummies
 from bunchreg.estimators.exogeneity.local import LocalTest
+from bunchreg.estimators.shared.entry import linear_entry
 from bunchreg.estimators.shared.jump import Jump, LinearJump
 from bunchreg.estimators.shared.least_squares import LeastSquares, fit_statistics, with_residual_df
 from bunchreg.estimators.shared.sample import display_order, sample_of
-from bunchreg.estimators.shared.several import linear_entry
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
 from bunchreg.inference.wald import wald_test

@@ -11,7 +11,7 @@ from bunchreg.core.keywords import Given, Levels, Numbers
 from bunchreg.design.ready_made import moved_with, with_functions_of
 from bunchreg.errors import OptionError
 from bunchreg.estimators.selection import requests
-from bunchreg.estimators.selection.fitted import Fitted, Functional
+from bunchreg.estimators.selection.fitted import FittedStages, Functional
 from bunchreg.estimators.selection.functionals import Envelope
 from bunchreg.estimators.selection.headlines import feature, opening
 from bunchreg.estimators.selection.outcome import FirstStage
@@ -23,7 +23,7 @@ from bunchreg.report.headline import Headline, like_the_rest
 
 
 def bounds(
-    fitted: Fitted,
+    fitted: FittedStages,
     x0: Levels,
     x1: Levels | None,
     quantile: Numbers | None,

@@ -22,7 +22,8 @@ from bunchreg.design.build import Needs, build_design
 from bunchreg.design.design import Design
 from bunchreg.errors import BunchregError, DataError, OptionError
 from bunchreg.estimators.selection import scores
-from bunchreg.estimators.selection.decomposition_checks import extrapolations
+from bunchreg.estimators.selection.audit.groups import extrapolations
+from bunchreg.estimators.selection.audit.ties import tie_remarks
 from bunchreg.estimators.selection.fitted import both_stages, how_drawn
 from bunchreg.estimators.selection.headlines import feature
 from bunchreg.estimators.selection.outcome import Stages
@@ -34,9 +35,8 @@ from bunchreg.estimators.selection.second_stages import (
     total,
 )
 from bunchreg.estimators.selection.setup import Settings, planned
-from bunchreg.estimators.selection.ties import tie_remarks
+from bunchreg.estimators.shared.entry import estimator_entry
 from bunchreg.estimators.shared.sample import sample_of
-from bunchreg.estimators.shared.several import estimator_entry
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
 from bunchreg.numerics.weighted import quantiles

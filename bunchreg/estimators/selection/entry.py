@@ -13,15 +13,15 @@ from bunchreg.core.phrases import listing
 from bunchreg.data.source import as_source
 from bunchreg.design.build import Needs, build_design
 from bunchreg.estimators.selection import scores
-from bunchreg.estimators.selection.fitted import Fitted, how_drawn
+from bunchreg.estimators.selection.audit.ties import tie_remarks
+from bunchreg.estimators.selection.fitted import FittedStages, how_drawn
 from bunchreg.estimators.selection.outcome import Stages
 from bunchreg.estimators.selection.result import SelectionResult
 from bunchreg.estimators.selection.setup import Settings, planned
-from bunchreg.estimators.selection.ties import tie_remarks
+from bunchreg.estimators.shared.entry import estimator_entry
 from bunchreg.estimators.shared.headlines import CAUSES, GOES_WITH, regression_headline
 from bunchreg.estimators.shared.instruments import weak_instruments
 from bunchreg.estimators.shared.sample import display_order, sample_of
-from bunchreg.estimators.shared.several import estimator_entry
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
 from bunchreg.report.summary import Report
@@ -105,7 +105,7 @@ def selection(
     if not stages.interactions:
         verb = CAUSES if stages.degree else GOES_WITH
         report = replace(report, headline=regression_headline(design, shown, verb))
-    return SelectionResult(shown, report, Fitted(stages, plan, packed, drawn))
+    return SelectionResult(shown, report, FittedStages(stages, plan, packed, drawn))
 
 
 def _rows_used(stages: Stages, trim: float | None) -> list[tuple[str, str]]:

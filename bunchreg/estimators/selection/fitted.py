@@ -44,7 +44,7 @@ def _evaluate(
 
 
 @dataclass(frozen=True, eq=False)
-class Fitted:
+class FittedStages:
     """Both stages, and the first stage of the sample and of every draw."""
 
     stages: Stages

@@ -15,9 +15,9 @@ from bunchreg.design.build import Needs, build_design
 from bunchreg.design.design import Design
 from bunchreg.design.rank import levels_absent, require_variation
 from bunchreg.errors import DataError, EstimationError, OptionError
+from bunchreg.estimators.shared.entry import estimator_entry
 from bunchreg.estimators.shared.headlines import regression_headline
 from bunchreg.estimators.shared.sample import display_order, sample_of
-from bunchreg.estimators.shared.several import estimator_entry
 from bunchreg.inference.plan import Plan
 from bunchreg.inference.sandwich import sandwich
 from bunchreg.numerics.censored import fit_probit, probit_scores

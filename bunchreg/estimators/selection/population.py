@@ -10,7 +10,7 @@ from bunchreg.core.arrays import Floats, Ints
 from bunchreg.core.keywords import Given, Level
 from bunchreg.core.phrases import listing, nearest
 from bunchreg.errors import EstimationError, OptionError
-from bunchreg.estimators.selection.fitted import Fitted
+from bunchreg.estimators.selection.fitted import FittedStages
 from bunchreg.estimators.selection.outcome import FirstStage, Ranks, Stages
 from bunchreg.estimators.selection.requests import as_text, one_value
 from bunchreg.numerics.weighted import spread
@@ -39,7 +39,7 @@ class Population:
 
 
 def population_of(
-    fitted: Fitted,
+    fitted: FittedStages,
     population: literals.Population,
     given: Given | None,
     name: str,
@@ -75,7 +75,7 @@ def population_of(
     return Population(rows, chosen, is_whole, text)
 
 
-def _check_given(fitted: Fitted, name: str, is_whole: bool) -> None:
+def _check_given(fitted: FittedStages, name: str, is_whole: bool) -> None:
     design = fitted.stages.design
     known = [*design.control_variables, *design.formula.instruments.variables]
     known = list(dict.fromkeys([*known, design.point.variable]))
@@ -103,7 +103,12 @@ def _check_range(name: str, value: Level, seen: Floats, kind: str) -> None:
 
 
 def _near(
-    fitted: Fitted, rows: Ints, name: str, given: Level, bandwidth: float | None, is_alone: bool
+    fitted: FittedStages,
+    rows: Ints,
+    name: str,
+    given: Level,
+    bandwidth: float | None,
+    is_alone: bool,
 ) -> tuple[Floats, str]:
     """K(x₀) of section 4.3: the rows with a value, or for a continuous variable those near it."""
     design = fitted.stages.design

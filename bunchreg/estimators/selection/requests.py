@@ -11,7 +11,7 @@ from bunchreg.core.arrays import Floats
 from bunchreg.core.findings import Finding
 from bunchreg.core.keywords import Given, Level, Levels, Numbers
 from bunchreg.errors import OptionError
-from bunchreg.estimators.selection.fitted import Fitted
+from bunchreg.estimators.selection.fitted import FittedStages
 from bunchreg.estimators.selection.second_stages import SecondStage, second_stage
 from bunchreg.inference.estimates import Estimates
 from bunchreg.report.headline import Headline
@@ -53,7 +53,9 @@ def as_text(value: Level | None) -> str:
     return f"{value:g}" if isinstance(value, float | int | np.number) else str(value)
 
 
-def asked_values(fitted: Fitted, name: str, option: str, values: Levels | None) -> list[Level]:
+def asked_values(
+    fitted: FittedStages, name: str, option: str, values: Levels | None
+) -> list[Level]:
     design = fitted.stages.design
     if isinstance(design.variables[name], pd.Categorical):
         return list(dict.fromkeys(np.ravel(np.array(values, dtype=object))))
@@ -62,7 +64,7 @@ def asked_values(fitted: Fitted, name: str, option: str, values: Levels | None) 
 
 
 def asked_second_stage(
-    fitted: Fitted, quantile: Numbers | None, y: Numbers | None, by_quantile_regression: bool
+    fitted: FittedStages, quantile: Numbers | None, y: Numbers | None, by_quantile_regression: bool
 ) -> SecondStage:
     if quantile is not None and y is not None:
         raise OptionError("quantile= and y= are alternatives. Leave one out.")
@@ -72,7 +74,7 @@ def asked_second_stage(
 
 
 def labelled_axes(
-    fitted: Fitted,
+    fitted: FittedStages,
     name: str,
     xs: Sequence[Level | None],
     base: Level | None,
@@ -95,7 +97,9 @@ def labelled_axes(
     return axes
 
 
-def one_value(fitted: Fitted, name: str, base: Levels | None, option: str = "x0") -> list[Level]:
+def one_value(
+    fitted: FittedStages, name: str, base: Levels | None, option: str = "x0"
+) -> list[Level]:
     starts = [] if base is None else asked_values(fitted, name, option, base)
     if len(starts) > 1:
         raise OptionError(f"{option} takes one value. Make one call for each.")
@@ -103,7 +107,7 @@ def one_value(fitted: Fitted, name: str, base: Levels | None, option: str = "x0"
 
 
 def fixed_settings(
-    fitted: Fitted, ranks: Floats | None, second: SecondStage
+    fitted: FittedStages, ranks: Floats | None, second: SecondStage
 ) -> list[tuple[str, str]]:
     pairs = (("At V", ranks), ("At quantile", second.levels), ("At outcome", second.y))
     return [

@@ -20,8 +20,9 @@ from bunchreg.design.counterfactual import matrix_at
 from bunchreg.design.new_rows import checked_changes, join, unjoined
 from bunchreg.design.ready_made import with_functions_of
 from bunchreg.errors import BunchregError, OptionError
+from bunchreg.estimators.selection.audit.support import outside_support
 from bunchreg.estimators.selection.bounds import bounds
-from bunchreg.estimators.selection.fitted import Fitted
+from bunchreg.estimators.selection.fitted import FittedStages
 from bunchreg.estimators.selection.headlines import feature
 from bunchreg.estimators.selection.outcome import FirstStage, Stages
 from bunchreg.estimators.selection.population import Population, population_of
@@ -30,7 +31,6 @@ from bunchreg.estimators.selection.scenario import Scenario
 from bunchreg.estimators.selection.scores import LARGE
 from bunchreg.estimators.selection.second_stages import SecondStage, second_stage
 from bunchreg.estimators.selection.structural import structural
-from bunchreg.estimators.selection.support import outside_support
 from bunchreg.numerics.weighted import bin_codes, quantiles
 from bunchreg.report import plots
 from bunchreg.report.headline import Headline, like_the_rest
@@ -60,7 +60,7 @@ class SelectionResult(Result):
     all its terms.
     """
 
-    _fitted: Fitted
+    _fitted: FittedStages
 
     def _unheard(self, findings: Sequence[Finding]) -> list[Finding]:
         """The columns of one table share their warnings, so each is emitted once for a fit."""

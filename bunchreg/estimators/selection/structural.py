@@ -11,21 +11,21 @@ from bunchreg.core.arrays import Floats
 from bunchreg.design.ready_made import moved_with, with_functions_of
 from bunchreg.errors import OptionError
 from bunchreg.estimators.selection import requests
-from bunchreg.estimators.selection.fitted import Fitted
+from bunchreg.estimators.selection.audit.support import outside_range, outside_support
+from bunchreg.estimators.selection.fitted import FittedStages
 from bunchreg.estimators.selection.functionals import Structural
 from bunchreg.estimators.selection.headlines import feature, opening
 from bunchreg.estimators.selection.population import population_of
 from bunchreg.estimators.selection.requests import Answer, Request, as_text
 from bunchreg.estimators.selection.scenario import Scenario
 from bunchreg.estimators.selection.second_stages import SecondStage
-from bunchreg.estimators.selection.support import outside_range, outside_support
 from bunchreg.numerics.weighted import spread
 from bunchreg.report.headline import Headline, like_the_rest
 
 _MOST_POINTS, _MOST_ROWS = 5_000, 200_000_000
 
 
-def structural(fitted: Fitted, request: Request) -> Answer:
+def structural(fitted: FittedStages, request: Request) -> Answer:
     """A structural function, its derivative, or its change from a base."""
     x, base, v, given = request.x, request.base, request.v, request.given
     derivative, controls, method = request.derivative, request.controls, request.method

@@ -16,7 +16,7 @@ from bunchreg.numerics.weighted import spread
 
 
 @dataclass(frozen=True)
-class Tuning:
+class SignOptions:
     """The user's choices for the first stages and the matching."""
 
     first_stages: Mapping[str, IndexModel] = field(default_factory=dict)
@@ -37,7 +37,7 @@ class SignStatistic(ABC):
     bandwidths: Mapping[str, float]
     settings: list[tuple[str, str]]
 
-    def __init__(self, design: Design, tuning: Tuning) -> None:
+    def __init__(self, design: Design, tuning: SignOptions) -> None:
         self.design, self.endogenous = design, design.formula.marked
         self.tuning = tuning
 

@@ -12,10 +12,10 @@ from bunchreg.design.build import Needs, build_design
 from bunchreg.design.design import Design
 from bunchreg.design.ready_made import if_recognised
 from bunchreg.errors import OptionError
+from bunchreg.estimators.shared.entry import estimator_entry
 from bunchreg.estimators.shared.instruments import require_instruments, weak_instruments
 from bunchreg.estimators.shared.sample import sample_of
-from bunchreg.estimators.shared.several import estimator_entry
-from bunchreg.estimators.sign.base import SignStatistic, Tuning
+from bunchreg.estimators.sign.base import SignOptions, SignStatistic
 from bunchreg.estimators.sign.instrument import InstrumentStatistic
 from bunchreg.estimators.sign.published import PublishedStatistic
 from bunchreg.estimators.sign.result import SignResult
@@ -93,7 +93,7 @@ def sign_test(
     design = build_design(formula, data, shared, Needs("endog", groups={"by": by}))
     tuning = _tuning(_endogenous(design), first_stage, bandwidth, kernel_order)
     if statistic is None:
-        is_plain = tuning == Tuning() and len(design.control_variables) > 1
+        is_plain = tuning == SignOptions() and len(design.control_variables) > 1
         statistic = "instrument" if is_plain else "published"
     kind = _STATISTICS[statistic]
     if kind.is_analytic and (tuning.first_stages or tuning.kernel_order != 2):
@@ -121,7 +121,7 @@ def _tuning(
     first_stage: _FirstStages,
     bandwidth: float | Mapping[str, float] | None,
     kernel_order: int,
-) -> Tuning:
+) -> SignOptions:
     if options.whole("kernel_order", kernel_order, 2, 6) % 2:
         raise OptionError(f"kernel_order={kernel_order} cannot be used: pass 2, 4 or 6.")
     stages = ("second", "third")
@@ -136,7 +136,7 @@ def _tuning(
     for key, width in bandwidth.items():
         options.choice("a key of bandwidth", key, stages)
         widths[key] = options.real("bandwidth", width, 0)
-    return Tuning(kinds, widths, kernel_order)
+    return SignOptions(kinds, widths, kernel_order)
 
 
 def _endogenous(design: Design) -> list[str]:

@@ -78,7 +78,7 @@ class RankIndex:
         return self.rotation @ self.peak.moved(self._score(pairs))
 
 
-class FirstStage:
+class FirstIndex:
     """Coefficients on the columns of `matrix`, which has no constant."""
 
     def __init__(

@@ -14,7 +14,7 @@ from bunchreg.design.design import Design
 from bunchreg.design.rank import keeping
 from bunchreg.errors import EstimationError
 from bunchreg.estimators.shared.sample import sample_of
-from bunchreg.estimators.sign.base import SignStatistic, Tuning
+from bunchreg.estimators.sign.base import SignOptions, SignStatistic
 from bunchreg.estimators.sign.sieve import build_sieve
 from bunchreg.numerics.linear import least_squares, orthonormalise
 from bunchreg.numerics.weighted import Ranking
@@ -30,7 +30,7 @@ class InstrumentStatistic(SignStatistic):
     )
     is_analytic, drawn = True, "of the rows' scores"
 
-    def __init__(self, design: Design, tuning: Tuning) -> None:
+    def __init__(self, design: Design, tuning: SignOptions) -> None:
         from bunchreg.numerics.local_ranks import local_ranks
 
         super().__init__(design, tuning)

@@ -9,9 +9,9 @@ from bunchreg.core.phrases import listing
 from bunchreg.design.design import Design
 from bunchreg.errors import DataError
 from bunchreg.estimators.shared.instruments import first_stage_strength
-from bunchreg.estimators.sign.base import SignStatistic, Tuning
+from bunchreg.estimators.sign.base import SignOptions, SignStatistic
 from bunchreg.estimators.sign.indices import combine
-from bunchreg.estimators.sign.stages import Stages
+from bunchreg.estimators.sign.stages import RankStages
 from bunchreg.numerics.weighted import spread
 
 _MOST_CONTROLS = 60
@@ -30,14 +30,14 @@ class PublishedStatistic(SignStatistic):
     )
     is_analytic, drawn = False, "of the whole estimator"
 
-    def __init__(self, design: Design, tuning: Tuning) -> None:
+    def __init__(self, design: Design, tuning: SignOptions) -> None:
         super().__init__(design, tuning)
         if len(design.control_variables) > 1 and len(design.exogenous) > _MOST_CONTROLS + 1:
             raise DataError(
                 f"The controls make {len(design.exogenous) - 1:,} columns, and the limit for the "
                 f"rank search is {_MOST_CONTROLS}. Use statistic='instrument', or merge levels."
             )
-        self.stages = stages = Stages(design, tuning)
+        self.stages = stages = RankStages(design, tuning)
         self.values = stages.taus(stages.indices, design.weights)
         self.bandwidths = stages.bandwidths
         pairs = zip(self.endogenous, stages.first_stages, strict=True)

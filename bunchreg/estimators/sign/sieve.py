@@ -19,7 +19,7 @@ _MOST_STEPS, _LEAST_BESIDE = 8, 10
 
 
 @dataclass(frozen=True)
-class Sieve:
+class ControlSieve:
     """Orthonormal columns under weights that sum to one."""
 
     matrix: Floats
@@ -31,7 +31,9 @@ class Sieve:
         return columns - self.matrix @ (self.matrix.T @ (self.share * columns.T).T)
 
 
-def build_sieve(controls: Floats, weights: Floats, instruments: Floats, outcome: Floats) -> Sieve:
+def build_sieve(
+    controls: Floats, weights: Floats, instruments: Floats, outcome: Floats
+) -> ControlSieve:
     """A constant, the controls, their normal scores, and those scores' squares and products.
 
     No polynomial can follow a step that the instruments share with the outcome, so any such step
@@ -47,7 +49,7 @@ def build_sieve(controls: Floats, weights: Floats, instruments: Floats, outcome:
     )
     for place, column in enumerate(columns):
         matrix[:, place] = column
-    sieve = Sieve(orthonormalise(matrix, weights).apply(matrix), weights / weights.sum())
+    sieve = ControlSieve(orthonormalise(matrix, weights).apply(matrix), weights / weights.sum())
     cuts = [_Cuts(rankings[place].codes, sieve, weights.sum()) for place in many]
     targets = np.column_stack([outcome, instruments])
     while cuts and sieve.steps < _MOST_STEPS:
@@ -57,7 +59,7 @@ def build_sieve(controls: Floats, weights: Floats, instruments: Floats, outcome:
             break
         added = sieve.net(step)
         added /= np.sqrt(sieve.share @ added**2)
-        sieve = Sieve(np.column_stack([sieve.matrix, added]), sieve.share, sieve.steps + 1)
+        sieve = ControlSieve(np.column_stack([sieve.matrix, added]), sieve.share, sieve.steps + 1)
         for cut in cuts:
             cut.allow_for(added)
     return sieve
@@ -76,7 +78,7 @@ def _pairs(many: list[int], count: int, weights: Floats) -> list[tuple[int, int]
 class _Cuts:
     """Every dummy 1(control ≤ value), net of the sieve, tested by running sums."""
 
-    def __init__(self, codes: Ints, sieve: Sieve, size: float) -> None:
+    def __init__(self, codes: Ints, sieve: ControlSieve, size: float) -> None:
         self.codes, self.share, self.size = codes, sieve.share, size
         below = np.cumsum(np.bincount(codes, sieve.share))
         self.usable = np.minimum(below, 1 - below) * size >= _LEAST_BESIDE

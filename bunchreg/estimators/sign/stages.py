@@ -7,10 +7,10 @@ import numpy as np
 from bunchreg.core.arrays import Floats
 from bunchreg.design.design import Design
 from bunchreg.errors import EstimationError
-from bunchreg.estimators.sign.base import Tuning
+from bunchreg.estimators.sign.base import SignOptions
 from bunchreg.estimators.sign.indices import (
     MOST_DISCRETE,
-    FirstStage,
+    FirstIndex,
     RankIndex,
     censored_ends,
     combine,
@@ -33,10 +33,10 @@ class Indices:
     second: Floats  # the outcome's, on the controls
 
 
-class Stages:
+class RankStages:
     """The first-stage indices, the controls' index, and τ."""
 
-    def __init__(self, design: Design, tuning: Tuning) -> None:
+    def __init__(self, design: Design, tuning: SignOptions) -> None:
         kinds, bandwidths, order = tuning.first_stages, tuning.bandwidths, tuning.kernel_order
         self.order, self.endogenous = order, design.formula.marked
         self.controls = design.exogenous[1:]
@@ -54,7 +54,7 @@ class Stages:
         self.matrix -= np.average(self.matrix, axis=0, weights=weights)
         values = [design.variables[name][members] for name in self.endogenous]
         self.first_stages = [
-            FirstStage(name, kinds.get(name), self.matrix, v, weights)
+            FirstIndex(name, kinds.get(name), self.matrix, v, weights)
             for name, v in zip(self.endogenous, values, strict=True)
         ]
         first = [stage.coefficients for stage in self.first_stages]

@@ -13,7 +13,7 @@ from bunchreg.errors import BunchregError, EstimationError, OptionError
 from bunchreg.estimators.shared.grouping import cells_by_value
 from bunchreg.estimators.shared.instruments import WEAK, first_stage_strength, require_instruments
 from bunchreg.estimators.shared.sample import sample_of
-from bunchreg.estimators.sign.base import SignStatistic, Tuning
+from bunchreg.estimators.sign.base import SignOptions, SignStatistic
 from bunchreg.inference.sandwich import outer_sum
 
 _MOST = 50
@@ -22,7 +22,7 @@ _MOST = 50
 class Subgroups:
     """Estimates run through the regressors, each on all rows and then in each subgroup."""
 
-    def __init__(self, kind: type[SignStatistic], design: Design, tuning: Tuning) -> None:
+    def __init__(self, kind: type[SignStatistic], design: Design, tuning: SignOptions) -> None:
         self.whole = kind(design, tuning)
         self.parts: dict[str, tuple[Ints, SignStatistic]] = {}
         if "by" in design.roles:

@@ -20,7 +20,7 @@ from bunchreg.inference.wald import Restrictions, wald_test
 from bunchreg.report import plots
 from bunchreg.report.etable import etable
 from bunchreg.report.headline import Headline
-from bunchreg.report.models import Model, OwnResult
+from bunchreg.report.models import OwnResult, TableColumn
 from bunchreg.report.saving import Json, messages_with_codes, plain, save
 from bunchreg.report.summary import (
     Facts,
@@ -100,7 +100,7 @@ class Result(OwnResult, Summarised):
     def _saved_table(self) -> Table:
         return etable(self)
 
-    def _as_column(self) -> Model:
+    def _as_column(self) -> TableColumn:
         report, stats = self._report, self._report.stats
         foot = {
             "Method": report.method,
@@ -114,7 +114,9 @@ class Result(OwnResult, Summarised):
         terms = dict(zip(self.params.index, numbers.to_numpy(float), strict=True))
         rows = frozenset(() if "Subgroup" in dict(report.sample) else [report.rows]) - {""}
         warned = bool(self.warnings)
-        return Model(report.outcome, terms, {}, foot, warned, report.effects, rows, report.clusters)
+        return TableColumn(
+            report.outcome, terms, {}, foot, warned, report.effects, rows, report.clusters
+        )
 
     def _stored(self, name: str) -> object:
         """A field, as `save` writes it."""

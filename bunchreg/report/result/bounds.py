@@ -10,7 +10,7 @@ import pandas as pd
 from bunchreg.inference.estimates import Estimates
 from bunchreg.report import plots
 from bunchreg.report.headline import interval_phrase, spoken_decimals
-from bunchreg.report.models import Model
+from bunchreg.report.models import TableColumn
 from bunchreg.report.result.base import Result, checked_level
 from bunchreg.report.table import Table, decimals_for, number
 
@@ -38,7 +38,7 @@ class Bounds(Result):
 
     _KIND, _SAVED = "bounds", ("ends", "doubt")
 
-    def _as_column(self) -> Model:
+    def _as_column(self) -> TableColumn:
         ends = zip(self._ends, np.column_stack([self.lower, self.upper]), strict=True)
         return replace(super()._as_column(), terms={}, bounds=dict(ends))
 

@@ -16,6 +16,7 @@ from bunchreg.design.build import Needs, build_design
 from bunchreg.design.design import Design
 from bunchreg.design.ready_made import if_recognised
 from bunchreg.errors import OptionError
+from bunchreg.estimators.correction.bounds.audit import shape_warning
 from bunchreg.estimators.correction.bounds.estimator import EXTRAS, BoundsEstimator, bounds_cells
 from bunchreg.estimators.correction.bounds.report import (
     bounds_report,
@@ -24,14 +25,13 @@ from bunchreg.estimators.correction.bounds.report import (
     surviving_bound,
 )
 from bunchreg.estimators.correction.bounds.result import BoundsResult
-from bunchreg.estimators.correction.bounds.shape import shape_warning
+from bunchreg.estimators.shared.entry import linear_entry
 from bunchreg.estimators.shared.grouping import (
     CellsOption,
     cell_columns,
     without_fully_bunched_cells,
 )
 from bunchreg.estimators.shared.sample import sample_of
-from bunchreg.estimators.shared.several import linear_entry
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
 from bunchreg.report.result.bounds import Doubt

@@ -7,7 +7,7 @@ import numpy as np
 from bunchreg.core.arrays import Floats, Ints
 from bunchreg.design.design import Design
 from bunchreg.estimators.correction.first_steps.base import FittedStep, Parameters, Pull
-from bunchreg.estimators.correction.first_steps.laws import ParametricStep
+from bunchreg.estimators.correction.first_steps.distributional import ParametricStep
 from bunchreg.estimators.shared.grouping import Cells
 from bunchreg.inference.sandwich import Scores
 from bunchreg.numerics.censored import CensoredModel

@@ -15,7 +15,7 @@ from bunchreg.core.findings import Finding
 from bunchreg.design.design import Design
 from bunchreg.errors import EstimationError
 from bunchreg.estimators.correction.first_steps.base import IndexTerms, Parameters, Pull
-from bunchreg.estimators.correction.first_steps.laws import (
+from bunchreg.estimators.correction.first_steps.distributional import (
     ParametricStep,
     in_user_units,
     scale_name,

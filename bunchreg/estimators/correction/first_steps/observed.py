@@ -14,7 +14,7 @@ from bunchreg.estimators.correction.first_steps.base import (
     Pull,
     Treatment,
 )
-from bunchreg.estimators.correction.first_steps.laws import in_user_units
+from bunchreg.estimators.correction.first_steps.distributional import in_user_units
 from bunchreg.estimators.shared.grouping import Cells
 from bunchreg.inference.sandwich import Scores
 from bunchreg.numerics.linear import gram, least_squares, solve_normal

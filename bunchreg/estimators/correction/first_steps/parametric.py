@@ -12,7 +12,7 @@ from bunchreg.design.rank import require_variation
 from bunchreg.errors import EstimationError
 from bunchreg.estimators.correction.first_steps.base import FirstStep, FittedStep, Treatment
 from bunchreg.estimators.correction.first_steps.by_cell import CellStep
-from bunchreg.estimators.correction.first_steps.laws import ParametricStep
+from bunchreg.estimators.correction.first_steps.distributional import ParametricStep
 from bunchreg.estimators.correction.first_steps.likelihood import IndexStep, RowStep
 from bunchreg.estimators.shared.grouping import Smoother, make_smoother
 from bunchreg.numerics.bounded import fit_bounded

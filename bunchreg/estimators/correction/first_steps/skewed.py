@@ -13,6 +13,7 @@ import numpy as np
 from bunchreg.core.arrays import Floats
 from bunchreg.core.findings import Finding
 from bunchreg.design.design import Design
+from bunchreg.estimators.correction.audit.heaps import heap_warning
 from bunchreg.estimators.correction.first_steps.base import (
     FirstStep,
     FittedStep,
@@ -20,9 +21,8 @@ from bunchreg.estimators.correction.first_steps.base import (
     Pull,
     Treatment,
 )
-from bunchreg.estimators.correction.first_steps.heaps import heap_warning
+from bunchreg.estimators.correction.first_steps.distributional import ParametricStep
 from bunchreg.estimators.correction.first_steps.joint_cells import JointCellStep
-from bunchreg.estimators.correction.first_steps.laws import ParametricStep
 from bunchreg.estimators.correction.first_steps.likelihood import LikelihoodStep
 from bunchreg.estimators.correction.first_steps.parametric import Parametric
 from bunchreg.estimators.shared.grouping import Cells

@@ -13,7 +13,7 @@ from bunchreg.design.encode import factors_of
 from bunchreg.errors import OptionError
 from bunchreg.estimators.correction.first_steps import FIRST_STEPS
 from bunchreg.estimators.correction.first_steps.base import IndexTerms
-from bunchreg.estimators.correction.first_steps.laws import ParametricStep
+from bunchreg.estimators.correction.first_steps.distributional import ParametricStep
 from bunchreg.estimators.correction.outcomes.linear import LinearModel
 from bunchreg.estimators.correction.setup import Setup, with_first_step
 from bunchreg.estimators.shared.grouping import make_cells
@@ -30,7 +30,7 @@ _INVERSES = {"log": np.exp, "np.log": np.exp, "log1p": np.expm1, "np.log1p": np.
 
 
 @dataclass(frozen=True)
-class Calibration:
+class Simulator:
     """A model of the data: each row's latent dose, and its outcome given that dose."""
 
     setup: Setup
@@ -42,7 +42,7 @@ class Calibration:
     correlations: tuple[float, float]  # within a cluster: of the confounder, and of that error
 
     @classmethod
-    def of(cls, setup: Setup) -> "Calibration":
+    def of(cls, setup: Setup) -> "Simulator":
         """From a fit of the linear model."""
         design, free = setup.design, setup.design.unbunched
         _require_simulable(setup)

@@ -11,13 +11,13 @@ from bunchreg.core.findings import Finding
 from bunchreg.core.phrases import listing
 from bunchreg.design.design import Design
 from bunchreg.errors import BunchregError, OptionError
-from bunchreg.estimators.correction.cautions import Verdict
-from bunchreg.estimators.correction.comparison_figure import Densities, plot_comparison
+from bunchreg.estimators.correction.audit.rivals import Rival
+from bunchreg.estimators.correction.audit.treatment import Verdict
+from bunchreg.estimators.correction.diagnostics.comparison_figure import Densities, plot_comparison
+from bunchreg.estimators.correction.diagnostics.linearity import effect_contrast
 from bunchreg.estimators.correction.first_steps import FIRST_STEPS
-from bunchreg.estimators.correction.first_steps.laws import ParametricStep
-from bunchreg.estimators.correction.linearity_checks import effect_contrast
+from bunchreg.estimators.correction.first_steps.distributional import ParametricStep
 from bunchreg.estimators.correction.outcomes.base import Model, fit_outcome
-from bunchreg.estimators.correction.rivals import Rival
 from bunchreg.estimators.correction.setup import Setup, with_each_first_step
 from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.estimates import Estimates
@@ -27,7 +27,7 @@ from bunchreg.numerics.weighted import tabulate
 from bunchreg.report import plots
 from bunchreg.report.check import Check
 from bunchreg.report.headline import Headline
-from bunchreg.report.kinds import Comparison
+from bunchreg.report.result.kinds import Comparison
 from bunchreg.report.summary import Report
 
 if TYPE_CHECKING:

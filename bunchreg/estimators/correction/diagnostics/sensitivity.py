@@ -17,7 +17,7 @@ from bunchreg.core.keywords import Numbers
 from bunchreg.design.design import Design
 from bunchreg.errors import OptionError
 from bunchreg.estimators.correction.bounds.estimator import default_bounds
-from bunchreg.estimators.correction.linearity_checks import effect_contrast
+from bunchreg.estimators.correction.diagnostics.linearity import effect_contrast
 from bunchreg.estimators.correction.setup import Setup, with_each_first_step
 from bunchreg.estimators.correction.spec import Spec
 from bunchreg.estimators.shared.sample import sample_of
@@ -27,7 +27,7 @@ from bunchreg.inference.sandwich import outer_sum
 from bunchreg.numerics.linear import cross, gram, orthonormalise, solve_normal
 from bunchreg.numerics.sparse import Matrix
 from bunchreg.report.headline import Headline, like_the_rest
-from bunchreg.report.kinds import Mark, Sensitivity
+from bunchreg.report.result.kinds import Mark, Sensitivity
 from bunchreg.report.summary import Report
 
 _SHALLOWEST, _DEEPEST, _POINTS = 0.3, 4.0, 21  # multiples of the fitted depth

@@ -14,10 +14,10 @@ from bunchreg.errors import DataError
 from bunchreg.inference.estimates import Estimates
 from bunchreg.report.check import Check, Diagnosis
 from bunchreg.report.headline import Headline
-from bunchreg.report.kinds import Comparison, Description, Sensitivity
 from bunchreg.report.result import Curve, Result
 from bunchreg.report.result.bounds import Bounds, Doubt
-from bunchreg.report.results import Results
+from bunchreg.report.result.kinds import Comparison, Description, Sensitivity
+from bunchreg.report.result.several import Results
 from bunchreg.report.saving import FORMAT, VERSION, Json, checksum
 from bunchreg.report.summary import Report
 from bunchreg.report.table import Table

@@ -20,7 +20,7 @@ _SCORES = special.ndtri(np.linspace(0.025, 0.975, 20))
 
 
 @dataclass(frozen=True)
-class _Window:
+class _NoiseRows:
     """The rows from which one cell's noise is estimated, and their residuals."""
 
     rows: Ints
@@ -36,7 +36,7 @@ class _Window:
         return observed - special.ndtr((self.grid - mean) / deviation)
 
 
-def _gaps(windows: Sequence[_Window], weights: Floats) -> Floats:
+def _gaps(windows: Sequence[_NoiseRows], weights: Floats) -> Floats:
     return np.concatenate([window.gaps(weights) for window in windows])
 
 
@@ -48,7 +48,7 @@ def normality_test(design: Design, pooled: Pooled, labels: Sequence[str], plan: 
         rows, factor = part.rows[near], np.broadcast_to(part.factor, len(part.rows))[near]
         weights = design.weights[rows] * factor
         grid = np.average(residuals, weights=weights) + spread(residuals, weights) * _SCORES
-        windows[labels[part.cell]] = _Window(
+        windows[labels[part.cell]] = _NoiseRows(
             rows, factor, residuals, grid, grid.searchsorted(residuals)
         )
     claim = Claim(

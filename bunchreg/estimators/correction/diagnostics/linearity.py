@@ -11,7 +11,7 @@ from bunchreg.core import options
 from bunchreg.core.arrays import Floats, Ints
 from bunchreg.design.rank import require_variation
 from bunchreg.errors import EstimationError, OptionError
-from bunchreg.estimators.correction.figures import plot_path
+from bunchreg.estimators.correction.diagnostics.figures import plot_path
 from bunchreg.estimators.correction.outcomes.linear import LinearModel
 from bunchreg.estimators.correction.setup import Setup
 from bunchreg.estimators.shared.marginal import slope_contrast

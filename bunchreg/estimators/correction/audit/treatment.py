@@ -16,10 +16,10 @@ from bunchreg.core.phrases import listing, rows
 from bunchreg.design.design import Design
 from bunchreg.design.point import Point
 from bunchreg.errors import BunchregError
+from bunchreg.estimators.correction.audit.rivals import Objections, Rival
 from bunchreg.estimators.correction.first_steps.base import FittedStep
 from bunchreg.estimators.correction.outcomes.base import Model
 from bunchreg.estimators.correction.outcomes.linear import LinearModel
-from bunchreg.estimators.correction.rivals import Objections, Rival
 from bunchreg.estimators.correction.setup import Setup, prepare
 from bunchreg.estimators.shared.rounding import COARSE
 from bunchreg.inference.estimates import Estimates

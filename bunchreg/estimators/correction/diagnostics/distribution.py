@@ -8,8 +8,8 @@ import numpy as np
 from bunchreg.core.arrays import Floats
 from bunchreg.design.design import Design
 from bunchreg.errors import EstimationError
-from bunchreg.estimators.correction import figures
-from bunchreg.estimators.correction.first_steps.laws import ParametricStep
+from bunchreg.estimators.correction.diagnostics import figures
+from bunchreg.estimators.correction.first_steps.distributional import ParametricStep
 from bunchreg.estimators.correction.first_steps.symmetry import SymmetryStep
 from bunchreg.estimators.correction.setup import Setup, cell_frame
 from bunchreg.estimators.shared.cdf_tests import Claim, cdf_test
@@ -62,7 +62,7 @@ class _Observed:
         return points[points < doses[-1]] + self.half_step
 
 
-class _Fitted:
+class _Implied:
     """The first step's distribution function, averaged over each cell's rows."""
 
     def __init__(self, step: ParametricStep, design: Design, cells: Cells) -> None:
@@ -111,7 +111,7 @@ def distribution_fit(setup: Setup, cells: Cells) -> Check:
             "The plot shows the hidden tail that symmetry implies, beside the observed values."
         )
     else:
-        fitted = _Fitted(_parametric(setup), design, cells)
+        fitted = _Implied(_parametric(setup), design, cells)
         curves = fitted(design.weights, grids)
         points = {cell: observed.grid(cell) for cell in grids}
         implied = fitted(design.weights, points)
@@ -137,7 +137,7 @@ def distribution_fit(setup: Setup, cells: Cells) -> Check:
 
 
 def _distribution_gaps(
-    observed: _Observed, fitted: _Fitted, grids: dict[int, Floats], weights: Floats
+    observed: _Observed, fitted: _Implied, grids: dict[int, Floats], weights: Floats
 ) -> Floats:
     mass = observed.table.mass(weights)
     seen = [np.interp(grid, *observed.knots(cell, mass)) for cell, grid in grids.items()]
@@ -149,7 +149,7 @@ def distribution_test(setup: Setup, cells: Cells, plan: Plan) -> Check:
     design, step = setup.design, _parametric(setup)
     observed = _Observed(design, cells)
     grids = {cell: observed.grid(cell) for cell in observed.usable}
-    gaps = partial(_distribution_gaps, observed, _Fitted(step, design, cells), grids)
+    gaps = partial(_distribution_gaps, observed, _Implied(step, design, cells), grids)
     return _test(design, cells, grids, gaps, plan, f"a {step.shape} distribution")
 
 

@@ -15,14 +15,14 @@ from bunchreg.core.phrases import levels_phrase, rows
 from bunchreg.data.columns import as_labels
 from bunchreg.data.source import Source
 from bunchreg.data.stand_ins import needs_rows
-from bunchreg.design.sources import source_for
+from bunchreg.design.intake import source_for
 from bunchreg.errors import SINGULAR, BunchregError, OptionError
 from bunchreg.formula.names import Resolver
 from bunchreg.formula.parse import one_for_each_outcome
 from bunchreg.formula.scope import caller_scope
 from bunchreg.numerics.weighted import group_rows
 from bunchreg.report.result import Result
-from bunchreg.report.results import Results
+from bunchreg.report.result.several import Results
 
 _MOST_FITS = 500
 _ONLY_LINEAR = (

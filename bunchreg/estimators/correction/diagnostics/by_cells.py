@@ -11,8 +11,8 @@ from bunchreg.core import options
 from bunchreg.core.arrays import Floats, Ints
 from bunchreg.design.design import Design
 from bunchreg.errors import EstimationError
-from bunchreg.estimators.correction.figures import plot_path
-from bunchreg.estimators.correction.linearity_checks import interval_frame, linear_model
+from bunchreg.estimators.correction.diagnostics.figures import plot_path
+from bunchreg.estimators.correction.diagnostics.linearity import interval_frame, linear_model
 from bunchreg.estimators.correction.outcomes.linear import LinearModel
 from bunchreg.estimators.correction.setup import Setup, prepare
 from bunchreg.estimators.shared.grouping import cut_cells, ward_tree

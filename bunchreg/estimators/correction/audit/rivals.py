@@ -20,10 +20,10 @@ from bunchreg.data.columns import codes_of
 from bunchreg.data.stand_ins import counts_of
 from bunchreg.design.design import Design
 from bunchreg.errors import BunchregError
-from bunchreg.estimators.correction.distribution_checks import is_asymmetric
+from bunchreg.estimators.correction.diagnostics.distribution import is_asymmetric
 from bunchreg.estimators.correction.first_steps import FIRST_STEPS
 from bunchreg.estimators.correction.first_steps.base import FittedStep, IndexTerms, Treatment
-from bunchreg.estimators.correction.first_steps.laws import ParametricStep
+from bunchreg.estimators.correction.first_steps.distributional import ParametricStep
 from bunchreg.estimators.correction.first_steps.observed import Observed
 from bunchreg.estimators.correction.setup import Setup, with_first_step
 from bunchreg.estimators.shared.grouping import DEFAULT_CELLS

@@ -8,7 +8,7 @@ from bunchreg.core.arrays import Floats
 from bunchreg.core.findings import Finding
 from bunchreg.core.keywords import Level
 from bunchreg.core.phrases import listing
-from bunchreg.estimators.selection.fitted import Fitted
+from bunchreg.estimators.selection.fitted import FittedStages
 from bunchreg.estimators.selection.outcome import FirstStage
 from bunchreg.estimators.selection.population import Population
 from bunchreg.estimators.selection.requests import as_text
@@ -18,7 +18,7 @@ _OFF_SUPPORT = 0.01  # the share of rows beyond the support of V that earns a wa
 _SLACK = 0.01  # of V, past the ends that the sample happens to reach
 
 
-def outside_range(fitted: Fitted, name: str, xs: Sequence[Level | None]) -> list[Finding]:
+def outside_range(fitted: FittedStages, name: str, xs: Sequence[Level | None]) -> list[Finding]:
     """A warning for values of the variable that no selected row comes near."""
     design = fitted.stages.design
     if design.is_categorical(name):
@@ -32,7 +32,7 @@ def outside_range(fitted: Fitted, name: str, xs: Sequence[Level | None]) -> list
     return [Finding("extrapolation", message)] if far else []
 
 
-def _support(fitted: Fitted, scenario: Scenario, first: FirstStage) -> tuple[Floats, Floats]:
+def _support(fitted: FittedStages, scenario: Scenario, first: FirstStage) -> tuple[Floats, Floats]:
     """For each row in a scenario, the least and the greatest rank along the dose that is seen."""
     stages = fitted.stages
     if stages.design.treated:
@@ -43,7 +43,7 @@ def _support(fitted: Fitted, scenario: Scenario, first: FirstStage) -> tuple[Flo
 
 
 def outside_support(
-    fitted: Fitted,
+    fitted: FittedStages,
     name: str,
     xs: Sequence[Level | None],
     scenarios: Sequence[Scenario],

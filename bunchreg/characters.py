@@ -1,3 +1,0 @@
-"""Where release 0.2.0 had `Latex`."""
-
-from bunchreg.core.characters import Latex as Latex

@@ -1,0 +1,1 @@
+"""The tests and figures that a user asks of an average marginal effect."""
