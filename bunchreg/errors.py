@@ -48,3 +48,10 @@ class BunchregWarning(UserWarning):
     def __format__(self, spec: str) -> str:
         """Python shows a warning this way, with its code. `str` gives the text in `warnings`."""
         return format(f"{self!s} [{self.code}]" if self.code else str(self), spec)
+
+
+def reason_for(error: Exception) -> str:
+    """An error as a sentence, for a message that reports it in place of raising it."""
+    if type(error).__name__ == "LinAlgError":  # by name, so that importing bunchreg loads no NumPy
+        return SINGULAR
+    return str(error) if isinstance(error, BunchregError) else f"It raised {error!r}."

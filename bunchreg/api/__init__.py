@@ -4,10 +4,11 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Literal, TypeAlias, Unpack, overload
 
 from bunchreg.core import literals
+from bunchreg.core.calls import require_formula_first
 from bunchreg.core.keywords import Columns, Data, Inference, Numbers
 from bunchreg.core.options import word
 from bunchreg.core.signatures import with_brief_signature
-from bunchreg.errors import FormulaError, OptionError
+from bunchreg.errors import OptionError
 from bunchreg.estimators.ame.entry import ame
 from bunchreg.estimators.ame.result import AMEResult
 from bunchreg.estimators.ame.tuning import Bandwidths
@@ -171,8 +172,7 @@ def fit(
     >>> print(fit.params.round(2).head(2).to_dict())
     {'cigs': -6.47, 'bunch(cigs)': -3.15}
     """
-    if isinstance(data, str) and not isinstance(formula, str):
-        raise FormulaError("The formula comes first and the data second. Swap them.")
+    require_formula_first(formula, data)
     marker = marker_kind(formula)
     if isinstance(method, str) and method.lower() in FIRST_STEPS:
         raise OptionError(

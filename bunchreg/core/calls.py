@@ -1,22 +1,23 @@
-"""The wrapper of every public function and method."""
+"""What every public function and method does around its own work."""
 
+import contextlib
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
 from bunchreg.core import keywords
-from bunchreg.core.emit import filters_kept, warn
+from bunchreg.core.emit import to_emit, warn
 from bunchreg.core.phrases import nearest
+from bunchreg.core.progress import shown
 from bunchreg.core.signatures import brief
-from bunchreg.core.threads import SharedState
+from bunchreg.core.threads import overlapping_calls
 from bunchreg.errors import SINGULAR, EstimationError, FormulaError, UnknownOptionError
 
 P = ParamSpec("P")
 R = TypeVar("R")
-_filters_kept = SharedState(filters_kept)
 # What users of Stata, statsmodels and fixest reach for.
 _HABITS = {
     "cov_type": "Errors are robust by default; see `vcov` and `cluster`.",
@@ -29,6 +30,7 @@ _HABITS = {
     "side": "The side goes in the formula, as in bunch(x, at=40, side='above').",
     "controls": "Controls go in the formula, as in 'y ~ x | bunch(x) + controls'.",
     "ignore": "Pass `ignore` to the fit, and it holds for all that you compute from it.",
+    "checks": "Pass `checks` to the fit, and it holds for all that you compute from it.",
     "subset": "Select the rows of the frame before passing it.",
 }
 
@@ -45,51 +47,80 @@ def _spelt_out(signature: inspect.Signature) -> inspect.Signature:
     return signature.replace(parameters=[*own, *shared])
 
 
-def entry_point(function: Callable[P, R]) -> Callable[P, R]:
-    """Reject unknown options by name, and emit the warnings that the result carries."""
+def documented(
+    wrapper: Callable[..., object], function: Callable[..., object]
+) -> inspect.Signature:
+    """Give the `wrapper` of a public function its documentation, and return its signature."""
     signature = _spelt_out(inspect.signature(function))
+    wrapper.__doc__ = (function.__doc__ or "").replace("{common}", keywords.DOCUMENTATION)
+    vars(wrapper)["__signature__"] = brief(signature)
+    return signature
+
+
+def bound(
+    name: str, signature: inspect.Signature, args: Sequence[object], kwargs: Mapping[str, object]
+) -> dict[str, Any]:
+    """The arguments of a call, by name. An unknown or a missing one is refused with the remedy."""
     known = list(signature.parameters)
+    for key in kwargs:
+        if key not in known:
+            hint = f" {_HABITS[key]}" if key in _HABITS else nearest(key, known)
+            options = ", ".join(key for key in known if key not in ("formula", "data", "self"))
+            raise UnknownOptionError(
+                f"{name}() has no option {key!r}.{hint} Its options: {options}."
+            )
+    try:
+        return signature.bind(*args, **kwargs).arguments
+    except TypeError as error:
+        parameters = signature.parameters.values()
+        leading = [p.name for p in parameters if p.default is p.empty and p.name != "self"]
+        raise UnknownOptionError(
+            f"{name}(): {error}. Pass {' and '.join(leading)} first, and options by name."
+        ) from None
+
+
+def require_formula_first(formula: object, data: object) -> None:
+    """Refuse the two arguments in each other's place."""
+    if isinstance(data, str) and not isinstance(formula, str):
+        raise FormulaError("The formula comes first and the data second. Swap them.")
+
+
+@contextlib.contextmanager
+def public_call(name: str, progress: bool | None) -> Iterator[None]:
+    """What holds for as long as a user's call runs."""
+    try:
+        # Overflow in a trial step is routine; what is reported is checked for being finite.
+        with np.errstate(all="ignore"), overlapping_calls(), shown(name, progress):
+            yield
+    except np.linalg.LinAlgError as error:
+        raise EstimationError(SINGULAR) from error
+
+
+def public_method(method: Callable[P, R]) -> Callable[P, R]:
+    """A result's method that computes something: it shows progress, and emits any new warnings."""
+
+    @functools.wraps(method)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        fit = bound(method.__name__, signature, args, kwargs)["self"]
+        with public_call(method.__name__, fit._progress):
+            found = method(*args, **kwargs)
+            # A quantity derived from a fit also has the fit's findings, which were heard already.
+            heard = to_emit(lambda: fit._unheard(getattr(found, "_heeded", ())))
+        warn(heard)
+        return found
+
+    signature = documented(call, method)
+    return call
+
+
+def public_function(function: Callable[P, R]) -> Callable[P, R]:
+    """A function that makes a table or a figure. It refuses an unknown option with the remedy."""
 
     @functools.wraps(function)
-    def checked(*args: P.args, **kwargs: P.kwargs) -> R:
-        for name in kwargs:
-            if name not in known:
-                hint = f" {_HABITS[name]}" if name in _HABITS else nearest(name, known)
-                options = ", ".join(key for key in known if key not in ("formula", "data", "self"))
-                raise UnknownOptionError(
-                    f"{function.__name__}() has no option {name!r}.{hint} Its options: {options}."
-                )
-        try:
-            signature.bind(*args, **kwargs)
-        except TypeError as error:
-            leading = [
-                p.name
-                for p in signature.parameters.values()
-                if p.default is p.empty and p.name != "self"
-            ]
-            raise UnknownOptionError(
-                f"{function.__name__}(): {error}. Pass {' and '.join(leading)} first, and "
-                "options by name."
-            ) from None
-        if (
-            known[0] == "formula"
-            and len(args) > 1
-            and isinstance(args[1], str)
-            and not isinstance(args[0], str)
-        ):
-            raise FormulaError("The formula comes first and the data second. Swap them.")
-        try:
-            # Overflow in a trial step is routine; what is reported is checked for being finite.
-            with np.errstate(all="ignore"), _filters_kept():
-                result = function(*args, **kwargs)
-        except np.linalg.LinAlgError as error:
-            raise EstimationError(SINGULAR) from error
-        findings = getattr(result, "_heeded", ())
-        owner: Any = args[0] if known[0] == "self" else None
-        # A quantity derived from a fit has the fit's own findings too, which were heard already.
-        warn(findings if owner is None else owner._unheard(findings))
-        return result
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        bound(function.__name__, signature, args, kwargs)
+        with public_call(function.__name__, False):
+            return function(*args, **kwargs)
 
-    checked.__doc__ = (function.__doc__ or "").replace("{common}", keywords.DOCUMENTATION)
-    vars(checked)["__signature__"] = brief(signature)
-    return checked
+    signature = documented(call, function)
+    return call

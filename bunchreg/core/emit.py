@@ -1,28 +1,29 @@
-"""Emitting bunchreg's warnings, and holding back those of other libraries."""
+"""Emitting bunchreg's warnings."""
 
 import contextlib
-import threading
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
 
 from bunchreg.core.findings import Finding
 from bunchreg.core.stack import user_frame
 from bunchreg.errors import BunchregWarning
 
-_filters = threading.RLock()
 _is_suppressed = ContextVar("warnings_suppressed", default=False)
 
 
+def to_emit(findings: Callable[[], Iterable[Finding]]) -> list[Finding]:
+    """The warnings among these. While they are suppressed nothing is read, so no check runs."""
+    return [] if _is_suppressed.get() else [found for found in findings() if found.is_warning]
+
+
 def warn(findings: Iterable[Finding]) -> None:
-    """Emit those that are warnings, pointing at the user's own line."""
+    """Emit each as a warning that points at the user's own line."""
     depth = user_frame()[1]
-    with _filters:
-        for finding in findings:
-            if finding.is_warning and not _is_suppressed.get():
-                warning = BunchregWarning(finding.message)
-                warning.code = finding.code
-                warnings.warn(warning, stacklevel=depth)
+    for finding in findings:
+        warning = BunchregWarning(finding.message)
+        warning.code = finding.code
+        warnings.warn(warning, stacklevel=depth)
 
 
 @contextlib.contextmanager
@@ -33,27 +34,3 @@ def warnings_suppressed() -> Iterator[None]:
         yield
     finally:
         _is_suppressed.reset(token)
-
-
-@contextlib.contextmanager
-def others_silenced() -> Iterator[None]:
-    """Ignore other libraries' warnings. The filters are the process's, so threads take turns."""
-    with _filters, warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        yield
-
-
-@contextlib.contextmanager
-def filters_kept() -> Iterator[None]:
-    """Put the warning filters back if they are not as they were.
-
-    pandas changes them for a moment and then restores them, which two threads can interleave.
-    """
-    before = list(warnings.filters)
-    try:
-        yield
-    finally:
-        with _filters:
-            if warnings.filters != before:
-                warnings.resetwarnings()
-                vars(warnings)["filters"][:] = before

@@ -57,6 +57,7 @@ class Inference(TypedDict, total=False):
     recognise: bool | None
     grouped: bool | None
     ignore: str | Sequence[str] | None
+    checks: bool | None
 
 
 class Shared(Inference, total=False):
@@ -84,7 +85,8 @@ DOCUMENTATION = """vcov : {"analytic", "bootstrap", "jackknife", "none"}, option
     n_jobs : int, optional
         Workers for the draws. By default long runs use every core.
     progress : bool, optional
-        Show a progress bar. By default long runs do, in a terminal or a notebook.
+        Show a progress bar. By default any call of over two seconds does, in a terminal or a
+        notebook.
     context : mapping, optional
         Names for the formula, looked up before the caller's own variables.
     recognise : bool, optional
@@ -97,5 +99,8 @@ DOCUMENTATION = """vcov : {"analytic", "bootstrap", "jackknife", "none"}, option
     ignore : list of str, optional
         Codes of findings that you have considered, such as `["few-clusters"]`. They are not
         emitted, and the summary names them in one line.
+    checks : bool, optional
+        With False, the automatic statistical checks are skipped, and the summary says so. The
+        estimates are the same, and so are refusals and notes on what was dropped or changed.
     split : str, list of str or vector, optional
         Fit each subgroup apart. This, or several outcomes as in `y1 + y2 ~`, returns `Results`."""

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import threading
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING
@@ -17,13 +18,16 @@ class SharedState:
     def __init__(self, context: Callable[[], AbstractContextManager[object]]) -> None:
         self._context, self._lock = context, threading.RLock()
         self._users, self._stack = 0, contextlib.ExitStack()
+        self.threads: set[int] = set()  # those that have been inside since the first entered
 
     @contextlib.contextmanager
     def __call__(self) -> Iterator[None]:
         with self._lock:
             if not self._users:
+                self.threads.clear()
                 self._stack.enter_context(self._context())
             self._users += 1
+            self.threads.add(threading.get_ident())
         try:
             yield
         finally:
@@ -41,3 +45,29 @@ def _pools() -> "ThreadpoolController":
 
 
 single_threaded = SharedState(lambda: _pools().limit(limits=1))
+
+# What pandas sets for a moment whenever it looks up a dtype.
+_PANDAS_FILTERS = [
+    ("ignore", None, UserWarning, None, 0),
+    ("always", None, DeprecationWarning, None, 0),
+]
+
+
+@contextlib.contextmanager
+def _pandas_filters_removed() -> Iterator[None]:
+    """Undo what pandas leaves behind when two fits are in its `catch_warnings` at once.
+
+    One then puts back the other's temporary copy of the filters, which may silence every warning
+    for good. bunchreg itself sets no filter, and the user's own are never touched.
+    """
+    filters = warnings.filters
+    new = [entry for entry in _PANDAS_FILTERS if entry not in filters]
+    try:
+        yield
+    finally:
+        now = warnings.filters
+        if len(overlapping_calls.threads) > 1 and now is not filters and isinstance(now, list):
+            now[:] = [entry for entry in now if entry not in new]
+
+
+overlapping_calls = SharedState(_pandas_filters_removed)

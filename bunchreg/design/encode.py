@@ -14,7 +14,6 @@ from formulaic.utils.stateful_transforms import stateful_eval
 from scipy.sparse import csc_array, csr_array, issparse
 
 from bunchreg.core.arrays import Floats, Values
-from bunchreg.core.emit import others_silenced
 from bunchreg.core.keywords import Scope
 from bunchreg.core.phrases import listing, rows
 from bunchreg.data.frames import MAX_ENTRIES, TRY_GROUPED
@@ -155,8 +154,7 @@ def check_columns(names: Sequence[str], matrix: Matrix, counts: Floats | None = 
 
 def run_code(code: str, names: Scope) -> Any:
     """The value of a term's Python, with the functions that formulas know."""
-    with others_silenced():
-        return stateful_eval(code, {**FUNCTIONS, **names}, {}, {}, None)
+    return stateful_eval(code, {**FUNCTIONS, **names}, {}, {}, None)
 
 
 def count_columns(terms: Sequence[Term], variables: Variables, objects: Scope) -> int:
@@ -251,9 +249,8 @@ def _materialise(
     factors = factors_of(terms)
     columns = {alias(name): variables[name] for factor in factors for name in factor.variables}
     try:
-        with others_silenced():
-            frame = pd.DataFrame(columns, copy=False)
-            return spec.get_model_matrix(frame, context={**FUNCTIONS, **objects})
+        frame = pd.DataFrame(columns, copy=False)
+        return spec.get_model_matrix(frame, context={**FUNCTIONS, **objects})
     except BunchregError:
         raise
     except Exception as error:

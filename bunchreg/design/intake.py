@@ -6,7 +6,6 @@ from typing import Any
 
 import pandas as pd
 
-from bunchreg.core.emit import others_silenced
 from bunchreg.core.keywords import Data
 from bunchreg.data.frames import is_lazy, readable_frame
 from bunchreg.data.source import Source
@@ -57,8 +56,7 @@ def source_for(formula: str, data: Data, options: Mapping[str, Any], grouped: bo
         whole = Source(data)
         if not grouped:
             return whole
-        with others_silenced():  # pandas complains of a query with hundreds of columns
-            return _grouped(whole, _Outline(whole.own, whole), formula, options)
+        return _grouped(whole, _Outline(whole.own, whole), formula, options)
     outline = _Outline(readable_frame(data).collect_schema().names(), None)
     if grouped:
         return _grouped(data, outline, formula, options)

@@ -12,7 +12,6 @@ from dataclasses import dataclass, field
 
 from formulaic import Formula
 
-from bunchreg.core.emit import others_silenced
 from bunchreg.formula.tokens import MAX_DEPTH, Token, after_brackets, symbol_at
 
 INSTRUMENTS = "Instruments are written y ~ x | endog(x) + controls | z."
@@ -280,8 +279,7 @@ def _factor(tokens: Sequence[Token], start: Token) -> Factor:
         for token in tokens
     ]
     try:
-        with others_silenced():
-            tree = ast.parse(" ".join(words), mode="eval")
+        tree = ast.parse(" ".join(words), mode="eval")
         _refuse_huge_numbers(tree)
         code = ast.unparse(tree)
     except (SyntaxError, ValueError, ArithmeticError, RecursionError, MemoryError) as error:

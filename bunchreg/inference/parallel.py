@@ -1,18 +1,16 @@
 """Numbered tasks on joblib, with results that do not depend on who ran them."""
 
-import contextlib
 import math
 import pickle
-import sys
 import threading
 import time
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator
 from typing import Generic, TypeVar
 
 import numpy as np
 
 from bunchreg.core import options
-from bunchreg.core.emit import others_silenced
+from bunchreg.core.progress import hidden, shown
 from bunchreg.core.threads import single_threaded
 from bunchreg.errors import OptionError
 
@@ -88,22 +86,10 @@ def _run_chunk(payload: _Payload[T], numbers: range) -> list[T]:
     _state.busy = True
     try:
         # BLAS adds in another order on more threads, which would change the last digits.
-        with single_threaded(), np.errstate(all="ignore"):
+        with single_threaded(), np.errstate(all="ignore"), hidden():
             return [payload.task(number) for number in numbers]
     finally:
         _state.busy = outer
-
-
-@contextlib.contextmanager
-def _progress(total: int, show: bool | None, label: str) -> Iterator[Callable[[int], bool | None]]:
-    watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
-    if show is False or (show is None and not watched):
-        yield lambda done: None
-        return
-    with others_silenced():  # without ipywidgets, tqdm warns and prints text
-        from tqdm.auto import tqdm
-    with tqdm(total=total, desc=label, delay=0 if show else 2, leave=False) as bar:
-        yield bar.update
 
 
 def run_tasks(
@@ -121,14 +107,14 @@ def run_tasks(
     payload = _Payload(task)
     if getattr(_state, "busy", False):  # a bootstrap inside a Monte Carlo run
         return _run_chunk(payload, range(count))
-    with _progress(count, progress, label) as advance, single_threaded():
+    with shown(label, progress, count) as counted, single_threaded():
         # The first task may compile code, so the second is the one that is timed.
         results = _run_chunk(payload, range(1))
         check_draws(count, results[0].size if isinstance(results[0], np.ndarray) else 1)
         started = time.perf_counter()
         results += _run_chunk(payload, range(1, min(2, count)))
         seconds = max(time.perf_counter() - started, 1e-6)
-        advance(len(results))
+        counted.done = len(results)
         if n_jobs is None:
             is_configured = joblib.parallel.get_active_backend()[1] is not None
             long = seconds * count > (_WORTH_THREADS if threads else _WORTH_PROCESSES)
@@ -142,9 +128,8 @@ def run_tasks(
         try:
             for done in finished:
                 results += done
-                advance(len(done))
-        finally:
-            # Closing stops the workers if an interrupt arrived between two chunks.
-            with others_silenced():
-                finished.close()
+                counted.done = len(results)
+        except BaseException as error:
+            # An interrupt between two chunks must reach joblib, which then stops its workers.
+            finished.throw(error)
     return results

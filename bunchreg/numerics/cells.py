@@ -5,22 +5,25 @@ from collections.abc import Sequence
 import numpy as np
 
 from bunchreg.core.arrays import Floats, Ints
-from bunchreg.core.emit import others_silenced
 from bunchreg.numerics.weighted import group_rows
 
 MAX_EXACT = 8_000  # distinct rows; their dissimilarities take 256 MB
-_CENTRES = 1_000
+_CENTRES, _ROUNDS = 1_000, 6
 
 
 def compress(embed: "RowEmbedding", count: int, centres: int) -> Ints:
     """The nearest of a few k-means centres for each of `count` rows, in linear memory."""
-    from scipy.cluster.vq import kmeans2
+    from scipy.cluster.vq import vq
 
     random = np.random.default_rng(0)  # cells must not depend on the user's seed
     sample = embed(np.sort(random.permutation(count)[: 10 * centres]))
-    start = sample[random.permutation(len(sample))[:centres]]
-    with others_silenced():  # an empty centre is harmless: no row joins it
-        found = kmeans2(sample, start, iter=6, minit="matrix")[0]
+    found = sample[random.permutation(len(sample))[:centres]].astype(float)
+    # SciPy's kmeans2 would warn of an empty centre, which is harmless here: no row joins it.
+    for _ in range(_ROUNDS):
+        codes, sums = vq(sample, found)[0], np.zeros(found.shape)
+        np.add.at(sums, codes, sample)
+        sizes = np.bincount(codes, minlength=len(found))[:, None]
+        np.divide(sums, sizes, out=found, where=sizes > 0)
     offsets = 0.5 * (found**2).sum(axis=1)
     nearest = np.empty(count, dtype=np.int64)
     for first in range(0, count, 256):

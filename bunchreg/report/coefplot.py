@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bunchreg.core.calls import entry_point
+from bunchreg.core.calls import public_function
 from bunchreg.report import plots
 from bunchreg.report.labels import Labels
 from bunchreg.report.models import Entry, choose_terms, read_models, titled
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-@entry_point
+@public_function
 def coefplot(
     results: Entry | Sequence[Entry] | Mapping[str, Entry],
     *more: Entry,

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from bunchreg.core import literals, options
-from bunchreg.core.calls import entry_point
+from bunchreg.core.calls import public_function
 from bunchreg.core.phrases import listing
 from bunchreg.errors import OptionError
 from bunchreg.report.foot import Rows, Stats, foot_rows
@@ -21,7 +21,7 @@ _BENEATH = {
 }
 
 
-@entry_point
+@public_function
 def etable(
     results: Entry | Sequence[Entry] | Mapping[str, Entry],
     *more: Entry,

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from bunchreg.core.audit import NO_CHECKS, Audit
 from bunchreg.core.characters import for_console
 from bunchreg.core.docstrings import Documented
 from bunchreg.core.findings import Finding
@@ -41,10 +42,18 @@ class Report:
     rows: str = ""  # equal for two fits only if they use the same rows
     ignored: tuple[str, ...] = ()  # the codes in ignore=
     headline: Headline | None = None
+    audit: Audit = NO_CHECKS  # what the automatic checks add to `findings`
+
+    @property
+    def all_findings(self) -> tuple[Finding, ...]:
+        """The fit's own findings and its checks'. A check's note replaces one with its code."""
+        audited = self.audit.findings
+        revised = {finding.code for finding in audited if not finding.is_warning}
+        return (*(found for found in self.findings if found.code not in revised), *audited)
 
     @property
     def warnings(self) -> tuple[Finding, ...]:
-        """The findings that also hold for whatever is derived from the fit."""
+        """Those of `findings` that also hold for whatever is derived from the fit."""
         return tuple(finding for finding in self.findings if finding.is_warning)
 
     @classmethod
@@ -60,6 +69,7 @@ class Report:
         findings: Sequence[Finding] = (),
         tables: Sequence[Table] = (),
         headline: Headline | None = None,
+        audit: Audit = NO_CHECKS,
     ) -> "Report":
         """A report that starts from what the design step found."""
         nobs, bunched = design.count(), design.count(design.bunched)
@@ -114,6 +124,7 @@ class Report:
             else f"{design.n_clusters or 0:,}",
             _fingerprint(design),
             headline=headline,
+            audit=audit,
         )
 
 

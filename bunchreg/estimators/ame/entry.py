@@ -6,6 +6,7 @@ from typing import Unpack
 import numpy as np
 
 from bunchreg.core import literals, options
+from bunchreg.core.audit import Audit
 from bunchreg.core.findings import Finding
 from bunchreg.core.keywords import Data, Numbers, Shared
 from bunchreg.core.phrases import listing
@@ -14,12 +15,13 @@ from bunchreg.design.design import Design
 from bunchreg.design.ready_made import if_recognised
 from bunchreg.errors import DataError, OptionError
 from bunchreg.estimators.ame import pooled
+from bunchreg.estimators.ame.audit import CHECKS, FinishedAME
 from bunchreg.estimators.ame.deconvolution import METHODS, Deconvolution
 from bunchreg.estimators.ame.group import FIELDS, PUBLISHED, SELECTION
-from bunchreg.estimators.ame.recording import Recording, as_recorded, heap_warnings
+from bunchreg.estimators.ame.recording import Recording, as_recorded
 from bunchreg.estimators.ame.result import AMEResult, FittedCells
 from bunchreg.estimators.ame.tuning import Bandwidths, read_bandwidths, slope_bandwidths
-from bunchreg.estimators.shared.entry import estimator_entry
+from bunchreg.estimators.shared.entry import estimator
 from bunchreg.estimators.shared.grouping import CellsOption, Smoothing, cell_columns, checked_smooth
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
@@ -29,12 +31,9 @@ from bunchreg.report.headline import Headline, like_the_rest
 from bunchreg.report.summary import Report
 
 _LEAST_OUTCOMES = 20
-_NOISE_DRIFT = 0.25  # of the selection term's variance; an error of about a tenth in its slope
-_OUTCOME_HEAP = 0.1  # the share at one value past which the outcome is far from continuous
-_MISFIT = 60  # the GMM statistic on 18 moments; chance alone stays well below it
 
 
-@estimator_entry
+@estimator()
 def ame(
     formula: str,
     data: Data,
@@ -143,12 +142,6 @@ def _checked(design: Design) -> tuple[Design, Recording]:
             f"bunching point need at least {pooled.LEAST_DOSES} that start close to it. Use "
             "br.correct instead."
         )
-    if heap > _OUTCOME_HEAP:
-        message = (
-            f"{heap:.0%} of rows have {outcome} = {values[mass.argmax()]:g}, but this method "
-            "assumes a continuous outcome. Compare br.correct or br.bounds."
-        )
-        design = design.noting(Finding("heaped-outcome", message))
     return design, recording
 
 
@@ -202,9 +195,7 @@ def _report(
         text = f"{cells.description}; averaged by their share {where} the bunching point"
         settings.append(("Cells", text))
 
-    # A heap draws rows from either side of it, so one just beyond a window distorts it too.
-    reach = 2 * max(max(widths[key]) for key in ("slope", "level", "density"))
-    findings = heap_warnings(design, recording, reach)
+    findings = []
     thin = ~np.isin(np.arange(len(cells)), [part.cell for part in parts])
     if thin.any():
         free = design.unbunched
@@ -229,20 +220,6 @@ def _report(
         cause = problem.cause.format(point=design.point, where=where)
         consequence = problem.consequence if method.fits_shapes else ""
         findings.append(Finding(problem.code, cause + consequence))
-    if any(fit is not None and fit.misfit > _MISFIT for fit in fits):
-        message = (
-            "No selection term that keeps one sign fits the bunched rows' outcomes well. The "
-            "noise may differ between the bunched rows and the others, or the selection term may "
-            "take both signs; see diagnose()."
-        )
-        findings.append(Finding("selection-misfit", message))
-    if (drift := max(part.group.noise_drift() for part in parts)) > _NOISE_DRIFT:
-        message = (
-            "The outcome's noise changes with the treatment. If it goes on changing beyond the "
-            f"bunching point, the variance of the selection term is off by about {drift:.0%}, and "
-            "the effect with it. Compare br.correct, which does not need the noise to be steady."
-        )
-        findings.append(Finding("uneven-noise", message))
     if method.overstates:
         message = (
             "In simulations this method overstates the selection slope two- to four-fold. "
@@ -262,6 +239,7 @@ def _report(
         settings=settings,
         stats={"n_cells": len(cells), **mean_widths},
         findings=findings,
+        audit=Audit.of(CHECKS, FinishedAME(design, recording, [part.group for part in parts])),
         tables=[fitted.comparison(method)],
         headline=Headline.of(
             f"Just {design.point.side} {design.point}, the effect on {outcome} for each unit of "

@@ -10,11 +10,11 @@ import pandas as pd
 
 from bunchreg.core import literals, options
 from bunchreg.core.arrays import Floats
-from bunchreg.core.calls import entry_point
-from bunchreg.core.findings import Finding
-from bunchreg.core.phrases import listing
+from bunchreg.core.audit import Audit
+from bunchreg.core.calls import public_method
 from bunchreg.design.design import Design
 from bunchreg.errors import OptionError
+from bunchreg.estimators.ame.audit import far_doses
 from bunchreg.estimators.ame.deconvolution import Deconvolution
 from bunchreg.estimators.ame.diagnostics import near_point
 from bunchreg.estimators.ame.diagnostics.normality import normality_test
@@ -34,7 +34,6 @@ from bunchreg.estimators.shared.grouping import Cells
 from bunchreg.inference.bootstrap import Draws
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
-from bunchreg.numerics.weighted import quantiles
 from bunchreg.report.check import Check, Diagnosis
 from bunchreg.report.headline import Headline, like_the_rest
 from bunchreg.report.result import Curve, Result
@@ -44,26 +43,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _SLOPE = len(FIELDS)  # the first regression slope
-_NEAR = 0.75  # the quantile of the doses past which few rows are left to learn from
 
 
 def _slopes_and_effect(selection: int, tables: Floats) -> Floats:
     slope, removed = tables[..., _SLOPE], tables[..., selection]
     return np.stack([slope, removed, slope - removed], axis=-1)
-
-
-def _far_doses(design: Design, doses: Floats) -> list[Finding]:
-    """The selection term is known only at the point, so past most doses it is a guess."""
-    free = design.unbunched
-    near = quantiles(design.dose[free], design.weights[free], _NEAR)
-    far = listing(f"{value:g}" for value in design.point.value(doses[doses > near]))
-    text = (
-        f"{design.point.variable} = {far} is far from the bunching point: 3 in 4 of the other "
-        f"rows stop by {design.point.value(near):.3g}. The selection term is extrapolated from "
-        "the bunching point, and the intervals do not allow for the error in that. Compare "
-        "degree=1 with degree=2."
-    )
-    return [Finding("extrapolation", text)] if far else []
 
 
 @dataclass(frozen=True, eq=False)
@@ -207,7 +191,7 @@ class AMEResult(Result):
         )
         return Table([["", *(f"h = {width:.3g}" for width in widths)]], [body], notes=[note])
 
-    @entry_point
+    @public_method
     def att(
         self, x: float | Sequence[float] | Floats, degree: int = 1, bandwidth: float | None = None
     ) -> Curve:
@@ -267,7 +251,7 @@ class AMEResult(Result):
         )
         headline = Headline.of(before, estimates, after=like_the_rest(len(labels)))
         report = self._derived(
-            title, [("Extrapolation", text)], _far_doses(design, doses), headline
+            title, [("Extrapolation", text)], (), headline, Audit.of([far_doses], (design, doses))
         )
         reference = self.components["discontinuity"], "The discontinuity"
         return Curve(
@@ -300,7 +284,7 @@ class AMEResult(Result):
         """The deconvolved density of the selection term among the bunched rows."""
         return near_point.selection_density(self._fitted.design, self._fitted.exact)
 
-    @entry_point
+    @public_method
     def distribution_test(self, reps: int | None = None) -> Check:
         """Tests that the outcome beside the bunching point is normal, in each cell (Remark 5.1)."""
         fitted = self._fitted

@@ -1,7 +1,7 @@
 """Least squares, two-stage least squares and probits, as columns for comparison."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Unpack
 
@@ -9,16 +9,21 @@ import numpy as np
 from scipy import special
 
 from bunchreg.core.arrays import Floats
-from bunchreg.core.findings import Finding
+from bunchreg.core.audit import Audit
 from bunchreg.core.keywords import Data, Shared
 from bunchreg.design.build import Needs, build_design
 from bunchreg.design.design import Design
 from bunchreg.design.rank import keeping
 from bunchreg.errors import DataError, EstimationError
 from bunchreg.estimators.baseline.result import RegressionResult
-from bunchreg.estimators.shared.entry import estimator_entry
+from bunchreg.estimators.shared.audit import weak_instruments
+from bunchreg.estimators.shared.entry import estimator
 from bunchreg.estimators.shared.headlines import CAUSES, GOES_WITH, regression_headline
-from bunchreg.estimators.shared.instruments import require_instruments, weak_instruments
+from bunchreg.estimators.shared.instruments import (
+    first_stage_strength,
+    require_instruments,
+    strength_setting,
+)
 from bunchreg.estimators.shared.least_squares import LeastSquares, fit_statistics, with_residual_df
 from bunchreg.estimators.shared.sample import display_order, sample_of
 from bunchreg.formula.parse import marker_kind
@@ -46,7 +51,7 @@ class _Fit:
     covariance: Callable[[], Floats]
     is_linear: bool = True
     settings: Facts = ()
-    warnings: Sequence[Finding] = ()
+    strengths: Mapping[str, float] = field(default_factory=dict)  # of the first stages
 
 
 def _ols(design: Design) -> _Fit:
@@ -68,13 +73,12 @@ def _orthonormal(design: Design) -> tuple[Floats, Floats]:
     return basis.apply(np.asarray(design.working())), basis.back
 
 
-def _instruments(design: Design) -> tuple[Floats, tuple[str, str], list[Finding]]:
-    """The controls and instruments, orthonormal, and what a report says of their strength."""
+def _instruments(design: Design) -> tuple[Floats, dict[str, float]]:
+    """The controls and instruments, orthonormal, and the first stages' strength."""
     names = design.names(design.treated)
     require_instruments(design, names)
-    strength, warnings = weak_instruments(design, names)
     index = design.orthonormal(design.exogenous + design.with_role("instrument"))
-    return np.asarray(index.matrix), strength, warnings
+    return np.asarray(index.matrix), first_stage_strength(design, names)
 
 
 def _iv_draw(index: Index, instruments: Floats, y: Floats, back: Floats, weights: Floats) -> Floats:
@@ -87,7 +91,7 @@ def _iv_draw(index: Index, instruments: Floats, y: Floats, back: Floats, weights
 
 def _two_stage(design: Design) -> _Fit:
     (matrix, back), y = _orthonormal(design), design.working_y
-    (instruments, strength, warnings), split = _instruments(design), len(design.exogenous)
+    (instruments, strengths), split = _instruments(design), len(design.exogenous)
     share = design.weights / design.weights.sum()
     projection = cross(instruments, matrix, share)
     if np.linalg.svd(projection[split:, split:], compute_uv=False).min() < 1e-7:
@@ -115,8 +119,8 @@ def _two_stage(design: Design) -> _Fit:
             lambda at: instruments[at] @ projection * residuals[at, None],
             sample_of(design),
         ),
-        settings=[strength],
-        warnings=warnings,
+        settings=[strength_setting(strengths)],
+        strengths=strengths,
     )
 
 
@@ -162,7 +166,7 @@ def _bivariate_probit(design: Design) -> _Fit:
     name, *others = design.formula.marked
     if others:
         raise DataError("The bivariate probit takes one endogenous regressor. Use method='2sls'.")
-    instruments, strength, warnings = _instruments(design)
+    instruments, strengths = _instruments(design)
     weights = design.weights
     width = len(back)
     outcomes = _binary(design.formula.outcome.name, design.y), _binary(name, design.variables[name])
@@ -184,13 +188,13 @@ def _bivariate_probit(design: Design) -> _Fit:
         partial(_bivariate_draw, model, back, theta),
         lambda: sandwich(information, lambda at: scores[at], sample_of(design), 1)[:width, :width],
         is_linear=False,
-        settings=[strength, correlation],
-        warnings=warnings,
+        settings=[strength_setting(strengths), correlation],
+        strengths=strengths,
     )
 
 
 def _entry(
-    estimator: Callable[[Design], _Fit], is_linear: bool, uses_instruments: bool
+    model: Callable[[Design], _Fit], is_linear: bool, uses_instruments: bool
 ) -> Callable[..., RegressionResult]:
     def fit(formula: str, data: Data, **shared: Unpack[Shared]) -> RegressionResult:
         """A comparison column, on the rows that the formula's own method would use."""
@@ -199,7 +203,7 @@ def _entry(
             several_treatments=True,
             varying_dose=marker_kind(formula) != "select",
             absorbs=is_linear,
-            sparse=estimator is _ols,
+            sparse=model is _ols,
             singles_out=uses_instruments,
         )
         design = build_design(formula, data, shared, needs)
@@ -210,7 +214,7 @@ def _entry(
                 design = keeping(design, ~np.isnan(design.y), reason)
         basis = design.basis(design.exogenous + design.treated)
         back = basis.back
-        found = estimator(design)
+        found = model(design)
         essential = design.treated or design.with_role("interest")[:1]
         estimates = plan.infer(
             design.names(basis.kept),
@@ -233,14 +237,14 @@ def _entry(
             found.assumption,
             stats=stats,
             settings=found.settings,
-            findings=found.warnings,
+            audit=Audit.of([weak_instruments], found.strengths),
             headline=regression_headline(design, shown, verb),
         )
         return RegressionResult(
             shown, report, design, found.fitted, estimates, found.is_linear, uses_instruments
         )
 
-    return estimator_entry(fit, is_linear, "" if is_linear else "A probit")
+    return estimator(can_group=is_linear, title="A probit")(fit)
 
 
 ols = _entry(_ols, is_linear=True, uses_instruments=False)

@@ -9,7 +9,7 @@ from scipy import special
 
 from bunchreg.core import options
 from bunchreg.core.arrays import Floats
-from bunchreg.core.calls import entry_point
+from bunchreg.core.calls import public_method
 from bunchreg.core.emit import warn
 from bunchreg.core.keywords import Data, Level, Numbers
 from bunchreg.design.counterfactual import moved_by
@@ -36,7 +36,7 @@ class RegressionResult(Result):
         residuals = self._design.y - self._fitted
         return self._design.per_row({"fitted": self._fitted, "residual": residuals})
 
-    @entry_point
+    @public_method
     def predict(self, data: Data | None = None, at: Mapping[str, Level] | None = None) -> pd.Series:
         """Fitted values on the index of `data`, with the variables in `at` set to its values."""
         design = self._design
@@ -55,7 +55,7 @@ class RegressionResult(Result):
         values[~index.identified(design.weights)] = np.nan
         return joined.series(design.rows, values if self._is_linear else special.ndtr(values))
 
-    @entry_point
+    @public_method
     def marginal_effects(
         self,
         at: Numbers | None = None,

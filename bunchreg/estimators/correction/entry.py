@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Literal, Unpack
 
 import numpy as np
@@ -18,8 +17,8 @@ from bunchreg.data.stand_ins import needs_rows
 from bunchreg.design.build import Needs, build_design
 from bunchreg.design.second_sample import read_second_sample
 from bunchreg.errors import OptionError
-from bunchreg.estimators.correction.audit.rivals import find_objections
-from bunchreg.estimators.correction.audit.treatment import cautions
+from bunchreg.estimators.correction.audit import audit
+from bunchreg.estimators.correction.audit.shifts import FinishedFit
 from bunchreg.estimators.correction.first_steps import FIRST_STEPS
 from bunchreg.estimators.correction.first_steps.base import FirstStep
 from bunchreg.estimators.correction.first_steps.observed import Observed
@@ -28,10 +27,9 @@ from bunchreg.estimators.correction.outcomes import MODELS
 from bunchreg.estimators.correction.outcomes.base import Model, fit_outcome
 from bunchreg.estimators.correction.outcomes.nonlinear import UserModel
 from bunchreg.estimators.correction.result import CorrectionResult
-from bunchreg.estimators.correction.second_sample import other_population
 from bunchreg.estimators.correction.setup import Setup, prepare
 from bunchreg.estimators.correction.spec import Learner, ModelFunction, Spec
-from bunchreg.estimators.shared.entry import linear_entry
+from bunchreg.estimators.shared.entry import estimator
 from bunchreg.estimators.shared.grouping import (
     CellsOption,
     Smoothing,
@@ -48,7 +46,7 @@ from bunchreg.report.table import p_phrase
 OwnExpectation = Numbers | Callable[[pd.DataFrame], Numbers]
 
 
-@linear_entry
+@estimator(can_group=True)
 def correct(
     formula: str,
     data: Data,
@@ -174,13 +172,10 @@ def correct(
     fitted = fit_outcome(prepare(design, spec, once=source.once))
     estimates, plan = fitted.infer(plan)
     setup = fitted.setup
-    objections = source.once("objections", setup.design.rows, partial(find_objections, setup))
-    remarks, verdict = cautions(fitted, estimates, design, objections)
-    if spec.second is not None:
-        remarks += other_population(design, spec.second.alone(design))
+    checks = audit(FinishedFit(fitted, estimates, design, source.once))
     return CorrectionResult(
         estimates,
-        _report(fitted, estimates, remarks),
+        replace(_report(fitted, estimates), audit=checks),
         design,
         setup.design,
         spec,
@@ -188,7 +183,6 @@ def correct(
         setup.cells,
         fitted.latent,
         fitted.fitted,
-        verdict,
         setup,
     )
 
@@ -270,7 +264,7 @@ def _step_setting(setup: Setup) -> list[tuple[str, str]]:
     return [rounding.setting(name, "which this first step does not allow for")]
 
 
-def _report(model: Model, estimates: Estimates, remarks: list[Finding]) -> Report:
+def _report(model: Model, estimates: Estimates) -> Report:
     setup, design, step = model.setup, model.setup.design, model.setup.step
     name, delta, at = design.point.variable, setup.delta_names[0], design.bunched
     mean = float(design.point.value(np.average(model.latent[at], weights=design.weights[at])))
@@ -305,6 +299,7 @@ def _report(model: Model, estimates: Estimates, remarks: list[Finding]) -> Repor
             "removed all confounding."
         )
         notes.append(Finding.note("how-to-read", message))
+    of_rounding = () if setup.rounding is None else setup.rounding.warnings
     return Report.of(
         design,
         model.title,
@@ -313,6 +308,6 @@ def _report(model: Model, estimates: Estimates, remarks: list[Finding]) -> Repor
         f"distribution for latent {name} {design.point.beyond}.",
         settings=[*settings, *model.settings],
         stats=stats | model.stats() | ({"step": step.rounding_step} if step.rounding_step else {}),
-        findings=[*notes, *model.notes, *step.warnings, *model.warnings, *remarks],
+        findings=[*notes, *model.notes, *step.warnings, *model.warnings, *of_rounding],
         headline=model.headline(estimates),
     )

@@ -10,11 +10,12 @@ import pandas as pd
 
 from bunchreg.core import literals, options
 from bunchreg.core.arrays import Floats
-from bunchreg.core.calls import entry_point
+from bunchreg.core.audit import Audit
+from bunchreg.core.calls import public_call, public_method
 from bunchreg.core.keywords import Data, Level, Numbers
 from bunchreg.design.design import Design
 from bunchreg.errors import BunchregError, OptionError
-from bunchreg.estimators.correction.audit.treatment import Verdict
+from bunchreg.estimators.correction.audit.first_step import check_step
 from bunchreg.estimators.correction.diagnostics import distribution, linearity
 from bunchreg.estimators.correction.diagnostics.by_cells import by_cells
 from bunchreg.estimators.correction.diagnostics.comparison import (
@@ -66,7 +67,6 @@ class CorrectionResult(Result):
     _cells: Cells | None
     _latent: Floats  # E[X* | X, Z] as doses
     _fitted: Floats
-    _verdict: Verdict
     _kept: Setup | None  # left out of pickles, since it is large and can be made again
 
     def _setup(self) -> Setup:
@@ -79,15 +79,17 @@ class CorrectionResult(Result):
     @cached_property
     def first_step(self) -> Result:
         """The first step's own estimates: for the Tobit, its coefficients and its `scale`."""
-        with np.errstate(all="ignore"):
-            return first_step_result(self._setup(), self._plan, self._report)
+        with public_call("first_step", self._progress):
+            setup = self._setup()
+            audit = self._report.audit.replaced_by(Audit(partial(check_step, setup.home)))
+            return first_step_result(setup, self._plan, replace(self._report, audit=audit))
 
-    @entry_point
+    @public_method
     def predict(self, data: Data | None = None, at: Mapping[str, Level] | None = None) -> pd.Series:
         """Fitted values on the index of `data`. `at` sets the treatment, and not the confounder."""
         return predict(self._base, self._setup(), self._fitted, data, at)
 
-    @entry_point
+    @public_method
     def sensitivity(self, expectation: Numbers | None = None) -> Sensitivity:
         """The effect for each mean ψ of the bunched rows, and the `breakdown` at which it is 0.
 
@@ -101,7 +103,7 @@ class CorrectionResult(Result):
         report = self._derived(f"Sensitivity of the effect of {name} to the first step")
         return sensitivity(self._base, self._setup(), self._latent, self._plan, report, expectation)
 
-    @entry_point
+    @public_method
     def compare_first_steps(self, reps: int | None = None) -> FirstStepComparison:
         """The effect under each first step that applies, and how well each fits the treatment.
 
@@ -122,16 +124,14 @@ class CorrectionResult(Result):
         """
         reps = None if reps is None else self._plan.bootstrapping(reps).reps
         setup, report = self._setup(), self._derived("")
-        return compare_first_steps(
-            self._base, setup, self._estimates, self._verdict, self._plan, report, reps
-        )
+        return compare_first_steps(self._base, setup, self._estimates, self._plan, report, reps)
 
     @cached_property
     def _calibration(self) -> tuple[Simulator, dict[str, Laws]]:
         """What simulations draw from, and the laws of each shape that has been asked for."""
         return Simulator.of(self._setup()), {}
 
-    @entry_point
+    @public_method
     def simulate(
         self,
         n: int | None = None,
@@ -208,7 +208,7 @@ class CorrectionResult(Result):
             return self.marginal_effects(at=self._design.point.value(doses)).plot(ax)
         return plot_correction(ax, self._design, self.params)
 
-    @entry_point
+    @public_method
     def marginal_effects(
         self,
         at: float | Sequence[float] | Floats | None = None,
@@ -296,13 +296,13 @@ class CorrectionResult(Result):
         count = None if cells is None else options.whole("cells", cells, 1)
         return setup.cells or make_cells(setup.design, count)
 
-    @entry_point
+    @public_method
     def distribution_fit(self, cells: int | None = None) -> Check:
         """The fitted against the observed distribution of the treatment, by cell (Figures 5-8)."""
         setup = self._setup().home
         return distribution.distribution_fit(setup, self._check_cells(setup, cells))
 
-    @entry_point
+    @public_method
     def distribution_test(self, cells: int | None = None, reps: int | None = None) -> Check:
         """Tests of the first step's distribution, or of its symmetry, by cell (Remark 4.1)."""
         if self._is_mirrored:
@@ -311,7 +311,7 @@ class CorrectionResult(Result):
         groups = self._check_cells(setup, cells)
         return distribution.distribution_test(setup, groups, self._plan.bootstrapping(reps))
 
-    @entry_point
+    @public_method
     def symmetry_test(self, cells: int | None = None, reps: int | None = None) -> Check:
         """Tests that the treatment is symmetric about each cell's median (Remark 4.1)."""
         setup = self._setup().home
@@ -319,12 +319,12 @@ class CorrectionResult(Result):
         plan = self._plan.bootstrapping(reps)
         return distribution.symmetry_test(setup.design, groups, plan)
 
-    @entry_point
+    @public_method
     def residual_check(self, reps: int | None = None) -> Check:
         """Mean residuals along the treatment, from a fit to the unbunched rows (appendix 2.1)."""
         return linearity.residual_check(self._setup(), self._plan.bootstrapping(reps))
 
-    @entry_point
+    @public_method
     def by_truncation(
         self, limits: Sequence[float] | None = None, reps: int | None = None
     ) -> Check:
@@ -337,7 +337,7 @@ class CorrectionResult(Result):
         """
         return linearity.by_truncation(self._setup(), limits, self._plan.bootstrapping(reps))
 
-    @entry_point
+    @public_method
     def by_cells(
         self, counts: Sequence[int] = (1, 2, 5, 10, 20, 40), reps: int | None = None
     ) -> Check:

@@ -14,7 +14,7 @@ from bunchreg.design.build import Needs, build_design
 from bunchreg.design.design import Design
 from bunchreg.design.encode import INTERCEPT, Column
 from bunchreg.estimators.exogeneity.local import LocalTest
-from bunchreg.estimators.shared.entry import linear_entry
+from bunchreg.estimators.shared.entry import estimator
 from bunchreg.estimators.shared.grouping import without_fully_bunched_levels
 from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.estimates import Estimates
@@ -102,7 +102,7 @@ def _jumps(design: Design, tests: list[LocalTest], names: list[str], plan: Plan)
     return replace(estimates, df=df, description=description)
 
 
-@linear_entry
+@estimator(can_group=True)
 def describe(
     formula: str, data: Data, *, bandwidth: float | None = None, **shared: Unpack[Shared]
 ) -> DescriptionResult:

@@ -1,7 +1,7 @@
 """Caetano's (2015) test of exogeneity: does the outcome jump at the bunching point?"""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
@@ -9,18 +9,19 @@ import pandas as pd
 
 from bunchreg.core import literals, options
 from bunchreg.core.arrays import Floats, Ints
-from bunchreg.core.findings import Finding
+from bunchreg.core.audit import Audit
 from bunchreg.core.keywords import Data, Shared
 from bunchreg.core.phrases import listing, rows
 from bunchreg.design.build import Needs, build_design
 from bunchreg.design.design import Design
-from bunchreg.design.point import Point, describe_masses, snap
+from bunchreg.design.point import describe_masses, snap
 from bunchreg.design.rank import keeping, levels_absent, without_levels
 from bunchreg.errors import DataError, EstimationError, OptionError
-from bunchreg.estimators.exogeneity.audit.curvature import JumpFit, check_gaps, partners_in
+from bunchreg.estimators.exogeneity.audit import CHECKS
 from bunchreg.estimators.exogeneity.dummy import TERM, dummy_names, with_dummies
+from bunchreg.estimators.exogeneity.found import Found, JumpFit, partners_in, roundings, verdict
 from bunchreg.estimators.exogeneity.local import LocalTest
-from bunchreg.estimators.shared.entry import linear_entry
+from bunchreg.estimators.shared.entry import estimator
 from bunchreg.estimators.shared.jump import Jump, LinearJump
 from bunchreg.estimators.shared.least_squares import LeastSquares, fit_statistics, with_residual_df
 from bunchreg.estimators.shared.sample import display_order, sample_of
@@ -31,8 +32,7 @@ from bunchreg.numerics.weighted import quantiles
 from bunchreg.report import plots
 from bunchreg.report.headline import Headline, like_the_rest
 from bunchreg.report.result import Result
-from bunchreg.report.summary import Facts, Report
-from bunchreg.report.table import p_phrase
+from bunchreg.report.summary import Report
 from bunchreg.report.wald import WaldTest
 
 if TYPE_CHECKING:
@@ -74,7 +74,7 @@ class ExogeneityResult(Result):
         return plots.finish(ax, below=True)
 
 
-@linear_entry
+@estimator(can_group=True)
 def exogeneity_test(
     formula: str,
     data: Data,
@@ -155,23 +155,6 @@ class _Window:
     kernel: literals.Kernel
 
 
-@dataclass(frozen=True)
-class _Found:
-    """What a variant finds. The first `count` estimates are discontinuities."""
-
-    design: Design
-    estimates: Estimates
-    count: int
-    residuals: Floats
-    fit: JumpFit
-    line: tuple[Floats, Floats]
-    suffix: str = ""
-    shape: str = "follows the formula all the way to"
-    settings: Facts = ()
-    stats: Mapping[str, float] = field(default_factory=dict)
-    points: tuple[Point, ...] = ()  # if each has a discontinuity of its own
-
-
 def _inferred(test: Jump, names: list[str], plan: Plan) -> Estimates:
     design = test.design
     estimates = plan.infer(
@@ -188,7 +171,7 @@ def _inferred(test: Jump, names: list[str], plan: Plan) -> Estimates:
     return estimates
 
 
-def _local(design: Design, plan: Plan, window: _Window) -> _Found:
+def _local(design: Design, plan: Plan, window: _Window) -> Found:
     design = _comparable(design, at_point=True)
     test = LocalTest(design, window.bandwidths, window.degree, window.kernel)
     widths = test.bandwidths
@@ -215,7 +198,7 @@ def _local(design: Design, plan: Plan, window: _Window) -> _Found:
     stats = {"bandwidth": float(widths[0])} if len(names) == 1 else {}
     estimates, residuals = _inferred(test, names, plan), test.residuals
     fit = JumpFit(residuals, {design.point.variable: residuals}, widths, window.degree)
-    found = _Found(design, estimates, len(names), residuals, fit, test.line())
+    found = Found(design, estimates, len(names), residuals, fit, test.line())
     return replace(found, shape="is continuous (does not jump) at", settings=settings, stats=stats)
 
 
@@ -233,16 +216,16 @@ def _formula_fit(design: Design, residuals: Floats, kept: Ints, slopes: Floats) 
     return JumpFit(residuals, net)
 
 
-def _linear(design: Design, plan: Plan, window: _Window) -> _Found:
+def _linear(design: Design, plan: Plan, window: _Window) -> Found:
     design = _comparable(design, at_point=False)
     test = LinearJump.of(design)
     residuals, slopes = test.residuals(), test.back @ test.solve(design.weights)[1]
     fit = _formula_fit(design, residuals, np.asarray(test.kept), slopes)
     estimates = _inferred(test, [TERM], plan)
-    return _Found(design, estimates, 1, residuals, fit, _flat_line(design), ", linear")
+    return Found(design, estimates, 1, residuals, fit, _flat_line(design), ", linear")
 
 
-def _dummy(design: Design, plan: Plan, window: _Window) -> _Found:
+def _dummy(design: Design, plan: Plan, window: _Window) -> Found:
     terms, design = dummy_names(design), with_dummies(design)
     model = LeastSquares(design)
     kept, back = model.basis.kept, model.basis.back
@@ -263,43 +246,33 @@ def _dummy(design: Design, plan: Plan, window: _Window) -> _Found:
     stats = fit_statistics(design, model.residuals)
     if len(terms) > 1 and estimates.cov is not None:
         stats["joint_p_value"] = wald_test(estimates, terms).pvalue
-    found = _Found(design, estimates, len(terms), residuals, fit, _flat_line(design), ", dummy")
+    found = Found(design, estimates, len(terms), residuals, fit, _flat_line(design), ", dummy")
     return replace(found, stats=stats, points=design.all_points)
 
 
-_VARIANTS: dict[literals.Variant, Callable[[Design, Plan, _Window], _Found]] = {
+_VARIANTS: dict[literals.Variant, Callable[[Design, Plan, _Window], Found]] = {
     "local": _local,
     "linear": _linear,
     "dummy": _dummy,
 }
 
 
-def _report(found: _Found) -> Report:
-    design, jumps = found.design, found.estimates.take(range(found.count))
-    names = listing(design.formula.marked)
-    points = found.points or design.points[:1]
-    roundings, gaps = check_gaps(design, points, jumps, found.fit)
-    is_doubtful = any(f.code in ("curvature-could-explain", "curvature-unclear") for f in gaps)
-    findings = _verdict(found, jumps, is_doubtful)
-    if "joint_p_value" in found.stats:
-        p, rejected = found.stats["joint_p_value"], np.array(jumps.names)[jumps.pvalues < 0.05]
-        message = (
-            f"Jointly, exogeneity is {'' if p < 0.05 else 'not '}rejected at the 5% level "
-            f"({p_phrase(p)}). Alone, it is rejected for {listing(rejected) or 'none of them'}."
-        )
-        message += (
-            " Where a message below says so, a curved effect may be why." if is_doubtful else ""
-        )
-        findings = [Finding.note("test-verdict", message)]
+def _report(found: Found) -> Report:
+    design, jumps, points = found.design, found.jumps, found.tested
+    names, findings, settings = listing(design.formula.marked), verdict(found), [*found.settings]
+    for name, (_, rounding) in roundings(design, points).items():
+        settings.append(rounding.setting(name, "so the fit is extended across that gap"))
+        findings += rounding.warnings
     return Report.of(
         design,
         f"Test of the exogeneity of {names}",
         f"Exogeneity test{found.suffix}",
         f"The causal effect of {names} {found.shape} {' and '.join(map(str, points))}, and the "
         "controls enter linearly.",
-        settings=[*found.settings, *roundings],
+        settings=settings,
         stats=found.stats,
-        findings=[*findings, *gaps],
+        findings=findings,
+        audit=Audit.of(CHECKS, found),
         headline=Headline.of(
             f"At {design.point}, {design.formula.outcome.name} differs from what the rows "
             f"{design.point.side} it predict by",
@@ -351,36 +324,3 @@ def _comparable(design: Design, at_point: bool) -> Design:
         return design
     reason = f"lie on one side of the comparison at {design.point}"
     return without_levels(design, holders, levels, reason)
-
-
-def _verdict(found: _Found, estimates: Estimates, is_doubtful: bool) -> list[Finding]:
-    design = found.design
-    if estimates.cov is None:
-        return []
-    rejected = estimates.pvalues < 0.05
-    if not rejected.any():
-        message = (
-            "An exogenous treatment would give no such jump. Exogeneity is not rejected at the "
-            "5% level, but that is no proof of it: see how wide the interval is."
-        )
-        return [Finding.note("test-verdict", message)]
-    some = f" at {rejected.sum()} of {len(rejected)} bandwidths" if len(rejected) > 1 else ""
-    signs = np.unique(np.sign(design.point.sign * estimates.values[rejected]))
-    sign = "positive" if signs[0] < 0 else "negative"
-    if is_doubtful:
-        message = f"Exogeneity is rejected at the 5% level{some}, but a curved effect may be why."
-        return [Finding.note("test-verdict", message)]
-    message = (
-        "An exogenous treatment would give no such jump. Exogeneity is rejected at the 5% "
-        f"level{some}."
-    )
-    # The correction's model needs a corner, and its confounder adds a term linear in the treatment.
-    has_slope = found.fit.bandwidths is not None or design.point.variable in design.column_names
-    if len(signs) > 1:
-        message += " The jump's sign depends on the bandwidth, so look at the plot."
-    elif design.point.has_mass and has_slope:
-        message += (
-            f" In the correction's model, the confounder's effect δ is then {sign}, and an "
-            f"uncorrected slope is too {'high' if sign == 'positive' else 'low'}."
-        )
-    return [Finding.note("test-verdict", message)]

@@ -11,12 +11,12 @@ from bunchreg.core.keywords import Given, Levels, Numbers
 from bunchreg.design.ready_made import moved_with, with_functions_of
 from bunchreg.errors import OptionError
 from bunchreg.estimators.selection import requests
+from bunchreg.estimators.selection.answer import Answer
 from bunchreg.estimators.selection.fitted import FittedStages, Functional
 from bunchreg.estimators.selection.functionals import Envelope
 from bunchreg.estimators.selection.headlines import feature, opening
 from bunchreg.estimators.selection.outcome import FirstStage
 from bunchreg.estimators.selection.population import population_of
-from bunchreg.estimators.selection.requests import Answer
 from bunchreg.estimators.selection.scenario import Scenario
 from bunchreg.estimators.selection.second_stages import Distribution
 from bunchreg.report.headline import Headline, like_the_rest

@@ -43,6 +43,11 @@ class ControlFunction:
             self.matrix, self.dose, design.weights, self.thresholds
         )
 
+    @property
+    def has_midranks(self) -> bool:
+        """Whether tied rows take the middle of their ranks."""
+        return len(self.positions) > 1
+
     def with_midranks(self) -> "ControlFunction":
         """The same first stage, with V in the middle of each tie."""
         other = copy.copy(self)

@@ -22,8 +22,7 @@ from bunchreg.design.build import Needs, build_design
 from bunchreg.design.design import Design
 from bunchreg.errors import BunchregError, DataError, OptionError
 from bunchreg.estimators.selection import scores
-from bunchreg.estimators.selection.audit.groups import extrapolations
-from bunchreg.estimators.selection.audit.ties import tie_remarks
+from bunchreg.estimators.selection.audit import audit_groups
 from bunchreg.estimators.selection.fitted import both_stages, how_drawn
 from bunchreg.estimators.selection.headlines import feature
 from bunchreg.estimators.selection.outcome import Stages
@@ -35,7 +34,7 @@ from bunchreg.estimators.selection.second_stages import (
     total,
 )
 from bunchreg.estimators.selection.setup import Settings, planned
-from bunchreg.estimators.shared.entry import estimator_entry
+from bunchreg.estimators.shared.entry import estimator
 from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
@@ -109,7 +108,7 @@ class _Path:
         return self.parts(weights, np.split(carried, [split]))
 
 
-@estimator_entry
+@estimator()
 def decompose(
     formula: str,
     data: Data,
@@ -281,11 +280,6 @@ def _report(
         "composition is the further change from having other people, and selection that from "
         "selecting others among them."
     )
-    findings = [Finding.note("how-to-read", text)]
-    findings += extrapolations(base.stages, other.stages, base.label, other.label)
-    for group in groups:
-        remarks = [*tie_remarks(group.stages, settings.midrank), *group.second.thin_tail()]
-        findings += [replace(f, message=f"With {group.label}: {f.message}") for f in remarks]
     return Report.of(
         design,
         f"Parts of the gap in the {what} of {outcome}",
@@ -294,5 +288,6 @@ def _report(
         f"and the unobserved causes of {outcome} are independent of the regressors and "
         "instruments.",
         settings=facts,
-        findings=findings,
+        findings=[Finding.note("how-to-read", text)],
+        audit=audit_groups({group.label: group.second for group in groups}),
     )

@@ -13,21 +13,21 @@ from bunchreg.core.phrases import listing
 from bunchreg.data.source import as_source
 from bunchreg.design.build import Needs, build_design
 from bunchreg.estimators.selection import scores
-from bunchreg.estimators.selection.audit.ties import tie_remarks
+from bunchreg.estimators.selection.audit import audit_fit
 from bunchreg.estimators.selection.fitted import FittedStages, how_drawn
 from bunchreg.estimators.selection.outcome import Stages
 from bunchreg.estimators.selection.result import SelectionResult
 from bunchreg.estimators.selection.setup import Settings, planned
-from bunchreg.estimators.shared.entry import estimator_entry
+from bunchreg.estimators.shared.entry import estimator
 from bunchreg.estimators.shared.headlines import CAUSES, GOES_WITH, regression_headline
-from bunchreg.estimators.shared.instruments import weak_instruments
+from bunchreg.estimators.shared.instruments import first_stage_strength, strength_setting
 from bunchreg.estimators.shared.sample import display_order, sample_of
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
 from bunchreg.report.summary import Report
 
 
-@estimator_entry
+@estimator()
 def selection(
     formula: str,
     data: Data,
@@ -139,11 +139,11 @@ def _report(stages: Stages, options: Settings) -> Report:
         f"rows with equal values take the {ties}"
     )
     settings = [("First stage", first_stage), *_rows_used(stages, options.trim), options.terms_in_v]
-    findings: list[Finding] = []
+    findings, strengths = list[Finding](), {}
     if design.treated and stages.degree:
         selected = design.taking(design.dose > 0, 0)
-        strength, findings = weak_instruments(selected, design.names(design.treated[:1]))
-        settings.append(strength)
+        strengths = first_stage_strength(selected, design.names(design.treated[:1]))
+        settings.append(strength_setting(strengths))
     if stages.interactions:
         message = (
             "With interactions, each coefficient is the slope at V = 0, and not an average "
@@ -177,5 +177,6 @@ def _report(stages: Stages, options: Settings) -> Report:
         "instruments.",
         settings=settings,
         stats={"n_outcome": len(stages.reporting)},
-        findings=[*findings, *tie_remarks(stages, midrank)],
+        findings=findings,
+        audit=audit_fit(stages, strengths),
     )

@@ -15,7 +15,7 @@ from bunchreg.design.build import Needs, build_design
 from bunchreg.design.design import Design
 from bunchreg.design.rank import levels_absent, require_variation
 from bunchreg.errors import DataError, EstimationError, OptionError
-from bunchreg.estimators.shared.entry import estimator_entry
+from bunchreg.estimators.shared.entry import estimator
 from bunchreg.estimators.shared.headlines import regression_headline
 from bunchreg.estimators.shared.sample import display_order, sample_of
 from bunchreg.inference.plan import Plan
@@ -126,7 +126,7 @@ class HeckmanResult(Result):
         return design.per_row(columns)
 
 
-@estimator_entry
+@estimator()
 def heckman(formula: str, data: Data, **shared: Unpack[Shared]) -> HeckmanResult:
     """The two-step estimator on a `select()` formula, whose variable may be a dummy."""
     plan = Plan.checked(shared).settled("", analytic=True)

@@ -8,13 +8,10 @@ import pandas as pd
 
 from bunchreg.core import literals, options
 from bunchreg.core.arrays import Floats
-from bunchreg.core.findings import Finding
 from bunchreg.core.keywords import Given, Level, Levels, Numbers
 from bunchreg.errors import OptionError
 from bunchreg.estimators.selection.fitted import FittedStages
 from bunchreg.estimators.selection.second_stages import SecondStage, second_stage
-from bunchreg.inference.estimates import Estimates
-from bunchreg.report.headline import Headline
 
 
 @dataclass(frozen=True)
@@ -34,19 +31,6 @@ class Request:
     y: Numbers | None = None
     derivative: bool = False
     method: literals.QuantileMethod | None = None
-
-
-@dataclass(frozen=True)
-class Answer:
-    """Estimates, what the summary says of them, and where they lie on a plot."""
-
-    estimates: Estimates
-    settings: list[tuple[str, str]]
-    warnings: list[Finding]
-    headline: Headline
-    grid: tuple[Level | None, ...] = ()
-    axis: str = ""
-    lines: tuple[str, ...] = ()
 
 
 def as_text(value: Level | None) -> str:

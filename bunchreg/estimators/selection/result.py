@@ -12,15 +12,16 @@ from scipy import special
 
 from bunchreg.core import literals, options
 from bunchreg.core.arrays import Floats
-from bunchreg.core.calls import entry_point
-from bunchreg.core.emit import warn
+from bunchreg.core.calls import public_method
+from bunchreg.core.emit import to_emit, warn
 from bunchreg.core.findings import Finding
 from bunchreg.core.keywords import Data, Given, Level, Levels, Numbers
 from bunchreg.design.counterfactual import matrix_at
 from bunchreg.design.new_rows import checked_changes, join, unjoined
 from bunchreg.design.ready_made import with_functions_of
 from bunchreg.errors import BunchregError, OptionError
-from bunchreg.estimators.selection.audit.support import outside_support
+from bunchreg.estimators.selection.answer import Estimand
+from bunchreg.estimators.selection.audit import audit_estimand, audit_second_stage
 from bunchreg.estimators.selection.bounds import bounds
 from bunchreg.estimators.selection.fitted import FittedStages
 from bunchreg.estimators.selection.headlines import feature
@@ -78,7 +79,7 @@ class SelectionResult(Result):
             with contextlib.suppress(BunchregError), np.errstate(all="ignore"):
                 request = Request(None, None, None, None, None, None, "selected", derivative=True)
                 answer = structural(self._fitted, request)
-                if not answer.warnings:
+                if not (answer.warnings or audit_estimand(answer.estimand).findings):
                     return answer.headline
         return Headline(
             "These coefficients are not effects, since each regressor is also multiplied by V. "
@@ -111,13 +112,13 @@ class SelectionResult(Result):
         }
         return design.per_row(columns)
 
-    @entry_point
+    @public_method
     def predict(self, data: Data | None = None, at: Mapping[str, Level] | None = None) -> pd.Series:
         """Fitted values of the selected rows, with `at` set and each row keeping its own V."""
         stages, design = self._stages, self._stages.design
         changes = checked_changes(at, self._fitted.regressors)
         design = with_functions_of(design, changes)
-        warn(super()._unheard(design.warnings))
+        warn(to_emit(partial(Result._unheard, self, design.warnings)))
         joined = unjoined(design) if data is None else join(design, data, instruments=True)
         design, control = joined.design, stages.control.on(joined.design)
         reach = stages.design.dose[stages.used].max()
@@ -130,7 +131,8 @@ class SelectionResult(Result):
     def _curve(self, title: str, request: Request) -> Curve:
         answer = structural(self._fitted, request)
         title = title if request.v is None else f"Local {title[0].lower()}{title[1:]}"
-        report = self._derived(title, answer.settings, answer.warnings, answer.headline)
+        audit = audit_estimand(answer.estimand)
+        report = self._derived(title, answer.settings, answer.warnings, answer.headline, audit)
         label = f"P({report.outcome} ≤ y)" if request.y is not None else report.outcome
         if request.derivative or request.base is not None:
             label = f"{'Slope of' if request.derivative else 'Effect on'} {label}"
@@ -138,7 +140,7 @@ class SelectionResult(Result):
             answer.estimates, report, answer.grid, answer.axis, answer.lines, _ylabel=label
         )
 
-    @entry_point
+    @public_method
     def asf(
         self,
         x: Levels,
@@ -154,7 +156,7 @@ class SelectionResult(Result):
         request = Request(x, v, given, variable, controls, bandwidth, population)
         return self._curve("Average structural function", request)
 
-    @entry_point
+    @public_method
     def dsf(
         self,
         x: Levels,
@@ -174,7 +176,7 @@ class SelectionResult(Result):
         request = Request(x, v, given, variable, controls, bandwidth, population, y=y)
         return self._curve("Distribution structural function", request)
 
-    @entry_point
+    @public_method
     def qsf(
         self,
         x: Levels,
@@ -195,7 +197,7 @@ class SelectionResult(Result):
         )
         return self._curve("Quantile structural function", request)
 
-    @entry_point
+    @public_method
     def effect(
         self,
         x0: Level,
@@ -234,7 +236,7 @@ class SelectionResult(Result):
         )
         return self._curve(title, request)
 
-    @entry_point
+    @public_method
     def derivative(
         self,
         x: Levels | None = None,
@@ -274,7 +276,7 @@ class SelectionResult(Result):
         )
         return self._curve(title, replace(request, derivative=True))
 
-    @entry_point
+    @public_method
     def bounds(
         self,
         x0: Levels,
@@ -315,7 +317,7 @@ class SelectionResult(Result):
         levels = None if quantile is None else pd.unique(options.reals("quantile", quantile, 0, 1))
         return second_stage(self._stages, levels, None, by_quantile_regression=True)
 
-    @entry_point
+    @public_method
     def selection_test(
         self,
         quantile: Numbers | None = None,
@@ -347,16 +349,16 @@ class SelectionResult(Result):
             f"{self._report.outcome} too."
         )
         title = "Test for selection: the average derivative in V"
-        findings = [Finding.note("how-to-read", note), *second.thin_tail()]
-        findings += outside_support(self._fitted, "", [None], [scenario], None, people)
+        findings = [Finding.note("how-to-read", note)]
+        audit = audit_estimand(Estimand(self._fitted, second, "", [None], [scenario], None, people))
         before = (
             f"The slope of {feature(self._report.outcome, second)} in {name}, which is 0 without "
             "selection, averages"
         )
         headline = Headline.of(before, estimates, after=like_the_rest(len(names)))
-        return Result(estimates, self._derived(title, settings, findings, headline))
+        return Result(estimates, self._derived(title, settings, findings, headline, audit))
 
-    @entry_point
+    @public_method
     def quantile_regression(self, quantile: float = 0.5) -> Result:
         """The coefficients of the second stage as a quantile regression.
 
@@ -372,7 +374,7 @@ class SelectionResult(Result):
         headline = Headline(
             f"For an effect at this quantile, call derivative(quantile={quantile:g})."
         )
-        report = self._derived(title, findings=second.thin_tail(), headline=headline)
+        report = self._derived(title, headline=headline, audit=audit_second_stage(second))
         report = replace(report, method=f"Selection, quantile {quantile:g}")
         order = [stages.names.index(name) for name in self._estimates.names]
         return Result(estimates.take(order), report)

@@ -6,13 +6,9 @@ from collections.abc import Callable
 import numpy as np
 
 from bunchreg.core.arrays import Floats
-from bunchreg.core.findings import Finding
-from bunchreg.core.phrases import rows
 from bunchreg.estimators.selection.outcome import FirstStage, Ranks, Stages
 from bunchreg.estimators.selection.scenario import Scenario
 from bunchreg.numerics.linear import blocks
-
-_LEAST_BEYOND = 15  # rows
 
 
 def average(
@@ -70,23 +66,8 @@ class SecondStage(ABC):
         """A functional's value on the sample, which comes before any draw."""
         return evaluate()
 
-    def _rows_beyond(self, level: float) -> float:
+    def rows_beyond(self, level: float) -> float:
         return min(level, 1 - level) * self.stages.design.weights[self.stages.reporting].sum()
-
-    def thin_tail(self) -> list[Finding]:
-        """A warning if too few rows lie beyond a quantile for its errors to be trusted."""
-        if self.levels is None:
-            return []
-        level, width = self.levels[np.argmax(np.abs(self.levels - 0.5))], len(self.stages.names)
-        beyond = self._rows_beyond(level)
-        if beyond >= max(_LEAST_BEYOND, 2 * width) or abs(level - 0.5) < 0.2:
-            return []
-        message = (
-            f"Only about {rows(round(beyond))} lie beyond the {level:g} quantile, for {width} "
-            "terms, so the estimate is unreliable and its errors too small. Ask for a less "
-            "extreme quantile."
-        )
-        return [Finding("thin-tail", message)]
 
 
 class Mean(SecondStage):
@@ -152,9 +133,9 @@ class Distribution(SecondStage):
         self._is_sample = False
         return values
 
-    def _rows_beyond(self, level: float) -> float:
+    def rows_beyond(self, level: float) -> float:
         stages, (low, high) = self.stages, self._reached
-        weights, beyond = stages.design.weights[stages.reporting], super()._rows_beyond(level)
+        weights, beyond = stages.design.weights[stages.reporting], super().rows_beyond(level)
         if low > high:
             return beyond
         return min(beyond, weights[stages.y <= low].sum(), weights[stages.y >= high].sum())

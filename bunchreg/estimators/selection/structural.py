@@ -11,12 +11,12 @@ from bunchreg.core.arrays import Floats
 from bunchreg.design.ready_made import moved_with, with_functions_of
 from bunchreg.errors import OptionError
 from bunchreg.estimators.selection import requests
-from bunchreg.estimators.selection.audit.support import outside_range, outside_support
+from bunchreg.estimators.selection.answer import Answer, Estimand
 from bunchreg.estimators.selection.fitted import FittedStages
 from bunchreg.estimators.selection.functionals import Structural
 from bunchreg.estimators.selection.headlines import feature, opening
 from bunchreg.estimators.selection.population import population_of
-from bunchreg.estimators.selection.requests import Answer, Request, as_text
+from bunchreg.estimators.selection.requests import Request, as_text
 from bunchreg.estimators.selection.scenario import Scenario
 from bunchreg.estimators.selection.second_stages import SecondStage
 from bunchreg.numerics.weighted import spread
@@ -76,9 +76,8 @@ def structural(fitted: FittedStages, request: Request) -> Answer:
     who = population.text + "".join(f"; {key} = {as_text(value)}" for key, value in held.items())
     settings = [("Second stage", second.description), ("Averaged over", who)]
     settings += [*requests.fixed_settings(fitted, ranks, second), *moved_with(design)]
-    warnings = outside_range(fitted, name, [*starts, *xs])
-    warnings += outside_support(fitted, name, [*starts, *xs], scenarios, ranks, population)
-    warnings += [*second.thin_tail(), *design.warnings[len(stages.design.warnings) :]]
+    warnings = list(design.warnings[len(stages.design.warnings) :])
+    estimand = Estimand(fitted, second, name, [*starts, *xs], scenarios, ranks, population)
     along = max(reversed(range(len(axes))), key=lambda place: len(list(axes.values())[place]))
     lines = [
         ", ".join(label for place, (_, label) in enumerate(p) if place != along) for p in points
@@ -88,7 +87,9 @@ def structural(fitted: FittedStages, request: Request) -> Answer:
     what = feature(design.formula.outcome.name, second)
     before = opening(name, what, starts, xs[0], derivative, ranks)
     headline = Headline.of(before, estimates, after=f", among {who}{like_the_rest(len(names))}")
-    return Answer(estimates, settings, warnings, headline, grid, list(axes)[along], series)
+    return Answer(
+        estimates, settings, warnings, headline, grid, list(axes)[along], series, estimand
+    )
 
 
 def _check_request(rows: int, values: int, ranks: Floats | None, second: SecondStage) -> None:

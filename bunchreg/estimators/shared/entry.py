@@ -1,22 +1,24 @@
-"""One call for several outcomes or subgroups."""
+"""The one wrapper of every estimator, which also fits several outcomes or subgroups."""
 
-from collections.abc import Callable, Iterator
+import itertools
+from collections.abc import Callable, Iterator, Mapping
 from functools import wraps
 from typing import Any, cast
 
 import numpy as np
 
 from bunchreg.core.arrays import Mask
-from bunchreg.core.calls import P, R, entry_point
+from bunchreg.core.calls import P, R, bound, documented, public_call, require_formula_first
+from bunchreg.core.emit import to_emit, warn
 from bunchreg.core.findings import Finding, checked_codes
-from bunchreg.core.keywords import Columns, Data, Scope
 from bunchreg.core.options import flag
 from bunchreg.core.phrases import levels_phrase, rows
+from bunchreg.core.progress import working_on
 from bunchreg.data.columns import as_labels
 from bunchreg.data.source import Source
 from bunchreg.data.stand_ins import needs_rows
 from bunchreg.design.intake import source_for
-from bunchreg.errors import SINGULAR, BunchregError, OptionError
+from bunchreg.errors import OptionError, reason_for
 from bunchreg.formula.names import Resolver
 from bunchreg.formula.parse import one_for_each_outcome
 from bunchreg.formula.scope import caller_scope
@@ -31,43 +33,51 @@ _ONLY_LINEAR = (
 )
 
 
-def linear_entry(function: Callable[P, R]) -> Callable[P, R]:
-    """The entry point of an estimator that is linear in the outcome, so that it can be grouped."""
-    return estimator_entry(function, is_linear=True)
+def estimator(
+    *, can_group: bool = False, title: str = ""
+) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """Make a function of one outcome and one sample into a public estimator.
+
+    That rejects unknown options, fits each outcome and subgroup, applies `ignore=` and `checks=`,
+    and emits the warnings. One that is linear in the outcome `can_group`.
+    """
+
+    def decorate(function: Callable[P, R]) -> Callable[P, R]:
+        @wraps(function)
+        def call(*args: P.args, **kwargs: P.kwargs) -> R:
+            options = bound(function.__name__, signature, args, kwargs)
+            formula, data = options.pop("formula"), options.pop("data")
+            require_formula_first(formula, data)
+            grouped = _switch(options, "grouped")
+            if grouped and not can_group:
+                raise needs_rows(title or f"{function.__name__}()", _ONLY_LINEAR)
+            with public_call(function.__name__, _switch(options, "progress")):
+                source = source_for(formula, data, options, bool(grouped))
+                result = _fit_each(cast(Callable[..., Result], function), formula, source, options)
+                heard = to_emit(lambda: result._heeded)
+            warn(heard)
+            return cast(R, result)
+
+        signature = documented(call, function)
+        return call
+
+    return decorate
 
 
-def estimator_entry(
-    function: Callable[P, R], is_linear: bool = False, title: str = ""
-) -> Callable[P, R]:
-    """An entry point that gives `Results` for several outcomes or subgroups."""
-
-    @wraps(function)
-    def each(formula: str, data: Data, split: Columns | None = None, **options: Any) -> Any:
-        ignored = checked_codes(options.pop("ignore", None))
-
-        def fit_one(*arguments: Any) -> Result:
-            return cast(Callable[..., Result], function)(*arguments, **options)._ignoring(ignored)
-
-        grouped = options.get("grouped") is not None and flag("grouped", options["grouped"])
-        if grouped and not is_linear:
-            raise needs_rows(title or f"{function.__name__}()", _ONLY_LINEAR)
-        source = source_for(formula, data, {**options, "split": split}, grouped)
-        return _fit_each(fit_one, formula, source, split, options.get("context"))
-
-    return entry_point(cast(Callable[P, R], each))
+def _switch(options: Mapping[str, Any], name: str) -> bool | None:
+    return None if options.get(name) is None else flag(name, options[name])
 
 
 def _fit_each(
-    estimator: Callable[[str, Source], Result],
-    formula: str,
-    source: Source,
-    split: Columns | None,
-    context: Scope | None,
+    function: Callable[..., Result], formula: str, source: Source, options: Mapping[str, Any]
 ) -> Result | Results:
     """One result, or `Results` if the formula has several outcomes or there is a `split`."""
-    outcomes = one_for_each_outcome(formula, Resolver(source.fresh(), caller_scope(context)))
+    split, scope = options.get("split"), caller_scope(options.get("context"))
+    own = {key: value for key, value in options.items() if key not in ("split", "ignore", "checks")}
+    asked = checked_codes(options.get("ignore")), _switch(options, "checks"), own.get("progress")
+    outcomes = one_for_each_outcome(formula, Resolver(source.fresh(), scope))
     if len(outcomes) == 1 and split is None:
-        return estimator(formula, source)
+        return function(formula, source, **own)._as_asked(*asked)
     names = () if split is None else source.register_all("split", split)
     source.used_columns = {*names, *(name for o in outcomes.values() for name in o.variables)}
     groups = list(_subgroups(source, names)) if names else [({}, None)]
@@ -78,27 +88,22 @@ def _fit_each(
         )
     fits: dict[str, Result] = {}
     failures: dict[str, Exception] = {}
-    for name, outcome in outcomes.items():
-        for group, chosen in groups:
-            title = ", ".join(
-                filter(None, [name if len(outcomes) > 1 else "", levels_phrase(group)])
-            )
+    with working_on("fits", len(outcomes) * len(groups)) as task:
+        for (name, outcome), (group, chosen) in itertools.product(outcomes.items(), groups):
+            parts = name if len(outcomes) > 1 else "", levels_phrase(group)
+            title = ", ".join(filter(None, parts))
             try:
-                fits[title] = estimator(outcome.formula, source.fresh(chosen, group))
+                fit = function(outcome.formula, source.fresh(chosen, group), **own)
+                fits[title] = fit._as_asked(*asked)
             except Exception as error:  # even a user's own function may fail in one subgroup alone
                 failures[title] = error
+            task.done += 1
     if not fits:
         raise next(iter(failures.values()))
     lost = source.count() - sum(source.count(chosen) for _, chosen in groups)
     text = f"In no subgroup: {rows(lost)} with a missing {' or '.join(names)}."
     notes = [Finding.note("rows-in-no-subgroup", text)] if lost else []
-    return Results(fits, {title: _reason(error) for title, error in failures.items()}, notes)
-
-
-def _reason(error: Exception) -> str:
-    if isinstance(error, np.linalg.LinAlgError):
-        return SINGULAR
-    return str(error) if isinstance(error, BunchregError) else f"It raised {error!r}."
+    return Results(fits, {title: reason_for(error) for title, error in failures.items()}, notes)
 
 
 def _subgroups(

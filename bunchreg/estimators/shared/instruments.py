@@ -1,10 +1,9 @@
 """Whether there are enough instruments, and whether they are strong."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from bunchreg.core.findings import Finding
 from bunchreg.core.phrases import listing
 from bunchreg.design.design import Design
 from bunchreg.design.ready_made import if_recognised
@@ -31,7 +30,7 @@ def require_instruments(design: Design, endogenous: Sequence[str]) -> None:
     )
 
 
-def first_stage_strength(design: Design, names: Sequence[str]) -> list[float]:
+def first_stage_strength(design: Design, names: Sequence[str]) -> dict[str, float]:
     """The robust first-stage F statistic of each of these regressors.
 
     With several, each F is Sanderson and Windmeijer's (2016), given the others.
@@ -44,8 +43,8 @@ def first_stage_strength(design: Design, names: Sequence[str]) -> list[float]:
     excluded = basis[:, split:]
     coefficients = least_squares(basis, endogenous, weights)[0]
     residuals, moved = endogenous - basis @ coefficients, coefficients[split:]
-    statistics = []
-    for place in range(len(names)):
+    statistics = {}
+    for place, name in enumerate(names):
         others = np.delete(np.arange(len(names)), place)
         mix = np.eye(len(names))[place]
         if len(others):
@@ -58,21 +57,11 @@ def first_stage_strength(design: Design, names: Sequence[str]) -> list[float]:
             basis.shape[1] + design.n_absorbed,
         )
         wald = moved @ mix @ solve_normal(variance, moved @ mix)[0] if variance.any() else np.inf
-        statistics.append(wald / (excluded.shape[1] - len(others)))
+        statistics[name] = wald / (excluded.shape[1] - len(others))
     return statistics
 
 
-def weak_instruments(design: Design, names: Sequence[str]) -> tuple[tuple[str, str], list[Finding]]:
-    """The first stages' strength, as a line of the summary and any warnings."""
-    pairs = list(zip(names, first_stage_strength(design, names), strict=True))
-    warnings = [
-        Finding(
-            "weak-instrument",
-            f"The first stage for {name} is weak (F = {value:.1f}, below {WEAK:g}), so the "
-            "estimate and even its sign are unreliable. Look for a stronger instrument.",
-        )
-        for name, value in pairs
-        if value < WEAK
-    ]
-    text = ", ".join(f"{name}: {value:.4g}" for name, value in pairs)
-    return ("First-stage F", f"{text} (instruments are called weak below {WEAK:g})"), warnings
+def strength_setting(found: Mapping[str, float]) -> tuple[str, str]:
+    """The first stages' strength, as a line of the summary."""
+    text = ", ".join(f"{name}: {value:.4g}" for name, value in found.items())
+    return "First-stage F", f"{text} (instruments are called weak below {WEAK:g})"

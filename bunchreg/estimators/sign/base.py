@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from bunchreg.core.arrays import Floats
-from bunchreg.core.findings import Finding
 from bunchreg.core.literals import IndexModel
 from bunchreg.design.design import Design
 from bunchreg.numerics.weighted import spread
@@ -65,10 +64,6 @@ class SignStatistic(ABC):
     @abstractmethod
     def row_indices(self) -> dict[str, Floats]:
         """Each regressor's `index(x)` and `rank(x)`, and the `control_index`."""
-
-    def warnings(self) -> list[Finding]:
-        """Reasons to doubt this statistic on these data."""
-        return []
 
     def _with_outcome_index(self, frame: pd.DataFrame, beta: Floats) -> pd.DataFrame:
         """Add the controls' coefficients, scaled so that the one that counts most is ±1."""

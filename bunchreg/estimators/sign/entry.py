@@ -12,9 +12,14 @@ from bunchreg.design.build import Needs, build_design
 from bunchreg.design.design import Design
 from bunchreg.design.ready_made import if_recognised
 from bunchreg.errors import OptionError
-from bunchreg.estimators.shared.entry import estimator_entry
-from bunchreg.estimators.shared.instruments import require_instruments, weak_instruments
+from bunchreg.estimators.shared.entry import estimator
+from bunchreg.estimators.shared.instruments import (
+    first_stage_strength,
+    require_instruments,
+    strength_setting,
+)
 from bunchreg.estimators.shared.sample import sample_of
+from bunchreg.estimators.sign.audit import audit
 from bunchreg.estimators.sign.base import SignOptions, SignStatistic
 from bunchreg.estimators.sign.instrument import InstrumentStatistic
 from bunchreg.estimators.sign.published import PublishedStatistic
@@ -34,7 +39,7 @@ _CLAIMS = {"greater": "positive", "less": "negative", "two-sided": "other than z
 _FirstStages = literals.IndexModel | Mapping[str, literals.IndexModel] | None
 
 
-@estimator_entry
+@estimator()
 def sign_test(
     formula: str,
     data: Data,
@@ -156,8 +161,8 @@ def _endogenous(design: Design) -> list[str]:
 
 def _report(groups: Subgroups, estimates: Estimates) -> Report:
     whole, design, names = groups.whole, groups.whole.design, groups.whole.endogenous
-    strength, warnings = weak_instruments(design, names)
-    settings = [whole.settings[0], strength, *whole.settings[1:]]
+    strengths = first_stage_strength(design, names)
+    settings = [whole.settings[0], strength_setting(strengths), *whole.settings[1:]]
     if estimates.alternative != "two-sided":
         settings.append(("Alternative", f"the effect is {_CLAIMS[estimates.alternative]}"))
     message = (
@@ -186,7 +191,8 @@ def _report(groups: Subgroups, estimates: Estimates) -> Report:
         whole.assumption,
         settings=settings,
         stats={f"bandwidth_{key}": value for key, value in whole.bandwidths.items()},
-        findings=[*notes, *warnings, *whole.warnings(), *groups.warnings()],
+        findings=notes,
+        audit=audit(groups, strengths),
         tables=[Table.from_frame(coefficients, "Index coefficients", footnotes)],
         headline=Headline.of(
             f"The rank correlation that gives the sign of the effect of {names[0]} on {outcome} is",

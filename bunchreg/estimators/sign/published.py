@@ -4,20 +4,14 @@ import numpy as np
 import pandas as pd
 
 from bunchreg.core.arrays import Floats
-from bunchreg.core.findings import Finding
 from bunchreg.core.phrases import listing
 from bunchreg.design.design import Design
 from bunchreg.errors import DataError
-from bunchreg.estimators.shared.instruments import first_stage_strength
 from bunchreg.estimators.sign.base import SignOptions, SignStatistic
 from bunchreg.estimators.sign.indices import combine
 from bunchreg.estimators.sign.stages import RankStages
-from bunchreg.numerics.weighted import spread
 
 _MOST_CONTROLS = 60
-# What the controls' index needs of the instruments: their share of the first-stage index's
-# variance, and their F statistic.
-_LEAST_SHARE, _LEAST_F = 0.4, 100
 
 
 class PublishedStatistic(SignStatistic):
@@ -82,26 +76,3 @@ class PublishedStatistic(SignStatistic):
             held = stages.control_index(stages.indices)
             rows["control_index"] = stages.groups.astype(float) if held is None else held
         return {key: values[stages.entry] for key, values in rows.items()}
-
-    def warnings(self) -> list[Finding]:
-        """Only the instruments identify the controls' index, and τ follows that index's error."""
-        stages, design = self.stages, self.design
-        if not stages.has_index:
-            return []
-        weights, count = np.bincount(stages.entry, design.weights), len(stages.controls)
-        found = []
-        strengths = first_stage_strength(design, self.endogenous)
-        for name, delta, f in zip(self.endogenous, stages.indices.first, strengths, strict=True):
-            pushed, held = stages.matrix[:, count:] @ delta[count:], stages.matrix[:, :count]
-            root = np.sqrt(weights)
-            slopes = np.linalg.lstsq(held * root[:, None], pushed * root, rcond=None)[0]
-            pushed = pushed - held @ slopes
-            share = (spread(pushed, weights) / spread(stages.matrix @ delta, weights)) ** 2
-            if share < _LEAST_SHARE or f < _LEAST_F:
-                message = (
-                    f"The instruments are too weak for the published τ with several controls: they "
-                    f"give {share:.0%} of the variance of the index of {name}, with F = {f:.0f}. "
-                    "It then rejects true nulls far too often. Use statistic='instrument'."
-                )
-                found.append(Finding("weak-for-published", message))
-        return found

@@ -5,13 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from bunchreg.core.arrays import Floats, Ints
-from bunchreg.core.findings import Finding
-from bunchreg.core.phrases import listing
 from bunchreg.design.design import Design
 from bunchreg.design.rank import keeping
 from bunchreg.errors import BunchregError, EstimationError, OptionError
 from bunchreg.estimators.shared.grouping import cells_by_value
-from bunchreg.estimators.shared.instruments import WEAK, first_stage_strength, require_instruments
+from bunchreg.estimators.shared.instruments import require_instruments
 from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.estimators.sign.base import SignOptions, SignStatistic
 from bunchreg.inference.sandwich import outer_sum
@@ -76,33 +74,3 @@ class Subgroups:
             influence[rows, :, place] = part.influence()
         flat = influence.reshape(design.n, -1)
         return outer_sum(lambda rows: flat[rows], len(self.names), sample_of(design))
-
-    def warnings(self) -> list[Finding]:
-        """Subgroups whose own first stage is weak, or runs against that of all the rows."""
-        names, weak, against = self.whole.endogenous, [], []
-        for title, (_, part) in self.parts.items():
-            design = part.design
-            places = design.with_role("instrument")
-            slopes = [
-                found.coefficients().loc[design.names(places)] for found in (self.whole, part)
-            ]
-            for name, f in zip(names, first_stage_strength(part.design, names), strict=True):
-                pushes = [design.matrix[:, places] @ slope[name].to_numpy() for slope in slopes]
-                if f < WEAK:
-                    weak.append(f"{name} | {title} (F = {f:.1f})")
-                elif np.cov(np.array(pushes), aweights=design.weights)[0, 1] < 0:
-                    against.append(f"{name} | {title}")
-        found = []
-        if weak:
-            text = (
-                f"The first stage is weak for {listing(weak)}, so even the sign there is "
-                "unreliable. Use larger subgroups."
-            )
-            found.append(Finding("weak-instrument", text))
-        if against:
-            text = (
-                f"The instruments push the other way for {listing(against)}. Each subgroup has its "
-                "own first stage, but the estimate for all rows mixes the two: read the subgroups."
-            )
-            found.append(Finding("opposite-first-stages", text))
-        return found

@@ -11,6 +11,7 @@ import pandas as pd
 
 from bunchreg.core import options
 from bunchreg.core.arrays import Floats
+from bunchreg.core.audit import NO_CHECKS, SKIPPED, Audit
 from bunchreg.core.files import FilePath
 from bunchreg.core.findings import Finding
 from bunchreg.core.keywords import Data, Level, Numbers
@@ -77,6 +78,7 @@ class Result(OwnResult, Summarised):
     _estimates: Estimates
     _report: Report
     _needs_data: tuple[str, ...] = field(default=(), kw_only=True)  # lost when it was saved
+    _progress: bool | None = field(default=None, kw_only=True)  # the fit's option, for its methods
 
     # What a saved file calls this class, and its fields there beside the estimates and the report.
     _KIND: ClassVar[str] = "result"
@@ -91,10 +93,11 @@ class Result(OwnResult, Summarised):
         stored = {name: plain(self._stored(name)) for name in ("estimates", "report", *self._SAVED)}
         # What is newer stands beside the report, so that release 0.2.0 can open the file too.
         report, notes = stored["report"], [f for f in self.findings if not f.is_warning]
-        report |= {"notes": plain(notes), "warnings": plain(self._report.warnings)}
+        warnings = [finding for finding in self._report.all_findings if finding.is_warning]
+        report |= {"notes": plain(notes), "warnings": plain(warnings)}
         stored |= {"codes": messages_with_codes(self.findings), "ignored": report.pop("ignored")}
         stored["headline"] = plain(self._headline)
-        del report["findings"], report["headline"]
+        del report["findings"], report["headline"], report["audit"]
         return {"kind": self._KIND, "needs_data": sorted({*lost, *self._needs_data}), **stored}
 
     def _saved_table(self) -> Table:
@@ -176,7 +179,7 @@ class Result(OwnResult, Summarised):
     @property
     def findings(self) -> tuple[Finding, ...]:
         """Each note and then each warning, with its code. Those in `ignore=` are here too."""
-        found = dict.fromkeys([*self._report.findings, *self._estimates.warnings])
+        found = dict.fromkeys([*self._report.all_findings, *self._estimates.warnings])
         return tuple(sorted(found, key=lambda finding: finding.is_warning))
 
     @property
@@ -252,8 +255,13 @@ class Result(OwnResult, Summarised):
         own, ignored = self.findings, self._report.ignored
         return [found for found in findings if found not in own and found.code not in ignored]
 
-    def _ignoring(self, codes: tuple[str, ...]) -> Self:
-        return replace(self, _report=replace(self._report, ignored=codes)) if codes else self
+    def _as_asked(
+        self, ignored: tuple[str, ...], checks: bool | None, progress: bool | None
+    ) -> Self:
+        """The result under the options that no estimator need know of."""
+        audit = SKIPPED if checks is False else self._report.audit
+        report = replace(self._report, ignored=ignored, audit=audit)
+        return replace(self, _report=report, _progress=progress)
 
     def _tables(self, level: float) -> Sequence[Table]:
         return [coefficient_table(self._estimates, level), *self._report.tables]
@@ -290,6 +298,7 @@ class Result(OwnResult, Summarised):
         settings: Facts = (),
         findings: Sequence[Finding] = (),
         headline: Headline | None = None,
+        audit: Audit = NO_CHECKS,
     ) -> Report:
         """The report of a quantity computed from this fit."""
         report = self._report
@@ -301,6 +310,7 @@ class Result(OwnResult, Summarised):
             findings=(*report.warnings, *findings),
             tables=(),
             headline=headline,
+            audit=report.audit.followed_by(audit),
         )
 
     if not TYPE_CHECKING:  # so that type checkers still catch misspelt attributes

@@ -1,10 +1,12 @@
 """Several results from one call."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import SupportsIndex
 
 import pandas as pd
 
+from bunchreg.core.audit import NOT_CHECKED
 from bunchreg.core.files import FilePath
 from bunchreg.core.findings import UNCODED, Finding
 from bunchreg.core.phrases import listing, nearest
@@ -63,14 +65,14 @@ class Results(Summarised, Mapping[str, Result]):
         owners: dict[Finding, list[str]] = {}
         for title, result in self.items():
             for finding in of(result):
-                if finding.is_warning:
+                if finding.is_warning or finding == NOT_CHECKED:
                     owners.setdefault(finding, []).append(title)
         found = list(self._notes)
         for title, why in self._failures.items():
             found.append(Finding("failed-fit", f"{title} could not be fitted. {why}"))
         for finding, titles in owners.items():
             where = "" if len(titles) == len(self) else f"{listing(titles)}: "
-            found.append(Finding(finding.code, where + finding.message))
+            found.append(replace(finding, message=where + finding.message))
         return found
 
     @property

@@ -3,12 +3,15 @@
 import numpy as np
 
 from bunchreg.core.arrays import Mask
+from bunchreg.core.audit import check_of
 from bunchreg.core.findings import Finding
 from bunchreg.core.phrases import listing
 from bunchreg.design.design import Design
+from bunchreg.estimators.correction.first_steps.skewed import SkewedStep
+from bunchreg.estimators.correction.setup import Setup
 from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.sandwich import variance_of_sum
-from bunchreg.numerics.laws import Laws, Mixture
+from bunchreg.numerics.laws import Mixture
 from bunchreg.numerics.weighted import tabulate
 
 _TOO_MANY = 0.2  # of the rows off the point, in heaps beyond what the fit puts there
@@ -16,9 +19,13 @@ _LARGEST_FEW = 3
 _CLEAR = 3.5  # standard errors
 
 
-def heap_warning(design: Design, laws: Laws, top: float | None) -> list[Finding]:
+@check_of("heaps in the treatment", "heaped-treatment")
+def heaps(setup: Setup) -> list[Finding]:
     """A warning if a few doses hold so many rows that they, and not the tail, decide the skew."""
-    seen = (design.dose > 0) & (design.dose != top)
+    design, step = setup.design, setup.step
+    if not isinstance(step, SkewedStep):
+        return []
+    seen = (design.dose > 0) & (design.dose != step.top)
     doses, mass = tabulate(design.dose[seen], design.weights[seen])
     shares = mass / mass.sum()
     places = np.argsort(-shares, kind="stable")[:_LARGEST_FEW]
@@ -26,7 +33,7 @@ def heap_warning(design: Design, laws: Laws, top: float | None) -> list[Finding]
         return []
     # Each dose stands for everything up to halfway to its neighbours.
     edges = np.convolve(np.r_[0, doses, 2 * doses[-1] - doses[-2]], [0.5, 0.5], "valid")
-    fitted = Mixture.of(laws, design.weights, design.count()).cdf
+    fitted = Mixture.of(step.laws(design.weights), design.weights, design.count()).cdf
     expected = (fitted(edges[places + 1]) - fitted(edges[places])) / np.ptp(fitted(edges[[0, -1]]))
     errors = [_error(design, seen, design.dose == doses[place]) for place in places]
     excess = shares[places] - expected

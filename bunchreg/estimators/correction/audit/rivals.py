@@ -19,16 +19,22 @@ from bunchreg.core.phrases import listing
 from bunchreg.data.columns import codes_of
 from bunchreg.data.stand_ins import counts_of
 from bunchreg.design.design import Design
-from bunchreg.errors import BunchregError
-from bunchreg.estimators.correction.diagnostics.distribution import is_asymmetric
+from bunchreg.errors import BunchregError, EstimationError, reason_for
+from bunchreg.estimators.correction.audit.first_step import step_warnings
+from bunchreg.estimators.correction.cell_doses import (
+    CellDoses,
+    symmetry_gaps,
+    symmetry_grids,
+)
 from bunchreg.estimators.correction.first_steps import FIRST_STEPS
 from bunchreg.estimators.correction.first_steps.base import FittedStep, IndexTerms, Treatment
 from bunchreg.estimators.correction.first_steps.distributional import ParametricStep
 from bunchreg.estimators.correction.first_steps.observed import Observed
 from bunchreg.estimators.correction.setup import Setup, with_first_step
-from bunchreg.estimators.shared.grouping import DEFAULT_CELLS
+from bunchreg.estimators.shared.grouping import DEFAULT_CELLS, Cells
 from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.formula.terms import Factor, Terms, alias, as_written
+from bunchreg.inference.parallel import task_random
 from bunchreg.inference.sandwich import variance_of_sum
 from bunchreg.numerics.lattice import lattice_step
 from bunchreg.numerics.laws import Laws
@@ -41,6 +47,7 @@ _TRIAL_ROWS = 20_000
 _OFF_CENTRE = np.log(5 / 3)  # near a half, and irrational so that it falls on no row's edge
 _MOST_TERMS, _MOST_LEVELS = 4, 60  # in a scale= that is suggested
 _MOST_RIVALS = 2
+_LEAN_DRAWS, _CLEAR_LEAN = 60, 2.6  # standard errors, for a test at about 1%
 _MOST_FAR_ROWS = 3
 _FAILURES = (BunchregError, np.linalg.LinAlgError)
 
@@ -104,21 +111,18 @@ class Objections:
     """Why a first step does not fit: a few far rows, or else the rivals that fit better."""
 
     far_rows: Ints | None = None
-    rivals: tuple[tuple[Rival, FittedStep], ...] = ()  # the best first
+    rivals: tuple[tuple[Rival, Setup], ...] = ()  # the best first
 
 
 def find_objections(setup: Setup) -> Objections:
     """What the doses say against the fit's first step. It does not look at the outcome."""
-    try:
-        if not setup.spec.first_step.uses_rows:
-            return Objections()
-        if setup.apart is not None:
-            found = () if isinstance(setup.spec.first_step, Observed) else _rivals(setup.home)
-            return Objections(rivals=tuple((rival, rival.fitted(setup).step) for rival, _ in found))
-        far_rows = _far_rows(setup)
-        return Objections(rivals=_rivals(setup)) if far_rows is None else Objections(far_rows)
-    except _FAILURES:
+    if not setup.spec.first_step.uses_rows or isinstance(setup.spec.first_step, Observed):
         return Objections()
+    if setup.apart is not None:
+        found = _rivals(setup.home)
+        return Objections(rivals=tuple((rival, rival.fitted(setup)) for rival, _ in found))
+    far_rows = _far_rows(setup)
+    return Objections(rivals=_rivals(setup)) if far_rows is None else Objections(far_rows)
 
 
 def _far_rows(setup: Setup) -> Ints | None:
@@ -140,7 +144,7 @@ def _far_rows(setup: Setup) -> Ints | None:
     return np.flatnonzero(is_far) if is_mended else None
 
 
-def _rivals(setup: Setup) -> tuple[tuple[Rival, FittedStep], ...]:
+def _rivals(setup: Setup) -> tuple[tuple[Rival, Setup], ...]:
     """The first steps that fit clearly better.
 
     A step that assumes only symmetry has no likelihood, so the Tobit by cell stands in for it, and
@@ -153,8 +157,18 @@ def _rivals(setup: Setup) -> tuple[tuple[Rival, FittedStep], ...]:
     assert setup.cells is not None
     # One long tail does not contradict symmetry unless the other is seen to be short. A step that
     # warns already has cells where nothing of the other is seen.
-    is_contradicted = skewed and (setup.step.warnings or is_asymmetric(setup.design, setup.cells))
+    is_contradicted = skewed and (step_warnings(setup) or _is_asymmetric(setup.design, setup.cells))
     return skewed if is_contradicted else ()
+
+
+def _is_asymmetric(design: Design, cells: Cells) -> bool:
+    """Whether the cells lean one way, taken together. The draws ignore the fit's own options."""
+    observed, sample = CellDoses(design, cells), sample_of(design)
+    grids = symmetry_grids(observed)
+    weights = (sample.shaken(observed.table.entry, task_random(0, n)) for n in range(_LEAN_DRAWS))
+    draws = [symmetry_gaps(observed, grids, drawn).mean() for drawn in weights]
+    lean = symmetry_gaps(observed, grids, design.weights).mean()
+    return bool(abs(lean) > _CLEAR_LEAN * np.std(draws, ddof=1))
 
 
 def _price(design: Design) -> float:
@@ -191,24 +205,28 @@ def _on_grid(step: FittedStep, grid: float) -> FittedStep:
     return step if step.rounding_step or not grid else step.rounded(grid) or step
 
 
-def _better_than(setup: Setup) -> Iterator[tuple[Rival, FittedStep]]:
+def _better_than(setup: Setup) -> list[tuple[Rival, Setup]]:
     design, step, free = setup.design, setup.step, setup.design.unbunched
     is_suspect, spreads = _suspicions(setup, step)
     if not is_suspect:
-        return
+        return []
     # Rounding that a fit ignores looks like skewness, so the families are judged with it.
     grid = step.rounding_step or lattice_step(design.dose[free], design.weights[free]) or 0
     step = _on_grid(step, grid)
     if step is not setup.step:
         is_suspect, spreads = _suspicions(setup, step)
     elif setup.is_coarse and not step.rounding_step:
-        return  # this step cannot allow for it, and is told so by another warning
+        return []  # this step cannot allow for it, and is told so by another warning
     own = _row_likelihoods(design, step, _laws(step))
-    for word, added in _shortlist(setup, step, spreads) if is_suspect else ():
+    if not is_suspect:
+        return []
+    (shortlist, failures), found = _shortlist(setup, step, spreads), []
+    for word, added in shortlist:
         try:
             other = Rival(word, added).fitted(setup)
             theirs = _row_likelihoods(design, step, _laws(_on_grid(other.step, step.rounding_step)))
-        except _FAILURES:
+        except _FAILURES as error:
+            failures[word] = error
             continue
         gains = np.nan_to_num(theirs - own)
         ratio = 2 * design.weights @ gains / _design_effect(design, gains)
@@ -216,7 +234,14 @@ def _better_than(setup: Setup) -> Iterator[tuple[Rival, FittedStep]]:
         # Another family costs one parameter at least: the choice of it.
         price = max(_extra_parameters(setup, word, in_scale), 1) * _price(design)
         if ratio - price > _CLEAR and not other.step.at_limit:
-            yield Rival(word, added), other.step
+            found.append((Rival(word, added), other))
+    if failures and not found:
+        raise EstimationError(
+            f"The values of {design.point.variable} do not look as this first step assumes, but "
+            f"expectation={listing(map(repr, failures))} could not be fitted to compare it with. "
+            f"{reason_for(next(iter(failures.values())))}"
+        )
+    return found
 
 
 def _row_likelihoods(design: Design, own: FittedStep, laws: Laws) -> Floats:
@@ -286,16 +311,17 @@ def _scale_with(
 
 def _shortlist(
     setup: Setup, own: FittedStep, spreads: tuple[Spread, ...]
-) -> list[tuple[Expectation, tuple[Spread, ...]]]:
-    """The rivals that come first in a small trial: the best, and any that ties."""
+) -> tuple[list[tuple[Expectation, tuple[Spread, ...]]], dict[Expectation, Exception]]:
+    """The best rival in a small trial and any that ties, and those that could not be fitted."""
     trial = _trial(setup, _laws(own))
-    design, scores = trial.design, {}
+    design, scores, failures = trial.design, {}, dict[Expectation, Exception]()
     for word, added in _candidates(setup, spreads):
         try:
             scale = _scale_with(trial.scale, design, added)
             step = FIRST_STEPS[word].build(replace(trial, scale=scale))
             fitted = step.rounded(own.rounding_step) if own.rounding_step else step
-        except _FAILURES:
+        except _FAILURES as error:
+            failures[word] = error
             continue
         if isinstance(fitted, ParametricStep) and not fitted.at_limit:
             rows = _row_likelihoods(design, fitted, fitted.laws(design.weights))
@@ -311,7 +337,7 @@ def _shortlist(
         is_close = says_the_same or scores[word, added] > scores[ranked[0]] - _TIED
         if is_close and (added or FIRST_STEPS[word] != setup.spec.first_step):
             shortlist.append((word, added))
-    return shortlist
+    return shortlist, failures
 
 
 def _candidates(

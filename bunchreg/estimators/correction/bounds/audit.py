@@ -1,14 +1,20 @@
-"""Whether the visible doses make the shape that `bounds` assumes beyond the point implausible."""
+"""The automatic checks of the bounds: of the assumed shape, and of the side of each bound."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
+from bunchreg.core.audit import check_of
 from bunchreg.core.findings import Finding
 from bunchreg.estimators.correction.bounds.estimator import BoundsEstimator
-from bunchreg.estimators.correction.bounds.report import is_signed
+from bunchreg.estimators.correction.bounds.report import case_in_doubt, is_signed
 from bunchreg.estimators.shared.rounding import find_rounding
 from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.sandwich import variance_of_sum
+from bunchreg.report.table import p_phrase
 
 # With more than half hidden, so is the peak of any density that is not skewed toward the point.
 _MOST_BUNCHED = 0.55
@@ -17,6 +23,15 @@ _MOST_IN_CELLS = 0.63  # the same, in the average bunched row's cell, where shar
 # about this.
 _STEEP = 0.33
 _CLEAR = 2.33  # standard errors, for a one-sided test at 1%
+
+
+@dataclass(frozen=True)
+class FinishedBounds:
+    """The estimator, all that it estimates, and the table of its cells."""
+
+    estimator: BoundsEstimator
+    everything: Estimates
+    table: pd.DataFrame
 
 
 def _fall(estimator: BoundsEstimator) -> tuple[float, float]:
@@ -45,8 +60,10 @@ def _fall(estimator: BoundsEstimator) -> tuple[float, float]:
     return fall, float(np.sqrt(max(variance, 0)))
 
 
-def shape_warning(estimator: BoundsEstimator, everything: Estimates) -> list[Finding]:
+@check_of("the assumed shape", "implausible-shape")
+def _shape(fit: FinishedBounds) -> list[Finding]:
     """A warning if the end that rests on the shape should not be believed."""
+    estimator, everything = fit.estimator, fit.everything
     design, point = estimator.design, estimator.design.point
     share = design.weights[design.bunched].sum() / design.weights.sum()
     mass = estimator.table.mass(design.weights)
@@ -89,3 +106,24 @@ def shape_warning(estimator: BoundsEstimator, everything: Estimates) -> list[Fin
         f"among the unbunched rows, which needs no shape. Report that, and not {distrusted}."
     )
     return [Finding("implausible-shape", message)]
+
+
+@check_of("the side of each bound", "no-clear-jump", "uncertain-side")
+def _sides(fit: FinishedBounds) -> Iterator[Finding]:
+    design, everything = fit.estimator.design, fit.everything
+    if not is_signed(everything):
+        message = (
+            f"There is no clear jump at {design.point} ({p_phrase(everything.pvalues[2])}), so "
+            "the direction of the confounding, which decides the side of each bound, is "
+            "uncertain. The interval allows for that."
+        )
+        yield Finding("no-clear-jump", message)
+    if case_in_doubt(fit.estimator.assume, fit.table):
+        message = (
+            "In some cell, the data cannot tell whether convexity gives an upper or a lower "
+            "bound. The interval allows for that; fewer cells may settle it."
+        )
+        yield Finding("uncertain-side", message)
+
+
+CHECKS = (_sides, _shape)

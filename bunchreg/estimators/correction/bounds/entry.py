@@ -11,12 +11,13 @@ import numpy as np
 import pandas as pd
 
 from bunchreg.core import literals, options
+from bunchreg.core.audit import Audit
 from bunchreg.core.keywords import Data, Shared
 from bunchreg.design.build import Needs, build_design
 from bunchreg.design.design import Design
 from bunchreg.design.ready_made import if_recognised
 from bunchreg.errors import OptionError
-from bunchreg.estimators.correction.bounds.audit import shape_warning
+from bunchreg.estimators.correction.bounds.audit import CHECKS, FinishedBounds
 from bunchreg.estimators.correction.bounds.estimator import EXTRAS, BoundsEstimator, bounds_cells
 from bunchreg.estimators.correction.bounds.report import (
     bounds_report,
@@ -25,7 +26,7 @@ from bunchreg.estimators.correction.bounds.report import (
     surviving_bound,
 )
 from bunchreg.estimators.correction.bounds.result import BoundsResult
-from bunchreg.estimators.shared.entry import linear_entry
+from bunchreg.estimators.shared.entry import estimator
 from bunchreg.estimators.shared.grouping import (
     CellsOption,
     cell_columns,
@@ -37,7 +38,7 @@ from bunchreg.inference.plan import Plan
 from bunchreg.report.result.bounds import Doubt
 
 
-@linear_entry
+@estimator(can_group=True)
 def bounds(
     formula: str,
     data: Data,
@@ -91,18 +92,18 @@ def bounds(
             "interactions and any second bunch()." + if_recognised(design)
         )
     design, groups = without_fully_bunched_cells(design, bounds_cells(design, cells, bandwidth))
-    estimator = BoundsEstimator(design, groups, assume, bandwidth)
-    labels = [groups.labels[cell] for cell in estimator.live]
+    model = BoundsEstimator(design, groups, assume, bandwidth)
+    labels = [groups.labels[cell] for cell in model.live]
     everything = plan.infer(
         [*EXTRAS, *(f"cell {label}" for label in labels)],
-        estimator(design.weights),
+        model(design.weights),
         sample_of(design),
-        estimator,
+        model,
         percentile=False,
     )
-    mass = estimator.table.mass(design.weights)
-    shape = estimator.shape(mass)
-    psi = estimator.psi_bounds(*shape)
+    mass = model.table.mass(design.weights)
+    shape = model.shape(mass)
+    psi = model.psi_bounds(*shape)
     margins = everything.take(range(len(EXTRAS), len(everything.names)))
     low, high = np.sort(design.point.value(psi), axis=0)
     table = pd.DataFrame(
@@ -110,8 +111,8 @@ def bounds(
             "bunched_share": shape[0],
             "density": shape[1],
             "slope": shape[2],
-            "bandwidth": [pair[0] for pair in estimator.bandwidths],
-            "slope_bandwidth": [pair[1] for pair in estimator.bandwidths],
+            "bandwidth": [pair[0] for pair in model.bandwidths],
+            "slope_bandwidth": [pair[1] for pair in model.bandwidths],
             "expectation_low": low,
             "expectation_high": high,
             "margin": margins.values,
@@ -119,14 +120,12 @@ def bounds(
         },
         pd.Index(labels, name="cell"),
     )
-    estimates, ends = _finite_ends(everything, estimator.is_closed, design)
+    estimates, ends = _finite_ends(everything, model.is_closed, design)
     report = bounds_report(design, groups, assume, everything, table)
-    if doubts := list(shape_warning(estimator, everything)):
-        headline = surviving_bound(design, everything)
-        report = replace(report, findings=(*report.findings, *doubts), headline=headline)
-    if estimator.edge:
+    report = replace(report, audit=Audit.of(CHECKS, FinishedBounds(model, everything, table)))
+    if model.edge:
         text = (
-            f"{name} is rounded to multiples of {2 * estimator.edge:g}, so the bunched rows "
+            f"{name} is rounded to multiples of {2 * model.edge:g}, so the bunched rows "
             "include values up to half of that away"
         )
         report = replace(report, settings=(*report.settings, ("Rounding", text)))
@@ -140,7 +139,8 @@ def bounds(
         limit=everything.take([3]),
         limit_is_upper=bool(design.point.sign * everything.values[2] < 0),
     )
-    return BoundsResult(estimates, report, {name: ends}, table, per_row, _doubt=doubt)
+    surviving = surviving_bound(design, everything)
+    return BoundsResult(estimates, report, {name: ends}, table, per_row, surviving, _doubt=doubt)
 
 
 def _finite_ends(

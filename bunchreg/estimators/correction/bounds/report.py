@@ -10,7 +10,6 @@ from bunchreg.estimators.shared.grouping import Cells, unbunched_cells_note
 from bunchreg.inference.estimates import Estimates
 from bunchreg.report.headline import Headline
 from bunchreg.report.summary import Report
-from bunchreg.report.table import p_phrase
 
 _SHAPES = {
     "bounded_density": "is nowhere higher than at the bunching point",
@@ -59,19 +58,6 @@ def bounds_report(
             "assume='bounded_density'."
         )
         warnings.append(Finding("not-concave", message))
-    if not is_signed(everything):
-        message = (
-            f"There is no clear jump at {design.point} ({p_phrase(everything.pvalues[2])}), so "
-            "the direction of the confounding, which decides the side of each bound, is "
-            "uncertain. The interval allows for that."
-        )
-        warnings.append(Finding("no-clear-jump", message))
-    if case_in_doubt(assume, table):
-        message = (
-            "In some cell, the data cannot tell whether convexity gives an upper or a lower "
-            "bound. The interval allows for that; fewer cells may settle it."
-        )
-        warnings.append(Finding("uncertain-side", message))
     positive, outcome = design.point.sign * jump < 0, design.formula.outcome.name
     of_jump, of_slope = (
         f" (standard error {e:.3g})" if tested else "" for e in everything.errors[2:4]

@@ -9,6 +9,7 @@ from bunchreg.data.stand_ins import needs_rows
 from bunchreg.inference.estimates import Estimates
 from bunchreg.report import plots
 from bunchreg.report.check import Check
+from bunchreg.report.headline import Headline
 from bunchreg.report.result import Bounds
 from bunchreg.report.table import Table, p_phrase
 
@@ -19,6 +20,12 @@ class BoundsResult(Bounds):
 
     _cells: pd.DataFrame | None = None
     _rows: pd.DataFrame | None = None
+    _surviving: Headline | None = None  # the main result if the shape is implausible
+
+    @property
+    def _headline(self) -> Headline | None:
+        is_disowned = any(finding.code == "implausible-shape" for finding in self.findings)
+        return self._surviving if is_disowned else self._report.headline
 
     def augment(self) -> pd.DataFrame:
         """Each row's `cell`, and for a bunched row the bounds on its ψ."""

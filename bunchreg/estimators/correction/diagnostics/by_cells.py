@@ -11,6 +11,7 @@ from bunchreg.core import options
 from bunchreg.core.arrays import Floats, Ints
 from bunchreg.design.design import Design
 from bunchreg.errors import EstimationError
+from bunchreg.estimators.correction.audit.first_step import step_warnings
 from bunchreg.estimators.correction.diagnostics.figures import plot_path
 from bunchreg.estimators.correction.diagnostics.linearity import interval_frame, linear_model
 from bunchreg.estimators.correction.outcomes.linear import LinearModel
@@ -110,7 +111,7 @@ def by_cells(
     remarks = [
         f"With {size} cells: {warning.message}"
         for size, setup in zip(sizes, setups, strict=True)
-        for warning in (*setup.design.warnings, *setup.step.warnings)
+        for warning in (*setup.design.warnings, *step_warnings(setup))
         if warning not in design.warnings and warning.code not in ignored
     ]
     heading = "The effect by number of cells"

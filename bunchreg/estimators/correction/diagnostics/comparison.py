@@ -7,12 +7,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from bunchreg.core.audit import NO_CHECKS, not_run
 from bunchreg.core.findings import Finding
 from bunchreg.core.phrases import listing
+from bunchreg.core.progress import working_on
 from bunchreg.design.design import Design
 from bunchreg.errors import BunchregError, OptionError
+from bunchreg.estimators.correction.audit.first_step import step_warnings
+from bunchreg.estimators.correction.audit.misfit import Verdict, first_step_fit, verdict_on
 from bunchreg.estimators.correction.audit.rivals import Rival
-from bunchreg.estimators.correction.audit.treatment import Verdict
+from bunchreg.estimators.correction.audit.shifts import FinishedFit
 from bunchreg.estimators.correction.diagnostics.comparison_figure import Densities, plot_comparison
 from bunchreg.estimators.correction.diagnostics.linearity import effect_contrast
 from bunchreg.estimators.correction.first_steps import FIRST_STEPS
@@ -130,14 +134,25 @@ def _distance(row: _Row) -> float:
     return float(np.abs(fitted - [observed[places], before[places]]).max())
 
 
-def _setups(base: Design, own: Setup, quoted: Sequence[Rival]) -> Iterator[tuple[str, Setup | str]]:
+def _setups(
+    base: Design, own: Setup, quoted: Sequence[tuple[Rival, Setup]]
+) -> Iterator[tuple[str, Setup | str]]:
     """Each row's name and setup, or why it has none. Whatever the fit's warning quotes has one."""
     if own.spec.first_step not in FIRST_STEPS.values():
         yield "own" if own.apart is None else "observed", own
     yield from with_each_first_step(base, own, own.spec)
-    for rival in quoted:
+    for rival, setup in quoted:
         if further := rival.further_options(own):
-            yield ", ".join([rival.word, *further]), rival.fitted(own)
+            yield ", ".join([rival.word, *further]), setup
+
+
+def _verdict(base: Design, setup: Setup, known: Estimates) -> Verdict:
+    """That of the automatic check, which runs here even if the fit skipped it."""
+    try:
+        with working_on(f"checking {first_step_fit.subject}"):
+            return verdict_on(FinishedFit(fit_outcome(setup), known, base))
+    except (BunchregError, np.linalg.LinAlgError) as error:
+        return Verdict(text=not_run(first_step_fit.subject, error).message, passed=None)
 
 
 def _finding(setup: Setup, rows: Sequence[_Row], verdict: Verdict) -> tuple[str, bool | None]:
@@ -188,7 +203,6 @@ def compare_first_steps(
     base: Design,
     setup: Setup,
     known: Estimates,
-    verdict: Verdict,
     plan: Plan,
     report: Report,
     reps: int | None,
@@ -200,6 +214,7 @@ def compare_first_steps(
         label = effect_contrast(setup, known.names)[0]
     rows: list[_Row] = []
     remarks: list[tuple[str, str, str]] = []
+    verdict = _verdict(base, setup, known)
     for term, other in _setups(base, setup, verdict.quoted):
         try:
             if isinstance(other, str):
@@ -212,7 +227,7 @@ def compare_first_steps(
     remarks += [(*remark, row.term) for row in rows for remark in row.remarks]
     own = next(row for row in rows if row.setup is setup)
     for row in rows:
-        for warning in () if row is own else (*row.setup.step.warnings, *row.effect.warnings):
+        for warning in () if row is own else (*step_warnings(row.setup), *row.effect.warnings):
             if warning not in known.warnings and warning.code not in report.ignored:
                 remarks.append(("Warning for", warning.message, row.term))
     finding, passed = _finding(setup, rows, verdict)
@@ -241,6 +256,7 @@ def compare_first_steps(
         ),
         settings=[fact for fact in report.settings if fact[0] != "First step"],
         findings=(*notes, *setup.design.warnings, *known.warnings),
+        audit=NO_CHECKS,
     )
     estimates = _side_by_side(rows, plan)
     distances = tuple(map(_distance, rows))

@@ -8,6 +8,12 @@ import numpy as np
 from bunchreg.core.arrays import Floats
 from bunchreg.design.design import Design
 from bunchreg.errors import EstimationError
+from bunchreg.estimators.correction.cell_doses import (
+    LEAST_ROWS,
+    CellDoses,
+    symmetry_gaps,
+    symmetry_grids,
+)
 from bunchreg.estimators.correction.diagnostics import figures
 from bunchreg.estimators.correction.first_steps.distributional import ParametricStep
 from bunchreg.estimators.correction.first_steps.symmetry import SymmetryStep
@@ -15,51 +21,14 @@ from bunchreg.estimators.correction.setup import Setup, cell_frame
 from bunchreg.estimators.shared.cdf_tests import Claim, cdf_test
 from bunchreg.estimators.shared.grouping import Cells
 from bunchreg.estimators.shared.sample import sample_of
-from bunchreg.inference.parallel import task_random
 from bunchreg.inference.plan import Plan
-from bunchreg.numerics.doses import DoseTable
-from bunchreg.numerics.lattice import lattice_step
-from bunchreg.numerics.weighted import group_rows, quantiles
+from bunchreg.numerics.weighted import group_rows
 from bunchreg.report.check import Check
 
 _COLUMNS = (
     "A cell is a group of rows with similar controls. Its expectation is the mean latent treatment "
     "of its bunched rows."
 )
-_LEAST_ROWS = 30
-_LEAN_DRAWS, _CLEAR_LEAN = 60, 2.6  # standard errors, for a test at about 1%
-_LEVELS = np.linspace(0.025, 0.975, 20)
-
-
-class _Observed:
-    """Each cell's distribution function. A rounded dose stands for all that round to it."""
-
-    def __init__(self, design: Design, cells: Cells) -> None:
-        self.table = DoseTable(cells.codes, design.dose)
-        self.mass = self.table.mass(design.weights)
-        step = lattice_step(design.dose[design.unbunched], design.weights[design.unbunched])
-        self.half_step = (step or 0) / 2
-        self.usable = [
-            cell
-            for cell in np.flatnonzero(self.table.bunched(self.mass) > 0).tolist()
-            if self.table.positive(cell, self.mass)[1].sum() >= _LEAST_ROWS
-        ]
-
-    def knots(self, cell: int, mass: Floats) -> tuple[Floats, Floats]:
-        doses, own = self.table.doses[self.table.span(cell)], mass[self.table.span(cell)]
-        cumulative = np.cumsum(own) / own.sum()
-        if not self.half_step:
-            return doses, cumulative
-        lower = doses - self.half_step * (1 - 1e-9)
-        upper = doses + self.half_step
-        edges = np.column_stack([lower, upper]).ravel()
-        return edges, np.column_stack([np.append(0, cumulative[:-1]), cumulative]).ravel()
-
-    def grid(self, cell: int) -> Floats:
-        """The bunching point's edge, and quantiles of the other rows short of the largest."""
-        doses, own = self.table.positive(cell, self.mass)
-        points = np.unique(np.append(0.0, quantiles(doses, own, _LEVELS)))
-        return points[points < doses[-1]] + self.half_step
 
 
 class _Implied:
@@ -91,7 +60,7 @@ def _parametric(setup: Setup) -> ParametricStep:
 def distribution_fit(setup: Setup, cells: Cells) -> Check:
     """The fitted beside the observed distribution function, by cell."""
     design, step = setup.design, setup.step
-    observed = _Observed(design, cells)
+    observed = CellDoses(design, cells)
     if not observed.usable:
         raise _too_thin()
     frame = cell_frame(design, cells, step.latent(design.weights)).iloc[observed.usable]
@@ -137,7 +106,7 @@ def distribution_fit(setup: Setup, cells: Cells) -> Check:
 
 
 def _distribution_gaps(
-    observed: _Observed, fitted: _Implied, grids: dict[int, Floats], weights: Floats
+    observed: CellDoses, fitted: _Implied, grids: dict[int, Floats], weights: Floats
 ) -> Floats:
     mass = observed.table.mass(weights)
     seen = [np.interp(grid, *observed.knots(cell, mass)) for cell, grid in grids.items()]
@@ -147,58 +116,22 @@ def _distribution_gaps(
 def distribution_test(setup: Setup, cells: Cells, plan: Plan) -> Check:
     """Remark 4.1, for a family."""
     design, step = setup.design, _parametric(setup)
-    observed = _Observed(design, cells)
+    observed = CellDoses(design, cells)
     grids = {cell: observed.grid(cell) for cell in observed.usable}
     gaps = partial(_distribution_gaps, observed, _Implied(step, design, cells), grids)
     return _test(design, cells, grids, gaps, plan, f"a {step.shape} distribution")
 
 
-def _symmetry_gaps(observed: _Observed, grids: dict[int, Floats], weights: Floats) -> Floats:
-    mass, gaps = observed.table.mass(weights), []
-    for cell, grid in grids.items():
-        doses, cumulative = observed.knots(cell, mass)
-        mirrored = 2 * np.interp(0.5, cumulative, doses) - grid
-        gaps.append(np.interp(grid, doses, cumulative) - 1 + np.interp(mirrored, doses, cumulative))
-    return np.concatenate(gaps)
-
-
-def _symmetry_grids(observed: _Observed) -> dict[int, Floats]:
-    """For each cell that shows its median, the doses from the point up to near it."""
-    grids = {}
-    for cell in observed.usable:
-        doses, cumulative = observed.knots(cell, observed.mass)
-        share = np.interp(observed.half_step, doses, cumulative)
-        if (0.5 - share) * observed.mass[observed.table.span(cell)].sum() >= _LEAST_ROWS / 2:
-            grids[cell] = np.interp(np.linspace(share, 0.5, 13)[:-2], cumulative, doses)
-            grids[cell][0] = observed.half_step
-    if not grids:
-        raise EstimationError(
-            "Symmetry can be tested only in a group of similar rows of which well under half are "
-            "bunched, and there is no such group."
-        )
-    return grids
-
-
 def symmetry_test(design: Design, cells: Cells, plan: Plan) -> Check:
     """Remark 4.1, for symmetry."""
-    observed = _Observed(design, cells)
-    grids = _symmetry_grids(observed)
-    return _test(design, cells, grids, partial(_symmetry_gaps, observed, grids), plan, "symmetry")
-
-
-def is_asymmetric(design: Design, cells: Cells) -> bool:
-    """Whether the cells lean one way, taken together. The draws ignore the fit's own options."""
-    observed, sample = _Observed(design, cells), sample_of(design)
-    grids = _symmetry_grids(observed)
-    weights = (sample.shaken(observed.table.entry, task_random(0, n)) for n in range(_LEAN_DRAWS))
-    draws = [_symmetry_gaps(observed, grids, drawn).mean() for drawn in weights]
-    lean = _symmetry_gaps(observed, grids, design.weights).mean()
-    return bool(abs(lean) > _CLEAR_LEAN * np.std(draws, ddof=1))
+    observed = CellDoses(design, cells)
+    grids = symmetry_grids(observed)
+    return _test(design, cells, grids, partial(symmetry_gaps, observed, grids), plan, "symmetry")
 
 
 def _too_thin() -> EstimationError:
     return EstimationError(
-        f"No cell (a group of rows with similar controls) has bunched rows and {_LEAST_ROWS} "
+        f"No cell (a group of rows with similar controls) has bunched rows and {LEAST_ROWS} "
         "others. Use fewer cells."
     )
 

@@ -98,7 +98,7 @@ class FittedStep(ABC):
 
     label: str  # a few words, for the foot of a table
     description: str
-    warnings: tuple[Finding, ...] = ()
+    warnings: tuple[Finding, ...] = ()  # where it could not do what was asked; no checks
     analytic = False  # whether analytic errors are the default
     has_influence = False
     remark = "including the first step's error"

@@ -11,7 +11,6 @@ from scipy.linalg import block_diag
 from scipy.sparse import diags_array
 
 from bunchreg.core.arrays import Floats
-from bunchreg.core.findings import Finding
 from bunchreg.design.design import Design
 from bunchreg.errors import EstimationError
 from bunchreg.estimators.correction.first_steps.base import IndexTerms, Parameters, Pull
@@ -28,8 +27,6 @@ from bunchreg.numerics.families import Family
 from bunchreg.numerics.laws import Laws
 from bunchreg.numerics.linear import gram, orthonormalise, solve_normal
 from bunchreg.numerics.sparse import Matrix, mixed_rows, product, side_by_side
-
-_FEW_ROWS = 10  # for each level of a fixed effect
 
 
 class LikelihoodStep(ParametricStep):
@@ -168,14 +165,6 @@ class RowStep(LikelihoodStep):
                 "spread is seen. Merge levels, or use fewer terms."
             )
         self.point = self._row_model(self.model).fit(self.weights)
-        size = design.weights.sum() if design.weighting.are_frequencies else design.count()
-        if self.index.levels and (each := size / (self.index.levels[0].max() + 1)) < _FEW_ROWS:
-            message = (
-                f"The fixed effects have only {each:.1f} rows a level. With fewer than about "
-                f"{_FEW_ROWS} the first step is biased, and the effect with it: by as much as a "
-                "third with two rows. exogeneity_test(variant='dummy') remains valid."
-            )
-            self.warnings = (Finding("small-fixed-effects", message),)
 
     def _row_model(self, model: CensoredModel) -> RowModel:
         columns = model.matrix[:, :0] if self.scale is None else self.scale.matrix[:, 1:]

@@ -8,22 +8,17 @@ equals the median, ψ = (m − E[X])/F.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from bunchreg.core.arrays import Floats
-from bunchreg.core.findings import Finding
 from bunchreg.design.design import Design
 from bunchreg.errors import EstimationError
 from bunchreg.estimators.correction.first_steps.base import FirstStep, FittedStep, Treatment
 from bunchreg.estimators.shared.grouping import Cells
-from bunchreg.estimators.shared.sample import sample_of
-from bunchreg.inference.parallel import task_random
 from bunchreg.numerics.doses import DoseTable, mirror_tails
 
-_SPACED = (np.arange(20) + 0.5) / 20.5  # through a range of levels, short of its noisy end
-_UPPER = 0.5 + _SPACED / 2
+SPACED = (np.arange(20) + 0.5) / 20.5  # through a range of levels, short of its noisy end
+UPPER = 0.5 + SPACED / 2
 _THIN_SHARE = 0.1  # below this, dividing by F would leave mostly noise
-_CHECK_DRAWS, _CHECK_LEVEL, _SLIGHT = 60, 0.005, 0.02
 
 
 class LocationScale(FirstStep):
@@ -38,7 +33,7 @@ class LocationScale(FirstStep):
 
 
 @dataclass(frozen=True)
-class _Visible:
+class Visible:
     """A cell's quantile function off the point. It is interpolated, which suits rounded doses."""
 
     levels: Floats
@@ -51,7 +46,7 @@ class _Visible:
     def standard(self, levels: Floats) -> Floats:
         """Quantiles less the median, in units of their mean above it."""
         median = self(0.5)
-        return (self(levels) - median) / (self(_UPPER).mean() - median)
+        return (self(levels) - median) / (self(UPPER).mean() - median)
 
 
 class LocationScaleStep(FittedStep):
@@ -67,25 +62,26 @@ class LocationScaleStep(FittedStep):
         mass = self.table.mass(design.weights)
         self.description = (
             f"latent {design.point.variable} has one shape in all cells, learnt from the "
-            f"{len(self._donors(self._visible(mass)))} of {len(cells)} that are under half bunched"
+            f"{len(self.donors(self.visible(mass)))} of {len(cells)} that are under half bunched"
         )
         if (lost := np.isnan(self._psi(mass)) & (self.table.bunched(mass) > 0)).any():
             raise EstimationError(
                 f"There are too few distinct treatment values in {cells.named(lost)} to place the "
                 "shape there. Use fewer cells, or expectation='tobit'."
             )
-        self.warnings = self._shape_warnings(design)
 
-    def _visible(self, mass: Floats) -> dict[int, _Visible]:
+    def visible(self, mass: Floats) -> dict[int, Visible]:
+        """The quantile function of each cell that has more than one dose."""
         totals, found = self.table.totals(mass), {}
         for cell in range(self.table.count):
             doses, own = self.table.positive(cell, mass)
             if len(doses) > 1:
                 above = np.cumsum(own[::-1])[::-1] - own / 2
-                found[cell] = _Visible(1 - above / totals[cell], doses, totals[cell])
+                found[cell] = Visible(1 - above / totals[cell], doses, totals[cell])
         return found
 
-    def _donors(self, visible: dict[int, _Visible]) -> dict[int, _Visible]:
+    def donors(self, visible: dict[int, Visible]) -> dict[int, Visible]:
+        """The cells that show their median."""
         donors = {c: own for c, own in visible.items() if own.levels[0] <= 0.5 < own.levels[-1]}
         if not donors:
             raise EstimationError(
@@ -95,14 +91,14 @@ class LocationScaleStep(FittedStep):
         return donors
 
     def _psi(self, mass: Floats) -> Floats:
-        table, visible = self.table, self._visible(mass)
-        donors, medians = self._donors(visible), np.full(table.count, np.nan)
+        table, visible = self.table, self.visible(mass)
+        donors, medians = self.donors(visible), np.full(table.count, np.nan)
         sizes = [donor.size for donor in donors.values()]
         for cell, own in visible.items():
             if own.levels[0] <= 0.5:
                 medians[cell] = own(0.5)
                 continue
-            levels = own.levels[0] + (own.levels[-1] - own.levels[0]) * _SPACED
+            levels = own.levels[0] + (own.levels[-1] - own.levels[0]) * SPACED
             shape = np.average([d.standard(levels) for d in donors.values()], 0, sizes)
             if np.ptp(shape) > 0:
                 # The level instruments the shape, whose noise would flatten a least-squares line.
@@ -117,41 +113,3 @@ class LocationScaleStep(FittedStep):
     def latent(self, weights: Floats) -> Floats:
         """Each cell's ψ on its bunched rows."""
         return self._with_psi(self._psi(self.table.mass(weights))[self.bunched_cells])
-
-    def _shapes(self, weights: Floats, lows: dict[int, float]) -> Floats:
-        """For each donor: its skew on the levels from `lows` to a half, and its tail's length."""
-        visible, found = self._visible(self.table.mass(weights)), np.full((2, len(lows)), np.nan)
-        for place, (cell, low) in enumerate(lows.items()):
-            if cell in visible:
-                levels = low + (0.5 - low) * _SPACED[:10]
-                under, over = (visible[cell].standard(p).mean() for p in (levels, 1 - levels))
-                tail = visible[cell].standard(_UPPER[-6:]).mean()
-                found[:, place] = (over + under) / (over - under), np.log(tail)
-        return found
-
-    def _shape_warnings(self, design: Design) -> tuple[Finding, ...]:
-        donors = self._donors(self._visible(self.table.mass(design.weights)))
-        lows = {
-            cell: max(own.levels[0] + 0.02, 0.03)
-            for cell, own in donors.items()
-            if own.size >= 100 and own.levels[0] < 0.45
-        }
-        if not lows:
-            return ()
-        sample, (skews, tails) = sample_of(design), self._shapes(design.weights, lows)
-        weights = (sample.shaken(self.table.entry, task_random(0, n)) for n in range(_CHECK_DRAWS))
-        draws = np.array([self._shapes(drawn, lows) for drawn in weights])
-        of_skews, of_tails = 1 / np.maximum(np.nanvar(draws, axis=0, ddof=1), 1e-12)
-        skew, problems = np.average(skews, weights=of_skews), []
-        if abs(skew) > _SLIGHT and special.chdtrc(1, skew**2 * of_skews.sum()) < _CHECK_LEVEL:
-            way = "away from" if skew > 0 else "toward"
-            problems.append(f"is skewed {way} the bunching point (quantile skewness {skew:.2f})")
-        spread = of_tails @ (tails - np.average(tails, weights=of_tails)) ** 2
-        if np.ptp(tails) > _SLIGHT and special.chdtrc(len(tails) - 1, spread) < _CHECK_LEVEL:
-            problems.append("is not shared: their upper tails differ in length")
-        text = (
-            f"The least bunched cells show that the shape of {design.point.variable} "
-            f"{', and '.join(problems)}. This first step needs one symmetric shape, so the effect "
-            "may be biased. See how much in sensitivity(), or use bounds()."
-        )
-        return (Finding("shape-not-shared", text),) if problems else ()

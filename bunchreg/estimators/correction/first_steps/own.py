@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from bunchreg.core.arrays import Floats
-from bunchreg.core.findings import Finding
 from bunchreg.core.phrases import rows
 from bunchreg.design.design import Design
 from bunchreg.errors import OptionError
@@ -66,11 +65,4 @@ class Own(FirstStep):
                 f"expectation is the mean latent {design.point.variable} of the bunched rows, so "
                 f"it must be a number {beyond} {design.point.at:g}. In {rows(wrong)} it is not."
             )
-        step = KnownStep(design, psi)
-        if treatment.top is not None:
-            message = (
-                f"Your own ψ corrects at {design.point} alone. If the far end is a corner too, "
-                "the estimate is biased; expectation='tobit' corrects at both."
-            )
-            step.warnings = (Finding("second-corner", message),)
-        return step
+        return KnownStep(design, psi)

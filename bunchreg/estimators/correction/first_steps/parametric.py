@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from bunchreg.core.arrays import Floats
-from bunchreg.core.findings import Finding
 from bunchreg.core.phrases import listing
 from bunchreg.design.design import Design
 from bunchreg.design.rank import require_variation
@@ -22,7 +21,6 @@ from bunchreg.numerics.linear import joint_gram, solve_normal
 from bunchreg.numerics.sparse import Matrix
 
 _KERNEL_POINTS = 1_500
-_LONELY = 0.05  # of the bunched rows; so many with a ψ of noise bias the effect
 
 
 @dataclass(frozen=True)
@@ -131,20 +129,13 @@ class KernelStep(ParametricStep):
     def __init__(self, family: Family, design: Design, smoother: Smoother) -> None:
         super().__init__(family, design)
         self.units, self.kernel = smoother.anchors, smoother.kernel()
-        neighbours = self._neighbours(design.weights)[1][smoother.anchors[design.bunched]]
-        if not neighbours.min() > 1e-100:
+        # For each bunched row, the weight of the unbunched ones under its kernel.
+        self.company = self._neighbours(design.weights)[1][smoother.anchors[design.bunched]]
+        if not self.company.min() > 1e-100:
             raise EstimationError(
                 "Some bunched rows have no unbunched neighbour within the kernel. "
                 "Widen smooth=, or use cells=."
             )
-        lonely = design.count(np.flatnonzero(neighbours < 1)) / design.count(design.bunched)
-        if lonely > _LONELY:
-            message = (
-                f"{lonely:.0%} of the bunched rows have less than one unbunched neighbour under "
-                "the kernel, so their first step is mostly noise. Widen smooth=, or smooth over "
-                "fewer controls."
-            )
-            self.warnings = (Finding("narrow-kernel", message),)
 
     def _neighbours(self, weights: Floats) -> Floats:
         """The smoothed weight of bunched rows, of other rows, and of their doses."""

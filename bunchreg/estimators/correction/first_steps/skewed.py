@@ -6,14 +6,12 @@ For a fixed k this is a Tobit in the transformed dose, so k is profiled. The sea
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from bunchreg.core.arrays import Floats
 from bunchreg.core.findings import Finding
 from bunchreg.design.design import Design
-from bunchreg.estimators.correction.audit.heaps import heap_warning
 from bunchreg.estimators.correction.first_steps.base import (
     FirstStep,
     FittedStep,
@@ -128,27 +126,21 @@ class SkewedStep(ParametricStep):
         self.description = start.description.replace(
             " is normal", f" is skewed (k = {skew:.3g}, where 0 is normal)", 1
         )
+        if self.at_limit:
+            end = "its largest value" if self.kappa < 0 else "the bunching point"
+            message = (
+                f"The skewed first step found no best k, because {design.point.variable} crowds "
+                f"against {end}. Neither its estimate nor its standard error can be trusted. "
+                "Compare the other first steps with compare_first_steps(), and report "
+                "sensitivity()."
+            )
+            self.warnings = (Finding("no-best-skew", message),)
 
     def _on(self, weights: Floats) -> LikelihoodStep:
         if self._is_sample(weights):
             return self.best
         profile = _Profile(self.best, weights)
         return profile.fit(profile.search(0.1)[0])
-
-    @cached_property
-    def warnings(self) -> tuple[Finding, ...]:  # type: ignore[override]
-        """Those of the Tobit of the same form, and any reason to distrust k."""
-        name, found = self.design.point.variable, list(self.best.warnings)
-        found += heap_warning(self.design, self.laws(self.weights), self.top)
-        if self.at_limit:
-            end = "its largest value" if self.kappa < 0 else "the bunching point"
-            message = (
-                f"The skewed first step found no best k, because {name} crowds against {end}. "
-                "Neither its estimate nor its standard error can be trusted. Compare the other "
-                "first steps with compare_first_steps(), and report sensitivity()."
-            )
-            found.append(Finding("no-best-skew", message))
-        return tuple(found)
 
     def rounded(self, step: float) -> FittedStep:
         """The interval likelihood, started from the continuous fit."""

@@ -13,8 +13,6 @@ from bunchreg.numerics.doses import mirror_tails, quantile_density
 from bunchreg.numerics.families import NORMAL
 from bunchreg.numerics.weighted import quantiles
 
-_TIES_MATTER = 0.05  # of ψ, and so of the correction
-
 
 class Symmetry(FirstStep):
     """X* is symmetric about each cell's median."""
@@ -35,32 +33,14 @@ class TailSymmetry(FirstStep):
     needs_cells = True
 
     def build(self, treatment: Treatment) -> FittedStep:
-        """Mirror the top share, and warn when the rule for ties matters."""
+        """Mirror the top share."""
         design, ties = treatment.design, treatment.ties
         assert treatment.cells is not None
         text = (
             f"in each cell, the hidden tail of latent {design.point.variable} mirrors its visible "
             f"one ({ties} ties)"
         )
-        step = SymmetryStep(ties, design, treatment.cells, "Tail symmetry", text)
-        step.warnings += _ties_warning(design, step)
-        return step
-
-
-def _ties_warning(design: Design, step: "SymmetryStep") -> tuple[Finding, ...]:
-    table, mass = step.table, step.table.mass(design.weights)
-    both = np.array([mirror_tails(table, mass, ties).psi for ties in ("inclusive", "exact")])
-    usable = np.isfinite(both).all(axis=0)
-    tied = mirror_tails(table, mass, step.rule).at_pivot[usable].sum()
-    if not usable.any() or tied <= 3 * usable.sum() * design.weights.sum() / design.count():
-        return ()
-    inclusive, exact = np.average(both[:, usable], axis=1, weights=table.bunched(mass)[usable])
-    text = (
-        f"Ties in {design.point.variable} matter: the bunched rows lie on average "
-        f"{-inclusive:.3g} beyond the bunching point with ties='inclusive' and {-exact:.3g} with "
-        "ties='exact'. On rounded data 'exact' is usually nearer the truth; report both."
-    )
-    return (Finding("ties-matter", text),) if abs(inclusive / exact - 1) > _TIES_MATTER else ()
+        return SymmetryStep(ties, design, treatment.cells, "Tail symmetry", text)
 
 
 class SymmetryStep(FittedStep):

@@ -6,7 +6,6 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bunchreg.core.arrays import Floats
-from bunchreg.core.findings import Finding
 from bunchreg.errors import EstimationError
 from bunchreg.estimators.correction.first_steps.base import Pull
 from bunchreg.estimators.correction.outcomes.base import Model
@@ -85,25 +84,11 @@ class LinearModel(Model):
         self.residuals = self.regression.y - self.matrix @ self.solution[:width]
         self.residuals -= self.corrections @ self.solution[width:]
         self.fitted = design.y - self.residuals
-        self._warn_if_jump_is_absorbed()
 
     def _regression(self, corrections: Floats) -> Regression:
         design = self.setup.design
         basis = design.basis(design.exogenous + design.treated)
         return Regression(basis.kept, self.setup.index.matrix, design.working_y, basis.back)
-
-    def _warn_if_jump_is_absorbed(self) -> None:
-        design, width = self.setup.design, self.matrix.shape[1]
-        weights = design.weights[design.bunched]
-        overlap = weights @ self.matrix[design.bunched]
-        explained = overlap @ np.linalg.solve(self.products[:width, :width], overlap)
-        if explained > (1 - 1e-9) * weights.sum():
-            message = (
-                f"The formula's own terms absorb the jump at {design.point}, so the correction "
-                "rests on the first step's functional form alone. Remove the term that singles "
-                "out those rows."
-            )
-            self.warnings = (Finding("jump-absorbed", message),)
 
     def _corrections(self, latent: Floats) -> Floats:
         corrections, offset = latent[:, None] * self.modifiers, self.regression.offset

@@ -1,6 +1,5 @@
 """How much curvature would explain a jump, when no dose is seen close to the point."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,14 +8,13 @@ from bunchreg.core.arrays import Floats, Mask
 from bunchreg.core.findings import Finding
 from bunchreg.core.phrases import listing, rows
 from bunchreg.design.design import Design
-from bunchreg.design.encode import Column
 from bunchreg.design.point import Point
-from bunchreg.estimators.shared.rounding import Rounding, rounding_beside
+from bunchreg.estimators.exogeneity.found import Found, JumpFit, is_edge, partners_in, roundings
+from bunchreg.estimators.shared.rounding import Rounding
 from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.sandwich import sandwich
 from bunchreg.numerics.linear import gram, least_squares
-from bunchreg.report.summary import Facts
 
 _DOSES = 8  # the nearest ones, on which the bend is measured
 _FEW_ROWS = 30  # with fewer at the nearest dose, their mean would mislead
@@ -25,16 +23,6 @@ _FEW_ROWS = 30  # with fewer at the nearest dose, their mean would mislead
 _USUAL, _STEEPEST = 1.3, 5.0
 _PLAUSIBLE_RATIO = 4.0  # of the jump to the effect that later steps would have over the gap
 _MISFIT_SHARE = 0.25  # of the jump; a smaller one leaves a fourth root within _STEEPEST
-
-
-@dataclass(frozen=True)
-class JumpFit:
-    """The fit from which a variant of the test measures its jumps."""
-
-    residuals: Floats  # of the formula, or with `bandwidths` of the regression at the point
-    net: Mapping[str, Floats]  # for each treatment, the outcome less the other terms' part
-    bandwidths: Floats | None = None  # of each jump, if the fit is local
-    degree: int = 1  # of a local fit
 
 
 @dataclass(frozen=True)
@@ -82,53 +70,21 @@ class _Gap:
         return coefficients, np.sqrt(np.maximum(np.diag(cov), 0))
 
 
-def partners_in(design: Design, column: Column, name: str) -> frozenset[str]:
-    """The variables with which a treatment interacts in a column."""
-    if name not in column.variables:
-        return frozenset()
-    return column.variables - {name, *design.recipes}  # ready-made columns list their sources too
+def curvature_findings(found: Found) -> list[Finding]:
+    """The curvature that would explain each point's rejection.
 
-
-def check_gaps(
-    design: Design, points: Sequence[Point], jumps: Estimates, fit: JumpFit
-) -> tuple[Facts, list[Finding]]:
-    """Each treatment's rounding, and the curvature that would explain each point's rejection.
-
-    `jumps` has one estimate for each point, or several for a single point.
+    There is one jump for each point, or several for a single point.
     """
-    roundings = _roundings(design, points)
-    settings = []
-    findings: list[Finding] = []
-    for name, (_, rounding) in roundings.items():
-        settings.append(rounding.setting(name, "so the fit is extended across that gap"))
-        findings += rounding.warnings
+    design, points, jumps = found.design, found.tested, found.jumps
+    grids, findings = roundings(design, points), []
     for point, own in zip(points, np.split(np.arange(len(jumps.names)), len(points)), strict=True):
         name, rejected = point.variable, own[jumps.pvalues[own] < 0.05]
-        if name in roundings and len(rejected) and _is_edge(design, point):
+        if name in grids and len(rejected) and is_edge(design, point):
             # Of several bandwidths, judge the jump that curvature would explain most easily.
             place = rejected[np.argmin(np.abs(jumps.values[rejected]))]
-            gap = _Gap.of(design, point, *roundings[name])
-            findings.append(_curvature_needed(gap, fit, jumps, place))
-    return settings, findings
-
-
-def _is_edge(design: Design, point: Point) -> bool:
-    """With rows on both sides of a point, no one gap is to blame."""
-    return bool((point.dose(design.variables[point.variable]) >= 0).all())
-
-
-def _roundings(design: Design, points: Sequence[Point]) -> dict[str, tuple[Point, Rounding]]:
-    """For each rounded treatment, the point from which its grid is coarsest, and that grid."""
-    found: dict[str, tuple[Point, Rounding]] = {}
-    for point in points:
-        name = point.variable
-        if not _is_edge(design, point) or (name in found and found[name][1].declared):
-            continue
-        doses = point.dose(design.variables[name])
-        rounding = rounding_beside(point, doses[doses > 0], design.weights[doses > 0])
-        if rounding is not None and (name not in found or rounding.step > found[name][1].step):
-            found[name] = point, rounding
-    return found
+            gap = _Gap.of(design, point, *grids[name])
+            findings.append(_curvature_needed(gap, found.fit, jumps, place))
+    return findings
 
 
 def _curvature_needed(gap: _Gap, fit: JumpFit, jumps: Estimates, place: int) -> Finding:

@@ -1,14 +1,16 @@
 """Where a decomposition applies the second group's outcome equation beyond that group's rows."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 from scipy import special
 
 from bunchreg.core.arrays import Floats
+from bunchreg.core.audit import check_of
 from bunchreg.core.findings import Finding
 from bunchreg.core.phrases import listing
 from bunchreg.estimators.selection.outcome import Stages
+from bunchreg.estimators.selection.second_stages import SecondStage
 from bunchreg.numerics.linear import gram, solve_normal
 
 _MATERIAL = 0.02  # of the rows that the base group's rule selects
@@ -29,8 +31,10 @@ def _unselected(stages: Stages, matrix: Floats) -> tuple[Floats, Floats]:
     return chance, (chance * (1 - chance)) ** 2 * leverage
 
 
-def extrapolations(base: Stages, other: Stages, first: str, second: str) -> Iterator[Finding]:
-    """Warnings for the groups labelled `first`, which is the base, and `second`."""
+@check_of("the groups' overlap", "outside-support", "extrapolation")
+def overlap(groups: Mapping[str, SecondStage]) -> Iterator[Finding]:
+    """Warnings for two groups by their labels, the base first."""
+    (first, second), (base, other) = groups, (group.stages for group in groups.values())
     clear, whole = 0.0, 0.0
     for design in (base.design, other.design):
         (rule, noise), (own, own_noise) = (_unselected(s, design.matrix) for s in (base, other))

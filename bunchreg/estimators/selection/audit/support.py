@@ -1,27 +1,29 @@
 """Warnings for an estimand that needs values of the regressors and of V that are never seen."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from bunchreg.core.arrays import Floats
+from bunchreg.core.audit import check_of
 from bunchreg.core.findings import Finding
-from bunchreg.core.keywords import Level
-from bunchreg.core.phrases import listing
+from bunchreg.core.phrases import listing, rows
+from bunchreg.estimators.selection.answer import Estimand
 from bunchreg.estimators.selection.fitted import FittedStages
 from bunchreg.estimators.selection.outcome import FirstStage
-from bunchreg.estimators.selection.population import Population
 from bunchreg.estimators.selection.requests import as_text
 from bunchreg.estimators.selection.scenario import Scenario
+from bunchreg.estimators.selection.second_stages import SecondStage
 
 _OFF_SUPPORT = 0.01  # the share of rows beyond the support of V that earns a warning
 _SLACK = 0.01  # of V, past the ends that the sample happens to reach
+_LEAST_BEYOND = 15  # rows
 
 
-def outside_range(fitted: FittedStages, name: str, xs: Sequence[Level | None]) -> list[Finding]:
+@check_of("the values asked for", "extrapolation")
+def outside_range(estimand: Estimand) -> list[Finding]:
     """A warning for values of the variable that no selected row comes near."""
+    fitted, name, xs = estimand.fitted, estimand.name, estimand.xs
     design = fitted.stages.design
-    if design.is_categorical(name):
+    if not name or design.is_categorical(name):
         return []
     seen = design.variables[name][fitted.stages.used]
     far = [x for x in xs if x is not None and not seen.min() <= x <= seen.max()]
@@ -42,19 +44,19 @@ def _support(fitted: FittedStages, scenario: Scenario, first: FirstStage) -> tup
     return least, np.full(len(least), stages.oriented(first.v).max() + _SLACK)
 
 
-def outside_support(
-    fitted: FittedStages,
-    name: str,
-    xs: Sequence[Level | None],
-    scenarios: Sequence[Scenario],
-    ranks: Floats | None,
-    population: Population,
-) -> list[Finding]:
+@check_of("the support of V", "outside-support")
+def outside_support(estimand: Estimand) -> list[Finding]:
     """A warning if, in some scenario, many rows have a V that is never seen there."""
+    fitted, name, ranks, population = (
+        estimand.fitted,
+        estimand.name,
+        estimand.ranks,
+        estimand.population,
+    )
     stages = fitted.stages
     first, shares = stages.unpack(fitted.packed), population.shares(stages.design.weights)
     worst, where = 0.0, ""
-    for x, scenario in zip(xs, scenarios, strict=True):
+    for x, scenario in zip(estimand.xs, estimand.scenarios, strict=True):
         least, most = _support(fitted, scenario, first)
         for v in [None] if ranks is None else ranks:
             if v is None and population.is_whole:
@@ -83,3 +85,20 @@ def outside_support(
         f"{where}{worst:.0%} of {who} {fate}, so their part rests on the functional form. {remedy}"
     )
     return [Finding("outside-support", message)]
+
+
+@check_of("the rows beyond the quantile", "thin-tail")
+def thin_tail(second: SecondStage) -> list[Finding]:
+    """A warning if too few rows lie beyond a quantile for its errors to be trusted."""
+    if second.levels is None:
+        return []
+    level, width = second.levels[np.argmax(np.abs(second.levels - 0.5))], len(second.stages.names)
+    beyond = second.rows_beyond(level)
+    if beyond >= max(_LEAST_BEYOND, 2 * width) or abs(level - 0.5) < 0.2:
+        return []
+    message = (
+        f"Only about {rows(round(beyond))} lie beyond the {level:g} quantile, for {width} "
+        "terms, so the estimate is unreliable and its errors too small. Ask for a less "
+        "extreme quantile."
+    )
+    return [Finding("thin-tail", message)]

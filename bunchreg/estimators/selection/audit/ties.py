@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from bunchreg.core.arrays import Floats
+from bunchreg.core.audit import check_of
 from bunchreg.core.findings import Finding
 from bunchreg.design.ready_made import with_functions_of
 from bunchreg.errors import BunchregError
@@ -20,9 +21,10 @@ _TOO_COARSE = 1 / 3  # with mid-ranks, 37% at a top code left a bias of half a s
 _MATERIAL = 0.25  # standard errors
 
 
-def tie_remarks(stages: Stages, midrank: bool) -> list[Finding]:
+@check_of("heaps in the selection variable", "heaped-selection", "midranks-used")
+def ties(stages: Stages) -> list[Finding]:
     """A warning for inclusive ties where they matter, with the estimate under mid-ranks."""
-    design, point = stages.design, stages.design.point
+    design, point, midrank = stages.design, stages.design.point, stages.control.has_midranks
     doses, mass = tabulate(design.dose[stages.used], design.weights[stages.used])
     shares, place = mass / mass.sum(), int(np.argmax(mass))
     ends_in_heap = shares[-1] > max(_NOTICEABLE, 2 * shares[-2:][0])

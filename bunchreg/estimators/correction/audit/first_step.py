@@ -1,0 +1,96 @@
+"""Checks of what one kind of first step needs. None of them looks at the outcome."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from bunchreg.core.audit import check_of, run_checks
+from bunchreg.core.findings import Finding
+from bunchreg.design.second_sample import in_second
+from bunchreg.estimators.correction.audit.heaps import heaps
+from bunchreg.estimators.correction.audit.shape import shared_shape
+from bunchreg.estimators.correction.first_steps.distributional import ParametricStep
+from bunchreg.estimators.correction.first_steps.own import KnownStep
+from bunchreg.estimators.correction.first_steps.parametric import KernelStep
+from bunchreg.estimators.correction.first_steps.symmetry import SymmetryStep
+from bunchreg.estimators.correction.setup import Setup
+from bunchreg.numerics.doses import mirror_tails
+
+_FEW_ROWS = 10  # for each level of a fixed effect
+_LONELY = 0.05  # of the bunched rows; so many with a ψ of noise bias the effect
+_TIES_MATTER = 0.05  # of ψ, and so of the correction
+
+
+@check_of("the size of the fixed effects", "small-fixed-effects")
+def _small_levels(setup: Setup) -> Iterator[Finding]:
+    design = setup.design
+    if not design.effects or not isinstance(setup.step, ParametricStep):
+        return
+    size = design.weights.sum() if design.weighting.are_frequencies else design.count()
+    each = size / max(codes.max() + 1 for codes in design.effects.values())
+    if each < _FEW_ROWS:
+        yield Finding(
+            "small-fixed-effects",
+            f"The fixed effects have only {each:.1f} rows a level. With fewer than about "
+            f"{_FEW_ROWS} the first step is biased, and the effect with it: by as much as a "
+            "third with two rows. exogeneity_test(variant='dummy') remains valid.",
+        )
+
+
+@check_of("the kernel's width", "narrow-kernel")
+def _narrow_kernel(setup: Setup) -> Iterator[Finding]:
+    design, step = setup.design, setup.step
+    if not isinstance(step, KernelStep):
+        return
+    lonely = design.count(np.flatnonzero(step.company < 1)) / design.count(design.bunched)
+    if lonely > _LONELY:
+        yield Finding(
+            "narrow-kernel",
+            f"{lonely:.0%} of the bunched rows have less than one unbunched neighbour under "
+            "the kernel, so their first step is mostly noise. Widen smooth=, or smooth over "
+            "fewer controls.",
+        )
+
+
+@check_of("your own ψ", "second-corner")
+def _one_corner_only(setup: Setup) -> Iterator[Finding]:
+    if isinstance(setup.step, KnownStep) and setup.treatment.top is not None:
+        yield Finding(
+            "second-corner",
+            f"Your own ψ corrects at {setup.design.point} alone. If the far end is a corner too, "
+            "the estimate is biased; expectation='tobit' corrects at both.",
+        )
+
+
+@check_of("the rule for ties", "ties-matter")
+def _ties(setup: Setup) -> list[Finding]:
+    design, step = setup.design, setup.step
+    if not isinstance(step, SymmetryStep) or "ties" not in setup.spec.first_step.options:
+        return []
+    table, mass = step.table, step.table.mass(design.weights)
+    both = np.array([mirror_tails(table, mass, ties).psi for ties in ("inclusive", "exact")])
+    usable = np.isfinite(both).all(axis=0)
+    tied = mirror_tails(table, mass, step.rule).at_pivot[usable].sum()
+    if not usable.any() or tied <= 3 * usable.sum() * design.weights.sum() / design.count():
+        return []
+    inclusive, exact = np.average(both[:, usable], axis=1, weights=table.bunched(mass)[usable])
+    text = (
+        f"Ties in {design.point.variable} matter: the bunched rows lie on average "
+        f"{-inclusive:.3g} beyond the bunching point with ties='inclusive' and {-exact:.3g} with "
+        "ties='exact'. On rounded data 'exact' is usually nearer the truth; report both."
+    )
+    return [Finding("ties-matter", text)] if abs(inclusive / exact - 1) > _TIES_MATTER else []
+
+
+CHECKS = (_small_levels, heaps, _narrow_kernel, _ties, shared_shape, _one_corner_only)
+
+
+def check_step(setup: Setup) -> list[Finding]:
+    """What those checks find, on the rows that the step was fitted on."""
+    found = run_checks(CHECKS, setup.home)
+    return found if setup.apart is None else list(map(in_second, found))
+
+
+def step_warnings(setup: Setup) -> list[Finding]:
+    """Every reason to doubt a step: what it says itself, and what the checks find."""
+    return [*setup.step.warnings, *check_step(setup)]
