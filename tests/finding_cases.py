@@ -219,6 +219,10 @@ def saved_without_code(fires):
 
 
 CASES = {
+    "not-checked": lambda fires: correct(checks=not fires),
+    "check-not-run": lambda fires: correct(
+        SMOOTH.assign(x=SMOOTH.x.clip(upper=1.5)), BUNCH + " + I(x == 1.5)" * fires
+    ),
     # Formulas and data
     "collinear-dropped": lambda fires: ols(
         "female + male", WHOLE.assign(male=1 - WHOLE.female + (not fires) * (WHOLE.team == 0))

@@ -58,7 +58,7 @@ def _pandas_filters_removed() -> Iterator[None]:
     """Undo what pandas leaves behind when two fits are in its `catch_warnings` at once.
 
     One then puts back the other's temporary copy of the filters, which may silence every warning
-    for good. bunchreg itself sets no filter, and the user's own are never touched.
+    for good. The user's own filters are never touched.
     """
     filters = warnings.filters
     new = [entry for entry in _PANDAS_FILTERS if entry not in filters]

@@ -1,8 +1,10 @@
 """The one query of `grouped=True`, which the frame's own engine runs."""
 
-from collections.abc import Mapping, Sequence
+import contextlib
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import narwhals as nw
 import numpy as np
@@ -12,6 +14,24 @@ from bunchreg.errors import DataError
 
 MOST_GROUPS = 2_000_000
 _PROBE = 1_000  # rows
+
+
+@contextlib.contextmanager
+def _any_width(frame: nw.LazyFrame[Any], width: int) -> Iterator[None]:
+    """Keep pandas from complaining of how narwhals puts together a hundred columns or more.
+
+    This takes out its own filter alone, whereas `catch_warnings` would undo another thread's too.
+    """
+    if width < 100 or not frame.implementation.is_pandas():
+        yield
+        return
+    warnings.filterwarnings("ignore", "DataFrame is highly fragmented", module="narwhals")
+    own = warnings.filters[0]
+    try:
+        yield
+    finally:
+        with contextlib.suppress(ValueError):
+            cast(list[object], warnings.filters).remove(own)
 
 
 @dataclass(frozen=True)
@@ -76,7 +96,8 @@ class Query:
         bands = self._bands()
         frame = frame.with_columns(**bands, **summed) if bands else frame
         sums = {word: nw.col(word).sum() for word in summed}
-        groups = frame.group_by(*self._key_words, *bands).agg(**sums, **others)
+        with _any_width(frame, len(self.keys) + len(bands) + len(sums) + len(others)):
+            groups = frame.group_by(*self._key_words, *bands).agg(**sums, **others)
         found = computed(groups.head(MOST_GROUPS + 1))
         if len(found) > MOST_GROUPS:
             raise self._too_many(found.lazy())

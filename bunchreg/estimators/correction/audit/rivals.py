@@ -321,7 +321,8 @@ def _shortlist(
             step = FIRST_STEPS[word].build(replace(trial, scale=scale))
             fitted = step.rounded(own.rounding_step) if own.rounding_step else step
         except _FAILURES as error:
-            failures[word] = error
+            # A bounded family has no maximum for many real doses, and is then simply no rival.
+            failures |= {word: error} if FIRST_STEPS[word].absorbs else {}
             continue
         if isinstance(fitted, ParametricStep) and not fitted.at_limit:
             rows = _row_likelihoods(design, fitted, fitted.laws(design.weights))
