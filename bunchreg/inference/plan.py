@@ -98,6 +98,12 @@ class Plan:
         scheme: Scheme = "exponential" if self.scheme == "exponential" else "pairs"
         return replace(self, vcov="bootstrap", reps=reps or 500, scheme=scheme, is_for_check=True)
 
+    def for_check(self, reps: int | None, analytic: bool) -> "Plan":
+        """A formula for a check's errors if there is one, unless the user asks for draws."""
+        if analytic and reps is None:
+            return replace(self, vcov="analytic", reps=None, scheme=None, is_for_check=True)
+        return self.bootstrapping(reps)
+
     def draw(
         self,
         statistic: Statistic,

@@ -15,7 +15,7 @@ from scipy.sparse import csr_array, hstack
 from bunchreg.core.arrays import Floats, Ints, Mask
 from bunchreg.errors import EstimationError
 from bunchreg.numerics.linear import gram
-from bunchreg.numerics.sparse import Matrix, SparseMatrix, by_level, mixed_rows
+from bunchreg.numerics.sparse import Matrix, SparseMatrix, by_level, mixed_rows, scaled_rows
 
 _DIRECT = 600  # unknowns
 _TOLERANCE = 1e-13
@@ -50,6 +50,12 @@ def _table(rows: Ints, columns: Ints, weights: Floats, shape: tuple[int, int]) -
     return csr_array(cells.reshape(shape))
 
 
+def _sums_of_squares(columns: Matrix, weights: Floats) -> Floats:
+    if isinstance(columns, SparseMatrix):
+        return np.abs(gram(columns, weights).diagonal())
+    return np.atleast_1d(np.einsum("i,i...,i...->...", weights, columns, columns))
+
+
 class Demeaner:
     """Fitted values of least squares on the dummies. A row with no weight still gets one."""
 
@@ -77,33 +83,49 @@ class Demeaner:
             root = unit[:, None] * vectors[:, values > 1e-11] / np.sqrt(values[values > 1e-11])
             self.solver = root @ root.T
 
-    def _coefficients(self, first: Floats, others: Floats) -> tuple[Floats, Floats]:
-        """Those of the first set's levels and of the others', from the weighted sums in each."""
+    @property
+    def dummies(self) -> csr_array:
+        """A column for each level."""
+        return self.effects.dummies
+
+    def regress(self, columns: Matrix, factors: Floats | None = None) -> tuple[Floats, Floats]:
+        """Each level's sum of some columns times `factors`, and its coefficient in their fits.
+
+        That product must be the columns times their weights. Rows after its end count as zero.
+        """
+        dummies = self.dummies
+        dummies = dummies if len(columns) == dummies.shape[0] else dummies[: len(columns)]
+        dummies = dummies if factors is None else scaled_rows(dummies, factors)
+        sums = np.asarray(mixed_rows(dummies.T, columns))
+        first, others = np.split(sums.reshape(len(sums), -1), self.effects.sizes[:1])
         first = first * self.inverse
-        if not self.effects.rest:
-            return first, others
-        others = self._solve(others - self.crossed.T @ first, others)
-        return first - self.scaled @ others, others
+        if self.effects.rest:
+            others = others - self.crossed.T @ first
+            if self.solver is None:
+                weights = np.ones(len(columns)) if factors is None else factors**2
+                squares = _sums_of_squares(columns, weights)
+                others = self._iterated(others, squares / self.weights.mean())
+            else:
+                others = self.solver @ others
+            first = first - self.scaled @ others
+        return sums, np.vstack([first, others]).reshape(sums.shape)
+
+    def _spread(self, coefficients: Floats) -> Floats:
+        """Each row's sum of its levels' coefficients."""
+        effects, columns = self.effects, coefficients.reshape(len(coefficients), -1).T.copy()
+        found = np.empty((len(columns), len(self.weights)))
+        for row, own in zip(found, columns, strict=True):
+            np.take(own, effects.codes[0], out=row, mode="clip")
+            for codes in effects.rest:
+                row += own[effects.sizes[0] :].take(codes, mode="clip")
+        return found.T.reshape(len(self.weights), *coefficients.shape[1:])
 
     def fit(self, weighted: Any) -> Any:
         """The fits of some columns, which are given times their weights."""
+        coefficients = self.regress(weighted)[1]
         if isinstance(weighted, SparseMatrix):
-            dummies = self.effects.dummies
-            sums = np.asarray(mixed_rows(dummies.T, weighted))
-            levels = self._coefficients(*np.split(sums, self.effects.sizes[:1]))
-            return SparseMatrix(weighted.dense[:, :0], dummies, np.vstack(levels))
-        effects, columns = self.effects, weighted.T if weighted.ndim > 1 else weighted[None]
-        first = np.transpose([np.bincount(effects.codes[0], c, effects.sizes[0]) for c in columns])
-        others = np.zeros((effects.width, len(columns)))
-        for codes in effects.rest:
-            others += np.transpose([np.bincount(codes, c, effects.width) for c in columns])
-        first, others = self._coefficients(first, others)
-        found = np.empty(columns.shape)
-        for row, own, other in zip(found, first.T.copy(), others.T.copy(), strict=True):
-            np.take(own, effects.codes[0], out=row, mode="clip")
-            for codes in effects.rest:
-                row += other.take(codes, mode="clip")
-        return found.T.reshape(weighted.shape)
+            return SparseMatrix(weighted.dense[:, :0], self.dummies, coefficients)
+        return self._spread(coefficients)
 
     def residuals(self, columns: Any) -> Any:
         """The columns less their fits."""
@@ -111,18 +133,18 @@ class Demeaner:
             levels = SparseMatrix(columns.dense[:, :0], columns.sparse, columns.sparse_mix)
             dense = self.residuals(columns.dense) if columns.dense.size else columns.dense
             return replace(columns, dense=dense) - self.fit(levels * self.weights[:, None])
-        found = self.fit((columns.T * self.weights).T)
+        found = self._spread(self.regress(columns, self.weights)[1])
         return np.subtract(columns, found, out=found)
 
-    def _solve(self, target: Floats, sums: Floats) -> Floats:
-        if self.solver is not None:
-            return self.solver @ target
+    def _iterated(self, target: Floats, squares: Floats) -> Floats:
+        """Conjugate gradients. `squares` is about each column's weighted sum of squares."""
         diagonal = self.mass - self.crossed.multiply(self.scaled).sum(axis=0)
         scale = 1 / np.where(diagonal > 1e-10 * self.mass, diagonal, np.inf)[:, None]
         solution, direction = np.zeros(target.shape), scale * target
         left, transposed = (target * direction).sum(axis=0), csr_array(self.crossed.T)
-        # Judged against the sums too, as a column that the first set explains leaves only noise.
-        enough = _TOLERANCE**2 * (left + (scale * sums**2).sum(axis=0))
+        # The target of a column that is already demeaned is rounding error, which has no solution.
+        # So what is left is judged against the column itself too.
+        enough = _TOLERANCE**2 * (left + squares)
         for _ in range(1_000 + 5 * len(target)):
             is_open = left > enough
             if not is_open.any():

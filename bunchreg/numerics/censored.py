@@ -54,7 +54,9 @@ class CensoredModel:
     @cached_property
     def straight(self) -> Floats:
         """The doses on the scale where they follow the family."""
-        return straighten(self.dose, self.skew)
+        if not self.skew:
+            return self.dose
+        return np.append(self.dose[: self.n_at], straighten(self.dose[self.n_at :], self.skew))
 
     @property
     def n_hidden(self) -> int:
@@ -119,25 +121,42 @@ class CensoredModel:
 
     def terms(self, index: Floats, precision: float | Floats) -> RowTerms:
         """Each row's log-likelihood and its derivatives."""
+        at, free, edge = slice(self.n_at), slice(self.n_at, None), self._edge
+        log_cdf, ratio, bend = self._tail(_of(precision, at) * edge - index[at])
+        bunched = log_cdf, -ratio, ratio * edge, bend, bend * -edge, bend * edge**2
+        others = vars(self._free_terms(index[free], _of(precision, free))).values()
+        return RowTerms(*map(np.concatenate, zip(bunched, others, strict=True)))
+
+    @cached_property
+    def _edge(self) -> float:
+        """The largest latent dose of a bunched row, once straightened."""
+        return float(straighten(np.array(self.step / 2), self.skew))
+
+    def _free_intervals(self, index: Floats, precision: float | Floats) -> Intervals:
+        """Those of the unbunched rows alone, when there is a step."""
+        return Intervals(self.family, index, precision, *self._free_limits)
+
+    @cached_property
+    def _free_limits(self) -> tuple[Floats, Floats]:
+        dose = self.dose[self.n_at :]
+        low, high = (straighten(dose + end * self.step / 2, self.skew) for end in (-1, 1))
+        return low, high if self.top is None else np.where(self.top[self.n_at :], np.inf, high)
+
+    def _free_terms(self, index: Floats, precision: float | Floats) -> RowTerms:
+        """`terms` for the unbunched rows alone."""
         if self.step:
-            return self._intervals(index, precision).terms()
-        seen, dose = self._observed(), self.straight
-        value, slope, bend = self._rows(index, precision)
+            return self._free_intervals(index, precision).terms()
+        free = slice(self.n_at, None)
+        seen, dose = 1.0 if self.top is None else ~self.top[free], self.straight[free]
+        value, slope, bend = self._free_rows(index - precision * dose)
         return RowTerms(
-            value + seen * (np.log(precision) + log_slope(self.dose, self.skew)),
+            value + seen * (np.log(precision) + log_slope(self.dose[free], self.skew)),
             slope,
             seen / precision - slope * dose,
             bend,
             -bend * dose,
             bend * dose**2 + seen / precision**2,
         )
-
-    def _rows(self, index: Floats, precision: float | Floats) -> list[Floats]:
-        """`_free_rows`, with the bunched rows before them."""
-        u = index - precision * self.straight
-        log_cdf, ratio, curve = self._tail(-u[: self.n_at])
-        parts = zip((log_cdf, -ratio, curve), self._free_rows(u[self.n_at :]), strict=True)
-        return [np.concatenate(pair) for pair in parts]
 
     def _free_rows(self, u: Floats) -> tuple[Floats, Floats, Floats]:
         """The log-likelihood of uncensored rows in u = (z'b - x)/σ, its slope, and -curvature."""
@@ -200,6 +219,14 @@ class CensoredModel:
 
         return evaluate
 
+    def log_jacobian(self, weights: Floats) -> float:
+        """What `objective` leaves out that the skew moves."""
+        if self.step:
+            return 0.0
+        free = slice(self.n_at, None)
+        seen = weights[free] if self.top is None else weights[free] * ~self.top[free]
+        return float(seen @ log_slope(self.dose[free], self.skew) / weights.sum())
+
     def fit(self, weights: Floats, warm: tuple[Floats, Floats | None] | None = None) -> Floats:
         """θ at the maximum. `warm` is an earlier θ and its information matrix."""
         return self._maximum(self.objective(weights), weights, warm)
@@ -237,6 +264,18 @@ class CensoredModel:
         sigma = max(spread(self.straight - self.matrix @ slopes, weights), 1e-8)
         return np.append(slopes, 1.0) / sigma, None
 
+    def start_from(self, fitted: Floats, weights: Floats) -> Floats:
+        """Each row's index and then the precision, roughly, from the fit of least squares.
+
+        Censoring shrinks that fit's slopes by the share that is seen (Greene 1981).
+        """
+        dose, share = self.straight, weights / weights.sum()
+        bunched, mean = np.clip(share[: self.n_at].sum(), 0.01, 0.99), share @ dose
+        location, whole = self.family.from_moments(bunched, mean / (1 - bunched))
+        explained = (fitted - mean) / (1 - bunched)
+        left = whole**2 - (spread(explained, weights) / self.family.deviation) ** 2
+        return np.append(location + explained, 1.0) / np.sqrt(max(left, whole**2 / 4))
+
     def information(self, theta: Floats, weights: Floats) -> Floats:
         """Minus the Hessian of the mean log-likelihood."""
         return np.asarray(self.objective(weights)(theta)[2]())
@@ -247,7 +286,7 @@ class CensoredModel:
         if self.step:
             rows = self.terms(index, precision)
             return rows.by_index, rows.by_precision
-        # Only the slopes of `_rows`, in place: this is where a large fit holds the most memory.
+        # Only the slopes of `terms`, in place: this is where a large fit holds the most memory.
         slope, at, free = (
             index - precision * self.straight,
             slice(self.n_at),
@@ -259,13 +298,16 @@ class CensoredModel:
 
     def skew_scores(self, index: Floats, precision: float | Floats) -> Floats:
         """Each row's derivative of the log-likelihood in the skew, at a fixed index and scale."""
-        if self.step:
-            ends = self._intervals(index, precision)
-            low, high = (by_skew(self.dose + end * self.step / 2, self.skew) for end in (-1, 1))
-            return precision * (ends.at_high * high - ends.at_low * low)
-        # The point itself stays at zero whatever the skew, so the bunched rows have no part.
         free, found = slice(self.n_at, None), np.zeros(len(self.dose))
         dose, own = self.dose[free], _of(precision, free)
+        if self.step:
+            at, ends = slice(self.n_at), self._free_intervals(index[free], own)
+            low, high = (by_skew(dose + end * self.step / 2, self.skew) for end in (-1, 1))
+            found[free] = own * (ends.at_high * high - ends.at_low * low)
+            ratio = self._tail(_of(precision, at) * self._edge - index[at])[1]
+            found[at] = _of(precision, at) * ratio * by_skew(np.array(self.step / 2), self.skew)
+            return found
+        # The point itself stays at zero whatever the skew, so the bunched rows have no part.
         slope = self._free_rows(index[free] - own * self.straight[free])[1]
         jacobian = self._observed()[free] * dose * np.exp(log_slope(dose, self.skew))
         found[free] = -slope * own * by_skew(dose, self.skew) - jacobian

@@ -14,54 +14,72 @@ from bunchreg.numerics.censored import CensoredModel
 from bunchreg.numerics.index import Index
 from bunchreg.numerics.intervals import RowTerms
 from bunchreg.numerics.linear import gram, inner, least_squares, solve_normal
-from bunchreg.numerics.newton import Objective, ascent_step, maximise
+from bunchreg.numerics.newton import NEAR, Objective, ascent_step, maximise
 from bunchreg.numerics.sparse import Matrix, product
-from bunchreg.numerics.weighted import spread
+
+# Twice the gain in the mean log-likelihood that the last Newton step may promise.
+_EXACT, _ROUGH = 1e-15, 1e-2
 
 
 class Solver:
-    """Applies the inverse information to gradients at one point."""
+    """Applies the inverse information to gradients at one point.
+
+    The levels are taken out of the sums of products, and not out of the columns themselves.
+    """
 
     def __init__(self, model: "RowModel", point: Floats, share: Floats, rows: RowTerms) -> None:
         scale, (t, p) = model.scale, model.rows(point)
         ratio = p / point[-1]
-        curvature = share * ratio**2 * rows.index_index
-        mixed = (share * ratio**2 * rows.index_precision)[:, None]
-        corner = np.atleast_2d((share * ratio**2) @ rows.precision_precision)
+        once, twice = share * ratio, share * ratio**2
+        curvature, mixed = twice * rows.index_index, (twice * rows.index_precision)[:, None]
+        corner = np.atleast_2d(twice @ rows.precision_precision)
         self.is_concave = not scale.shape[1]
         if not self.is_concave:
             # How the slopes in the index and in the precision fall short as log σ rises.
             first = rows.by_index - t * rows.index_index - p * rows.index_precision
             second = rows.by_precision - t * rows.index_precision - p * rows.precision_precision
-            border = (share * ratio * second) @ scale
-            mixed = np.column_stack([(share * ratio * first)[:, None] * scale, mixed])
+            border = (once * second) @ scale
+            mixed = np.vstack([once * first * scale.T, mixed.T]).T
             own = gram(scale, -share * (t * first + p * second))
             corner = np.block([[own, border[:, None]], [border, corner]])
-        self.projection = model.index.projection(curvature)
-        self.matrix, self.tilt = self.projection.residuals(model.matrix), self.projection.fit(mixed)
-        corner = corner - mixed.T @ self.tilt
+        self.matrix, self.levels = model.matrix, model.index.projection(curvature)
+        parts = self.levels.regress(self.matrix, curvature), self.levels.regress(mixed)
+        sums, self.tilt = map(np.hstack, zip(*parts, strict=True))
         border = inner(self.matrix, mixed)
         self.information = np.block([[gram(self.matrix, curvature), border], [border.T, corner]])
+        self.information -= sums.T @ self.tilt
 
-    def _apply(
+    def _moves(
         self, by_index: Matrix, by_rest: Floats, solve: Callable[[Floats, Floats], Floats]
-    ) -> tuple[Matrix, Floats]:
-        by_rest = by_rest - inner(self.tilt, by_index)
-        moved = solve(self.information, np.concatenate([inner(self.matrix, by_index), by_rest]))
+    ) -> tuple[Floats, Floats, Floats]:
+        """How the coefficients, the levels' effects and the rest move."""
+        sums, effects = self.levels.regress(by_index)
+        gradient = np.concatenate([inner(self.matrix[: len(by_index)], by_index), by_rest])
+        moved = solve(self.information, gradient - self.tilt.T @ sums)
         slopes, rest = np.split(moved, [self.matrix.shape[1]])
-        of_levels = self.projection.fit(by_index) - product(self.tilt, rest)
-        return product(self.matrix, slopes) + of_levels, rest
+        return slopes, effects - self.tilt @ moved, rest
 
-    def inverse(self, by_index: Matrix, by_rest: Floats) -> tuple[Matrix, Floats]:
-        """The inverse information times gradients, whose part in the rows' τ stands apart."""
-        return self._apply(by_index, by_rest, lambda *system: solve_normal(*system)[0])
+    def inverse(
+        self, by_index: Matrix, by_rest: Floats
+    ) -> tuple[Callable[[slice], Matrix], Floats]:
+        """The inverse information times gradients. Its part in τ is made for any rows on demand.
+
+        `by_index` may end before the last row.
+        """
+        slopes, effects, rest = self._moves(by_index, by_rest, _solved)
+        matrix, dummies = self.matrix, self.levels.dummies
+        return lambda rows: product(matrix[rows], slopes) + product(dummies[rows], effects), rest
 
     def __call__(self, gradient: Floats) -> Floats:
         """The Newton step. With a varying scale the likelihood need not be concave."""
         by_index, by_rest = np.split(gradient, [len(self.matrix)])
-        if self.is_concave:
-            return np.concatenate(self.inverse(by_index, by_rest))
-        return np.concatenate(self._apply(by_index, by_rest, ascent_step))
+        solve = _solved if self.is_concave else ascent_step
+        slopes, effects, rest = self._moves(by_index, by_rest, solve)
+        return np.concatenate([self.matrix @ slopes + self.levels.dummies @ effects, rest])
+
+
+def _solved(information: Floats, gradient: Floats) -> Floats:
+    return solve_normal(information, gradient)[0]
 
 
 @dataclass(frozen=True)
@@ -80,7 +98,9 @@ class RowModel:
     def rows(self, point: Floats) -> tuple[Floats, Floats]:
         """Each row's index z'b/σ and its precision 1/σ."""
         count = len(self.scale)
-        ratio = np.exp(-self.scale @ point[count:-1])
+        if not self.scale.shape[1]:
+            return point[:count], np.full(count, point[-1])
+        ratio = np.exp(self.scale @ -point[count:-1])
         return point[:count] * ratio, point[-1] * ratio
 
     def chained(self, point: Floats, by_index: Floats, by_precision: Floats) -> Floats:
@@ -102,42 +122,45 @@ class RowModel:
                 return weights
             weights = weights * ~lost
 
-    def solver(self, point: Floats, weights: Floats) -> Solver:
-        """The inverse information of the mean log-likelihood."""
-        return Solver(self, point, weights / weights.sum(), self.model.terms(*self.rows(point)))
-
-    def _objective(self, weights: Floats) -> Objective:
+    def objective(self, weights: Floats) -> Objective:
+        """The mean log-likelihood."""
         share = weights / weights.sum()
 
         def evaluate(point: Floats) -> tuple[float, Floats, Callable[[], Floats | Solver]]:
             if not point[-1] > 0:
                 return -np.inf, point, lambda: point
-            rows = self.model.terms(*self.rows(point))
-            by_index, by_log, by_precision = self.chained(point, rows.by_index, rows.by_precision)
-            gradient = [share * by_index, (share * by_log) @ self.scale, [share @ by_precision]]
+            index, precision = self.rows(point)
+            rows, factors = self.model.terms(index, precision), share * precision / point[-1]
+            gradient = [factors * rows.by_index, [], [factors @ rows.by_precision]]
+            if self.scale.shape[1]:
+                by_log = index * rows.by_index + precision * rows.by_precision
+                gradient[1] = -(share * by_log) @ self.scale
             value = float(share @ rows.value)
             return value, np.concatenate(gradient), lambda: Solver(self, point, share, rows)
 
         return evaluate
 
-    def _start(self, weights: Floats) -> Floats:
-        """The fit with a constant scale. If that is the model itself, least squares."""
+    def start(self, weights: Floats) -> Floats:
+        """Roughly the fit with a constant scale. If that is the model itself, least squares."""
         flat = np.zeros(self.scale.shape[1])
         if not self.index.levels:
             theta = self.model.fit(weights)
             return np.concatenate([self.matrix @ theta[:-1], flat, theta[-1:]])
         if len(flat):
-            point = RowModel(self.model, self.index, self.scale[:, :0]).fit(weights)
+            plain = RowModel(self.model, self.index, self.scale[:, :0])
+            point = plain.fit(weights, plain.start(weights), is_rough=True)
             return np.concatenate([point[:-1], flat, point[-1:]])
         dose, projection = self.model.straight, self.index.projection(weights)
         left, matrix = projection.residuals(dose), projection.residuals(self.matrix)
         if matrix.shape[1]:
             left -= matrix @ least_squares(matrix, left, weights)[0]
-        return np.append(dose - left, 1.0) / max(spread(left, weights), 1e-8)
+        return self.model.start_from(dose - left, weights)
 
-    def fit(self, weights: Floats, start: Floats | None = None) -> Floats:
-        """The point at the maximum."""
+    def fit(
+        self, weights: Floats, start: Floats, solver: Solver | None = None, is_rough: bool = False
+    ) -> Floats:
+        """The point at the maximum, or near enough to start from. `solver` is a like fit's."""
         extra = "scale=" if self.scale.shape[1] else "fixed effects"
         what = f"The censored {self.model.family.name} regression with {extra}"
-        start = self._start(weights) if start is None else start
-        return maximise(self._objective(weights), start, what, tolerance=1e-14)
+        tolerance, objective = _ROUGH if is_rough else _EXACT, self.objective(weights)
+        return maximise(objective, start, what, information=solver, tolerance=tolerance, near=NEAR)

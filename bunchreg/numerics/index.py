@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from bunchreg.core.arrays import Floats, Ints, Mask
 from bunchreg.numerics.absorb import Effects
@@ -17,6 +18,13 @@ from bunchreg.numerics.sparse import Matrix, SparseMatrix, product, with_columns
 class Projection(Protocol):
     """Weighted least squares on an index's levels. What goes in as an array comes out as one."""
 
+    @property
+    def dummies(self) -> csr_array:
+        """A column for each level."""
+
+    def regress(self, columns: Matrix, factors: Floats | None = None) -> tuple[Floats, Floats]:
+        """Each level's sum of some columns times `factors`, and its coefficient in their fits."""
+
     def fit(self, weighted: Any) -> Any:
         """The fits of some columns, which are given times their weights."""
 
@@ -24,7 +32,18 @@ class Projection(Protocol):
         """The columns less their fits."""
 
 
+@dataclass(frozen=True)
 class _OnNothing:
+    count: int  # of rows
+
+    @property
+    def dummies(self) -> csr_array:
+        return csr_array((self.count, 0))
+
+    def regress(self, columns: Matrix, factors: Floats | None = None) -> tuple[Floats, Floats]:
+        nothing = np.empty((0, *columns.shape[1:]))
+        return nothing, nothing
+
     def fit(self, weighted: Any) -> Any:
         if isinstance(weighted, SparseMatrix):
             return product(np.empty((len(weighted), 0)), weighted.mix[:0])
@@ -52,7 +71,7 @@ class Index:
 
     def projection(self, weights: Floats) -> Projection:
         """The regression on the levels alone."""
-        return _OnNothing()
+        return _OnNothing(len(weights))
 
     def net(self, weights: Floats, *parts: Matrix) -> list[Any]:
         """Each part less its fit on the levels."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bunchreg.core.arrays import Floats, Ints
+from bunchreg.core.arrays import Floats, Ints, Mask
 from bunchreg.numerics.families import Family
 from bunchreg.numerics.intervals import Intervals
 from bunchreg.numerics.skew import bend, log_slope, straighten
@@ -22,7 +22,7 @@ class Laws:
     scale: Floats
     skew: float = 0.0
 
-    def take(self, places: Ints | slice) -> "Laws":
+    def take(self, places: Ints | Mask | slice) -> "Laws":
         """Some of the laws."""
         return replace(self, location=self.location[places], scale=self.scale[places])
 
@@ -56,12 +56,15 @@ class Laws:
 
     def log_likelihood(self, doses: Floats, step: float, top: float | None) -> Floats:
         """Of each law's own dose, which is censored at zero and at `top`, and rounded to `step`."""
-        found = self.log_density(doses)
-        hidden = np.flatnonzero((doses == 0) | (doses == top) | (step > 0))
+        found, at = np.empty(len(doses)), doses == 0
+        edges, tail = self.take(at).standard(step / 2), self.family.tail
+        found[at] = np.log(self.family.cdf(edges)) if tail is None else tail(edges)[0]
+        found[~at] = self.take(~at).log_density(doses[~at])
+        hidden = np.flatnonzero(~at & ((doses == top) | (step > 0)))
         own, laws = doses[hidden], self.take(hidden)
-        low = np.where(own == 0, -np.inf, laws.standard(own - step / 2))
+        low = laws.standard(own - step / 2)
         high = np.where(own == top, np.inf, laws.standard(own + step / 2))
-        if self.family.tail is None:
+        if tail is None:
             found[hidden] = np.log(self.family.cdf(high) - self.family.cdf(low))
         else:
             found[hidden] = Intervals(self.family, np.zeros(len(own)), 1.0, low, high).log_mass

@@ -14,6 +14,9 @@ from bunchreg.numerics.linear import cholesky, cholesky_solve
 Curvature = Floats | Callable[[Floats], Floats]
 Objective = Callable[[Floats], tuple[float, Floats, Callable[[], Curvature]]]
 
+NEAR = 1e-4  # for `near`, where the information costs more than several gradients
+_NUDGE = 1e-6
+
 
 def ascent_step(information: Floats, gradient: Floats) -> Floats:
     """The Newton step, turned uphill where the objective is flat or not concave."""
@@ -27,6 +30,11 @@ def ascent_step(information: Floats, gradient: Floats) -> Floats:
     return vectors @ (vectors.T @ (gradient / scale) / np.maximum(np.abs(values), 1e-11)) / scale
 
 
+def newton_step(information: Curvature, gradient: Floats) -> Floats:
+    """`ascent_step`, for either form of the curvature."""
+    return information(gradient) if callable(information) else ascent_step(information, gradient)
+
+
 def maximise(
     objective: Objective,
     start: Floats,
@@ -35,8 +43,12 @@ def maximise(
     information: Curvature | None = None,
     tolerance: float = 1e-15,
     most: int = 200,
+    near: float = 0.0,
 ) -> Floats:
-    """The maximum. A given `information` matrix is reused for as long as it converges fast."""
+    """The maximum. A given `information` matrix is reused for as long as it converges fast.
+
+    So is a later one, once a step promises to gain less than `near`.
+    """
     point = start
     value, gradient, curvature = objective(point)
     reuse, previous = information is not None, np.inf
@@ -45,13 +57,11 @@ def maximise(
             break
         if not reuse or information is None:
             information = curvature()
-        step = (
-            information(gradient) if callable(information) else ascent_step(information, gradient)
-        )
+        step = newton_step(information, gradient)
         decrement = float(step @ gradient)
         if decrement < tolerance:
             return point + step
-        reuse, previous = reuse and decrement < 0.05 * previous, decrement
+        reuse, previous = (reuse or decrement < near) and decrement < 0.05 * previous, decrement
         for _halving in range(60):
             trial = objective(point + step)
             if trial[0] >= value - 1e-14 * (1 + abs(value)):
@@ -65,6 +75,36 @@ def maximise(
         f"{what} did not converge. Some control may predict it perfectly: "
         "merge rare levels or use fewer terms."
     )
+
+
+def with_one_more(
+    at: Callable[[Floats, float], tuple[float, Floats, Callable[[], Curvature]]], stride: float
+) -> Objective:
+    """An objective in a point and then one more parameter, which moves by at most `stride` a step.
+
+    `at` gives the gradient in both, but the curvature in the point alone. The rest of the
+    curvature comes from a second gradient.
+    """
+
+    def evaluate(whole: Floats) -> tuple[float, Floats, Callable[[], Curvature]]:
+        value, gradient, curvature = at(whole[:-1], whole[-1])
+
+        def bordered() -> Curvature:
+            information = curvature()
+            border = (gradient - at(whole[:-1], whole[-1] + _NUDGE)[1]) / _NUDGE
+            tilt = newton_step(information, border[:-1])
+            left = border[-1] - border[:-1] @ tilt
+
+            def step(gradient: Floats) -> Floats:
+                pull = gradient[-1] - tilt @ gradient[:-1]
+                move = pull / max(left, abs(pull) / stride, 1e-300)
+                return np.append(newton_step(information, gradient[:-1]) - move * tilt, move)
+
+            return step
+
+        return value, gradient, bordered
+
+    return evaluate
 
 
 def climb(

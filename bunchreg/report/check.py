@@ -8,7 +8,8 @@ import pandas as pd
 
 from bunchreg.core.files import FilePath
 from bunchreg.core.phrases import listing
-from bunchreg.errors import NotSavedError
+from bunchreg.core.progress import working_on
+from bunchreg.errors import BunchregError, NotSavedError
 from bunchreg.report.plots import Panels
 from bunchreg.report.saving import Json, plain, save
 from bunchreg.report.summary import Summarised, Summary, summarise
@@ -179,3 +180,16 @@ class Diagnosis(Summarised, Mapping[str, Check]):
         note = "For a check's table or plot, call the fit's method of that name."
         conclusion = f"Conclusion: {self.conclusion}"
         return summarise(self.title, [*facts, *self._remarks], (), [note], (), conclusion)
+
+
+def run_each(checks: Mapping[str, Callable[[], Check]]) -> tuple[dict[str, Check], dict[str, str]]:
+    """The checks of a diagnosis by name, and why each of the others could not be run."""
+    done, skipped = {}, {}
+    with working_on("checks", len(checks)) as task:
+        for name, check in checks.items():
+            try:
+                done[name] = check()
+            except BunchregError as error:
+                skipped[name] = str(error)
+            task.done += 1
+    return done, skipped

@@ -34,7 +34,7 @@ from bunchreg.estimators.shared.grouping import Cells
 from bunchreg.inference.bootstrap import Draws
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
-from bunchreg.report.check import Check, Diagnosis
+from bunchreg.report.check import Check, Diagnosis, run_each
 from bunchreg.report.headline import Headline, like_the_rest
 from bunchreg.report.result import Curve, Result
 from bunchreg.report.table import Table, decimals_for, number
@@ -291,10 +291,12 @@ class AMEResult(Result):
         plan = fitted.plan.bootstrapping(reps)
         return normality_test(fitted.design, fitted.exact, fitted.cells.labels, plan)
 
+    @public_method
     def diagnose(self, reps: int | None = None) -> Diagnosis:
         """Run every check that applies, and give each one a verdict."""
         methods = (self.dose_means, self.outcome_densities, self.qq, self.selection_density)
-        done = {method.__name__: method() for method in methods}
+        checks: dict[str, Callable[[], Check]] = {method.__name__: method for method in methods}
         if not self._fitted.exact.parts[0].group.empirical:
-            done["distribution_test"] = self.distribution_test(reps)
-        return Diagnosis("Checks of the average marginal effect", done, {})
+            self._fitted.plan.bootstrapping(reps)  # a bad `reps` is an error, and no check not run
+            checks["distribution_test"] = partial(self.distribution_test, reps)
+        return Diagnosis("Checks of the average marginal effect", *run_each(checks))

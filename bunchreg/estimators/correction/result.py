@@ -14,7 +14,7 @@ from bunchreg.core.audit import Audit
 from bunchreg.core.calls import public_call, public_method
 from bunchreg.core.keywords import Data, Level, Numbers
 from bunchreg.design.design import Design
-from bunchreg.errors import BunchregError, OptionError
+from bunchreg.errors import OptionError
 from bunchreg.estimators.correction.audit.first_step import check_step
 from bunchreg.estimators.correction.diagnostics import distribution, linearity
 from bunchreg.estimators.correction.diagnostics.by_cells import by_cells
@@ -43,7 +43,7 @@ from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.plan import Plan
 from bunchreg.numerics.laws import Laws
 from bunchreg.report import plots
-from bunchreg.report.check import Check, Diagnosis
+from bunchreg.report.check import Check, Diagnosis, run_each
 from bunchreg.report.result import Curve, Result
 from bunchreg.report.result.kinds import Sensitivity
 from bunchreg.report.table import Table, p_phrase
@@ -293,8 +293,14 @@ class CorrectionResult(Result):
             raise OptionError(
                 "This fit has its own cells, and the check uses them. Leave cells= out."
             )
-        count = None if cells is None else options.whole("cells", cells, 1)
-        return setup.cells or make_cells(setup.design, count)
+        if cells is None:
+            return setup.cells or self._default_cells
+        return make_cells(setup.design, options.whole("cells", cells, 1))
+
+    @cached_property
+    def _default_cells(self) -> Cells:
+        """They take a while to build, and three checks use them."""
+        return make_cells(self._setup().home.design, None)
 
     @public_method
     def distribution_fit(self, cells: int | None = None) -> Check:
@@ -309,7 +315,7 @@ class CorrectionResult(Result):
             return self.symmetry_test(cells, reps)
         setup = self._setup().home
         groups = self._check_cells(setup, cells)
-        return distribution.distribution_test(setup, groups, self._plan.bootstrapping(reps))
+        return distribution.distribution_test(setup, groups, self._plan, reps)
 
     @public_method
     def symmetry_test(self, cells: int | None = None, reps: int | None = None) -> Check:
@@ -322,7 +328,7 @@ class CorrectionResult(Result):
     @public_method
     def residual_check(self, reps: int | None = None) -> Check:
         """Mean residuals along the treatment, from a fit to the unbunched rows (appendix 2.1)."""
-        return linearity.residual_check(self._setup(), self._plan.bootstrapping(reps))
+        return linearity.residual_check(self._setup(), self._plan, reps)
 
     @public_method
     def by_truncation(
@@ -335,7 +341,7 @@ class CorrectionResult(Result):
         limits : list of float, optional
             The largest treatment values to keep; by default quantiles of the treatment.
         """
-        return linearity.by_truncation(self._setup(), limits, self._plan.bootstrapping(reps))
+        return linearity.by_truncation(self._setup(), limits, self._plan, reps)
 
     @public_method
     def by_cells(
@@ -350,9 +356,10 @@ class CorrectionResult(Result):
         """
         return by_cells(self._base, self._setup(), counts, self._plan, reps, self._report.ignored)
 
+    @public_method
     def diagnose(self, reps: int | None = None) -> Diagnosis:
         """Run every check that applies, and give each one a verdict."""
-        checks = {
+        checks: dict[str, Callable[[], Check]] = {
             "compare_first_steps": lambda: self.compare_first_steps(reps)._as_check(),
             "distribution_fit": self.distribution_fit,
             "distribution_test": partial(self.distribution_test, reps=reps),
@@ -366,12 +373,7 @@ class CorrectionResult(Result):
         if not self._spec.first_step.is_symmetric:
             del checks["symmetry_test"]
         self._plan.bootstrapping(reps)  # a bad `reps` is an error, not a check that does not apply
-        done, skipped = {}, {}
-        for name, check in checks.items():
-            try:
-                done[name] = check()  # type: ignore[operator]
-            except BunchregError as error:
-                skipped[name] = str(error)
+        done, skipped = run_each(checks)
         # The fit is the picture of the test, so the two share a verdict.
         tested = "symmetry_test" if self._is_mirrored else "distribution_test"
         test = done.get(tested)

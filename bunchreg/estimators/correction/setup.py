@@ -23,9 +23,11 @@ from bunchreg.estimators.correction.first_steps.base import (
     FirstStep,
     FittedStep,
     IndexTerms,
+    Search,
     Treatment,
 )
 from bunchreg.estimators.correction.first_steps.borrowed import BorrowedStep
+from bunchreg.estimators.correction.first_steps.likelihood import LikelihoodStep
 from bunchreg.estimators.correction.second_sample import require_levels, same_rounding
 from bunchreg.estimators.correction.spec import Spec
 from bunchreg.estimators.shared.grouping import (
@@ -202,14 +204,19 @@ def _first_step(
     return step, rounding, is_coarse
 
 
-def with_first_step(setup: Setup, first_step: FirstStep, scale: IndexTerms | None = None) -> Setup:
+def with_first_step(
+    setup: Setup, first_step: FirstStep, scale: IndexTerms | None = None, skew: float | None = None
+) -> Setup:
     """The same rows and outcome equation, with another first step that is not a kernel.
 
-    It is fitted on these rows, even if the setup's own is not.
+    It is fitted on these rows, even if the setup's own is not. `skew` is a guess at its k.
     """
     spec = replace(setup.spec, first_step=first_step, smooth=None, second=None)
     treatment = replace(setup.treatment, smooth=None, scale=scale)
-    step, _, is_coarse = _first_step(spec, treatment, None)
+    own, search = setup.step, Search(skew=skew)
+    if isinstance(own, LikelihoodStep) and treatment.cells is None:
+        search = Search(own.laws(own.weights), skew)
+    step, _, is_coarse = _first_step(spec, replace(treatment, search=search), None)
     return replace(
         setup, spec=spec, treatment=treatment, step=step, is_coarse=is_coarse, apart=None
     )

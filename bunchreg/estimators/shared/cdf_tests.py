@@ -1,10 +1,10 @@
 """Tests that an observed distribution function is an assumed one, in each of some cells.
 
-The two are compared on a grid. The critical values come from draws that estimate every parameter
-again, so they allow for that estimation.
+The two are compared on a grid. The critical values allow for the estimation of every parameter:
+through its influence function, or through draws that estimate it again.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING
@@ -13,8 +13,12 @@ import numpy as np
 import pandas as pd
 
 from bunchreg.core.arrays import Floats
+from bunchreg.core.progress import working_on
 from bunchreg.inference.bootstrap import Sample
+from bunchreg.inference.estimates import normal_draws
+from bunchreg.inference.parallel import task_random
 from bunchreg.inference.plan import Plan
+from bunchreg.inference.sandwich import Scores, outer_sum
 from bunchreg.report import plots
 from bunchreg.report.check import Check
 from bunchreg.report.table import p_phrase
@@ -23,6 +27,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_PANELS = 12
+_NORMAL_DRAWS = 5_000
 _TESTS = {"p_KS": "Kolmogorov–Smirnov", "p_GK": "Goldman–Kaplan", "p_means": "means"}
 
 
@@ -52,10 +57,18 @@ def cdf_test(
     gaps: Callable[[Floats], Floats],
     sample: Sample,
     plan: Plan,
+    influences: Iterable[Scores] = (),
 ) -> Check:
-    """`gaps` turns row weights into the differences on each cell's grid, one after another."""
+    """`gaps` turns row weights into the differences on each cell's grid, one after another.
+
+    Under an analytic plan, `influences` has each row's influence on those of each cell.
+    """
     found = gaps(sample.weights)
-    draws = plan.draw(gaps, sample, required=slice(0)).values - found
+    if plan.vcov == "analytic":
+        draws = _normal_noise(grids, influences, sample, plan.seed)
+        how = "draws from a normal distribution with the gaps' own covariance"
+    else:
+        draws, how = plan.draw(gaps, sample, required=slice(0)).values - found, "bootstrap draws"
     records, panels, start = [], [], 0
     for label, grid in grids.items():
         gap, noise = found[start : start + len(grid)], draws[:, start : start + len(grid)]
@@ -76,14 +89,26 @@ def cdf_test(
         "Each test compares the observed with the assumed distribution function, in each cell (a "
         "group of rows with similar controls). KS (Kolmogorov–Smirnov) takes the largest gap, "
         "and GK (Goldman–Kaplan), which decides the verdict, the largest in standard errors. The "
-        f"last row allows for the number of cells. {len(draws):,} bootstrap draws, seed "
-        f"{plan.seed}.",
+        f"last row allows for the number of cells. {len(draws):,} {how}, seed {plan.seed}.",
         *claim.notes,
     ]
     draw = partial(_plot, variable=claim.variable, panels=panels)
     return Check(
         f"Tests of {claim.shape}", finding, frame, draw, passed, float(overall["p_GK"]), notes
     )
+
+
+def _normal_noise(
+    grids: Mapping[str, Floats], influences: Iterable[Scores], sample: Sample, seed: int
+) -> Floats:
+    """Each cell is tested alone, so its draws need no covariance with the others'."""
+    found = []
+    with working_on("cells", len(grids)) as task:
+        for grid, scores in zip(grids.values(), influences, strict=True):
+            cov = outer_sum(scores, len(grid), sample)
+            found.append(normal_draws(cov, _NORMAL_DRAWS, task_random(seed, task.done)))
+            task.done += 1
+    return np.hstack(found)
 
 
 def _verdict(claim: Claim, overall: pd.Series, cells: int, draws: int) -> tuple[bool | None, str]:

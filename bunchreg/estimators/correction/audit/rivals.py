@@ -66,6 +66,7 @@ class Rival:
 
     word: Expectation
     spreads: tuple[Spread, ...]  # beyond the fit's own `scale=`
+    skew: float | None = None  # its k in the trial, from which the full fit starts
 
     def fitted(self, setup: Setup) -> Setup:
         """The setup with this first step in place of its own."""
@@ -75,7 +76,7 @@ class Rival:
             spec = replace(setup.spec, first_step=alone.spec.first_step, smooth=None)
             return replace(setup, spec=spec, apart=apart, step=apart.step(setup.design))
         scale = _scale_with(setup.treatment.scale, setup.design, self.spreads)
-        return with_first_step(setup, FIRST_STEPS[self.word], scale)
+        return with_first_step(setup, FIRST_STEPS[self.word], scale, self.skew)
 
     def changes_family(self, setup: Setup) -> bool:
         """Whether it is another choice of `expectation=`."""
@@ -221,20 +222,13 @@ def _better_than(setup: Setup) -> list[tuple[Rival, Setup]]:
     if not is_suspect:
         return []
     (shortlist, failures), found = _shortlist(setup, step, spreads), []
-    for word, added in shortlist:
+    for rival in shortlist:
         try:
-            other = Rival(word, added).fitted(setup)
-            theirs = _row_likelihoods(design, step, _laws(_on_grid(other.step, step.rounding_step)))
+            other = rival.fitted(setup)
+            if not other.step.at_limit and _beats(setup, step, own, rival.word, other):
+                found.append((rival, other))
         except _FAILURES as error:
-            failures[word] = error
-            continue
-        gains = np.nan_to_num(theirs - own)
-        ratio = 2 * design.weights @ gains / _design_effect(design, gains)
-        in_scale = _width(other.treatment.scale) - _width(setup.treatment.scale)
-        # Another family costs one parameter at least: the choice of it.
-        price = max(_extra_parameters(setup, word, in_scale), 1) * _price(design)
-        if ratio - price > _CLEAR and not other.step.at_limit:
-            found.append((Rival(word, added), other))
+            failures[rival.word] = error
     if failures and not found:
         raise EstimationError(
             f"The values of {design.point.variable} do not look as this first step assumes, but "
@@ -242,6 +236,24 @@ def _better_than(setup: Setup) -> list[tuple[Rival, Setup]]:
             f"{reason_for(next(iter(failures.values())))}"
         )
     return found
+
+
+def _beats(setup: Setup, step: FittedStep, own: Floats, word: Expectation, other: Setup) -> bool:
+    """Whether a rival's likelihood is clearly above `own`, that of `step` in each row."""
+    design = setup.design
+    in_scale = _width(other.treatment.scale) - _width(setup.treatment.scale)
+    # Another family costs one parameter at least: the choice of it.
+    price = max(_extra_parameters(setup, word, in_scale), 1) * _price(design)
+
+    def is_clear(rival: FittedStep) -> bool:
+        gains = np.nan_to_num(_row_likelihoods(design, step, _laws(rival)) - own)
+        return bool(2 * design.weights @ gains / _design_effect(design, gains) - price > _CLEAR)
+
+    # A fit on the grid could only raise the rival's likelihood, so it is made only if need be.
+    if is_clear(other.step):
+        return True
+    on_grid = _on_grid(other.step, step.rounding_step)
+    return on_grid is not other.step and is_clear(on_grid)
 
 
 def _row_likelihoods(design: Design, own: FittedStep, laws: Laws) -> Floats:
@@ -311,11 +323,11 @@ def _scale_with(
 
 def _shortlist(
     setup: Setup, own: FittedStep, spreads: tuple[Spread, ...]
-) -> tuple[list[tuple[Expectation, tuple[Spread, ...]]], dict[Expectation, Exception]]:
+) -> tuple[list[Rival], dict[Expectation, Exception]]:
     """The best rival in a small trial and any that ties, and those that could not be fitted."""
     trial = _trial(setup, _laws(own))
     design, scores, failures = trial.design, {}, dict[Expectation, Exception]()
-    for word, added in _candidates(setup, spreads):
+    for word, added in _candidates(setup, spreads, bool(own.rounding_step)):
         try:
             scale = _scale_with(trial.scale, design, added)
             step = FIRST_STEPS[word].build(replace(trial, scale=scale))
@@ -325,24 +337,24 @@ def _shortlist(
             failures |= {word: error} if FIRST_STEPS[word].absorbs else {}
             continue
         if isinstance(fitted, ParametricStep) and not fitted.at_limit:
-            rows = _row_likelihoods(design, fitted, fitted.laws(design.weights))
+            laws = fitted.laws(design.weights)
             extra = _extra_parameters(setup, word, _width(scale) - _width(trial.scale))
-            scores[word, added] = 2 * design.weights @ rows - extra * _price(design)
-    ranked = sorted(scores, key=lambda key: -scores[key])
+            likelihood = design.weights @ _row_likelihoods(design, fitted, laws)
+            scores[Rival(word, added, laws.skew)] = 2 * likelihood - extra * _price(design)
+    ranked = sorted(scores, key=lambda rival: -scores[rival])
     shortlist = []
-    for word, added in ranked[:_MOST_RIVALS]:
+    for rival in ranked[:_MOST_RIVALS]:
         # The exponential can beat the skewed step, which says the same and takes more options.
-        says_the_same = ranked[0][0] != word and not any(
-            FIRST_STEPS[either].is_symmetric for either in (word, ranked[0][0])
-        )
-        is_close = says_the_same or scores[word, added] > scores[ranked[0]] - _TIED
-        if is_close and (added or FIRST_STEPS[word] != setup.spec.first_step):
-            shortlist.append((word, added))
+        words = {rival.word, ranked[0].word}
+        says_the_same = len(words) > 1 and not any(FIRST_STEPS[w].is_symmetric for w in words)
+        is_close = says_the_same or scores[rival] > scores[ranked[0]] - _TIED
+        if is_close and (rival.spreads or rival.changes_family(setup)):
+            shortlist.append(rival)
     return shortlist, failures
 
 
 def _candidates(
-    setup: Setup, spreads: tuple[Spread, ...]
+    setup: Setup, spreads: tuple[Spread, ...], is_rounded: bool
 ) -> Iterator[tuple[Expectation, tuple[Spread, ...]]]:
     """Each family that takes the fit's options, with and without the terms for its spread."""
     treatment = setup.treatment
@@ -350,7 +362,7 @@ def _candidates(
         takes_scale = "scale" in first_step.options
         obstacles = [
             first_step.family is None,
-            setup.design.effects and not first_step.absorbs,
+            (setup.design.effects or is_rounded) and not first_step.absorbs,
             treatment.top is not None and not first_step.handles_top,
             treatment.scale is not None and not takes_scale,
         ]

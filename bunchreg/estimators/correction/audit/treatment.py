@@ -35,7 +35,6 @@ def ignored_rounding(fit: FinishedFit) -> Iterator[Finding]:
     design, rounding, name = setup.design, setup.rounding, base.point.variable
     if rounding is None or setup.step.rounding_step:
         return
-    finer = setup.step.rounded(rounding.step) if not setup.is_coarse else None
     if setup.is_coarse and setup.step.rounded(max(rounding.step, base.dose.std())) is not None:
         return  # a declared step too fine to change anything
     opening = f"{name} is rounded to multiples of {rounding.step:g}"
@@ -50,7 +49,7 @@ def ignored_rounding(fit: FinishedFit) -> Iterator[Finding]:
     # Rounding lifts the edge of the bunched rows, and so their mean, by half a step.
     lifted = fit.model.latent + rounding.step / 2 * (design.dose == 0)
     size = fit.linear_shift(lifted)
-    if finer is not None and setup.step.rounding_moves_shape:
+    if setup.step.rounding_moves_shape and (finer := setup.step.rounded(rounding.step)):
         size = max(size, fit.linear_shift(finer.latent(design.weights)))
     is_near_coarse = rounding.step > COARSE / 2 * setup.step.spread(design)
     if size < _NEGLIGIBLE:
@@ -62,7 +61,7 @@ def ignored_rounding(fit: FinishedFit) -> Iterator[Finding]:
             f"the effect by about {size:.1f} standard errors.",
         )
         return
-    if finer is None:
+    if (finer := setup.step.rounded(rounding.step)) is None:
         text = f"{opening}. That is fine-grained, yet worth {size:.1f} standard errors. {remedy}."
         yield Finding("rounded-treatment", text)
         return

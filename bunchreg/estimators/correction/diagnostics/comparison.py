@@ -215,15 +215,19 @@ def compare_first_steps(
     rows: list[_Row] = []
     remarks: list[tuple[str, str, str]] = []
     verdict = _verdict(base, setup, known)
-    for term, other in _setups(base, setup, verdict.quoted):
-        try:
-            if isinstance(other, str):
-                raise OptionError(other)
-            rows.append(_row(term, other, plan, reps, known if other is setup else None))
-        except (BunchregError, np.linalg.LinAlgError) as error:
-            if other is setup:
-                raise
-            remarks.append(("No row for", str(error), term))
+    count = len(FIRST_STEPS) + (setup.spec.first_step not in FIRST_STEPS.values())
+    count += sum(bool(rival.further_options(setup)) for rival, _ in verdict.quoted)
+    with working_on("first steps", count) as task:
+        for term, other in _setups(base, setup, verdict.quoted):
+            try:
+                if isinstance(other, str):
+                    raise OptionError(other)
+                rows.append(_row(term, other, plan, reps, known if other is setup else None))
+            except (BunchregError, np.linalg.LinAlgError) as error:
+                if other is setup:
+                    raise
+                remarks.append(("No row for", str(error), term))
+            task.done += 1
     remarks += [(*remark, row.term) for row in rows for remark in row.remarks]
     own = next(row for row in rows if row.setup is setup)
     for row in rows:

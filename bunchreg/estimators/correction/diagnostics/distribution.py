@@ -1,11 +1,11 @@
 """Checks of what the first step assumes about the treatment's distribution (Remark 4.1)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 
 import numpy as np
 
-from bunchreg.core.arrays import Floats
+from bunchreg.core.arrays import Floats, Ints
 from bunchreg.design.design import Design
 from bunchreg.errors import EstimationError
 from bunchreg.estimators.correction.cell_doses import (
@@ -22,6 +22,7 @@ from bunchreg.estimators.shared.cdf_tests import Claim, cdf_test
 from bunchreg.estimators.shared.grouping import Cells
 from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.plan import Plan
+from bunchreg.inference.sandwich import Scores
 from bunchreg.numerics.weighted import group_rows
 from bunchreg.report.check import Check
 
@@ -113,13 +114,30 @@ def _distribution_gaps(
     return np.concatenate(seen) - np.concatenate(fitted(weights, grids))
 
 
-def distribution_test(setup: Setup, cells: Cells, plan: Plan) -> Check:
+def _gap_influence(step: ParametricStep, design: Design, rows: Ints, grid: Floats) -> Scores:
+    """Each row's influence on one cell's gaps: as one of its `rows`, and through the fit."""
+    total = design.weights[rows].sum()
+    shares, own = design.weights[rows] / total, np.zeros((design.n, len(grid)))
+    misses = (design.dose[rows, None] <= grid) - step.row_laws(design.weights, rows).upright().cdf(
+        grid
+    )
+    own[rows] = (misses - shares @ misses) / total
+    through_fit = step.cdf_influence(rows, shares, grid)
+    return lambda rows: own[rows] - through_fit(rows)
+
+
+def distribution_test(setup: Setup, cells: Cells, plan: Plan, reps: int | None) -> Check:
     """Remark 4.1, for a family."""
     design, step = setup.design, _parametric(setup)
     observed = CellDoses(design, cells)
     grids = {cell: observed.grid(cell) for cell in observed.usable}
     gaps = partial(_distribution_gaps, observed, _Implied(step, design, cells), grids)
-    return _test(design, cells, grids, gaps, plan, f"a {step.shape} distribution")
+    influences = (
+        _gap_influence(step, design, np.flatnonzero(cells.codes == cell), grid)
+        for cell, grid in grids.items()
+    )
+    plan = plan.for_check(reps, step.has_cdf_influence)
+    return _test(design, cells, grids, gaps, plan, f"a {step.shape} distribution", influences)
 
 
 def symmetry_test(design: Design, cells: Cells, plan: Plan) -> Check:
@@ -148,10 +166,11 @@ def _test(
     gaps: Callable[[Floats], Floats],
     plan: Plan,
     claim: str,
+    influences: Iterable[Scores] = (),
 ) -> Check:
     if not grids:
         raise _too_thin()
     advice = "Compare other choices of expectation=."
     words = Claim(claim, design.point.variable, advice, _left_out(cells, grids))
     values = {cells.labels[cell]: design.point.value(grid) for cell, grid in grids.items()}
-    return cdf_test(words, values, gaps, sample_of(design), plan)
+    return cdf_test(words, values, gaps, sample_of(design), plan, influences)

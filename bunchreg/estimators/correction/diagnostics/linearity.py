@@ -1,4 +1,4 @@
-"""Checks of the linear model, and of the number of cells."""
+"""Checks of the linear model."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,18 +9,22 @@ import pandas as pd
 
 from bunchreg.core import options
 from bunchreg.core.arrays import Floats, Ints
+from bunchreg.design.design import Design
 from bunchreg.design.rank import require_variation
 from bunchreg.errors import EstimationError, OptionError
 from bunchreg.estimators.correction.diagnostics.figures import plot_path
+from bunchreg.estimators.correction.first_steps.base import Pull
 from bunchreg.estimators.correction.outcomes.linear import LinearModel
 from bunchreg.estimators.correction.setup import Setup
 from bunchreg.estimators.shared.marginal import slope_contrast
 from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
+from bunchreg.inference.sandwich import outer_sum
 from bunchreg.inference.wald import largest_t_pvalue
 from bunchreg.numerics.index import Index
-from bunchreg.numerics.linear import least_squares
+from bunchreg.numerics.linear import gram, least_squares, solve_normal
+from bunchreg.numerics.sparse import by_level, mixed_rows
 from bunchreg.numerics.weighted import bin_codes, mean_by, quantiles
 from bunchreg.report.check import Check
 from bunchreg.report.table import p_phrase
@@ -69,7 +73,22 @@ def _residual_means(outcome: Floats, index: Index, bins: Ints, weights: Floats) 
     return mean_by(bins, y - matrix @ coefficients, weights)
 
 
-def residual_check(setup: Setup, plan: Plan) -> Check:
+def _residual_covariance(design: Design, index: Index, bins: Ints) -> Floats:
+    """That of the mean residuals: from each bin's own rows, and from the regression."""
+    weights, mass = design.weights * (bins > 0), np.bincount(bins, design.weights)
+    matrix, y = index.within(weights, design.y)
+    residuals = y - matrix @ least_squares(matrix, y, weights)[0]
+    shares = by_level(bins, len(mass), design.weights / mass[bins])
+    means = np.asarray(mixed_rows(shares.T, matrix)).T
+    means[: index.free.start or 0] = 0  # the levels span the constant
+    slopes = solve_normal(gram(matrix, weights), means)[0]
+    loadings = matrix @ slopes + index.projection(weights).fit(shares.toarray())
+    own = (residuals - mean_by(bins, residuals, design.weights)[bins]) / mass[bins]
+    scores = by_level(bins, len(mass), own).toarray() - loadings * (residuals * (bins > 0))[:, None]
+    return outer_sum(lambda rows: scores[rows], len(mass), sample_of(design))
+
+
+def residual_check(setup: Setup, plan: Plan, reps: int | None) -> Check:
     """The first check of the paper's appendix 2."""
     design, free = setup.design, setup.design.unbunched
     if not setup.spec.outcome_model.is_plain:
@@ -81,8 +100,17 @@ def residual_check(setup: Setup, plan: Plan) -> Check:
     statistic = partial(_residual_means, design.y, setup.index, bins)
     centres = design.point.value(mean_by(bins, design.dose, design.weights))
     names = [f"{centre:.4g}" for centre in centres]
+    plan, covariance = (
+        plan.for_check(reps, True),
+        partial(_residual_covariance, design, setup.index, bins),
+    )
     estimates = plan.infer(
-        names, statistic(design.weights), sample_of(design), statistic, required=slice(0)
+        names,
+        statistic(design.weights),
+        sample_of(design),
+        statistic,
+        analytic=covariance,
+        required=slice(0),
     )
     # A bin of a few rows has no usable standard error, and one fitted exactly has none at all.
     testable = (np.bincount(bins, design.counts) >= 10) & (estimates.errors > 1e-9 * design.y.std())
@@ -124,7 +152,22 @@ def _truncated_effects(
     )
 
 
-def by_truncation(setup: Setup, limits: Sequence[float] | None, plan: Plan) -> Check:
+def _truncated_covariance(model: LinearModel, contrast: Floats, cuts: Floats) -> Floats:
+    """That of the effects, which share the first step."""
+    design, step = model.setup.design, model.setup.step
+    parts = [model.linearised(contrast, design.weights * (design.dose <= cut)) for cut in cuts]
+    own, by_latent = (np.array(part).T for part in zip(*parts, strict=True))
+    pull = Pull.of(by_latent)
+    through = step.influence(design.weights, pull)
+    cov = outer_sum(
+        lambda rows: own[rows] + np.asarray(through(rows)), len(cuts), sample_of(design)
+    )
+    return cov + step.outside_variance(pull)
+
+
+def by_truncation(
+    setup: Setup, limits: Sequence[float] | None, plan: Plan, reps: int | None
+) -> Check:
     """The second check of the paper's appendix 2."""
     design, model = setup.design, linear_model(setup)
     doses, weights = design.dose[design.unbunched], design.weights[design.unbunched]
@@ -145,7 +188,13 @@ def by_truncation(setup: Setup, limits: Sequence[float] | None, plan: Plan) -> C
     values = design.point.value(cuts)
     names = [f"{value:.4g}" for value in values]
     statistic = partial(_truncated_effects, model, contrast, cuts)
-    estimates = plan.infer(names, found, sample_of(design), statistic, required=slice(-1, None))
+    plan, covariance = (
+        plan.for_check(reps, setup.step.analytic),
+        partial(_truncated_covariance, model, contrast, cuts),
+    )
+    estimates = plan.infer(
+        names, found, sample_of(design), statistic, analytic=covariance, required=slice(-1, None)
+    )
     changes = np.column_stack([np.eye(len(cuts) - 1), -np.ones(len(cuts) - 1)])
     p = largest_t_pvalue(estimates.linear(changes, names[:-1]))
     verdict = "more than chance explains, so the model may not be linear"

@@ -20,6 +20,7 @@ from bunchreg.estimators.shared.grouping import Cells, Smoothing
 from bunchreg.estimators.shared.rounding import marginal_spread
 from bunchreg.inference.sandwich import Scores
 from bunchreg.numerics.families import Family
+from bunchreg.numerics.laws import Laws
 from bunchreg.numerics.linear import cross, orthonormalise
 from bunchreg.numerics.sparse import Matrix, product, side_by_side
 from bunchreg.numerics.weighted import mean_by
@@ -52,6 +53,15 @@ class Parameters:
 
 
 @dataclass(frozen=True)
+class Search:
+    """Hints that shorten the search for a likelihood's maximum. A step may ignore them."""
+
+    start: Laws | None = None  # each row's law under a like step with the same index
+    skew: float | None = None  # a guess at k
+    is_rough: bool = False  # whether the fit is itself only the start of another
+
+
+@dataclass(frozen=True)
 class Treatment:
     """What a first step is built from."""
 
@@ -62,6 +72,7 @@ class Treatment:
     ties: MirrorTies
     top: float | None  # the dose at a second point that ends the range, where X* is censored too
     scale: IndexTerms | None = None  # the terms of log σ
+    search: Search = Search()
 
 
 @dataclass(frozen=True)
@@ -76,12 +87,18 @@ class Pull:
     factors: Floats
     rest: Floats
 
+    @classmethod
+    def of(cls, matrix: Floats) -> "Pull":
+        """From the matrix itself."""
+        return cls(matrix, np.ones(len(matrix)), matrix[:, :0])
+
     def __len__(self) -> int:
         return len(self.factors)
 
-    def whole(self) -> Matrix:
-        """The matrix itself."""
-        return side_by_side([self.regressors * self.factors[:, None], self.rest])
+    def whole(self, weights: Floats | float = 1.0) -> Matrix:
+        """The matrix itself, with each row times its weight."""
+        regressors = self.regressors * (weights * self.factors)[:, None]
+        return side_by_side([regressors, (self.rest.T * weights).T])
 
     def total(self, weights: Floats) -> Floats:
         """The weighted sum of its rows."""

@@ -7,6 +7,7 @@ import numpy as np
 from bunchreg.core.arrays import Floats, Ints
 from bunchreg.design.design import Design
 from bunchreg.estimators.correction.first_steps.base import FittedStep, IndexTerms
+from bunchreg.inference.sandwich import Scores
 from bunchreg.numerics.families import Family
 from bunchreg.numerics.laws import Laws
 
@@ -25,6 +26,7 @@ class ParametricStep(FittedStep):
     """A family whose location and scale depend on the controls."""
 
     units: Ints | None = None  # each row's cell or anchor; None when every row has its own law
+    has_cdf_influence = False
 
     def __init__(self, family: Family, design: Design) -> None:
         super().__init__(design)
@@ -37,6 +39,10 @@ class ParametricStep(FittedStep):
     def row_laws(self, weights: Floats, rows: Ints | slice = slice(None)) -> Laws:
         """The distribution of X* in each of these rows."""
         return self.laws(weights).take(rows if self.units is None else self.units[rows])
+
+    def cdf_influence(self, rows: Ints, shares: Floats, doses: Floats) -> Scores:
+        """Each row's effect on the mean of P(X* ≤ dose) over `rows`, if it `has_cdf_influence`."""
+        raise NotImplementedError
 
     def latent(self, weights: Floats) -> Floats:
         """ψ from each bunched row's law, and the other rows' doses."""

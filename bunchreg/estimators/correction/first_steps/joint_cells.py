@@ -16,7 +16,7 @@ from bunchreg.numerics.censored import CensoredModel
 from bunchreg.numerics.doses import DoseTable
 from bunchreg.numerics.families import NORMAL
 from bunchreg.numerics.intervals import RowTerms
-from bunchreg.numerics.newton import Curvature, maximise
+from bunchreg.numerics.newton import Curvature, Objective, maximise
 from bunchreg.numerics.sparse import by_level, mixed_rows, product
 from bunchreg.numerics.weighted import mean_by
 
@@ -59,10 +59,10 @@ class JointCellStep(LikelihoodStep):
         inside = (self.dose > 0) & (self.dose != self.top)
         return (largest - least <= 1.5 * model.step) | (self._sums(weights * inside) == 0)
 
-    def refitted(self, model: CensoredModel, weights: Floats, start: Floats | None = None) -> Self:
-        """As for any likelihood, without the cells that these weights leave too thin."""
+    def before_fitting(self, model: CensoredModel, weights: Floats) -> Self:
+        """Without the cells that these weights leave too thin."""
         lost = self._too_thin(model, weights)
-        other = super().refitted(model, weights * ~lost[self.codes], start)
+        other = super().before_fitting(model, weights * ~lost[self.codes])
         other.lost = lost
         return other
 
@@ -84,6 +84,14 @@ class JointCellStep(LikelihoodStep):
         return solve
 
     def _maximum(self, model: CensoredModel, weights: Floats, start: Floats) -> Floats:
+        what = "The censored regression of the treatment in each cell"
+        return maximise(self._objective(model, weights), start, what)
+
+    def objective(self) -> Objective:
+        """That of all the cells."""
+        return self._objective(self.model, self.weights)
+
+    def _objective(self, model: CensoredModel, weights: Floats) -> Objective:
         share = weights / weights.sum()
 
         def evaluate(point: Floats) -> tuple[float, Floats, Callable[[], Curvature]]:
@@ -94,7 +102,7 @@ class JointCellStep(LikelihoodStep):
             gradient = [self._sums(share * part) for part in (rows.by_index, rows.by_precision)]
             return share @ rows.value, np.concatenate(gradient), lambda: self._inverse(rows, share)
 
-        return maximise(evaluate, start, "The censored regression of the treatment in each cell")
+        return evaluate
 
     def rows(self, count: int | None = None) -> tuple[Floats, Floats]:
         """The index and the precision of each row's cell."""

@@ -2,18 +2,18 @@
 
 import copy
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.sparse import diags_array
 
-from bunchreg.core.arrays import Floats
+from bunchreg.core.arrays import Floats, Ints
 from bunchreg.design.design import Design
 from bunchreg.errors import EstimationError
-from bunchreg.estimators.correction.first_steps.base import IndexTerms, Parameters, Pull
+from bunchreg.estimators.correction.first_steps.base import IndexTerms, Parameters, Pull, Search
 from bunchreg.estimators.correction.first_steps.distributional import (
     ParametricStep,
     in_user_units,
@@ -22,17 +22,19 @@ from bunchreg.estimators.correction.first_steps.distributional import (
 from bunchreg.estimators.shared.grouping import Cells
 from bunchreg.inference.sandwich import Scores
 from bunchreg.numerics.censored import CensoredModel
-from bunchreg.numerics.censored_rows import RowModel
+from bunchreg.numerics.censored_rows import RowModel, Solver
 from bunchreg.numerics.families import Family
 from bunchreg.numerics.laws import Laws
 from bunchreg.numerics.linear import gram, orthonormalise, solve_normal
-from bunchreg.numerics.sparse import Matrix, mixed_rows, product, side_by_side
+from bunchreg.numerics.newton import Curvature, Objective
+from bunchreg.numerics.skew import straighten
+from bunchreg.numerics.sparse import Matrix, product, side_by_side
 
 
 class LikelihoodStep(ParametricStep):
     """A `model` of the doses in units of `unit`, and the `point` that maximises its likelihood."""
 
-    analytic = has_influence = True
+    analytic = has_influence = has_cdf_influence = True
     point: Floats
     n_precisions = 1  # the last entries of `point`, which are in inverse units of the dose
 
@@ -55,12 +57,27 @@ class LikelihoodStep(ParametricStep):
     def _influence(self, pull: Pull, by_index: Floats, by_precision: Floats) -> Scores:
         """`influence`, given each latent dose's derivatives in its row's index and precision."""
 
-    def refitted(self, model: CensoredModel, weights: Floats, start: Floats | None = None) -> Self:
-        """The same step, with this model and these weights as its sample."""
+    @abstractmethod
+    def objective(self) -> Objective:
+        """The mean log-likelihood of this step's model, on its weights."""
+
+    def at(self, model: CensoredModel, point: Floats) -> Self:
+        """The same step with another model and point, whether or not that is its maximum."""
         other = copy.copy(self)
         vars(other).pop("information", None)
-        other.model, other.weights, other.rounding_step = model, weights, model.step * self.unit
-        other.point = self._maximum(model, weights, self.point if start is None else start)
+        other.model, other.point, other.rounding_step = model, point, model.step * self.unit
+        return other
+
+    def before_fitting(self, model: CensoredModel, weights: Floats) -> Self:
+        """The same point, with this model and as many of these weights as it can use."""
+        other = self.at(model, self.point)
+        other.weights = weights
+        return other
+
+    def refitted(self, model: CensoredModel, weights: Floats, start: Floats | None = None) -> Self:
+        """The same step, with this model and these weights as its sample."""
+        other = self.before_fitting(model, weights)
+        other.point = self._maximum(model, other.weights, self.point if start is None else start)
         return other
 
     def on(self, weights: Floats) -> Self:
@@ -89,6 +106,18 @@ class LikelihoodStep(ParametricStep):
         factors = self.model.latent_factors_at(*self.rows(self.n_hidden))
         return self._influence(pull, *self.unit * factors)
 
+    def cdf_influence(self, rows: Ints, shares: Floats, doses: Floats) -> Scores:
+        """Through the same scores. The probability is F(precision·dose − index)."""
+        laws, count = self.row_laws(self.weights, rows).upright(), len(self.dose)
+        densities = np.zeros((len(doses), count)).T
+        densities[rows] = shares[:, None] * np.exp(self.family.log_density(laws.standard(doses)))
+        ones, straight = np.ones(count), straighten(doses / self.unit, self.model.skew)
+        pull = Pull.of(densities)
+        of_index, of_precision = (
+            self._influence(pull, *own) for own in ((-ones, 0 * ones), (0 * ones, ones))
+        )
+        return lambda rows: np.asarray(of_index(rows)) + np.asarray(of_precision(rows)) * straight
+
 
 class IndexStep(LikelihoodStep):
     """One Tobit or censored logistic regression (Models 4.2.1 and 4.2.3)."""
@@ -107,6 +136,16 @@ class IndexStep(LikelihoodStep):
 
     def _maximum(self, model: CensoredModel, weights: Floats, start: Floats) -> Floats:
         return model.fit(weights, (start, self.information if model is self.model else None))
+
+    def objective(self) -> Objective:
+        """The model's own, and the terms that it leaves out."""
+        inner, rest = self.model.objective(self.weights), self.model.log_jacobian(self.weights)
+
+        def evaluate(theta: Floats) -> tuple[float, Floats, Callable[[], Curvature]]:
+            value, gradient, information = inner(theta)
+            return value + rest, gradient, information
+
+        return evaluate
 
     def rows(self, count: int | None = None) -> tuple[Floats, float]:
         """Each row's index, and the one precision."""
@@ -153,6 +192,7 @@ class RowStep(LikelihoodStep):
         terms: IndexTerms,
         scale: IndexTerms | None,
         top: float | None,
+        search: Search,
     ) -> None:
         super().__init__(family, design, terms.matrix, top)
         self.terms, self.scale, self.index = terms, scale, design.index_on(terms.matrix)
@@ -164,35 +204,55 @@ class RowStep(LikelihoodStep):
                 f"Some terms of scale= do not vary {design.point.side} {design.point}, where the "
                 "spread is seen. Merge levels, or use fewer terms."
             )
-        self.point = self._row_model(self.model).fit(self.weights)
+        model, guess = self._row_model(self.model), search.start
+        if guess is None:
+            start = model.start(self.weights)
+        else:
+            sigma, flat = (
+                np.average(guess.scale, weights=self.weights),
+                np.zeros(model.scale.shape[1]),
+            )
+            start = np.concatenate([guess.location / sigma, flat, [self.unit / sigma]])
+        self.point = model.fit(self.weights, start, is_rough=search.is_rough)
+
+    @cached_property
+    def information(self) -> Solver:
+        """The inverse information of the mean log-likelihood."""
+        model, terms = self._row_model(self.model), self.model.terms(*self._all_rows())
+        return Solver(model, self.point, self.weights / self.weights.sum(), terms)
+
+    def _all_rows(self) -> tuple[Floats, Floats]:
+        return self._row_model(self.model).rows(self.point)
 
     def _row_model(self, model: CensoredModel) -> RowModel:
         columns = model.matrix[:, :0] if self.scale is None else self.scale.matrix[:, 1:]
         return RowModel(model, self.index, columns)
 
     def _maximum(self, model: CensoredModel, weights: Floats, start: Floats) -> Floats:
-        return self._row_model(model).fit(weights, start)
+        return self._row_model(model).fit(weights, start, self.information)
 
-    def refitted(self, model: CensoredModel, weights: Floats, start: Floats | None = None) -> Self:
-        """As for any likelihood, without the levels that these weights leave at one corner."""
+    def objective(self) -> Objective:
+        """That of the rows."""
+        return self._row_model(self.model).objective(self.weights)
+
+    def before_fitting(self, model: CensoredModel, weights: Floats) -> Self:
+        """Without the levels that these weights leave at one corner."""
         if weights is self.weights:
-            return super().refitted(model, weights, start)
-        usable = self._row_model(model).usable(weights)
-        other = super().refitted(model, usable, start)
-        other.lost = usable != weights
+            return super().before_fitting(model, weights)
+        other = super().before_fitting(model, self._row_model(model).usable(weights))
+        other.lost = other.weights != weights
         return other
 
     def rows(self, count: int | None = None) -> tuple[Floats, Floats]:
         """Each row's index and precision."""
-        index, precision = self._row_model(self.model).rows(self.point)
+        index, precision = self._all_rows()
         return np.where(self.lost, np.nan, index), precision
 
     def _influence(self, pull: Pull, by_index: Floats, by_precision: Floats) -> Scores:
         model, hidden = self._row_model(self.model), slice(len(pull))
         by_index, by_log, by_precision = model.chained(self.point, by_index, by_precision)
-        in_rows = mixed_rows(diags_array(by_index, shape=(len(self.dose), len(pull))), pull.whole())
         in_rest = np.vstack([pull.cross(model.scale[hidden], by_log), pull.total(by_precision)])
-        return self._through(in_rows, in_rest)
+        return self._through(pull.whole(by_index), in_rest)
 
     def _loadings(self, back: Floats) -> Matrix:
         """Maps the rows' τ to coefficients, which `back` has put in the user's terms."""
@@ -232,13 +292,13 @@ class RowStep(LikelihoodStep):
     def _through(self, in_rows: Matrix, in_rest: Floats) -> Scores:
         """Each row's influence on quantities with these gradients in τ, and in the rest."""
         model = self._row_model(self.model)
-        own, of_rest = model.solver(self.point, self.weights).inverse(in_rows, in_rest)
-        terms = self.model.terms(*model.rows(self.point))
+        own, of_rest = self.information.inverse(in_rows, in_rest)
+        terms = self.model.terms(*self._all_rows())
         slopes = model.chained(self.point, terms.by_index, terms.by_precision)
         by_index, by_log, by_precision = slopes[:, :, None] / self.weights.sum()
 
         def scores(rows: slice) -> Matrix:
             by_rest = np.hstack([by_log[rows] * model.scale[rows], by_precision[rows]])
-            return own[rows] * by_index[rows] + product(by_rest, of_rest)
+            return own(rows) * by_index[rows] + product(by_rest, of_rest)
 
         return scores

@@ -73,7 +73,7 @@ class Parametric(FirstStep):
             return _named(BoundedStep(self.law, design, index.matrix), self.title, text)
         if treatment.scale is None and not design.effects:
             return _named(IndexStep(self.law, design, index, treatment.top), self.title, text)
-        step = RowStep(self.law, design, index, treatment.scale, treatment.top)
+        step = RowStep(self.law, design, index, treatment.scale, treatment.top, treatment.search)
         if treatment.scale is None:
             return _named(step, self.title, text)
         text += f", with a spread that depends on {treatment.scale.description}"

@@ -1,17 +1,19 @@
 """The Tobit with one more parameter: log(1 + kX*)/k is normal, given the controls.
 
-For a fixed k this is a Tobit in the transformed dose, so k is profiled. The search runs over
-κ = log(1 + k·largest dose), in which the likelihood is nearly quadratic and k needs no constraint.
+For a fixed k this is a Tobit in the transformed dose. The search runs over κ = log(1 + k·largest
+dose), in which the likelihood is nearly quadratic and k needs no constraint.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from bunchreg.core.arrays import Floats
+from bunchreg.core.arrays import Floats, Ints
 from bunchreg.core.findings import Finding
 from bunchreg.design.design import Design
+from bunchreg.errors import EstimationError
 from bunchreg.estimators.correction.first_steps.base import (
     FirstStep,
     FittedStep,
@@ -25,14 +27,17 @@ from bunchreg.estimators.correction.first_steps.likelihood import LikelihoodStep
 from bunchreg.estimators.correction.first_steps.parametric import Parametric
 from bunchreg.estimators.shared.grouping import Cells
 from bunchreg.inference.sandwich import Scores
+from bunchreg.numerics.censored import CensoredModel
 from bunchreg.numerics.families import NORMAL
 from bunchreg.numerics.laws import Laws
-from bunchreg.numerics.newton import climb
+from bunchreg.numerics.newton import NEAR, Curvature, climb, maximise, newton_step, with_one_more
+from bunchreg.numerics.skew import by_skew
 from bunchreg.numerics.sparse import product
 
 SKEW = "skew (k)"
 _LEAST_KAPPA = np.log(1e-4)  # the largest dose is then all but the end of the distribution
 _MOST_SKEW = 1e5  # times the mean dose off the point; the law is then a log-normal in the dose
+_MOST_STEPS = 25  # of Newton's method
 _NUDGE = 1e-3  # of κ, for derivatives along the profile
 
 
@@ -61,13 +66,14 @@ class Skewed(FirstStep):
         """The Tobit of the same form, from which k is then searched for."""
         design = treatment.design
         if treatment.cells is None:
-            tobit = Parametric("Skewed", NORMAL).build(treatment)
+            rough = replace(treatment, search=replace(treatment.search, is_rough=True))
+            tobit = Parametric("Skewed", NORMAL).build(rough)
             assert isinstance(tobit, LikelihoodStep)
         else:
             tobit = JointCellStep(design, treatment.cells, treatment.top)
             tobit.label = "Skewed by cell"
             tobit.description = f"latent {design.point.variable} is normal in each cell"
-        return SkewedStep(design, tobit)
+        return SkewedStep(design, tobit, treatment.search.skew)
 
 
 class _Profile:
@@ -79,40 +85,85 @@ class _Profile:
         self.largest = start.model.dose[weights > 0].max() + start.model.step / 2
         self.fits: dict[float, LikelihoodStep] = {}
 
-    def search(self, stride: float) -> tuple[float, bool]:
-        """The best κ, from the start's own k, and whether that is only a limit."""
+    def search(self, stride: float, skew: float | None = None) -> tuple[float, bool]:
+        """The best κ, from this k or the start's own, and whether that is only a limit."""
+        skew = self.start.model.skew if skew is None else skew * self.start.unit
         limits = _LEAST_KAPPA, float(np.log1p(_MOST_SKEW * self.largest))
-        first = np.clip(np.log1p(max(self.start.model.skew * self.largest, -0.99)), *limits)
-        kappa = climb(self.slope, first, stride, *limits)
+        first = np.clip(np.log1p(max(skew * self.largest, -0.99)), *limits)
+        try:
+            return self._jointly(first, *limits), False
+        except EstimationError:  # the slower search is sure to end, if only at a limit
+            kappa = climb(self.slope, first, stride, *limits)
         return kappa, kappa in limits
+
+    def _model(self, kappa: float) -> CensoredModel:
+        return replace(self.start.model, skew=float(np.expm1(kappa) / self.largest))
+
+    def _stretch(self, near: LikelihoodStep, model: CensoredModel) -> Floats:
+        """Another skew stretches the transformed doses. These factors on the point undo that."""
+        factors, weights = np.ones(len(near.point)), self.weights
+        factors[-near.n_precisions :] = weights @ near.model.straight / (weights @ model.straight)
+        return factors
+
+    def _jointly(self, first: float, least: float, most: float) -> float:
+        """Newton's method in κ and in the point before its stretch, both at once."""
+        base = self.start.before_fitting(self.start.model, self.weights)
+        last, free = slice(-base.n_precisions, None), slice(base.n_at, None)
+
+        def at(point: Floats, kappa: float) -> tuple[float, Floats, Callable[[], Curvature]]:
+            if not least < kappa < most:
+                raise EstimationError("The skew has reached a limit.")
+            model = self._model(kappa)
+            factors = self._stretch(base, model)
+            fit = base.at(model, point * factors)
+            value, gradient, curvature = fit.objective()(fit.point)
+            growth = self.weights[free] @ by_skew(model.dose[free], model.skew)
+            growth *= np.exp(kappa) / self.largest / (self.weights @ model.straight)
+            slope = self._slope_of(fit, kappa) - growth * gradient[last] @ fit.point[last]
+
+            def stretched() -> Curvature:
+                information = curvature()
+                return lambda gradient: newton_step(information, gradient / factors) / factors
+
+            return value, np.append(gradient * factors, slope), stretched
+
+        whole = maximise(
+            with_one_more(at, stride=1.5),
+            np.append(base.point, first),
+            "",
+            most=_MOST_STEPS,
+            near=NEAR,
+        )
+        kappa, model = float(whole[-1]), self._model(whole[-1])
+        self.fits = {kappa: base.at(model, whole[:-1] * self._stretch(base, model))}
+        return kappa
 
     def fit(self, kappa: float) -> LikelihoodStep:
         if kappa not in self.fits:
             nearest = min(self.fits, key=lambda known: abs(known - kappa), default=None)
-            near = self.start if nearest is None else self.fits[nearest]
-            model = replace(near.model, skew=float(np.expm1(kappa) / self.largest))
-            # Another skew stretches the transformed doses, and the precision undoes that.
-            point, weights = near.point.copy(), self.weights
-            stretch = weights @ near.model.straight / (weights @ model.straight)
-            point[-near.n_precisions :] *= stretch
+            near, model = self.start if nearest is None else self.fits[nearest], self._model(kappa)
             self.fits = {nearest: near} if nearest is not None else {}  # each holds a few columns
-            self.fits[kappa] = self.start.refitted(model, weights, point)
+            point = near.point * self._stretch(near, model)
+            self.fits[kappa] = self.start.refitted(model, self.weights, point)
         return self.fits[kappa]
 
     def slope(self, kappa: float) -> float:
         """Of the mean log-likelihood in κ. At their maximum the other parameters add nothing."""
-        fit = self.fit(kappa)
-        scores = np.nan_to_num(fit.model.skew_scores(*fit.rows()))
+        return self._slope_of(self.fit(kappa), kappa)
+
+    def _slope_of(self, fit: LikelihoodStep, kappa: float) -> float:
+        scores = fit.model.skew_scores(*fit.rows())
+        scores[np.isnan(scores)] = 0
         return float(fit.weights @ scores / fit.weights.sum() * np.exp(kappa) / self.largest)
 
 
 class SkewedStep(ParametricStep):
     """`best` is the Tobit in the transformed dose, at the estimated k."""
 
-    analytic = has_influence = rounding_moves_shape = True
+    analytic = has_influence = has_cdf_influence = rounding_moves_shape = True
     remark = "including the first step and its k"
 
-    def __init__(self, design: Design, start: LikelihoodStep) -> None:
+    def __init__(self, design: Design, start: LikelihoodStep, guess: float | None = None) -> None:
         super().__init__(NORMAL, design)
         self.design, self.shape = design, "skewed"
         self.label = start.label
@@ -120,9 +171,10 @@ class SkewedStep(ParametricStep):
         self.top = start.top
         self.rounding_step = start.rounding_step
         profile = _Profile(start, self.weights)
-        self.kappa, self.at_limit = profile.search(0.5)
+        self.kappa, self.at_limit = profile.search(0.5, guess)
         self.best, self.largest = profile.fit(self.kappa), profile.largest
         skew = self.best.model.skew / start.unit
+        self._rounded: dict[float, SkewedStep] = {}  # since several checks ask for the same
         self.description = start.description.replace(
             " is normal", f" is skewed (k = {skew:.3g}, where 0 is normal)", 1
         )
@@ -144,11 +196,13 @@ class SkewedStep(ParametricStep):
 
     def rounded(self, step: float) -> FittedStep:
         """The interval likelihood, started from the continuous fit."""
-        best = self.best
-        # The largest dose now stands for values half a step beyond it, which k must allow.
-        skew = max(best.model.skew, -0.9 / (self.largest + step / best.unit / 2))
-        start = _Profile(best, self.weights).fit(np.log1p(skew * self.largest))
-        return SkewedStep(self.design, start.rounded(step))
+        if step not in self._rounded:
+            start = self.best
+            # The largest dose now stands for values half a step beyond it, which k must allow.
+            if start.model.skew < (skew := -0.9 / (self.largest + step / start.unit / 2)):
+                start = _Profile(start, self.weights).fit(np.log1p(skew * self.largest))
+            self._rounded[step] = SkewedStep(self.design, start.rounded(step))
+        return self._rounded[step]
 
     def laws(self, weights: Floats) -> Laws:
         """Each row's law."""
@@ -159,25 +213,37 @@ class SkewedStep(ParametricStep):
         """The mean of each row's law within the limits that its dose sets."""
         return _latent(self._on(weights))
 
+    @cached_property
+    def _beside(self) -> tuple[list[LikelihoodStep], Floats]:
+        """The fits at a slightly lower and a slightly higher κ, and each row's influence on κ."""
+        profile, fits, ends = _Profile(self.best, self.weights), [], []
+        for kappa in (self.kappa - _NUDGE, self.kappa + _NUDGE):
+            fits.append(fit := profile.fit(kappa))
+            ends.append((np.nan_to_num(fit.model.terms(*fit.rows()).value), profile.slope(kappa)))
+        scores, curvature = ((b - a) / (2 * _NUDGE) for a, b in zip(*ends, strict=True))
+        return fits, scores / (-curvature * self.best.weights.sum())
+
     def _through_skew(
         self, at_fixed_skew: Scores, quantities: Callable[[LikelihoodStep], Floats]
     ) -> Scores:
         """Each row's influence on `quantities`: that at a fixed k, plus that through k."""
         if self.at_limit:
             return at_fixed_skew
-        profile, ends = _Profile(self.best, self.weights), []
-        for kappa in (self.kappa - _NUDGE, self.kappa + _NUDGE):
-            fit = profile.fit(kappa)
-            values = np.nan_to_num(fit.model.terms(*fit.rows()).value)
-            ends.append((values, profile.slope(kappa), quantities(fit)))
-        scores, curvature, moves = ((b - a) / (2 * _NUDGE) for a, b in zip(*ends, strict=True))
-        on_kappa = scores / (-curvature * self.best.weights.sum())
+        (below, above), on_kappa = self._beside
+        moves = (quantities(above) - quantities(below)) / (2 * _NUDGE)
         return lambda rows: at_fixed_skew(rows) + product(on_kappa[rows, None], moves[None])
 
     def influence(self, weights: Floats, pull: Pull) -> Scores:
         """Through the likelihood's scores, that of k included."""
         at_fixed_skew = self.best.influence(weights, pull)
         return self._through_skew(at_fixed_skew, lambda fit: pull.total(_latent(fit)[: len(pull)]))
+
+    def cdf_influence(self, rows: Ints, shares: Floats, doses: Floats) -> Scores:
+        """The same, for the fitted distribution function."""
+        return self._through_skew(
+            self.best.cdf_influence(rows, shares, doses),
+            lambda fit: shares @ fit.row_laws(fit.weights, rows).upright().cdf(doses),
+        )
 
     def parameters(self, design: Design, cells: Cells | None) -> Parameters:
         """Those of the Tobit in the transformed dose, and then k."""

@@ -173,6 +173,23 @@ class LinearModel(Model):
 
         return scores
 
+    def linearised(self, contrast: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        """For a combination of the coefficients, when the second step alone has these weights.
+
+        That is each row's influence through its own residual, and the derivative in each latent
+        dose that the first step gives.
+        """
+        latent, weights = self.setup.signed(self.latent, weights)
+        parts = self.matrix, self._corrections(latent), self.regression.y
+        matrix, corrections, y = self.setup.index.net(weights, *parts)
+        products, moments = _normal_equations(matrix, corrections, y, weights)
+        solved = solve_normal(products, np.column_stack([moments, contrast @ self.back]))[0]
+        of_matrix, of_corrections = np.split(solved, [matrix.shape[1]])
+        fitted, loadings = (np.asarray(matrix @ of_matrix) + corrections @ of_corrections).T
+        residuals, (delta, own) = y - fitted, (self.modifiers @ of_corrections).T
+        by_latent = self.setup.design.point.sign * weights * (residuals * own - delta * loadings)
+        return (weights > 0) * loadings * residuals, by_latent[: self.setup.step.n_hidden]
+
     @property
     def bread(self) -> Floats:
         """Maps a sum of scores to the coefficients."""
