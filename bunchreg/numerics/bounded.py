@@ -9,10 +9,13 @@ from collections.abc import Callable
 import numpy as np
 
 from bunchreg.core.arrays import Floats
+from bunchreg.errors import EstimationError
 from bunchreg.numerics.families import UNIFORM, Family
 from bunchreg.numerics.linear import gram
 from bunchreg.numerics.newton import Objective, maximise
 from bunchreg.numerics.sparse import Matrix
+
+_COLLAPSED = 1e-13  # a scale at which the likelihood is rising without limit
 
 
 def _row_terms(
@@ -64,6 +67,11 @@ def _objective(
             return -np.inf, theta, lambda: theta
 
         def information() -> Floats:
+            if scale.min() < _COLLAPSED:
+                raise EstimationError(
+                    f"The {family.name} model of the treatment did not converge: its spread "
+                    "shrinks to zero for some rows. Merge rare levels or use fewer terms."
+                )
             first, cross, second = (gram(matrix, -share * part) for part in terms[3:])
             return np.block([[first, cross], [cross, second]])
 

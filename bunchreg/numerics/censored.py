@@ -6,7 +6,7 @@ uncensored rows enter through one Gram matrix.
 
 import contextlib
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,7 +16,7 @@ from bunchreg.core.arrays import Floats, Ints, Mask
 from bunchreg.errors import EstimationError
 from bunchreg.numerics.families import NORMAL, Family
 from bunchreg.numerics.intervals import Intervals, RowTerms, index_objective
-from bunchreg.numerics.linear import gram, joint_gram, least_squares
+from bunchreg.numerics.linear import blocks, gram, joint_gram, least_squares
 from bunchreg.numerics.newton import Objective, maximise, require_curvature
 from bunchreg.numerics.skew import by_skew, log_slope, straighten
 from bunchreg.numerics.sparse import Matrix
@@ -132,12 +132,9 @@ class CensoredModel:
         """The largest latent dose of a bunched row, once straightened."""
         return float(straighten(np.array(self.step / 2), self.skew))
 
-    def _free_intervals(self, index: Floats, precision: float | Floats) -> Intervals:
-        """Those of the unbunched rows alone, when there is a step."""
-        return Intervals(self.family, index, precision, *self._free_limits)
-
     @cached_property
     def _free_limits(self) -> tuple[Floats, Floats]:
+        """With a step, the straightened limits of each unbunched row."""
         dose = self.dose[self.n_at :]
         low, high = (straighten(dose + end * self.step / 2, self.skew) for end in (-1, 1))
         return low, high if self.top is None else np.where(self.top[self.n_at :], np.inf, high)
@@ -145,7 +142,13 @@ class CensoredModel:
     def _free_terms(self, index: Floats, precision: float | Floats) -> RowTerms:
         """`terms` for the unbunched rows alone."""
         if self.step:
-            return self._free_intervals(index, precision).terms()
+            # Intervals take some fifty passes, which are twice as quick on rows that fit the cache.
+            found = np.empty((len(fields(RowTerms)), len(index)))
+            for block in blocks(len(index), 12):
+                limits = (end[block] for end in self._free_limits)
+                own = Intervals(self.family, index[block], _of(precision, block), *limits)
+                found[:, block] = list(vars(own.terms()).values())
+            return RowTerms(*found)
         free = slice(self.n_at, None)
         seen, dose = 1.0 if self.top is None else ~self.top[free], self.straight[free]
         value, slope, bend = self._free_rows(index - precision * dose)
@@ -301,7 +304,10 @@ class CensoredModel:
         free, found = slice(self.n_at, None), np.zeros(len(self.dose))
         dose, own = self.dose[free], _of(precision, free)
         if self.step:
-            at, ends = slice(self.n_at), self._free_intervals(index[free], own)
+            at, ends = (
+                slice(self.n_at),
+                Intervals(self.family, index[free], own, *self._free_limits),
+            )
             low, high = (by_skew(dose + end * self.step / 2, self.skew) for end in (-1, 1))
             found[free] = own * (ends.at_high * high - ends.at_low * low)
             ratio = self._tail(_of(precision, at) * self._edge - index[at])[1]

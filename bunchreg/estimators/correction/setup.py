@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Protocol, TypeVar
 
 import numpy as np
@@ -84,6 +84,16 @@ class Setup:
     def second_points(self) -> list[str]:
         """The terms for the jumps at further points."""
         return second_point_names(self.design)
+
+    def rounded(self, step: float) -> FittedStep | None:
+        """The first step as it would be if it allowed for this rounding. It is fitted once."""
+        if step not in self._rounded:
+            self._rounded[step] = self.step.rounded(step)
+        return self._rounded[step]
+
+    @cached_property
+    def _rounded(self) -> dict[float, FittedStep | None]:
+        return {}
 
     def signed(self, latent: Floats, weights: Floats) -> tuple[Floats, Floats]:
         """Latent doses in the user's direction, and the weights without rows that lack one."""

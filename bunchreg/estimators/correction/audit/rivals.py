@@ -201,9 +201,10 @@ def _laws(step: FittedStep) -> Laws:
     return step.row_laws(step.weights)
 
 
-def _on_grid(step: FittedStep, grid: float) -> FittedStep:
+def _on_grid(setup: Setup, grid: float) -> FittedStep:
     """The step as it would be if it allowed for this rounding, where it can."""
-    return step if step.rounding_step or not grid else step.rounded(grid) or step
+    step = setup.step
+    return step if step.rounding_step or not grid else setup.rounded(grid) or step
 
 
 def _better_than(setup: Setup) -> list[tuple[Rival, Setup]]:
@@ -213,7 +214,7 @@ def _better_than(setup: Setup) -> list[tuple[Rival, Setup]]:
         return []
     # Rounding that a fit ignores looks like skewness, so the families are judged with it.
     grid = step.rounding_step or lattice_step(design.dose[free], design.weights[free]) or 0
-    step = _on_grid(step, grid)
+    step = _on_grid(setup, grid)
     if step is not setup.step:
         is_suspect, spreads = _suspicions(setup, step)
     elif setup.is_coarse and not step.rounding_step:
@@ -252,7 +253,7 @@ def _beats(setup: Setup, step: FittedStep, own: Floats, word: Expectation, other
     # A fit on the grid could only raise the rival's likelihood, so it is made only if need be.
     if is_clear(other.step):
         return True
-    on_grid = _on_grid(other.step, step.rounding_step)
+    on_grid = _on_grid(other, step.rounding_step)
     return on_grid is not other.step and is_clear(on_grid)
 
 

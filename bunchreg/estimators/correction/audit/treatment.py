@@ -49,7 +49,7 @@ def ignored_rounding(fit: FinishedFit) -> Iterator[Finding]:
     # Rounding lifts the edge of the bunched rows, and so their mean, by half a step.
     lifted = fit.model.latent + rounding.step / 2 * (design.dose == 0)
     size = fit.linear_shift(lifted)
-    if setup.step.rounding_moves_shape and (finer := setup.step.rounded(rounding.step)):
+    if setup.step.rounding_moves_shape and (finer := setup.rounded(rounding.step)):
         size = max(size, fit.linear_shift(finer.latent(design.weights)))
     is_near_coarse = rounding.step > COARSE / 2 * setup.step.spread(design)
     if size < _NEGLIGIBLE:
@@ -61,7 +61,7 @@ def ignored_rounding(fit: FinishedFit) -> Iterator[Finding]:
             f"the effect by about {size:.1f} standard errors.",
         )
         return
-    if (finer := setup.step.rounded(rounding.step)) is None:
+    if (finer := setup.rounded(rounding.step)) is None:
         text = f"{opening}. That is fine-grained, yet worth {size:.1f} standard errors. {remedy}."
         yield Finding("rounded-treatment", text)
         return

@@ -174,7 +174,6 @@ class SkewedStep(ParametricStep):
         self.kappa, self.at_limit = profile.search(0.5, guess)
         self.best, self.largest = profile.fit(self.kappa), profile.largest
         skew = self.best.model.skew / start.unit
-        self._rounded: dict[float, SkewedStep] = {}  # since several checks ask for the same
         self.description = start.description.replace(
             " is normal", f" is skewed (k = {skew:.3g}, where 0 is normal)", 1
         )
@@ -196,13 +195,11 @@ class SkewedStep(ParametricStep):
 
     def rounded(self, step: float) -> FittedStep:
         """The interval likelihood, started from the continuous fit."""
-        if step not in self._rounded:
-            start = self.best
-            # The largest dose now stands for values half a step beyond it, which k must allow.
-            if start.model.skew < (skew := -0.9 / (self.largest + step / start.unit / 2)):
-                start = _Profile(start, self.weights).fit(np.log1p(skew * self.largest))
-            self._rounded[step] = SkewedStep(self.design, start.rounded(step))
-        return self._rounded[step]
+        start = self.best
+        # The largest dose now stands for values half a step beyond it, which k must allow.
+        if start.model.skew < (skew := -0.9 / (self.largest + step / start.unit / 2)):
+            start = _Profile(start, self.weights).fit(np.log1p(skew * self.largest))
+        return SkewedStep(self.design, start.rounded(step))
 
     def laws(self, weights: Floats) -> Laws:
         """Each row's law."""
