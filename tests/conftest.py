@@ -7,6 +7,7 @@ import matplotlib
 import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
+from support.files import outside
 from threadpoolctl import threadpool_limits
 
 import bunchreg as br
@@ -50,16 +51,6 @@ def pytest_runtest_setup(item):
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_call(item):
     return (yield from _only_expected_warnings(item))
-
-
-OUTSIDE = Path(__file__).resolve().parents[2] / "shared" / "data"
-
-
-def outside(name):
-    """A file that may not be redistributed; tests that need it skip without it."""
-    if not (OUTSIDE / name).exists():
-        pytest.skip(f"{name} is not available")
-    return OUTSIDE / name
 
 
 @pytest.fixture(scope="session")

@@ -1,8 +1,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from designs import near
 from scipy import integrate, stats
+from support.designs import near
 
 import bunchreg as br
 from bunchreg.numerics.deconvolution import Characteristic, mise_bandwidth

@@ -2,12 +2,11 @@
 
 import numpy as np
 import pytest
-from designs import bunched, repeat
 from scipy import stats
+from support.correction_samples import FORMULA, drifting
+from support.designs import bunched
 
 import bunchreg as br
-
-FORMULA = "y ~ x | bunch(x) + z + g"
 
 
 @pytest.mark.parametrize("options", [{}, {"cells": "g"}, {"smooth": 0.4}], ids=str)
@@ -72,12 +71,6 @@ def test_by_cells_equals_refitting():
         assert table.loc[count, "std_error"] == pytest.approx(direct.std_errors["x"])
 
 
-def drifting(seed, slope, n=3000):
-    """With a slope, coarse cells bias the effect, and more cells reduce that."""
-    data = bunched(n, seed, mean=-0.6, slope=slope, noise=0.3 if slope else 1, delta=1)
-    return data.assign(z=data.z.round(1))
-
-
 def test_by_cells_tests_differences(births):
     assert br.correct(FORMULA, drifting(0, 0)).by_cells([1, 2, 4]).passed
     assert br.correct(FORMULA, drifting(0, 2, 20_000)).by_cells([1, 2, 4]).passed is False
@@ -104,35 +97,6 @@ def test_by_cells_agrees_with_a_joint_bootstrap():
     assert stats.norm.isf(found / 2) == pytest.approx(abs(gap(None)) / np.std(draws), rel=0.25)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("method", "sound", "broken"),
-    [
-        ("by_cells", lambda seed: drifting(seed, 0), lambda seed: drifting(seed, 2)),
-        *(
-            (name, bunched, lambda seed: bunched(seed=seed).eval("y = y + 0.3 * x**2"))
-            for name in ("residual_check", "by_truncation")
-        ),
-        *(
-            (name, bunched, lambda seed: bunched(seed=seed, mean=1.2, error="exponential"))
-            for name in ("distribution_test", "symmetry_test")
-        ),
-    ],
-)
-def test_how_often_each_verdict_is_wrong(method, sound, broken):
-    def verdicts(seed):
-        options = {"by_cells": {"counts": [1, 2, 4, 8]}}.get(method, {"reps": 199})
-        options |= {"cells": 2} if "test" in method else {}
-        good = bunched(seed=seed, mean=1) if sound is bunched else sound(seed)
-        checks = [getattr(br.correct(FORMULA, d, n_jobs=1), method) for d in (good, broken(seed))]
-        first, second = (check(**options).passed for check in checks)
-        return first is False, first is None, second is True
-
-    alarms, undecided, misses = repeat(verdicts, 200).mean(axis=0)
-    print(f"{method}: false alarms {alarms:.1%}, undecided {undecided:.1%}, misses {misses:.1%}")
-    assert alarms <= 0.08 and misses <= 0.2
-
-
 @pytest.mark.thorough
 @pytest.mark.parametrize("expectation", ["tobit", "tail_symmetry"])
 def test_diagnose_runs_and_draws_everything(expectation):
@@ -149,23 +113,3 @@ def test_diagnose_runs_and_draws_everything(expectation):
     for name, check in diagnosis.items():
         assert name in repr(diagnosis) and r"\toprule" in check.table.to_latex()
         assert np.ravel(check.plot())[0].has_data()
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "method", ["distribution_test", "symmetry_test", "residual_check", "by_truncation"]
-)
-def test_size_with_estimated_parameters(method):
-    def rejections(seed):
-        check = getattr(
-            br.correct(FORMULA, bunched(2000, seed, mean=1, slope=0), cells="g", n_jobs=1), method
-        )(reps=199)
-        return (
-            check.tidy().iloc[-1].filter(like="p_").to_numpy(float) < 0.05
-            if "test" in method
-            else [check.pvalue < 0.05]
-        )
-
-    rates = repeat(rejections, 400).mean(axis=0)
-    print(f"{method}: size {rates}")
-    assert (rates <= 0.08).all()

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from designs import words
-from entry_points import ENTRIES, clean, same
 from scipy import stats
+from support.designs import words
+from support.entry_points import ENTRIES, clean, same
 
 import bunchreg as br
 from bunchreg.inference import parallel

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from designs import bunched, near
 from scipy import stats
+from support.designs import bunched, near
 
 import bunchreg as br
 

@@ -1,21 +1,15 @@
 """Tests of a whole curve, and the tests that an outcome is normal beside the point."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
+from support.curve_samples import beside_the_point, curve
 
 import bunchreg as br
 from bunchreg.errors import OptionError
 from bunchreg.inference.estimates import Estimates, draw_covariance
-
-
-def curve(slope=0.0, bend=0.0, seed=0, terms="x + I(x^2) + I(x^3)", **options):
-    x, noise = np.random.default_rng(seed).normal(size=(2, 400))
-    data = pd.DataFrame({"y": slope * x + bend * x**2 + noise, "x": x})
-    return br.fit(f"y ~ {terms}", data, **options).marginal_effects(at=[-1, -0.5, 0, 0.5, 1])
 
 
 @pytest.mark.thorough
@@ -79,24 +73,6 @@ def test_refusals(options, null, message):
         curve(**options).test(null)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("options", [{}, {"vcov": "bootstrap", "reps": 200, "n_jobs": 1}], ids=str)
-def test_size(options):
-    curves = [curve(seed=seed, **options) for seed in range(600)]
-    for null in ("zero", "constant"):
-        rate = np.mean([own.test(null).pvalue < 0.05 for own in curves])
-        print(null, options, rate)
-        assert 0.02 < rate < 0.085
-
-
-def beside_the_point(seed, heavy=False, **options):
-    rng = np.random.default_rng(seed)
-    latent = rng.normal(0.5, 1, 6000)
-    noise = rng.laplace(0, 0.35, 6000) if heavy else rng.normal(0, 0.5, 6000)
-    data = pd.DataFrame({"y": latent + noise, "x": latent.clip(0), "w": rng.gamma(3, size=6000)})
-    return br.ame("y ~ x | bunch(x)", data, vcov="none", **options)
-
-
 @pytest.mark.expects("overstated-selection")
 def test_normality_is_checked_where_it_is_assumed():
     normal, heavy = (beside_the_point(1, way, deconvolution="published") for way in (False, True))
@@ -105,18 +81,3 @@ def test_normality_is_checked_where_it_is_assumed():
     assert check.passed is False and "Use the default estimator" in check.finding
     assert check.tidy().iloc[0][["p_KS", "p_GK"]].max() < 0.05 and len(check.plot()) == 1
     assert "distribution_test" not in beside_the_point(1).diagnose()
-
-
-@pytest.mark.slow
-@pytest.mark.filterwarnings(
-    "ignore::bunchreg.BunchregWarning"
-)  # those of the fits are not at issue
-@pytest.mark.parametrize("weights", [None, "w"])
-def test_the_size_of_the_normality_tests(weights):
-    fits = (
-        beside_the_point(seed, weights=weights, deconvolution="published") for seed in range(400)
-    )
-    found = pd.concat([fit.distribution_test(reps=200).tidy()[:1] for fit in fits])
-    rates = (found[["p_KS", "p_GK"]] < 0.05).mean()
-    print(weights, rates.to_dict())
-    assert rates.between(0.015, 0.085).all()

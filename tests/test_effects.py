@@ -6,10 +6,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import outside
-from designs import covers, near, repeat, warns, words
-from entry_points import ENTRIES, clean, same
 from reference import fixest_values
+from support.correction_samples import panel
+from support.designs import near, warns, words
+from support.entry_points import ENTRIES, clean, same
+from support.files import outside
 
 import bunchreg as br
 from bunchreg.numerics import absorb
@@ -17,19 +18,6 @@ from bunchreg.numerics import absorb
 FIXEST = pd.read_csv(
     Path(__file__).parent / "reference" / "fixest_values.csv", sep=";", index_col=0
 )
-
-
-def panel(seed=0, levels=30, each=40, step=0.0, mean=0.4):
-    """The effect is 1, and both sets of effects move the treatment and the outcome."""
-    rng, n = np.random.default_rng(seed), levels * each
-    g, t, (a, z, eta, e) = np.arange(n) % levels, rng.integers(0, 5, n), rng.normal(size=(4, n))
-    shift = rng.uniform(-0.7, 0.7, levels)[g] + 0.1 * t
-    latent = mean + shift + 0.5 * a + 0.4 * z + eta
-    x = (step * np.round(latent / step) if step else latent).clip(0)
-    columns = {"y": x + a + 2 * shift + 0.4 * z + eta + 0.5 * e, "x": x, "a": a, "z": z}
-    return pd.DataFrame(columns).assign(
-        g=g, t=t, w=rng.uniform(0.5, 2, n), c=rng.integers(0, 45, n)
-    )
 
 
 @pytest.mark.expects("few-clusters")
@@ -277,48 +265,3 @@ def test_the_dummy_test_with_several_treatments():
     assert "Alone, it is rejected for discontinuity(x)." in words(test) and test.plot().has_data()
     with pytest.raises(br.BunchregError, match="same column"):
         br.fit("y ~ x + v | bunch(x) + bunch(v)", data)
-
-
-def uneven(seed):
-    """Twelve clusters of very different sizes, each with its own shocks and slope."""
-    rng = np.random.default_rng(seed)
-    sizes = np.exp(np.linspace(0, 2.5, 12))
-    c, (a, eta, e) = rng.choice(12, 2400, p=sizes / sizes.sum()), rng.normal(size=(3, 2400))
-    eta = 0.95 * eta + 0.3 * rng.normal(size=12)[c]
-    x = (0.3 + a + eta).clip(0)
-    return {"y": (1 + 0.2 * rng.normal(size=12)[c]) * x + a + eta + e, "x": x, "a": a, "c": c}
-
-
-def crossed(seed):
-    data, rng = (
-        panel(seed, 40, 60).assign(t=lambda d: d.index // 60),
-        np.random.default_rng([seed, 1]),
-    )
-    slopes = rng.normal(0, 0.15, (2, 40))
-    return data.assign(y=data.y + (slopes[0, data.g] + slopes[1, data.t]) * data.x)
-
-
-COVERAGE = {
-    "effects, 25 rows a level": (lambda s: panel(s, 80, 25), "+ z + fe(g) + fe(t)", {}),
-    "effects, rounded, clustered": (
-        lambda s: panel(s, 80, 25, 0.5),
-        "+ z + fe(g) + fe(t)",
-        {"cluster": "g", "weights": "w"},
-    ),
-    "two-way, 40 by 40": (crossed, "+ z + fe(g)", {"cluster": ["g", "t"]}),
-    "jackknife, 12 uneven clusters": (
-        uneven,
-        "",
-        {"cluster": "c", "vcov": "jackknife", "n_jobs": 1},
-    ),
-}
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("case", COVERAGE)
-def test_coverage(case):
-    draw, terms, options = COVERAGE[case]
-    formula = f"y ~ x | bunch(x) + a {terms}"
-    rate = repeat(lambda seed: covers(br.fit(formula, draw(seed), **options), "x", 1), 600).mean()
-    print(f"{case}: coverage {rate:.1%}")
-    assert 0.93 <= rate <= 0.98

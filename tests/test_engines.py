@@ -6,7 +6,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from test_grouped import assert_same, births
+from support.grouped_fits import assert_same, births
 
 import bunchreg as br
 from bunchreg.data import lazy, query

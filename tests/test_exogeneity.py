@@ -3,37 +3,11 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from designs import ANY_WARNING, bunched, near, repeat, warns, words
-from scipy import stats
+from support.designs import ANY_WARNING, bunched, near, warns, words
+from support.exogeneity_samples import FORMULA, exogenous, towns, whole_doses
 
 import bunchreg as br
 from bunchreg.numerics.local import boundary_constants
-
-FORMULA = "y ~ x | bunch(x) + z + g"
-
-
-def exogenous(seed, share, integer):
-    """A curved causal effect, heteroskedastic noise, and no confounder."""
-    rng = np.random.default_rng(seed)
-    z, g = rng.normal(size=4000), rng.integers(0, 2, 4000)
-    latent = 8 * ((0.5 * z + rng.normal(size=4000)) / np.sqrt(1.25) - stats.norm.ppf(share))
-    x = np.maximum(np.round(latent) if integer else latent, 0)
-    noise = (1 + 0.3 * g) * rng.normal(size=4000)
-    return {"y": 0.15 * x - 0.003 * x**2 + z + g + noise, "x": x, "z": z, "g": g}
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("integer", [False, True])
-@pytest.mark.parametrize("share", [0.05, 0.8])
-def test_size(share, integer):
-    rate = repeat(
-        lambda seed: (
-            br.exogeneity_test(FORMULA, exogenous(seed, share, integer)).pvalues.iloc[0] < 0.05
-        ),
-        1000,
-    ).mean()
-    print(f"share {share}, integer {integer}: size {rate:.3f}")
-    assert 0.035 <= rate <= 0.07
 
 
 def test_the_variance_is_the_local_fits_plus_the_first_regressions():
@@ -150,47 +124,11 @@ def test_weeks_worked_at_both_ends(fertility, point):
     assert 0 < test.std_errors.iloc[0] < 0.2
 
 
-def towns(seed, uneven=False, whole=False, within=0.0, bunched_above=-0.5, count=60):
-    """Towns that each have a dose, a shock and a trait of their own."""
-    rng = np.random.default_rng(seed)
-    dose, shock, trait = rng.normal(size=(3, count))
-    sizes = rng.lognormal(0, 0.8 * uneven, count)
-    town = rng.choice(count, 1800, p=sizes / sizes.sum())
-    z, own, noise = rng.normal(size=(3, 1800))
-    latent = np.sqrt(1 - within) * dose[town] + np.sqrt(within) * own - bunched_above
-    x = (np.round(3 * latent) if whole else latent).clip(0)
-    return {"y": x + z + shock[town] + noise, "x": x, "z": z, "g": trait[town], "town": town}
-
-
 @ANY_WARNING  # among hundreds of samples, some earn a warning
-@pytest.mark.parametrize(
-    ("samples", "design", "options"),
-    [
-        (150, {}, {}),
-        *(
-            pytest.param(1000, design, options, marks=pytest.mark.slow)
-            for design, options in [
-                ({}, {}),
-                ({"uneven": True}, {}),
-                ({"whole": True}, {}),
-                ({"within": 0.2}, {}),
-                ({"bunched_above": 0.5}, {}),
-                ({"count": 30}, {}),
-                ({}, {"variant": "linear"}),
-            ]
-        ),
-    ],
-    ids=str,
-)
 @pytest.mark.thorough
-def test_size_when_clusters_share_a_dose(samples, design, options):
-    tests = (
-        br.exogeneity_test(FORMULA, towns(seed, **design), cluster="town", **options)
-        for seed in range(samples)
-    )
-    rate = np.mean([test.pvalues.iloc[0] < 0.05 for test in tests])
-    print(f"{design} {options}: size {rate:.3f}")
-    assert 0.005 <= rate <= 0.08
+def test_size_when_clusters_share_a_dose():
+    tests = (br.exogeneity_test(FORMULA, towns(seed), cluster="town") for seed in range(150))
+    assert 0.005 <= np.mean([test.pvalues.iloc[0] < 0.05 for test in tests]) <= 0.08
 
 
 def test_leverage_equals_the_textbook_adjustment():
@@ -208,12 +146,6 @@ def test_leverage_equals_the_textbook_adjustment():
     ]
     found = adjusted_loadings(matrix, np.ones(40), np.eye(3)[0], clusters)
     np.testing.assert_allclose(found, np.concatenate(expected))
-
-
-def whole_doses(seed, effect, delta=0.0, n=10_000, step=1.0, spread=3):
-    latent, noise = np.random.default_rng(seed).normal(size=(2, n))
-    x = np.round(1 + spread * latent).clip(0)
-    return {"x": step * x, "y": effect(x) + delta * latent + noise}
 
 
 @pytest.mark.expects("curvature-could-explain")
@@ -478,44 +410,3 @@ def test_jumps_of_both_signs_do_not_sign_the_confounder():
     test = br.exogeneity_test("y ~ x | bunch(x)", data, bandwidth=[1, 10])
     assert (test.pvalues < 0.05).all() and test.params.prod() < 0
     assert "sign depends on the bandwidth" in words(test) and "δ" not in words(test)
-
-
-def rejections(effect, delta, n, spread=3, **options):
-    """In each of 400 samples, whether the test rejects and whether it warns."""
-
-    def outcome(seed):
-        data = whole_doses(seed, effect, delta, n, spread=spread)
-        test = br.exogeneity_test("y ~ x | bunch(x)", data, **options)
-        rejects = test.pvalues.iloc[0] < 0.05
-        assert rejects == ("has an effect of" in words(test))
-        return rejects, bool(test.warnings)
-
-    return repeat(outcome, 400).astype(bool).T
-
-
-def fourth_root(x):
-    return x**0.25
-
-
-SAMPLES = [(2_000, 3), (20_000, 3), (20_000, 40)]
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("n, spread", SAMPLES)
-@pytest.mark.parametrize("variant", ["local", "linear"])
-@pytest.mark.parametrize("effect", [np.log1p, np.sqrt, fourth_root])
-def test_a_curved_effect_is_seldom_taken_for_a_confounder(effect, variant, n, spread):
-    rejected, warned = rejections(effect, 0, n, spread, variant=variant)
-    silent = (rejected & ~warned).mean()
-    print(f"rejects {rejected.mean():.1%}, with no warning {silent:.1%}")
-    assert silent <= 0.05
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("n, spread", SAMPLES)
-@pytest.mark.parametrize("variant", ["local", "linear"])
-@pytest.mark.parametrize("delta", [2, 1, 0.5])
-def test_a_confounder_is_seldom_taken_for_a_curved_effect(delta, variant, n, spread):
-    rejected, warned = rejections(np.positive, delta, n, spread, variant=variant)
-    print(f"rejects {rejected.mean():.1%}, of which {warned[rejected].mean():.1%} warn")
-    assert warned[rejected].mean() <= 0.05

@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from designs import bunched
 from scipy import integrate, optimize, stats
+from support.designs import bunched
 
 import bunchreg as br
 from bunchreg.numerics import families

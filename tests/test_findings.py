@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from designs import bunched, words
-from entry_points import ENTRIES, clean
-from finding_cases import CASES, SMOOTH, WHOLE, censored, normal, workers
+from support.designs import bunched, words
+from support.entry_points import ENTRIES, clean
+from support.finding_cases import CASES, SMOOTH, WHOLE, censored, normal, workers
 
 import bunchreg as br
 from bunchreg.core.findings import catalogue

@@ -5,10 +5,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from designs import bunched, covers, near, repeat, warns, words
-from entry_points import clean, same
 from scipy import optimize, stats
-from test_effects import panel
+from support.correction_samples import by_cell, by_shape, heteroskedastic, panel
+from support.designs import bunched, near, warns, words
+from support.entry_points import clean, same
 
 import bunchreg as br
 
@@ -71,15 +71,6 @@ def test_other_first_steps_report_their_own_estimates():
         br.fit(formula, data, expectation=-3).first_step.tidy()
 
 
-def heteroskedastic(seed, n=6000, step=0.0):
-    rng = np.random.default_rng(seed)
-    z, (u, e) = rng.uniform(-1, 1, n), rng.normal(size=(2, n))
-    eta = np.exp(0.8 * z) * u
-    latent = 0.3 + z + eta
-    x = (step * np.round(latent / step) if step else latent).clip(0)
-    return pd.DataFrame({"y": x + z + eta + 0.5 * e, "x": x, "z": z, "w": rng.uniform(1, 2, n)})
-
-
 def test_scale_equals_a_direct_maximum_and_removes_the_bias():
     data = heteroskedastic(0, 20_000)
 
@@ -129,32 +120,6 @@ def test_scale_where_it_has_no_use(options, problem):
         br.fit("y ~ x | bunch(x) + z", bunched(), **{"scale": "z", **options})
 
 
-SHAPES = {
-    "normal": stats.norm(),
-    "laplace": stats.laplace(scale=np.sqrt(0.5)),
-    "uniform": stats.uniform(-np.sqrt(3), np.sqrt(12)),
-    "skewed": stats.gamma(8, -np.sqrt(8), 1 / np.sqrt(8)),
-}
-
-
-def by_shape(shape, seed, n=20_000):
-    """Eight cells from 15% to 80% bunched, with their own scales. The effect is 1."""
-    rng = np.random.default_rng(seed)
-    g, u = rng.integers(0, 8, n), rng.uniform(size=n)
-    level = np.array([0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8])[g]
-    laws = [SHAPES[name] for name in (["uniform", "laplace"] if shape == "mixed" else [shape] * 2)]
-    eta, edge = (np.where(g % 2, laws[0].ppf(p), laws[1].ppf(p)) for p in (u, level))
-    scale = 0.8 + 0.1 * (g % 5)
-    x = (scale * (eta - edge)).clip(0)
-    y = x + 0.2 * g + scale * eta + rng.normal(size=n)
-    return pd.DataFrame({"y": y, "x": x, "g": g, "w": rng.lognormal(0, 0.4, n)})
-
-
-def by_cell(data, expectation="location_scale", **options):
-    options = {"reps": 40, "n_jobs": 1} | options
-    return br.fit("y ~ x | bunch(x) + C(g)", data, expectation=expectation, cells="g", **options)
-
-
 @pytest.mark.thorough
 @pytest.mark.parametrize("shape", ["laplace", "uniform"])
 def test_location_and_scale_is_right_where_the_fallback_is_not(shape):
@@ -177,27 +142,3 @@ def test_location_and_scale_says_when_it_does_not_apply():
     counts = data.assign(w=1 + data.index % 3)
     repeated = counts.loc[counts.index.repeat(counts.w)]
     same(by_cell(counts, weights="w"), by_cell(repeated), errors=False)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("shape", [*SHAPES, "mixed"])
-def test_coverage_and_alarms_of_location_and_scale(shape):
-    def one(seed):
-        fit = by_cell(by_shape(shape, seed), weights="w", reps=80, seed=seed)
-        return fit.params["x"], covers(fit, "x", 1), bool(fit.warnings)
-
-    is_sound = shape not in ("skewed", "mixed")
-    mean, coverage, warned = repeat(one, 200 if is_sound else 60).mean(axis=0)
-    print(f"{shape}: mean {mean:.3f}, coverage {coverage:.1%}, warned {warned:.1%}")
-    assert (0.92 <= coverage <= 0.98 and warned <= 0.05) if is_sound else warned >= 0.9
-
-
-@pytest.mark.slow
-def test_coverage_with_scale():
-    def one(seed):
-        data = heteroskedastic(seed)
-        fits = [br.fit("y ~ x | bunch(x) + z", data, scale=scale) for scale in ("z", None)]
-        return [value for fit in fits for value in (fit.params["x"], covers(fit, "x", 1))]
-
-    print("mean and coverage with scale=, then without:", found := repeat(one, 500).mean(axis=0))
-    assert 0.92 <= found[1] <= 0.98

@@ -1,9 +1,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from designs import bunched
 from hypothesis import given
 from hypothesis import strategies as st
+from support.designs import bunched
 
 import bunchreg as br
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from designs import ANY_WARNING
-from entry_points import clean
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
+from support.designs import ANY_WARNING
+from support.entry_points import clean
 
 import bunchreg as br
 

@@ -3,13 +3,13 @@ import sys
 
 import numpy as np
 import pytest
-from designs import bunched, covers, repeat
+from support.correction_samples import FORMULA, first_step_matters
+from support.designs import bunched, covers, repeat
 
 import bunchreg as br
 from bunchreg.errors import EstimationError
 from bunchreg.inference.bootstrap import Sample, run_bootstrap
 
-FORMULA = "y ~ x | bunch(x) + z + g"
 STEPS = [
     {},
     {"expectation": "logistic"},
@@ -136,11 +136,6 @@ def test_progress_bar_shows_when_asked_and_not_in_a_pipe(monkeypatch):
         assert ("Bootstrap" in sys.stderr.getvalue()) == shown
 
 
-def first_step_matters(seed):
-    """Strong confounding and little noise, so that most of the variance comes through ψ."""
-    return bunched(2000, seed, delta=3, noise=0.1, mean=-0.3, slope=0)
-
-
 def coverage_with_and_without_the_first_step(seed):
     data = first_step_matters(seed)
     fit = br.correct(FORMULA, data)
@@ -154,48 +149,3 @@ def test_analytic_intervals_cover_where_ignoring_the_first_step_does_not():
     print(f"coverage {ours:.3f}, ignoring the first step {naive:.3f}")
     assert 0.93 <= ours <= 0.97
     assert naive < 0.85
-
-
-def clustered(seed):
-    rng = np.random.default_rng([seed, 1])
-    data = bunched(2000, seed).assign(id=lambda d: d.index // 10, w=rng.uniform(0.5, 2, 2000))
-    shared = rng.normal(size=200)[data.id]
-    eta = (data.eta + shared) / np.sqrt(2)
-    x = np.maximum(0.5 + 0.3 * data.z + eta, 0)
-    return data.assign(
-        x=x, y=x + data.z + eta + rng.normal(size=200)[data.id] + rng.normal(size=2000)
-    )
-
-
-CASES = {
-    "analytic": (bunched, {}),
-    "analytic, clusters and weights": (clustered, {"cluster": "id", "weights": "w"}),
-    "analytic, by cell": (first_step_matters, {"cells": "g"}),
-    "analytic, tails": (
-        lambda seed: bunched(4000, seed, delta=3, noise=0.1, slope=0),
-        {"expectation": "tail_symmetry", "cells": "g", "vcov": "analytic"},
-    ),
-    "pairs": (bunched, {"bootstrap": "pairs"}),
-    "pairs, first step matters": (first_step_matters, {"bootstrap": "pairs"}),
-    "exponential, first step matters": (first_step_matters, {"bootstrap": "exponential"}),
-    "cluster bootstrap": (clustered, {"cluster": "id", "weights": "w", "bootstrap": "pairs"}),
-    "pairs, tails": (
-        lambda seed: bunched(2000, seed, slope=0),
-        {"expectation": "tail_symmetry", "cells": "g"},
-    ),
-    "partially linear": (bunched, {"model": "partially_linear"}),
-}
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("case", CASES)
-def test_coverage(case):
-    draw, options = CASES[case]
-    rate = repeat(
-        lambda seed: covers(
-            br.correct(FORMULA, draw(seed=seed), reps=199, seed=seed, n_jobs=1, **options), "x", 1
-        ),
-        1000,
-    ).mean()
-    print(f"{case}: coverage {rate:.3f}")
-    assert 0.93 <= rate <= 0.97

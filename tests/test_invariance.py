@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from designs import ANY_WARNING
-from entry_points import ENTRIES, clean, same
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from support.designs import ANY_WARNING
+from support.entry_points import ENTRIES, clean, same
 
 pytestmark = pytest.mark.parametrize("fit", ENTRIES.values(), ids=ENTRIES)
 few = settings(max_examples=6)

@@ -6,8 +6,8 @@ import subprocess
 import warnings
 
 import pytest
-from entry_points import clean
 from reference.saved import every_kind
+from support.entry_points import clean
 
 import bunchreg as br
 from bunchreg.errors import OptionError

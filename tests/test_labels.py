@@ -9,10 +9,10 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from designs import warns, words
-from entry_points import ENTRIES, clean, same
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from support.designs import warns, words
+from support.entry_points import ENTRIES, clean, same
 
 import bunchreg as br
 

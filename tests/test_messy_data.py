@@ -11,8 +11,8 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
-from designs import words
-from entry_points import ENTRIES, clean, same
+from support.designs import words
+from support.entry_points import ENTRIES, clean, same
 
 import bunchreg as br
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from entry_points import ENTRIES, clean
 from scipy import stats
+from support.entry_points import ENTRIES, clean
 
 import bunchreg as br
 

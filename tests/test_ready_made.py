@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from designs import bunched, warns, words
+from support.designs import bunched, warns, words
 
 import bunchreg as br
 

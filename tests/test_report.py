@@ -5,8 +5,8 @@ import subprocess
 import numpy as np
 import pandas as pd
 import pytest
-from designs import bunched
 from scipy import stats
+from support.designs import bunched
 
 import bunchreg as br
 

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from designs import bunched, near, warns, words
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
+from support.designs import bunched, near, warns, words
 
 import bunchreg as br
 from bunchreg.numerics import families

@@ -11,10 +11,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from entry_points import ENTRIES, clean
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from reference.saved import every_kind
+from support.entry_points import ENTRIES, clean
 
 import bunchreg as br
 

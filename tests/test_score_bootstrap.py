@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from designs import ANY_WARNING, repeat, words
-from entry_points import ENTRIES, clean
-from test_selection import FORMULA, QUARTILES, population, truths
+from support.designs import words
+from support.entry_points import ENTRIES, clean
+from support.selection_population import FORMULA, QUARTILES, population
 
 import bunchreg as br
 from bunchreg.estimators.selection import scores
@@ -69,35 +69,3 @@ def test_a_large_tobit_needs_no_luck_in_its_subsample(monkeypatch):
         with monkeypatch.context() as patch:
             patch.setattr(censored, "_LARGE", 20_000)
             np.testing.assert_allclose(br.fit(formula, data).params, expected, rtol=1e-6)
-
-
-@ANY_WARNING  # among hundreds of samples, some earn a warning
-@pytest.mark.slow
-@pytest.mark.parametrize("discrete", [True, False])
-def test_errors_are_within_a_tenth_of_refitted_ones(discrete):
-    data = population(scores.LARGE, 1, discrete)
-    fits = [br.selection(FORMULA, data, bootstrap=b, reps=60) for b in ("score", "exponential")]
-    ratios = np.concatenate(
-        [ask(fits[0]).std_errors / ask(fits[1]).std_errors for ask, _ in truths(discrete).values()]
-    )
-    print(f"{len(ratios)} ratios from {ratios.min():.3f} to {ratios.max():.3f}")
-    assert np.abs(ratios - 1).max() < 0.1
-
-
-@pytest.mark.slow
-def test_intervals_and_bands_cover():
-    asked = [truths()[name] for name in ("mean effect", "quantile effect")]
-
-    def one(seed):
-        data = population(scores.LARGE, 1000 + seed)
-        fit = br.selection(FORMULA, data, reps=79, seed=seed, thresholds=50, n_jobs=1)
-        mean, quantile = (ask(fit) for ask, _ in asked)
-        limits = [mean.conf_int(), quantile.conf_int(), quantile.band()]
-        inside = [
-            (part.lower <= truth) & (truth <= part.upper)
-            for part, truth in zip(limits, (asked[0][1], asked[1][1], asked[1][1]), strict=True)
-        ]
-        return inside[0].mean(), inside[1].mean(), inside[2].all()
-
-    print("mean effect, quartile effects, their band:", rates := repeat(one, 300).mean(axis=0))
-    assert ((rates >= 0.93) & (rates <= 0.97)).all()

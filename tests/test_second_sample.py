@@ -7,25 +7,11 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from scipy import stats
+from support.two_samples import CENSUS, FORMULA, SURVEY, people, second
 
 import bunchreg as br
 from bunchreg.errors import DataError, OptionError
 
-FORMULA = "y ~ x | bunch(x) + z + C(g)"
-
-
-def people(n, seed, censored=True, skew=0.0):
-    """Simulated, with β = 1 and δ = 2."""
-    rng = np.random.default_rng(seed)
-    z, g, eta = rng.normal(size=n), rng.integers(0, 3, n), rng.normal(size=n)
-    latent = 0.5 * z + 0.3 * g - 0.2 + eta
-    latent = np.expm1(skew * latent) / skew if skew else latent
-    y = np.maximum(latent, 0) + z + 2 * latent + rng.normal(0, 0.5, n)
-    columns = {"y": y, "x": np.maximum(latent, 0) if censored else latent, "z": z, "g": g}
-    return pd.DataFrame(columns).assign(w=rng.gamma(3, size=n), town=np.arange(n) % 50, s=g % 2)
-
-
-SURVEY, CENSUS = people(3000, 0), people(1500, 1).drop(columns="y")
 UNCENSORED = people(1500, 1, censored=False).drop(columns="y")
 
 
@@ -40,10 +26,6 @@ def test_the_tobit_of_the_second_sample_gives_psi():
     np.testing.assert_allclose(fit.first_step.params, b, rtol=1e-7)
     np.testing.assert_allclose(fit.first_step.std_errors, tobit.std_errors, rtol=1e-6)
     assert fit.first_step.nobs == 1500 and fit.nobs == 3000
-
-
-def second(census=CENSUS, formula=FORMULA, survey=SURVEY, **options):
-    return br.correct(formula, survey, first_stage_data=census, **options)
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -75,29 +57,6 @@ def test_the_formula_and_the_bootstrap_agree(census, options):
         for errors in ({}, {"vcov": "bootstrap", "reps": 120, "n_jobs": 1})
     )
     np.testing.assert_allclose(drawn, analytic, rtol=0.2)
-
-
-def study(reps, census_rows, **options):
-    censored = options.get("expectation") != "observed"
-
-    def estimator(data):
-        return second(people(census_rows, data.attrs["seed"], censored), survey=data, **options)
-
-    def simulator(seed):
-        data = people(2000, seed)
-        data.attrs["seed"] = seed + 1
-        return data
-
-    return br.monte_carlo(estimator, simulator, truth=1.0, reps=reps, n_jobs=1).to_frame().iloc[0]
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("census_rows", [500, 10_000])
-@pytest.mark.parametrize("expectation", ["tobit", "skewed", "observed"])
-def test_coverage(expectation, census_rows):
-    found = study(600, census_rows, expectation=expectation)
-    print(expectation, census_rows, found.round(3).to_dict())
-    assert 0.92 < found["coverage"] < 0.98
 
 
 def test_each_subgroup_has_its_own_second_sample():
@@ -189,15 +148,3 @@ def test_the_second_sample_needs_the_second_point_too():
     survey = SURVEY.assign(x=SURVEY.x.clip(upper=2))
     with pytest.raises(DataError, match="has no mass at x = 2"):
         second(formula=f"{FORMULA} + bunch(x, at=2)", survey=survey)
-
-
-@pytest.mark.slow
-def test_false_alarms_about_the_population():
-    options = {"ignore": ["other-population", "first-step-misfit"], "vcov": "none"}
-    fits = [
-        second(people(500, -2 * s - 1 + 10**6), survey=people(500, s), **options)
-        for s in range(500)
-    ]
-    rate = np.mean([any(f.code == "other-population" for f in fit.findings) for fit in fits])
-    print("false alarms", rate)
-    assert rate < 0.01

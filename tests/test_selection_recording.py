@@ -2,31 +2,14 @@
 
 import warnings
 
-import grids
 import numpy as np
 import pandas as pd
 import pytest
-from designs import warns, words
 from scipy import special
+from support.designs import warns, words
+from support.recorded_hours import FORMULA, fit, workers
 
 import bunchreg as br
-
-FORMULA = "y ~ educ | select(hours) + exper + I(exper^2) | z"
-
-
-def workers(seed=0, n=6000, usual=15):
-    """The return to education is 0.1, and the outcome is quadratic in the rank V."""
-    rng = np.random.default_rng(seed)
-    educ, exper, z = rng.integers(8, 19, n), rng.integers(1, 31, n), rng.normal(size=n)
-    v = rng.uniform(size=n)
-    hours = np.round(usual + 2 * (educ - 13) + 8 * z + 9 * special.logit(v)).clip(0)
-    y = 0.1 * educ + 0.04 * exper - 0.001 * exper**2 + 1.2 * v**2 + 0.3 * rng.logistic(size=n)
-    columns = {"y": np.where(hours > 0, y, np.nan), "educ": educ, "exper": exper, "z": z}
-    return pd.DataFrame(columns).assign(hours=hours, w=rng.gamma(4, 25, n).round())
-
-
-def fit(data, formula=FORMULA, **options):
-    return br.selection(formula, data, **{"vcov": "none", "thresholds": 30, **options})
 
 
 @pytest.mark.parametrize(
@@ -121,59 +104,3 @@ def test_a_table_warns_of_the_support_once():
         warnings.simplefilter("always")
         columns = [model.effect(8, 16, quantile, v=0.02) for quantile in (None, 0.25, 0.5)]
     assert len(caught) == 1 and all(warns(column, "leaves the support") for column in columns)
-
-
-def heaped(data, rng, share=0.6):
-    tens = (10 * np.round(data.hours / 10)).clip(10)
-    return data.assign(
-        hours=data.hours.mask((data.hours > 0) & (rng.random(len(data)) < share), tens)
-    )
-
-
-HABITS = {
-    "whole hours": lambda d, rng: d,
-    "heaps at tens": heaped,
-    "a low top code": lambda d, rng: d.assign(hours=d.hours.clip(0, 30)),
-    "a high top code": lambda d, rng: d.assign(hours=d.hours.clip(0, 50)),
-    "half report no wage": lambda d, rng: d.assign(y=d.y.mask(rng.random(len(d)) < 0.5)),
-    "the educated report no wage": lambda d, rng: d.assign(
-        y=d.y.mask(rng.uniform(8, 22, len(d)) < d.educ)
-    ),
-    "a ready-made square": lambda d, rng: d.assign(square=d.exper**2),
-}
-
-
-def cells():
-    for place, habit in enumerate(HABITS):
-        for turn, ties in enumerate(["inclusive", "midrank"]):
-            yield {
-                "habit": habit,
-                "ties": ties,
-                "usual": (5, 20)[(place + turn) % 2],
-                "weights": place % 2,
-            }
-
-
-def sample(cell, seed):
-    data = HABITS[cell["habit"]](
-        workers(seed, 3000, cell["usual"]), np.random.default_rng([seed, 1])
-    )
-    options = {
-        "ties": cell["ties"],
-        "weights": "w" if cell["weights"] else None,
-        "thresholds": None,
-    }
-    options |= {"vcov": "bootstrap", "reps": grids.DRAWS, "seed": seed, "n_jobs": 1}
-    if "square" in data:
-        formula = FORMULA.replace("I(exper^2)", "square")
-        return grids.observe(
-            lambda: fit(data, formula, **options).effect(10, 20, variable="exper"), 0.1
-        )
-    return grids.observe(lambda: fit(data, **options).derivative(), 0.1)
-
-
-@pytest.mark.slow
-def test_every_cell_is_right_or_loud():
-    table = grids.run(sample, cells())
-    assert grids.report(table).empty
-    assert grids.false_alarms(table) <= 0.05

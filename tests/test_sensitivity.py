@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from designs import bunched, words
-from entry_points import clean
-from test_effects import panel
+from support.correction_samples import panel
+from support.designs import bunched, words
+from support.entry_points import clean
 
 import bunchreg as br
 

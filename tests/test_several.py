@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from designs import words
-from entry_points import ENTRIES, clean, same
+from support.designs import words
+from support.entry_points import ENTRIES, clean, same
 
 import bunchreg as br
 

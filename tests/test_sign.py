@@ -1,12 +1,11 @@
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
-from designs import near, repeat
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, stats
+from support.designs import near
+from support.sign_samples import PUBLISHED, TWO, formula, sample, two_regressors
 
 import bunchreg as br
 from bunchreg.numerics.bivariate_probit import bivariate_cdf
@@ -65,39 +64,6 @@ def test_kernels_have_their_order(order):
         for p in range(1, order + 1)
     ]
     assert np.abs(moments[:-1]).max() < 1e-12 < abs(moments[-1])
-
-
-def sample(
-    n=1000, seed=0, effect=0.0, controls=2, regressor="binary", outcome="binary", discrete=False
-):
-    """Controls move both equations, and the errors are correlated."""
-    rng = np.random.default_rng(seed)
-    w, (z, eta, e) = rng.normal(size=(n, 3)), rng.normal(size=(3, n))
-    w[:, controls:] = 0
-    if discrete:
-        w, z = np.round(3 * w) / 3, np.sign(z)
-    latent = z + w @ [0.5, 0.3, -0.3] + eta
-    x = {
-        "binary": 1.0 * (latent > 0),
-        "ordered": np.digitize(latent, [-1, 0, 1]),
-        "censored": np.maximum(latent, 0),
-        "continuous": latent,
-    }[regressor]
-    index = effect * x + w @ [-1, 0.5, 0.5] + 0.6 * eta + 0.8 * e
-    y = {
-        "binary": index > 0,
-        "ordered": np.digitize(index, [-1, 0, 1]),
-        "censored": np.maximum(index, 0),
-        "continuous": np.exp(index),
-    }[outcome]
-    return pd.DataFrame({"y": y, "x": x, "z": z, "a": w[:, 0], "b": w[:, 1], "c": w[:, 2]})
-
-
-PUBLISHED = {"statistic": "published"}
-
-
-def formula(controls):
-    return f"y ~ x | endog(x) {''.join(f'+ {name}' for name in 'abc'[:controls])} | z"
 
 
 def test_without_controls_it_is_kendalls_tau_a():
@@ -201,17 +167,6 @@ def test_first_stages_agree_up_to_scale(stage):
     np.testing.assert_allclose(delta / delta["z"], [0.5, 0.3, 1], atol=0.08)
 
 
-def two_regressors(n, seed, effects=(0.0, 0.0)):
-    rng = np.random.default_rng(seed)
-    a, b, z1, z2, eta1, eta2, e = rng.normal(size=(7, n))
-    x1, x2 = 1.0 * (z1 + 0.3 * z2 + 0.4 * a + eta1 > 0), z2 + 0.3 * z1 - 0.4 * b + eta2
-    y = effects[0] * x1 + effects[1] * x2 - a + 0.5 * b + 0.4 * (eta1 + eta2) + e
-    return {"y": y, "x1": x1, "x2": x2, "a": a, "b": b, "z1": z1, "z2": z2}
-
-
-TWO = "y ~ x1 + x2 | endog(x1, x2) + a + b | z1 + z2"
-
-
 @pytest.mark.parametrize("statistic", ["published", "instrument"])
 def test_two_regressors_of_mixed_kinds(statistic):
     fit = br.sign_test(TWO, two_regressors(3000, 0, (1.5, -0.5)), statistic=statistic, reps=20)
@@ -282,75 +237,3 @@ def test_bivariate_probit():
         assert bivariate_cdf(*np.array([a, b, rho])) == pytest.approx(expected, rel=1e-7)
     fit = br.fit(formula(2), sample(8000, effect=0.4), "biprobit")
     assert near(fit, "x", 0.4) and near(fit, "a", -1) and fit.std_errors["x"] < 0.08
-
-
-SIZES = {
-    "one control, binary instrument": (
-        formula(1),
-        lambda seed: sample(1000, seed, controls=1).assign(z=lambda d: np.sign(d.z)),
-    ),
-    "two controls": (formula(2), lambda seed: sample(1000, seed)),
-    "three controls": (formula(3), lambda seed: sample(1000, seed, controls=3)),
-    "three discrete controls, binary instrument": (
-        formula(3),
-        lambda seed: sample(2000, seed, controls=3, discrete=True),
-    ),
-    "continuous outcome and regressor": (
-        formula(2),
-        lambda seed: sample(1000, seed, regressor="continuous", outcome="continuous"),
-    ),
-    "two regressors": (TWO, lambda seed: two_regressors(1000, seed)),
-    "two regressors, the other one causal": (
-        TWO,
-        lambda seed: two_regressors(1000, seed, (0, 0.5)),
-    ),
-}
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("case", SIZES)
-def test_size(case):
-    text, draw = SIZES[case]
-    rate = repeat(
-        lambda seed: (
-            br.sign_test(text, draw(seed), reps=100, seed=seed, n_jobs=1, **PUBLISHED).pvalues.iloc[
-                0
-            ]
-            < 0.05
-        ),
-        800,
-    ).mean()
-    print(f"{case}: size {rate:.3f}")
-    assert 0.03 <= rate <= 0.08
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("alpha", [0.0, 0.1, 0.2, 0.3])
-@pytest.mark.parametrize("rho", [0.0, 0.25, 0.5, 0.75])
-def test_the_papers_table_1(rho, alpha):
-    table = pd.read_csv(Path(__file__).parents[1] / "datasets" / "published" / "sign-table-1.csv")
-    published = table.query("rho == @rho and alpha == @alpha").set_index("estimator")[
-        ["reject_5", "reject_10"]
-    ]
-    estimators = {
-        "MLE": lambda data: br.fit(formula(0), data, "biprobit"),
-        "IV": lambda data: br.fit(formula(0), data, "2sls"),
-        "tau": lambda data: br.fit(formula(0), data, reps=100),
-    }
-    study = br.monte_carlo(
-        estimators,
-        "sign",
-        rho=rho,
-        alpha=alpha,
-        reps=1000,
-        seed=round(100 * rho + 10 * alpha),
-        n_jobs=-1,
-    )
-    ours = study.to_frame()[published.columns]
-    # Both studies have 1,000 samples, so both rates carry Monte Carlo error.
-    gaps = (ours - published) / np.sqrt((ours * (1 - ours) + published * (1 - published)) / 1000)
-    print("TABLE", rho, alpha, *ours.round(3).to_numpy().ravel(), *gaps.round(1).to_numpy().ravel())
-    assert gaps.drop("MLE").abs().to_numpy().max() < 3.3
-    if rho == 0.75 and gaps.loc["MLE"].min() < -3.3:
-        pytest.xfail("the paper's MLE over-rejects at this correlation, and ours does not")
-    assert gaps.loc["MLE"].abs().max() < 3.3

@@ -1,28 +1,17 @@
 """The instrument statistic: its definition, its size and its power."""
 
-import itertools
-
-import grids
 import numpy as np
 import pandas as pd
 import pytest
-from designs import repeat, warns, words
 from scipy import stats
+from support.designs import warns, words
+from support.instrument_samples import (
+    DESIGNS,
+    FORMULA,
+    sample,
+)
 
 import bunchreg as br
-
-FORMULA = "y ~ d | endog(d) + a + b | z"
-
-
-def sample(seed, effect=0.0, n=600, strength=1.0, binary=False, index=True, moves=False, step=0.0):
-    rng = np.random.default_rng(seed)
-    a, b, z, e, u = rng.normal(size=(5, n))
-    z = (0.6 * a + 0.8 * z if moves else z) + step * (a > 0.4)
-    z = 1.0 * (z > 0) if binary else z
-    d = 1 * (0.5 * a - 0.5 * b + strength * z + 0.6 * e + 0.8 * u > 0)
-    controls = a + 0.5 * b if index else a + 0.5 * b**2 + 0.5 * a * b
-    y = np.exp(effect * d + controls + 2 * step * (a > 0.4) + e)
-    return pd.DataFrame({"y": y, "d": d, "a": a, "b": b, "z": z})
 
 
 def direct(data, w, clusters):
@@ -110,61 +99,6 @@ def test_the_published_statistic_warns_of_a_weak_instrument(fertility):
     assert ours == pytest.approx(theirs, abs=0.3)
 
 
-def many_weak(seed, effect=0.0, count=10, strength=0.05):
-    rng = np.random.default_rng(seed)
-    z, (a, b, e, u) = rng.normal(size=(count, 600)), rng.normal(size=(4, 600))
-    d = 1 * (0.5 * a + strength * z.sum(axis=0) + 0.8 * e + 0.6 * u > 0)
-    data = {"y": effect * d + a + 0.5 * b + e, "d": d, "a": a, "b": b}
-    return br.sign_test(
-        "y ~ d | endog(d) + a + b | .", data | {f"z{k}": z[k] for k in range(count)}
-    )
-
-
-def two_regressors(seed, effect=0.0):
-    rng = np.random.default_rng(seed)
-    a, b, z, q, e, u, v = rng.normal(size=(7, 600))
-    d, other = 1 * (z + 0.5 * q + 0.4 * a + e + u > 0), 1 * (q + 0.5 * z - 0.4 * b + e + v > 0)
-    y = np.exp(effect * d + 2 * other + a + 0.5 * b + e)
-    data = {"y": y, "d": d, "other": other, "a": a, "b": b, "z": z, "q": q}
-    return br.sign_test("y ~ d + other | endog(d, other) + a + b | z + q", data)
-
-
-def by_school(seed, effect=0.0):
-    data, rng = sample(seed, effect), np.random.default_rng([seed, 1])
-    school = np.arange(600) % 60
-    z, shock = rng.normal(size=(2, 60))[:, school]
-    d = 1 * (z + data.a + rng.normal(size=600) > 0)
-    y = data.y * np.exp(effect * (d - data.d) + 0.7 * shock)
-    data = data.assign(z=z, d=d, y=y, w=rng.lognormal(0, 0.5, 600))
-    return br.sign_test(FORMULA, data, cluster=school, weights="w")
-
-
-def skewed_control(seed, effect=0.0):
-    data = sample(seed, effect, moves=True).assign(y=lambda d: d.y / np.exp(0.5 * d.b))
-    data["income"] = np.exp(2 * data.a)
-    return br.sign_test("y ~ d | endog(d) + income | z", data, reps=60, seed=seed, n_jobs=1)
-
-
-def plain(**design):
-    return lambda seed, effect=0.0: br.sign_test(FORMULA, sample(seed, effect, **design))
-
-
-DESIGNS = {
-    "two controls, strong instrument": plain(),
-    "weak binary instrument": plain(strength=0.4, binary=True),
-    "outcome is no single index": plain(index=False),
-    "instrument moves with a control": plain(moves=True),
-    "both of those": plain(index=False, moves=True),
-    "instrument and outcome share a step": plain(step=1.0),
-    "the same, a faint step": plain(step=0.5),
-    "ten weak instruments": many_weak,
-    "two weak instruments": lambda seed, effect=0.0: many_weak(seed, effect, 2, 0.1),
-    "two regressors, the other one causal": two_regressors,
-    "instrument set by 60 clusters, weights": by_school,
-    "one skewed control (published τ)": skewed_control,
-}
-
-
 @pytest.mark.thorough
 @pytest.mark.expects("weak-instrument")
 @pytest.mark.parametrize(
@@ -182,68 +116,3 @@ def test_a_skewed_control_is_matched_on_its_ranks():
         for a in (data.a, np.exp(2 * data.a))
     ]
     assert fits[0].params["d"] == fits[1].params["d"] and "on its ranks" in words(fits[0])
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("design", DESIGNS)
-def test_size_and_power(design):
-    def rejects(seed):
-        return [DESIGNS[design](seed, effect).pvalues["d"] < 0.05 for effect in (0.0, 0.5)]
-
-    size, power = repeat(rejects, 1000).mean(axis=0)
-    print(f"{design}: size {size:.1%}, power {power:.1%}")
-    assert 0.03 <= size <= 0.08 and power > size
-
-
-PLACEBOS = {
-    "births": "bwt ~ cigs | endog(cigs) + faminc + motheduc + parity + male + white",
-    "television": "vhappy ~ tvhours | endog(tvhours) + educ + prestige + female + black",
-    "fertility": "worked ~ morekids | endog(morekids) + age + agefstm + educ",
-    "wages": "lwage ~ educ | endog(educ) + exper + expersq",
-    "wages_cps": "lwage ~ educ | endog(educ) + age + black + hispanic",
-}
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", PLACEBOS)
-def test_coin_flips_on_real_data(name):
-    data = br.datasets.load(name)
-
-    def rejects(seed):
-        coin = np.random.default_rng(seed).integers(0, 2, len(data))
-        return (
-            br.sign_test(f"{PLACEBOS[name]} | coin", data.assign(coin=coin)).pvalues.iloc[0] < 0.05
-        )
-
-    size = repeat(rejects, 600).mean()
-    print(f"{name}: size {size:.1%}")
-    assert 0.03 <= size <= 0.08
-
-
-HABITS = {
-    "as drawn": lambda d: d,
-    "a binary outcome": lambda d: d.assign(y=1.0 * (d.y > 2)),
-    "an outcome in five classes": lambda d: d.assign(y=np.log(d.y).round().clip(-2, 2)),
-    "a top-coded outcome": lambda d: d.assign(y=d.y.clip(0, 3)),
-    "skewed controls": lambda d: d.assign(a=np.exp(2 * d.a), b=d.b**3),
-    "controls to one decimal": lambda d: d.round({"a": 1, "b": 1}),
-    "a binary instrument": lambda d: d.assign(z=1.0 * (d.z > 0)),
-}
-
-
-def grid_sample(cell, seed):
-    data = HABITS[cell["habit"]](sample(seed, moves=cell["moves"]))
-    options = {"weights": np.random.default_rng([seed, 1]).gamma(4, 25, 600).round().clip(1)}
-    options = (options if cell["weights"] else {}) | {"cluster": data.index // cell["together"]}
-    return grids.observe(lambda: br.sign_test(FORMULA, data, **options), 0.0)
-
-
-@pytest.mark.slow
-def test_every_cell_is_right_or_loud():
-    cells = [
-        {"habit": habit, "moves": moves, "weights": weights, "together": 1 + 5 * (moves != weights)}
-        for habit, moves, weights in itertools.product(HABITS, (False, True), (False, True))
-    ]
-    table = grids.run(grid_sample, cells)
-    assert grids.report(table).empty
-    assert grids.false_alarms(table) <= 0.05

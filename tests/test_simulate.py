@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from test_second_sample import FORMULA, people
+from support.two_samples import FORMULA, people
 
 import bunchreg as br
 from bunchreg.errors import OptionError
@@ -122,19 +122,6 @@ def test_size_and_power_through_monte_carlo(fit):
         for delta in (0, None)
     ]
     assert rates[0] < 0.15 and rates[1] > 0.9
-
-
-@pytest.mark.slow
-def test_coverage_and_size_on_real_controls(births):
-    formula = "bwt ~ cigs | bunch(cigs) + controls"
-    fit, options = br.correct(formula, births), {"reps": 1000, "n": 5000}
-    tobit = br.monte_carlo(lambda d: br.correct(formula, d), fit.simulate, **options)
-    test = br.monte_carlo(
-        lambda d: br.exogeneity_test(formula, d), fit.simulate, delta=0, **options
-    )
-    print(tobit, test)
-    assert 0.93 < tobit.to_frame()["coverage"].item() < 0.97
-    assert 0.03 < test.to_frame()["reject_5"].item() < 0.075
 
 
 @pytest.mark.parametrize(

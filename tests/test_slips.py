@@ -10,9 +10,9 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import outside
-from designs import warns
-from entry_points import ENTRIES, clean, same
+from support.designs import warns
+from support.entry_points import ENTRIES, clean, same
+from support.files import outside
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import bunchreg as br

@@ -7,7 +7,7 @@ import typing
 
 import numpy as np
 import pytest
-from entry_points import ENTRIES, clean
+from support.entry_points import ENTRIES, clean
 
 import bunchreg as br
 

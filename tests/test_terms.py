@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from designs import ANY_WARNING, warns, words
-from entry_points import ENTRIES, clean, same
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from support.designs import ANY_WARNING, warns, words
+from support.entry_points import ENTRIES, clean, same
 
 import bunchreg as br
 

@@ -4,27 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from scipy import special, stats
+from scipy import stats
+from support.selected_workers import FORMULA, QUICK, true_parts, workers, years
 
 import bunchreg as br
 from bunchreg.errors import DataError, FormulaError, OptionError
 
-QUICK = {"thresholds": 25, "vcov": "none"}
-FORMULA = "y ~ x | select(c) + city | z"
 LEVELS = [0.25, 0.5, 0.75]
-
-
-def workers(n, seed=0, reach=6.0, rule=0.0, mean=0.0, slope=0.1, hours=0.0):
-    """Simulated. The column `latent` is everyone's outcome, and `reach` the instrument's range."""
-    rng = np.random.default_rng(seed)
-    x, city, v = rng.normal(mean, 1, n), rng.integers(0, 2, n), rng.uniform(size=n)
-    z = rng.uniform(-reach, reach, n)
-    c = np.maximum(rule + 0.5 * x + city + z + special.logit(v), 0)
-    y = slope * x + 0.4 * x * v + 0.2 * city + v + hours * c + rng.logistic(0, 0.2, n)
-    columns = {"y": np.where(c > 0, y, np.nan), "x": x, "city": city, "z": z, "c": c}
-    return pd.DataFrame(columns).assign(
-        v=v, latent=y, w=rng.gamma(4, size=n), town=np.arange(n) % 40
-    )
 
 
 DATA = workers(20_000)
@@ -173,43 +159,12 @@ class TestHeckman:
         errors = np.sqrt((sums**2).sum(axis=0) * 40 / 39 * 1499 / 1496)
         np.testing.assert_allclose(fit.std_errors, errors[:4], rtol=1e-4)
 
-    @pytest.mark.slow
-    def test_coverage(self):
-        def simulator(seed):
-            x, z, u, e = np.random.default_rng(seed).normal(size=(4, 1000))
-            c = np.maximum(0.3 + x + z + u, 0)
-            return pd.DataFrame(
-                {"y": np.where(c > 0, x + 0.9 * u + 0.4 * e, np.nan), "x": x, "z": z, "c": c}
-            )
-
-        heckman = lambda data: br.fit("y ~ x | select(c) | z", data, "heckman")  # noqa: E731
-        for term, truth in (("x", 1.0), ("inverse_mills", 0.9)):
-            study = br.monte_carlo(heckman, simulator, term=term, truth=truth, reps=1000).to_frame()
-            print(term, study.round(3))
-            assert 0.93 < study["coverage"].item() < 0.97
-
 
 @pytest.mark.parametrize("method", ["selection", "heckman"])
 def test_blank_hours_are_to_be_filled_with_zero(method):
     data = DATA[:1500].assign(c=DATA.c.where(DATA.c > 0))
     with pytest.raises(DataError, match=r"^c is missing in .* fill it in with 0.*fillna\(0\)"):
         br.fit(FORMULA, data, method)
-
-
-def years(n, seed=0):
-    """The second year pays more for x, has more of it, and selects more."""
-    first = workers(n, seed, reach=3, rule=-1).assign(year=1990)
-    return pd.concat(
-        [first, workers(n, seed + 1, 3, 0.5, 0.4, 0.3).assign(year=2000)], ignore_index=True
-    )
-
-
-def true_parts(levels):
-    """By simulating each step of the path."""
-    path = [(0.1, 0, -1), (0.3, 0, -1), (0.3, 0.4, -1), (0.3, 0.4, 0.5)]
-    outcomes = [workers(500_000, 9, 3, rule, mean, slope).y for slope, mean, rule in path]
-    found = np.array([y.mean() if levels is None else y.quantile(levels) for y in outcomes])
-    return np.append(np.diff(found, axis=0), found[-1] - found[0])
 
 
 class TestDecomposition:
@@ -264,51 +219,6 @@ class TestDecomposition:
     def test_refusals(self, formula, options, message):
         with pytest.raises(br.BunchregError, match=message):
             br.decompose(formula, self.data, **options, **QUICK)
-
-    @pytest.mark.slow
-    def test_false_alarms_between_like_groups(self):
-        for n in (400, 3000):
-            samples = (
-                workers(2 * n, seed, 2).assign(g=np.arange(2 * n) % 2) for seed in range(200)
-            )
-            fits = [
-                br.decompose(
-                    FORMULA, d, by="g", ignore=["outside-support", "extrapolation"], **QUICK
-                )
-                for d in samples
-            ]
-            rate = np.mean([any(found.is_warning for found in fit.findings) for fit in fits])
-            print(n, rate)
-            assert rate < 0.05
-
-
-def covered(fits, truth):
-    limits = np.array([fit.conf_int().to_numpy() for fit in fits])
-    return ((limits[..., 0] <= truth) & (truth <= limits[..., 1])).mean(axis=0)
-
-
-@pytest.mark.slow
-@pytest.mark.expects("outside-support")
-def test_coverage_and_the_size_of_the_curve_tests():
-    options, seeds = (
-        {"thresholds": 25, "reps": 60, "bootstrap": "score", "n_jobs": 1},
-        range(0, 400, 2),
-    )
-    gaps = [br.decompose(FORMULA, years(1500, seed), by="year", **options) for seed in seeds]
-    fits = [br.selection(FORMULA, workers(2000, seed), **options) for seed in seeds]
-    formula = "y ~ c | select(c) + x + city | z"
-    hours = [br.selection(formula, workers(2000, seed, 3, hours=0.2), **options) for seed in seeds]
-    city = workers(1_000_000).query("c > 0 and city == 1").v.mean()
-    rates = {
-        "decomposition": covered(gaps, true_parts(None)),
-        "everyone": covered([fit.derivative(population="all") for fit in fits], 0.3),
-        "given": covered([fit.derivative(given={"city": 1}) for fit in fits], 0.1 + 0.4 * city),
-        "hours": covered([fit.derivative() for fit in hours], 0.2),
-    }
-    flat = [fit.effect(0, 1, np.linspace(0.2, 0.8, 5), v=0.7).test("constant") for fit in fits]
-    rates["constant"] = np.array([np.mean([test.pvalue >= 0.05 for test in flat])])
-    print(rates)
-    assert all(0.9 <= rate <= 0.99 for rate in np.concatenate(list(rates.values())))
 
 
 @pytest.mark.parametrize(

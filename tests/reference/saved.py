@@ -12,7 +12,7 @@ import bunchreg as br
 
 
 def every_kind():
-    from entry_points import ENTRIES, clean
+    from support.entry_points import ENTRIES, clean
 
     data = clean()
     kinds = {name: entry(data, cluster="id") for name, entry in ENTRIES.items()}
@@ -32,7 +32,7 @@ def every_kind():
 
 def later_kinds(kinds):
     """What release 0.3.0 added to the format: checks, diagnoses, ignored codes and headlines."""
-    from entry_points import ENTRIES, clean
+    from support.entry_points import ENTRIES, clean
 
     data, fit = clean(), kinds["tobit"]
     ignoring = ENTRIES["tobit"](data, cluster="team", ignore=["few-clusters"])

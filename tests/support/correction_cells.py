@@ -1,16 +1,14 @@
-"""Every first step and outcome model, on simulated data as users have them."""
+"""The sample and the fit of one cell of the correction's grid."""
 
-import itertools
-
-import grids
 import numpy as np
 import pandas as pd
-import pytest
 from scipy import stats
 
 import bunchreg as br
 
 ROWS, CLUSTERS = 4_000, 200
+
+
 LAWS = {  # each with a standard deviation of one
     "tobit": stats.norm(),
     "logistic": stats.logistic(scale=np.sqrt(3) / np.pi),
@@ -22,45 +20,6 @@ LAWS = {  # each with a standard deviation of one
     "skewed": stats.lognorm(0.3, -3.257, 3.114),
     "own": stats.norm(),
 }
-FAMILIES = ["tobit", "logistic", "uniform", "exponential"]
-FIRST_STEPS = [
-    *itertools.product(FAMILIES, ["index", "cells", "kernel"]),
-    ("tail_symmetry", "cells"),
-    ("symmetry", "cells"),
-    ("own", "index"),
-    ("tobit", "coarse cells"),
-    ("location_scale", "spread cells"),
-    ("skewed", "cells"),
-]
-MODELS = ["linear", "partially_linear", "nonparametric", "probit", "nonlinear"]
-STEPS, SHARES = [0, 0.1, 0.5], [0.1, 0.5, 0.85]
-HABITS = list(itertools.product([1, -1], [False, True], [False, True]))  # side, weights, clusters
-
-
-def cells():
-    """Each first step meets each model at every step and every share; the habits take turns.
-
-    The linear model gets all nine pairs of a step and a share, and each other model three.
-    """
-    turn = itertools.cycle(HABITS[place] for place in (0, 7, 2, 5, 1, 6, 3, 4, 0, 3, 5, 6, 7))
-    for (row, (expectation, by)), (column, model) in itertools.product(
-        enumerate(FIRST_STEPS), enumerate(MODELS)
-    ):
-        if model == "probit" and expectation in ("own", "location_scale"):
-            continue  # refused, as a probit needs the whole distribution
-        for (i, step), (j, share) in itertools.product(enumerate(STEPS), enumerate(SHARES)):
-            if model == "linear" or (i + j + row + column) % 3 == 0:
-                side, weights, clusters = next(turn)
-                yield {
-                    "expectation": expectation,
-                    "by": by,
-                    "model": model,
-                    "step": step,
-                    "share": share,
-                    "side": side,
-                    "weights": weights,
-                    "clusters": clusters,
-                }
 
 
 def curve(data, b):
@@ -111,15 +70,3 @@ def fit(cell, data, **options):
     options |= {"cluster": "town"} if cell["clusters"] else {}
     formula = "y ~ x | bunch(x) + z" + " + C(g)" * (by != "kernel")
     return br.correct(formula, data, n_jobs=1, **options)
-
-
-def sample(cell, seed):
-    data = simulate(cell, seed)
-    return grids.observe(lambda: fit(cell, data, reps=grids.DRAWS, seed=seed), cell["side"])
-
-
-@pytest.mark.slow
-def test_every_cell_is_right_or_loud():
-    table = grids.run(sample, cells())
-    assert grids.report(table).empty
-    assert grids.false_alarms(table) <= 0.05

@@ -8,14 +8,14 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from designs import bunched
-from entry_points import ENTRIES, clean
-from hidden_bottoms import simulated
 from scipy import special
 
 import bunchreg as br
+from support.designs import bunched
+from support.entry_points import ENTRIES, clean
+from support.hidden_bottoms import simulated
 
-SAVED = Path(__file__).parent / "reference" / "saved_v1"
+SAVED = Path(__file__).parents[1] / "reference" / "saved_v1"
 WHOLE, SMOOTH = clean(), bunched()
 BUNCH = "y ~ x | bunch(x) + z + g"
 Income = np.sqrt(np.arange(len(WHOLE)))  # a stray variable, for a formula to pick up

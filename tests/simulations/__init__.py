@@ -1,0 +1,1 @@
+"""The slow simulations behind docs/accuracy.md."""

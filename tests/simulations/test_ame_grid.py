@@ -1,0 +1,34 @@
+"""Right, or loud: average marginal effects under the habits with which doses are recorded."""
+
+import pytest
+from support import grids
+from support.recorded_doses import HABITS, ame, simulate
+
+
+def cells():
+    for place, habit in enumerate(HABITS):
+        for mean in (0.5, -0.5):
+            turn = place + (mean < 0)
+            yield {
+                "habit": habit,
+                "mean": mean,
+                "fan": 0,
+                "side": (-1) ** place,
+                "weights": turn % 2,
+            }
+    for fan in (0.1, 0.3, -0.2):
+        yield {"habit": "exact", "mean": 0.5, "fan": fan, "side": 1, "weights": 0}
+
+
+def sample(cell, seed):
+    data = simulate(cell["habit"], seed, fan=cell["fan"], mean=cell["mean"])
+    data["x"] = cell["side"] * data["x"]
+    options = {"weights": "w" if cell["weights"] else None, "reps": 24, "seed": seed, "n_jobs": 1}
+    return grids.observe(lambda: ame(data, vcov="bootstrap", **options), cell["side"])
+
+
+@pytest.mark.slow
+def test_every_cell_is_right_or_loud():
+    table = grids.run(sample, cells(), rounds=(8, 100, 200))
+    assert grids.report(table).empty
+    assert grids.false_alarms(table) <= 0.05

@@ -1,0 +1,53 @@
+"""The correction's coverage with fixed effects and clusters."""
+
+import numpy as np
+import pytest
+from support.correction_samples import panel
+from support.designs import covers, repeat
+
+import bunchreg as br
+
+
+def uneven(seed):
+    """Twelve clusters of very different sizes, each with its own shocks and slope."""
+    rng = np.random.default_rng(seed)
+    sizes = np.exp(np.linspace(0, 2.5, 12))
+    c, (a, eta, e) = rng.choice(12, 2400, p=sizes / sizes.sum()), rng.normal(size=(3, 2400))
+    eta = 0.95 * eta + 0.3 * rng.normal(size=12)[c]
+    x = (0.3 + a + eta).clip(0)
+    return {"y": (1 + 0.2 * rng.normal(size=12)[c]) * x + a + eta + e, "x": x, "a": a, "c": c}
+
+
+def crossed(seed):
+    data, rng = (
+        panel(seed, 40, 60).assign(t=lambda d: d.index // 60),
+        np.random.default_rng([seed, 1]),
+    )
+    slopes = rng.normal(0, 0.15, (2, 40))
+    return data.assign(y=data.y + (slopes[0, data.g] + slopes[1, data.t]) * data.x)
+
+
+COVERAGE = {
+    "effects, 25 rows a level": (lambda s: panel(s, 80, 25), "+ z + fe(g) + fe(t)", {}),
+    "effects, rounded, clustered": (
+        lambda s: panel(s, 80, 25, 0.5),
+        "+ z + fe(g) + fe(t)",
+        {"cluster": "g", "weights": "w"},
+    ),
+    "two-way, 40 by 40": (crossed, "+ z + fe(g)", {"cluster": ["g", "t"]}),
+    "jackknife, 12 uneven clusters": (
+        uneven,
+        "",
+        {"cluster": "c", "vcov": "jackknife", "n_jobs": 1},
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", COVERAGE)
+def test_coverage(case):
+    draw, terms, options = COVERAGE[case]
+    formula = f"y ~ x | bunch(x) + a {terms}"
+    rate = repeat(lambda seed: covers(br.fit(formula, draw(seed), **options), "x", 1), 600).mean()
+    print(f"{case}: coverage {rate:.1%}")
+    assert 0.93 <= rate <= 0.98

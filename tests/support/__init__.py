@@ -1,0 +1,1 @@
+"""Data with a known truth, and helpers, that several test modules share."""
