@@ -2,6 +2,7 @@
 
 import pytest
 from support import grids
+from support.figures import FOLDER, read_cases
 from support.recorded_doses import HABITS, ame, simulate
 
 
@@ -27,8 +28,20 @@ def sample(cell, seed):
     return grids.observe(lambda: ame(data, vcov="bootstrap", **options), cell["side"])
 
 
+KNOWN_SHORTFALLS = {}
+
+
 @pytest.mark.slow
-def test_every_cell_is_right_or_loud():
-    table = grids.run(sample, cells(), rounds=(8, 100, 200))
-    assert grids.report(table).empty
-    assert grids.false_alarms(table) <= 0.05
+@pytest.mark.parametrize("habit", HABITS)
+def test_every_cell_is_right_or_loud(habit, record):
+    table = grids.run(
+        sample, (cell for cell in cells() if cell["habit"] == habit), rounds=(8, 100, 200)
+    )
+    record(habit, **grids.figures(table))
+    assert grids.failing(table) == KNOWN_SHORTFALLS.get(habit, set())
+
+
+@pytest.mark.slow
+def test_the_recorded_grid_has_few_false_alarms():
+    parts = read_cases(FOLDER / "ame_grid.json").values()
+    assert grids.false_alarms(part["figures"] for part in parts) <= 0.05

@@ -41,13 +41,27 @@ CASES = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
-def test_coverage(case):
+def test_coverage(case, record):
     draw, options = CASES[case]
-    rate = repeat(
-        lambda seed: covers(
-            br.correct(FORMULA, draw(seed=seed), reps=199, seed=seed, n_jobs=1, **options), "x", 1
-        ),
-        1000,
-    ).mean()
-    print(f"{case}: coverage {rate:.3f}")
+
+    def covered(seed):
+        data = draw(seed=seed)
+        fit = br.correct(FORMULA, data, reps=199, seed=seed, n_jobs=1, checks=False, **options)
+        return covers(fit, "x", 1)
+
+    rate = repeat(covered, 1000).mean()
+    record(case, coverage=rate)
     assert 0.93 <= rate <= 0.97
+
+
+@pytest.mark.slow
+def test_coverage_with_and_without_the_first_steps_noise(record):
+    def covered(seed):
+        data = first_step_matters(seed)
+        fit = br.correct(FORMULA, data, checks=False)
+        naive = br.correct(FORMULA, data, expectation=fit.augment()["expectation"], checks=False)
+        return covers(fit, "x", 1), covers(naive, "x", 1)
+
+    ours, naive = repeat(covered, 1000).mean(axis=0)
+    record("analytic, first step matters", coverage=ours, ignoring_the_first_step=naive)
+    assert 0.93 <= ours <= 0.97 and naive < 0.85

@@ -5,6 +5,7 @@ import itertools
 import pytest
 from support import grids
 from support.correction_cells import fit, simulate
+from support.figures import FOLDER, read_cases
 
 FAMILIES = ["tobit", "logistic", "uniform", "exponential"]
 
@@ -60,8 +61,19 @@ def sample(cell, seed):
     return grids.observe(lambda: fit(cell, data, reps=grids.DRAWS, seed=seed), cell["side"])
 
 
+KNOWN_SHORTFALLS = {}
+
+
 @pytest.mark.slow
-def test_every_cell_is_right_or_loud():
-    table = grids.run(sample, cells())
-    assert grids.report(table).empty
-    assert grids.false_alarms(table) <= 0.05
+@pytest.mark.parametrize(("expectation", "by"), FIRST_STEPS)
+def test_every_cell_is_right_or_loud(expectation, by, record):
+    own = (cell for cell in cells() if (cell["expectation"], cell["by"]) == (expectation, by))
+    table = grids.run(sample, own)
+    record(f"{expectation}, {by}", **grids.figures(table))
+    assert grids.failing(table) == KNOWN_SHORTFALLS.get((expectation, by), set())
+
+
+@pytest.mark.slow
+def test_the_recorded_grid_has_few_false_alarms():
+    parts = read_cases(FOLDER / "correction_grid.json").values()
+    assert grids.false_alarms(part["figures"] for part in parts) <= 0.05

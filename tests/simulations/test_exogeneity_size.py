@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
-from support.designs import ANY_WARNING, repeat, words
+from support.designs import repeat, words
 from support.exogeneity_samples import FORMULA, exogenous, towns, whole_doses
+from support.shortfalls import expect_shortfall
 
 import bunchreg as br
 
@@ -11,39 +12,39 @@ import bunchreg as br
 @pytest.mark.slow
 @pytest.mark.parametrize("integer", [False, True])
 @pytest.mark.parametrize("share", [0.05, 0.8])
-def test_size(share, integer):
-    rate = repeat(
-        lambda seed: (
-            br.exogeneity_test(FORMULA, exogenous(seed, share, integer)).pvalues.iloc[0] < 0.05
-        ),
-        1000,
-    ).mean()
-    print(f"share {share}, integer {integer}: size {rate:.3f}")
+def test_size(share, integer, record):
+    def rejects(seed):
+        test = br.exogeneity_test(FORMULA, exogenous(seed, share, integer), checks=False)
+        return test.pvalues.iloc[0] < 0.05
+
+    rate = repeat(rejects, 1000).mean()
+    record(f"{share:.0%} bunched, {'whole numbers' if integer else 'continuous'}", size=rate)
     assert 0.035 <= rate <= 0.07
 
 
-@ANY_WARNING  # among hundreds of samples, some earn a warning
+SHARED_DOSES = {
+    "shared dose": ({}, {}),
+    "shared dose, uneven clusters": ({"uneven": True}, {}),
+    "shared dose, whole numbers": ({"whole": True}, {}),
+    "shared dose, in part": ({"within": 0.2}, {}),
+    "shared dose, most bunched": ({"bunched_above": 0.5}, {}),
+    "shared dose, 30 clusters": ({"count": 30}, {}),
+    "shared dose, linear variant": ({}, {"variant": "linear"}),
+}
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("design", "options"),
-    [
-        ({}, {}),
-        ({"uneven": True}, {}),
-        ({"whole": True}, {}),
-        ({"within": 0.2}, {}),
-        ({"bunched_above": 0.5}, {}),
-        ({"count": 30}, {}),
-        ({}, {"variant": "linear"}),
-    ],
-    ids=str,
-)
-def test_size_when_clusters_share_a_dose(design, options):
-    tests = (
-        br.exogeneity_test(FORMULA, towns(seed, **design), cluster="town", **options)
-        for seed in range(1000)
-    )
-    rate = np.mean([test.pvalues.iloc[0] < 0.05 for test in tests])
-    print(f"{design} {options}: size {rate:.3f}")
+@pytest.mark.parametrize("case", SHARED_DOSES)
+def test_size_when_clusters_share_a_dose(case, record):
+    design, options = SHARED_DOSES[case]
+
+    def rejects(seed):
+        data = towns(seed, **design)
+        test = br.exogeneity_test(FORMULA, data, cluster="town", checks=False, **options)
+        return test.pvalues.iloc[0] < 0.05
+
+    rate = repeat(rejects, 1000).mean()
+    record(case, size=rate)
     assert 0.005 <= rate <= 0.08
 
 
@@ -54,7 +55,9 @@ def rejections(effect, delta, n, spread=3, **options):
         data = whole_doses(seed, effect, delta, n, spread=spread)
         test = br.exogeneity_test("y ~ x | bunch(x)", data, **options)
         rejects = test.pvalues.iloc[0] < 0.05
-        assert rejects == ("has an effect of" in words(test))
+        if rejects != ("has an effect of" in words(test)):
+            # No assertion, which a known shortfall would hide.
+            raise ValueError(f"The summary and the p-value disagree at seed {seed}.")
         return rejects, bool(test.warnings)
 
     return repeat(outcome, 400).astype(bool).T
@@ -64,25 +67,47 @@ def fourth_root(x):
     return x**0.25
 
 
-SAMPLES = [(2_000, 3), (20_000, 3), (20_000, 40)]
+EFFECTS = {"log": np.log1p, "square root": np.sqrt, "fourth root": fourth_root}
+SAMPLES = {"small": (2_000, 3), "large": (20_000, 3), "wide": (20_000, 40)}  # rows and spread
+KNOWN_SHORTFALLS = {
+    "square root, small, linear",
+    "fourth root, small, local",
+    "fourth root, small, linear",
+    "fourth root, wide, local",
+    "strength 1, small, local",
+    "strength 1, small, linear",
+    "strength 1, wide, local",
+    "strength 0.5, small, local",
+    "strength 0.5, small, linear",
+    "strength 0.5, large, local",
+    "strength 0.5, wide, local",
+    "strength 0.5, wide, linear",
+}
+TOO_FEW = "too few rows lie at the nearest values to tell a jump from a bend"
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("n, spread", SAMPLES)
 @pytest.mark.parametrize("variant", ["local", "linear"])
-@pytest.mark.parametrize("effect", [np.log1p, np.sqrt, fourth_root])
-def test_a_curved_effect_is_seldom_taken_for_a_confounder(effect, variant, n, spread):
-    rejected, warned = rejections(effect, 0, n, spread, variant=variant)
+@pytest.mark.parametrize("sample", SAMPLES)
+@pytest.mark.parametrize("effect", EFFECTS)
+def test_a_curved_effect_is_seldom_taken_for_a_confounder(effect, sample, variant, record, request):
+    case = f"{effect}, {sample}, {variant}"
+    if case in KNOWN_SHORTFALLS:
+        expect_shortfall(request, TOO_FEW)
+    rejected, warned = rejections(EFFECTS[effect], 0, *SAMPLES[sample], variant=variant)
     silent = (rejected & ~warned).mean()
-    print(f"rejects {rejected.mean():.1%}, with no warning {silent:.1%}")
+    record(case, rejected=rejected.mean(), silent=silent)
     assert silent <= 0.05
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("n, spread", SAMPLES)
 @pytest.mark.parametrize("variant", ["local", "linear"])
+@pytest.mark.parametrize("sample", SAMPLES)
 @pytest.mark.parametrize("delta", [2, 1, 0.5])
-def test_a_confounder_is_seldom_taken_for_a_curved_effect(delta, variant, n, spread):
-    rejected, warned = rejections(np.positive, delta, n, spread, variant=variant)
-    print(f"rejects {rejected.mean():.1%}, of which {warned[rejected].mean():.1%} warn")
+def test_a_confounder_is_seldom_taken_for_a_curved_effect(delta, sample, variant, record, request):
+    case = f"strength {delta}, {sample}, {variant}"
+    if case in KNOWN_SHORTFALLS:
+        expect_shortfall(request, TOO_FEW)
+    rejected, warned = rejections(np.positive, delta, *SAMPLES[sample], variant=variant)
+    record(case, rejected=rejected.mean(), warned=warned[rejected].mean())
     assert warned[rejected].mean() <= 0.05

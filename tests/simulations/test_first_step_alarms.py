@@ -22,28 +22,30 @@ def outcomes(data, formula):
     return is_right(fit), bool(fit.warnings), holds, bool(found.warnings)
 
 
-def tally(name, found):
+def tally(name, found, record):
+    """Records each call's rates, and returns how often each was right or loud."""
     right, loud = found[:, ::2].astype(bool), found[:, 1::2].astype(bool)
-    rates = [part.mean(axis=0) for part in (right, loud & ~right, right | loud)]
-    for place, method in enumerate(("plain call", "bounds")):
-        text = ", ".join(f"{rate[place]:.0%}" for rate in rates)
-        print(f"{name}, {len(found)} cases, {method}: right, wrong but loud, either: {text}")
-    return rates[-1]
+    parts = {"right": right, "loud": loud & ~right, "either": right | loud}
+    for place, call in enumerate(("plain", "bounds")):
+        rates = {word: part[:, place].mean() for word, part in parts.items()}
+        record(f"{name}, {call}", cases=len(found), **rates)
+    return parts["either"].mean(axis=0)
 
 
 @pytest.mark.slow
-def test_real_shapes_are_right_or_loud():
+def test_real_shapes_are_right_or_loud(record):
     cases = list(itertools.product(REAL, SHARES))
-    plain, bounds = tally("real", repeat(lambda n: outcomes(*real(*cases[n])), len(cases)))
+    found = repeat(lambda n: outcomes(*real(*cases[n])), len(cases))
+    plain, bounds = tally("real", found, record)
     assert plain >= 0.85 and bounds >= 0.8
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("spread", [0, 0.2])
-def test_simulated_shapes_are_right_or_loud(spread):
+def test_simulated_shapes_are_right_or_loud(spread, record):
     cases = list(itertools.product(SHAPES, SHARES, range(10)))
     found = repeat(lambda n: outcomes(*simulated(*cases[n], spread=spread)), len(cases))
-    plain, bounds = tally(f"simulated, spread {spread}", found)
+    plain, bounds = tally(f"spread {spread}", found, record)
     assert plain >= 0.85 and bounds >= 0.8
 
 
@@ -62,15 +64,20 @@ SOUND = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("design", [*SOUND, "doses shared by 60 clusters"])
-def test_false_alarms_on_normal_designs(design):
-    def one(seed):
+def test_false_alarms_on_normal_designs(design, record):
+    def fitted(seed):
         if design not in SOUND:
-            return warns(br.fit("y ~ x | bunch(x) + a", by_town(seed), cluster="town"), BETTER)
+            return br.fit("y ~ x | bunch(x) + a", by_town(seed), cluster="town")
         share, n, terms, options = SOUND[design]
         (data, formula), rng = simulated("normal", share, seed, n), np.random.default_rng(seed)
         data = data.assign(**{f"z{k}": rng.exponential(size=n) for k in range(10)})
         data = data.assign(t=data.index % 100, w=rng.lognormal(0, 0.8, n))
-        return warns(br.fit(formula + terms, data, **options), BETTER)
+        return br.fit(formula + terms, data, **options)
 
-    print(f"{design}: {(rate := repeat(one, 400).mean()):.1%}")
-    assert rate < 0.03
+    def alarms(seed):
+        fit = fitted(seed)
+        return warns(fit, BETTER), any(found.code == "check-not-run" for found in fit.findings)
+
+    rival, not_run = repeat(alarms, 400).mean(axis=0)
+    record(f"sound, {design}", rival=rival, not_run=not_run)
+    assert rival < 0.03 and not_run < 0.01

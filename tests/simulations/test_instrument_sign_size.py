@@ -17,12 +17,12 @@ import bunchreg as br
 
 @pytest.mark.slow
 @pytest.mark.parametrize("design", DESIGNS)
-def test_size_and_power(design):
+def test_size_and_power(design, record):
     def rejects(seed):
         return [DESIGNS[design](seed, effect).pvalues["d"] < 0.05 for effect in (0.0, 0.5)]
 
     size, power = repeat(rejects, 1000).mean(axis=0)
-    print(f"{design}: size {size:.1%}, power {power:.1%}")
+    record(design, size=size, power=power)
     assert 0.03 <= size <= 0.08 and power > size
 
 
@@ -37,17 +37,16 @@ PLACEBOS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", PLACEBOS)
-def test_coin_flips_on_real_data(name):
+def test_coin_flips_on_real_data(name, record):
     data = br.datasets.load(name)
 
     def rejects(seed):
         coin = np.random.default_rng(seed).integers(0, 2, len(data))
-        return (
-            br.sign_test(f"{PLACEBOS[name]} | coin", data.assign(coin=coin)).pvalues.iloc[0] < 0.05
-        )
+        test = br.sign_test(f"{PLACEBOS[name]} | coin", data.assign(coin=coin), checks=False)
+        return test.pvalues.iloc[0] < 0.05
 
     size = repeat(rejects, 600).mean()
-    print(f"{name}: size {size:.1%}")
+    record(f"coin flips, {name}", size=size)
     assert 0.03 <= size <= 0.08
 
 
@@ -70,11 +69,13 @@ def grid_sample(cell, seed):
 
 
 @pytest.mark.slow
-def test_every_cell_is_right_or_loud():
+def test_every_cell_is_right_or_loud(record):
     cells = [
         {"habit": habit, "moves": moves, "weights": weights, "together": 1 + 5 * (moves != weights)}
         for habit, moves, weights in itertools.product(HABITS, (False, True), (False, True))
     ]
     table = grids.run(grid_sample, cells)
-    assert grids.report(table).empty
-    assert grids.false_alarms(table) <= 0.05
+    figures = grids.figures(table)
+    record("grid", **figures)
+    assert not grids.failing(table)
+    assert figures["false_alarms"] <= 0.05

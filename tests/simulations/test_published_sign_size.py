@@ -35,25 +35,26 @@ SIZES = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", SIZES)
-def test_size(case):
+def test_size(case, record):
     text, draw = SIZES[case]
-    rate = repeat(
-        lambda seed: (
-            br.sign_test(text, draw(seed), reps=100, seed=seed, n_jobs=1, **PUBLISHED).pvalues.iloc[
-                0
-            ]
-            < 0.05
-        ),
-        800,
-    ).mean()
-    print(f"{case}: size {rate:.3f}")
+
+    def rejects(seed):
+        options = {"reps": 100, "seed": seed, "n_jobs": 1, "checks": False}
+        return br.sign_test(text, draw(seed), **options, **PUBLISHED).pvalues.iloc[0] < 0.05
+
+    rate = repeat(rejects, 800).mean()
+    record(case, size=rate)
     assert 0.03 <= rate <= 0.08
+
+
+# By (rho, alpha). The paper notes that its MLE over-rejects at this correlation, and ours does not.
+KNOWN_GAPS = {(0.75, 0.1): {"MLE"}}
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("alpha", [0.0, 0.1, 0.2, 0.3])
 @pytest.mark.parametrize("rho", [0.0, 0.25, 0.5, 0.75])
-def test_the_papers_table_1(rho, alpha):
+def test_the_papers_table_1(rho, alpha, record):
     table = pd.read_csv(Path(__file__).parents[2] / "datasets" / "published" / "sign-table-1.csv")
     published = table.query("rho == @rho and alpha == @alpha").set_index("estimator")[
         ["reject_5", "reject_10"]
@@ -75,8 +76,10 @@ def test_the_papers_table_1(rho, alpha):
     ours = study.to_frame()[published.columns]
     # Both studies have 1,000 samples, so both rates carry Monte Carlo error.
     gaps = (ours - published) / np.sqrt((ours * (1 - ours) + published * (1 - published)) / 1000)
-    print("TABLE", rho, alpha, *ours.round(3).to_numpy().ravel(), *gaps.round(1).to_numpy().ravel())
-    assert gaps.drop("MLE").abs().to_numpy().max() < 3.3
-    if rho == 0.75 and gaps.loc["MLE"].min() < -3.3:
-        pytest.xfail("the paper's MLE over-rejects at this correlation, and ours does not")
-    assert gaps.loc["MLE"].abs().max() < 3.3
+    for name in estimators:
+        paper = published.loc[name].add_prefix("paper_")
+        gap = gaps.loc[name].abs().max()
+        record(f"{name}, alpha {alpha:g}, rho {rho:g}", **ours.loc[name], **paper, gap=gap)
+    apart = set(gaps.index[~(gaps.abs() < 3.3).all(axis=1)])
+    assert apart == KNOWN_GAPS.get((rho, alpha), set())
+    assert (gaps < 3.3).all(axis=None)  # even there, ours is the test that rejects less

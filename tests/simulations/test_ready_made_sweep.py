@@ -44,6 +44,7 @@ def sweep(table):
         :, :40
     ]
     rng, counts = np.random.default_rng(0), pd.Series(0, ["fits", "identities", "warnings"])
+    faults = []
     for x in data if len(data) >= 20 else ():
         unit = (data[x] - data[x].mean()) / data[x].std()
         made = {
@@ -67,17 +68,22 @@ def sweep(table):
             claims = words(fit).partition("Recognised: ")[2].partition(". Such")[0]
             for claim in filter(None, claims.split("; ")):
                 column, text = claim.split(" as ", 1)
-                assert is_identity(text, column, frame), (table, x, claim)
+                if not is_identity(text, column, frame):
+                    faults.append((table, x, claim))
             if not (claims and instruments):
                 expected = by_linearmodels(frame, "y_", x, controls, instruments)
-                assert fit.params[x] == pytest.approx(expected, rel=1e-4), (table, x, method)
+                if fit.params[x] != pytest.approx(expected, rel=1e-4):
+                    faults.append((table, x, method))
             counts += [1, bool(claims and instruments), warns(fit, LOOKS)]
-    return counts
+    return counts, faults
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")  # arbitrary models on real data earn every kind of warning
-def test_every_difference_from_linearmodels_in_wooldridge_is_an_identity():
+def test_every_difference_from_linearmodels_in_wooldridge_is_an_identity(record):
     folder = Path(wooldridge.__file__).parent / "datasets"
     tables = sorted(path.name.split(".")[0] for path in folder.glob("*.csv.bz2"))
-    print(len(tables), "data sets:", sum(map(sweep, tables)).to_dict())
+    counts, found = zip(*map(sweep, tables), strict=True)
+    faults = [fault for own in found for fault in own]
+    record("wooldridge", data_sets=len(tables), **sum(counts), faults=len(faults))
+    assert tables and not faults

@@ -9,23 +9,25 @@ import bunchreg as br
 
 @pytest.mark.slow
 @pytest.mark.parametrize("shape", [*SHAPES, "mixed"])
-def test_coverage_and_alarms_of_location_and_scale(shape):
+def test_coverage_and_alarms_of_location_and_scale(shape, record):
     def one(seed):
         fit = by_cell(by_shape(shape, seed), weights="w", reps=80, seed=seed)
         return fit.params["x"], covers(fit, "x", 1), bool(fit.warnings)
 
     is_sound = shape not in ("skewed", "mixed")
     mean, coverage, warned = repeat(one, 200 if is_sound else 60).mean(axis=0)
-    print(f"{shape}: mean {mean:.3f}, coverage {coverage:.1%}, warned {warned:.1%}")
+    record(f"location and scale, {shape}", mean=mean, coverage=coverage, warned=warned)
     assert (0.92 <= coverage <= 0.98 and warned <= 0.05) if is_sound else warned >= 0.9
 
 
 @pytest.mark.slow
-def test_coverage_with_scale():
+def test_coverage_with_scale(record):
     def one(seed):
         data = heteroskedastic(seed)
-        fits = [br.fit("y ~ x | bunch(x) + z", data, scale=scale) for scale in ("z", None)]
-        return [value for fit in fits for value in (fit.params["x"], covers(fit, "x", 1))]
+        fits = [br.fit("y ~ x | bunch(x) + z", data, scale=s, checks=False) for s in ("z", None)]
+        return [(fit.params["x"], covers(fit, "x", 1)) for fit in fits]
 
-    print("mean and coverage with scale=, then without:", found := repeat(one, 500).mean(axis=0))
-    assert 0.92 <= found[1] <= 0.98
+    (mean, coverage), (plain_mean, plain_coverage) = repeat(one, 500).mean(axis=0)
+    record("Tobit with scale", mean=mean, coverage=coverage)
+    record("Tobit", mean=plain_mean, coverage=plain_coverage)
+    assert 0.92 <= coverage <= 0.98

@@ -9,7 +9,7 @@ import bunchreg as br
 
 
 @pytest.mark.slow
-def test_intervals_and_bands_cover():
+def test_intervals_and_bands_cover(record):
     names = [
         "asf",
         "dsf",
@@ -23,12 +23,8 @@ def test_intervals_and_bands_cover():
     cases = [truths()[name] for name in names]
 
     def covered(seed):
-        fit, found = (
-            br.selection(
-                FORMULA, population(1500, seed), thresholds=60, reps=99, seed=seed, n_jobs=1
-            ),
-            [],
-        )
+        options = {"thresholds": 60, "reps": 99, "seed": seed, "n_jobs": 1, "checks": False}
+        fit, found = br.selection(FORMULA, population(1500, seed), **options), []
         for request, truth in cases:
             result = request(fit)
             pointwise, band = (
@@ -39,5 +35,16 @@ def test_intervals_and_bands_cover():
         return found
 
     rates = pd.DataFrame(repeat(covered, 300).mean(axis=0), names, ["intervals", "band"])
-    print(rates)
+    for name in names:
+        record(name, **rates.loc[name])
     assert rates.stack().between(0.92, 0.98).all()
+
+
+@pytest.mark.slow
+def test_interpolating_the_first_stage_moves_little(record):
+    data = population(4000)
+    grid, exact = (br.selection(FORMULA, data, thresholds=t, vcov="none") for t in (None, 4000))
+    moved = (grid.control_function - exact.control_function).abs().max()
+    change = abs(grid.effect(0, 2).params.iloc[0] / exact.effect(0, 2).params.iloc[0] - 1)
+    record("interpolation", control_function=moved, effect=change)
+    assert moved < 0.01 and change < 0.002

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from support import grids
+from support.figures import FOLDER, read_cases
 from support.recorded_hours import FORMULA, fit, workers
 
 
@@ -56,7 +57,14 @@ def sample(cell, seed):
 
 
 @pytest.mark.slow
-def test_every_cell_is_right_or_loud():
-    table = grids.run(sample, cells())
-    assert grids.report(table).empty
-    assert grids.false_alarms(table) <= 0.05
+@pytest.mark.parametrize("habit", HABITS)
+def test_every_cell_is_right_or_loud(habit, record):
+    table = grids.run(sample, (cell for cell in cells() if cell["habit"] == habit))
+    record(habit, **grids.figures(table))
+    assert not grids.failing(table)
+
+
+@pytest.mark.slow
+def test_the_recorded_grid_has_few_false_alarms():
+    parts = read_cases(FOLDER / "selection_grid.json").values()
+    assert grids.false_alarms(part["figures"] for part in parts) <= 0.05

@@ -22,7 +22,7 @@ COVERAGE = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("design", COVERAGE)
-def test_coverage_on_log_normal_designs(design):
+def test_coverage_on_log_normal_designs(design, record):
     made, form, options = COVERAGE[design]
 
     def one(seed):
@@ -33,19 +33,22 @@ def test_coverage_on_log_normal_designs(design):
         return fit.params["x"], covers(fit, "x", 1), bool(fit.warnings)
 
     mean, coverage, warned = repeat(one, 300 if "reps" in options else 600).mean(axis=0)
-    print(f"{design}: mean {mean:.3f}, coverage {coverage:.1%}, warned {warned:.1%}")
+    record(design, mean=mean, coverage=coverage, warned=warned)
     assert 0.92 <= coverage <= 0.98 and warned < 0.03
 
 
 @pytest.mark.slow
-def test_the_median_error_on_real_shapes_is_half_the_tobits():
+def test_the_median_error_on_real_shapes_is_half_the_tobits(record):
     cases = [(name, share) for name in hidden_bottoms.REAL for share in hidden_bottoms.SHARES]
 
     def one(place):
         data, formula = hidden_bottoms.real(*cases[place])
-        fits = [br.fit(formula, data, expectation=e) for e in ("tobit", "logistic", "skewed")]
+        fits = [
+            br.fit(formula, data, expectation=name, checks=False)
+            for name in ("tobit", "logistic", "skewed")
+        ]
         return [abs(fit.params["x"] - 1) for fit in fits]
 
     tobit, logistic, own = np.median(repeat(one, len(cases)), axis=0)
-    print(f"median errors: Tobit {tobit:.2f}, logistic {logistic:.2f}, skewed {own:.2f}")
+    record("median errors", tobit=tobit, logistic=logistic, skewed=own)
     assert own <= tobit / 2

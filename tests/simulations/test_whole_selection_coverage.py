@@ -9,7 +9,8 @@ import bunchreg as br
 
 
 @pytest.mark.slow
-def test_coverage():
+@pytest.mark.parametrize(("term", "truth"), [("x", 1.0), ("inverse_mills", 0.9)])
+def test_heckmans_coverage(term, truth, record):
     def simulator(seed):
         x, z, u, e = np.random.default_rng(seed).normal(size=(4, 1000))
         c = np.maximum(0.3 + x + z + u, 0)
@@ -17,24 +18,23 @@ def test_coverage():
             {"y": np.where(c > 0, x + 0.9 * u + 0.4 * e, np.nan), "x": x, "z": z, "c": c}
         )
 
-    heckman = lambda data: br.fit("y ~ x | select(c) | z", data, "heckman")  # noqa: E731
-    for term, truth in (("x", 1.0), ("inverse_mills", 0.9)):
-        study = br.monte_carlo(heckman, simulator, term=term, truth=truth, reps=1000).to_frame()
-        print(term, study.round(3))
-        assert 0.93 < study["coverage"].item() < 0.97
+    def heckman(data):
+        return br.fit("y ~ x | select(c) | z", data, "heckman")
+
+    study = br.monte_carlo(heckman, simulator, term=term, truth=truth, reps=1000).to_frame()
+    record(f"Heckman, {term}", coverage=study["coverage"].item())
+    assert 0.93 < study["coverage"].item() < 0.97
 
 
 @pytest.mark.slow
-def test_false_alarms_between_like_groups():
-    for n in (400, 3000):
-        samples = (workers(2 * n, seed, 2).assign(g=np.arange(2 * n) % 2) for seed in range(200))
-        fits = [
-            br.decompose(FORMULA, d, by="g", ignore=["outside-support", "extrapolation"], **QUICK)
-            for d in samples
-        ]
-        rate = np.mean([any(found.is_warning for found in fit.findings) for fit in fits])
-        print(n, rate)
-        assert rate < 0.05
+@pytest.mark.parametrize("n", [400, 3000])
+def test_false_alarms_between_like_groups(n, record):
+    samples = (workers(2 * n, seed, 2).assign(g=np.arange(2 * n) % 2) for seed in range(200))
+    options = {"ignore": ["outside-support", "extrapolation"], **QUICK}
+    fits = (br.decompose(FORMULA, data, by="g", **options) for data in samples)
+    rate = np.mean([any(found.is_warning for found in fit.findings) for fit in fits])
+    record(f"like groups, {n} rows", warned=rate)
+    assert rate < 0.05
 
 
 def covered(fits, truth):
@@ -44,7 +44,7 @@ def covered(fits, truth):
 
 @pytest.mark.slow
 @pytest.mark.expects("outside-support")
-def test_coverage_and_the_size_of_the_curve_tests():
+def test_coverage_and_the_size_of_the_curve_tests(record):
     options, seeds = (
         {"thresholds": 25, "reps": 60, "bootstrap": "score", "n_jobs": 1},
         range(0, 400, 2),
@@ -62,5 +62,9 @@ def test_coverage_and_the_size_of_the_curve_tests():
     }
     flat = [fit.effect(0, 1, np.linspace(0.2, 0.8, 5), v=0.7).test("constant") for fit in fits]
     rates["constant"] = np.array([np.mean([test.pvalue >= 0.05 for test in flat])])
-    print(rates)
+    parts = ["structure", "composition", "selection", "total"]
+    record("decomposition", **dict(zip(parts, rates["decomposition"], strict=True)))
+    for case in ("everyone", "given", "hours"):
+        record(case, coverage=rates[case].item())
+    record("constant", size=1 - rates["constant"].item())
     assert all(0.9 <= rate <= 0.99 for rate in np.concatenate(list(rates.values())))

@@ -21,6 +21,7 @@ import bunchreg as br
 DRAWS = 2
 # A verdict near a limit is settled on more samples.
 ROUNDS = (10, 120, 400, 1000)
+OUTCOMES = ("right", "loud", "flagged", "neither")
 
 
 def observe(call, truth, term=0):
@@ -95,20 +96,41 @@ def judge(sample, cell, rounds=ROUNDS):
         if verdict.warned == 1 or (count > rounds[0] and is_settled):
             break
     quiet = {"silent_bias": silent.bias, "silent_coverage": silent.coverage}
-    return {**cell, "outcome": outcome, **quiet, **vars(verdict)}
+    return {"outcome": outcome, **quiet, **vars(verdict)}
 
 
-def run(sample, cells, rounds=ROUNDS, n_jobs=-1):
-    return pd.DataFrame(Parallel(n_jobs)(delayed(judge)(sample, cell, rounds) for cell in cells))
+def label(cell):
+    return ", ".join(f"{key}={value}" for key, value in cell.items())
 
 
-def false_alarms(table):
-    """The share of fits that warn, in the cells that are right."""
-    return table[table.outcome == "right"].warned.mean()
-
-
-def report(table):
-    """Print the grid, and return the cells that are wrong and silent."""
+def run(sample, cells, rounds=ROUNDS):
+    """A row for each cell, under its label."""
+    cells = list(cells)
+    rows = Parallel(-1, batch_size=1)(delayed(judge)(sample, cell, rounds) for cell in cells)
+    table = pd.DataFrame(rows, index=[label(cell) for cell in cells])
     print(table.round(3).to_csv(sep="\t"))
-    print(table.outcome.value_counts().to_dict(), f"false alarms {false_alarms(table):.1%}")
-    return table[table.outcome == "neither"]
+    return table
+
+
+def failing(table):
+    """The cells that are wrong and silent."""
+    return set(table.index[table.outcome == "neither"])
+
+
+def figures(table):
+    """What is recorded of a grid, or of a part of one."""
+    counts = {word: (table.outcome == word).sum() for word in OUTCOMES}
+    alarms, wrong = table.warned[table.outcome == "right"], table[table.outcome == "neither"]
+    return {
+        "cases": len(table),
+        **counts,
+        "false_alarms": alarms.mean() if len(alarms) else 0.0,
+        "most_false_alarms": max(alarms, default=0.0),
+        "shortfalls": wrong[["bias", "silent_bias", "coverage", "warned"]].to_dict("index"),
+    }
+
+
+def false_alarms(parts):
+    """The share of fits that warn in the cells that are right, from the figures of some parts."""
+    rates, counts = zip(*((part["false_alarms"], part["right"]) for part in parts), strict=True)
+    return np.average(rates, weights=counts)
