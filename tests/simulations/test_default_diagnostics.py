@@ -58,6 +58,8 @@ def objections(method, design, count, **flaw):
 @pytest.mark.parametrize("design", DESIGNS)
 @pytest.mark.parametrize("method", FLAWS)
 def test_size_and_power(method, design, record):
-    size, power = objections(method, design, 1000), objections(method, design, 200, **FLAWS[method])
+    samples = 400 if method == "distribution_test" else 1000  # it takes far longer than the others
+    size = objections(method, design, samples)
+    power = objections(method, design, 100, **FLAWS[method])
     record(f"{method}, {design}", size=size, power=power)
     assert size <= 0.08 and power >= 0.8

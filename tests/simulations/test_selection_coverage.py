@@ -41,6 +41,7 @@ def test_intervals_and_bands_cover(record):
 
 
 @pytest.mark.slow
+@pytest.mark.expects("outside-support")
 def test_interpolating_the_first_stage_moves_little(record):
     data = population(4000)
     grid, exact = (br.selection(FORMULA, data, thresholds=t, vcov="none") for t in (None, 4000))
