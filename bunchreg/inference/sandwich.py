@@ -1,6 +1,6 @@
 """Robust and clustered variances from influence functions, a block of rows at a time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -19,22 +19,33 @@ def outer_sum(scores: Scores, width: int, sample: Sample, fitted: int = 1) -> Fl
     With two ways of clustering it is that of Cameron, Gelbach and Miller (2011), and as in fixest
     every part takes the factor of the way with fewer clusters.
     """
-    count, groups = sample.size, sample.n_clusters
-    first = scores(slice(2))
-    if sample.clusters is None or groups is None:
+    count, first = sample.size, scores(slice(2))
+    if sample.clusters is None:
         total = np.zeros((width, width))
         for block in blocks_of(first, len(sample.weights)):
             part = sample.weighted(scores(block), block)
             total += inner(part, part)
         return total * count / (count - fitted)
-    ways = [sample.clusters]
-    if (second := sample.second_clusters) is not None:
-        ways += [second, renumbered(sample.clusters * (second.max() + 1) + second)]
+    ways = ways_of(sample)
     if isinstance(first, SparseMatrix):
         every = scores(slice(None))
         sums = [mixed_rows(by_level(c, c.max() + 1, sample.weights).T, every) for c in ways]
     else:
         sums = _cluster_sums(scores, width, sample.weights, ways)
+    return clustered_sum(sums, sample, fitted)
+
+
+def ways_of(sample: Sample) -> list[Ints]:
+    """Each row's cluster; and with two ways, its second cluster and its pair of the two."""
+    assert sample.clusters is not None
+    if (second := sample.second_clusters) is None:
+        return [sample.clusters]
+    return [sample.clusters, second, renumbered(sample.clusters * (second.max() + 1) + second)]
+
+
+def clustered_sum(sums: Sequence[Matrix], sample: Sample, fitted: int = 1) -> Floats:
+    """`outer_sum`, from the weighted sum of the scores in each cluster of each of `ways_of`."""
+    count, groups = sample.size, len(sums[0])
     total = np.sum([sign * inner(s, s) for sign, s in zip((1, 1, -1), sums, strict=False)], axis=0)
     return total * groups / (groups - 1) * (count - 1) / (count - fitted)
 

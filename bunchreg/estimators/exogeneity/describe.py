@@ -12,14 +12,10 @@ from bunchreg.core.keywords import Data, Shared
 from bunchreg.core.phrases import listing
 from bunchreg.design.build import Needs, build_design
 from bunchreg.design.design import Design
-from bunchreg.design.encode import INTERCEPT, Column
-from bunchreg.estimators.exogeneity.local import LocalTest
+from bunchreg.estimators.exogeneity.jumps import Described, Jumps
 from bunchreg.estimators.shared.entry import estimator
 from bunchreg.estimators.shared.grouping import without_fully_bunched_levels
-from bunchreg.estimators.shared.sample import sample_of
-from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
-from bunchreg.inference.sandwich import outer_sum
 from bunchreg.numerics.weighted import quantiles, tabulate
 from bunchreg.report import plots
 from bunchreg.report.headline import Headline
@@ -46,18 +42,19 @@ class DescriptionResult(Description):
         ax : list of matplotlib Axes, optional
             Where to draw; by default a new figure.
         """
-        design, columns = self._design, _described(self._design)
+        design, described = self._design, Described(self._design)
         point, weights, at, free = design.point, design.weights, design.bunched, design.unbunched
-        first, *others = plots.panels_or(ax, min(1 + len(columns), _MOST_PANELS))
+        first, *others = plots.panels_or(ax, min(1 + len(described.names), _MOST_PANELS))
         reach = quantiles(design.dose[free], weights[free], 0.98)
         shown = (design.dose > 0) & (design.dose <= reach)
         bins = int(np.clip(design.count(shown) // 20, 5, 25))
         _histogram(first, design, reach)
-        for own, (name, column) in zip(others, columns.items(), strict=False):
+        for number, (own, name) in enumerate(zip(others, described.names, strict=False)):
+            column = described.column(number)
             plots.axes(own, point.variable, "Mean", name)
             plots.means_by_dose(own, design, column, shown, most=bins)
             plots.means_by_dose(own, design, column, at, colour=plots.ORANGE)
-        return [first, *others[: len(columns)]]
+        return [first, *others[: len(described.names)]]
 
 
 def _histogram(ax: "Axes", design: Design, reach: Floats) -> None:
@@ -72,34 +69,6 @@ def _histogram(ax: "Axes", design: Design, reach: Floats) -> None:
     plots.axes(ax, point.variable, "Share of rows", f"{bunched:.0%} are at {point}")
     ax.bar(point.value(doses), mass, 0.9 * width, color="grey")
     ax.bar(point.at, bunched, 0.9 * width, color=plots.ORANGE)
-
-
-def _described(design: Design) -> dict[str, Floats]:
-    """The outcome, and each column of the controls."""
-    places = [p for p in design.exogenous[design.has_intercept :] if design.columns[p].is_shown]
-    controls = {design.columns[place].name: design.column(place) for place in places}
-    return {design.formula.outcome.name: design.y, **controls}
-
-
-def _jumps(design: Design, tests: list[LocalTest], names: list[str], plan: Plan) -> Estimates:
-    def estimate(weights: Floats) -> Floats:
-        return np.concatenate([test.estimate(weights) for test in tests])
-
-    def covariance() -> Floats:
-        scores = np.empty((design.n, len(tests)), order="F")
-        for place, test in enumerate(tests):
-            found = test.influence()
-            scores[:, place] = (found.loadings * found.errors)[:, 0]
-        return outer_sum(lambda rows: scores[rows], len(tests), sample_of(design), found.fitted)
-
-    estimates = plan.infer(
-        names, estimate(design.weights), sample_of(design), estimate, analytic=covariance
-    )
-    if estimates.df is None:
-        return estimates
-    df = min(estimates.df, *(test.degrees_of_freedom() or estimates.df for test in tests))
-    description = f"{estimates.description}; t on {df} degrees of freedom"
-    return replace(estimates, df=df, description=description)
 
 
 @estimator(can_group=True)
@@ -136,27 +105,25 @@ def describe(
     """
     plan = Plan.checked(shared).settled("", analytic=True)
     widths = None if bandwidth is None else np.array([options.real("bandwidth", bandwidth, 0)])
-    needs = Needs("bunch", absorbs=True, drops_corners=True)
+    needs = Needs("bunch", absorbs=True, sparse=True, drops_corners=True)
     whole = build_design(formula, data, shared, needs)
     # The summary counts the rows that the correction would set aside. Only the fit warns of them.
     design = replace(without_fully_bunched_levels(whole), warnings=whole.warnings)
-    columns, weights, point = _described(design), design.weights, design.point
-    bare = replace(design, stored=np.ones((design.n, 1)), columns=(Column(INTERCEPT),), effects={})
-    tests = [LocalTest(replace(bare, y=y), widths, 1, "epanechnikov") for y in columns.values()]
-    estimates = _jumps(bare, tests, list(columns), plan)
-    means = []
-    for y in columns.values():
-        mean_at = np.average(y[design.bunched], weights=weights[design.bunched])
-        mean_off = np.average(y[design.unbunched], weights=weights[design.unbunched])
-        means.append((float(mean_at), float(mean_off)))
+    described, point = Described(design), design.point
+    jumps = Jumps(described, widths)
+    estimates, count = jumps.infer(plan), len(described.names)
+    sides = (
+        described.means(design.weights_in(rows)) for rows in (design.bunched, design.unbunched)
+    )
+    means = [(float(at), float(off)) for at, off in zip(*sides, strict=True)]
     message = f"A jump is the mean at {point} less the mean just {point.side} it, with no controls."
     notes = [Finding.note("how-to-read", message)]
-    if len(columns) > 1 and estimates.cov is not None:
+    if count > 1 and estimates.cov is not None:
         jumping = np.array(estimates.names[1:])[estimates.pvalues[1:] < 0.05]
-        text = f"At the 5% level, {len(jumping)} of {len(columns) - 1} controls jump"
+        text = f"At the 5% level, {len(jumping)} of {count - 1} controls jump"
         text += f": {listing(jumping)}. Unobserved causes may well jump too" if len(jumping) else ""
         notes.append(Finding.note("controls-that-jump", f"{text}."))
-    used = sorted(test.bandwidths[0] for test in tests)
+    used = np.sort(jumps.fits.bandwidths)
     span = " to ".join(dict.fromkeys(f"{h:.4g}" for h in (used[0], used[-1])))
     report = Report.of(
         design,

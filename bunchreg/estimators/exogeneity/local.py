@@ -1,18 +1,19 @@
 """The local test: equation (S1) of the supplement to Caetano (2015)."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.polynomial.polynomial import polyval
 
-from bunchreg.core.arrays import Floats
+from bunchreg.core.arrays import Floats, Ints
 from bunchreg.design.design import Design
 from bunchreg.design.rank import require_variation
 from bunchreg.errors import EstimationError
 from bunchreg.estimators.shared.jump import Influence, Jump
 from bunchreg.estimators.shared.sample import sample_of
-from bunchreg.inference.bootstrap import Sample
 from bunchreg.inference.leverage import MOST_LEVERAGE, adjusted_loadings, cluster_correlation
-from bunchreg.numerics.linear import least_squares, orthonormalise
+from bunchreg.numerics.linear import gram, least_squares, orthonormalise
 from bunchreg.numerics.local import KERNELS, local_weights, spanning, undersmoothed_bandwidth
 from bunchreg.numerics.sparse import side_by_side
 from bunchreg.numerics.weighted import mean_by, spread
@@ -35,6 +36,43 @@ def _automatic_bandwidth(design: Design, residuals: Floats, degree: int, kernel:
             floor = spanning(typical, np.ones(len(typical)), 1, _CLUSTERS_EACH * (degree + 1))
             floor *= 1 - 1e-12  # or rounding would decide whether the cluster at the edge is inside
     return max(undersmoothed_bandwidth(doses, residuals, weights, degree, kernel), floor)
+
+
+@dataclass(frozen=True)
+class LocalFits:
+    """Local polynomials side by side, each with its own bandwidth. They hold no rows."""
+
+    bandwidths: Floats
+    inverses: Floats  # of each one's weighted products of the powers of dose over bandwidth
+    coefficients: Floats  # of each one, on the powers of the dose
+    kernel: str
+
+    @classmethod
+    def joined(cls, parts: Sequence["LocalFits"]) -> "LocalFits":
+        """All of them as one."""
+        arrays = zip(*((p.bandwidths, p.inverses, p.coefficients) for p in parts), strict=True)
+        bandwidths, inverses, coefficients = map(np.concatenate, arrays)
+        return cls(bandwidths, inverses, coefficients, parts[0].kernel)
+
+    def fitted(self, doses: Floats) -> Floats:
+        """A column for each polynomial."""
+        return np.vander(doses, self.coefficients.shape[1], increasing=True) @ self.coefficients.T
+
+    def loadings(self, doses: Floats, typical: Floats) -> Floats:
+        """Each row's loading on each limit, without clusters. See `typical_weights`."""
+        u, width = doses[:, None] / self.bandwidths, self.inverses.shape[1]
+        solved = [polyval(u, self.inverses[:, row].T, tensor=False) for row in range(width)]
+        kernel, leverage = KERNELS[self.kernel](u), polyval(u, np.array(solved), tensor=False)
+        # Rows nearest the point pull the fit to themselves, so their residuals run small.
+        shrunk = np.sqrt(1 - np.minimum(leverage * kernel * typical[:, None], MOST_LEVERAGE))
+        return kernel * solved[0] / shrunk
+
+
+def typical_weights(design: Design, rows: Ints | slice) -> Floats:
+    """For each of these rows, the weight of a typical row with the same dose."""
+    sample, codes = sample_of(design), np.unique(design.dose[rows], return_inverse=True)[1]
+    squares, weights = (np.bincount(codes, part[rows]) for part in (sample.squares, sample.weights))
+    return (squares / weights)[codes]
 
 
 class LocalTest(Jump):
@@ -97,45 +135,44 @@ class LocalTest(Jump):
         gaps = matrix[self.window] @ shift - residuals[self.window]
         return np.array([local[0] @ gaps for local in self._local(weights)])
 
+    def fits(self) -> LocalFits:
+        """The local polynomials of the residuals."""
+        weights, inverses = self.design.weights, []
+        for bandwidth in self.bandwidths:
+            u = self.doses / bandwidth
+            powers = np.vander(u, self.degree + 1, increasing=True)
+            products = gram(powers, weights[self.window] * KERNELS[self.kernel](u))
+            inverses.append(np.linalg.inv(products))
+        coefficients = [local @ self.residuals[self.window] for local in self._local(weights)]
+        return LocalFits(self.bandwidths, np.array(inverses), np.array(coefficients), self.kernel)
+
     def influence(self) -> Influence:
         """That of the actual local weights, and that of the first regression."""
-        design, at, window = self.design, self.design.bunched, self.window
-        weights, sample = design.weights, sample_of(design)
+        design, at, window, fits = self.design, self.design.bunched, self.window, self.fits()
         loadings = np.zeros((design.n, len(self.bandwidths)))
         errors = np.tile(self.residuals[:, None], len(self.bandwidths))
-        powers = np.vander(self.doses, self.degree + 1, increasing=True)
-        for place, local in enumerate(self._local(weights)):
-            errors[window, place] -= powers @ (local @ self.residuals[window])
+        errors[window] -= fits.fitted(self.doses)
+        for place, local in enumerate(self._local(design.weights)):
             shares = np.zeros(design.n)
             shares[window] = local[0]
             loadings[at, place] = self._of_prediction(at, self.index, shares)
-            if design.clusters is None:
-                # Rows nearest the point pull the fit to themselves, so their residuals run small.
-                leverage = np.einsum("ij,ji->i", powers, local) * self._row_shares(sample)
-                shrunk = np.sqrt(1 - np.minimum(leverage, MOST_LEVERAGE))
-                loadings[window, place] = -local[0] / weights[window] / shrunk
-            else:
-                u = self.doses / self.bandwidths[place]
-                kernel, intercept = KERNELS[self.kernel](u), np.eye(self.degree + 1)[0]
-                local_powers = np.vander(u, self.degree + 1, increasing=True)
-                loadings[window, place] = -kernel * adjusted_loadings(
-                    local_powers, weights[window] * kernel, intercept, design.clusters[window]
-                )
-        if design.clusters is not None:
-            return Influence(loadings, errors, 1)
-        count = sample.count(at)
-        residual_df = max(count - self.matrix.shape[1] - self._absorbed_in(at), 1)
-        loadings[at] *= np.sqrt(count / residual_df)
-        return Influence(loadings, errors, 0)
-
-    def _row_shares(self, sample: Sample) -> Floats:
-        """The weight of a typical row with the same dose, over each row's own in the window."""
-        codes, weights = np.unique(self.doses, return_inverse=True)[1], sample.weights[self.window]
-        typical = np.bincount(codes, sample.squares[self.window]) / np.bincount(codes, weights)
-        return typical[codes] / weights
+        if design.clusters is None:
+            loadings[window] = -fits.loadings(self.doses, typical_weights(design, window))
+            count = sample_of(design).count(at)
+            residual_df = max(count - self.matrix.shape[1] - self._absorbed_in(at), 1)
+            loadings[at] *= np.sqrt(count / residual_df)
+            return Influence(loadings, errors, 0)
+        for place, bandwidth in enumerate(self.bandwidths):
+            u = self.doses / bandwidth
+            kernel, intercept = KERNELS[self.kernel](u), np.eye(self.degree + 1)[0]
+            powers, weights = np.vander(u, self.degree + 1, increasing=True), design.weights[window]
+            adjusted = adjusted_loadings(
+                powers, weights * kernel, intercept, design.clusters[window]
+            )
+            loadings[window, place] = -kernel * adjusted
+        return Influence(loadings, errors, 1)
 
     def line(self) -> tuple[Floats, Floats]:
         """Doses across the first window, and the local fit there."""
         grid = np.linspace(0, min(self.bandwidths[0], self.doses.max()), 30)
-        fit = self._local(self.design.weights)[0] @ self.residuals[self.window]
-        return grid, np.polynomial.polynomial.polyval(grid, fit)
+        return grid, self.fits().fitted(grid)[:, 0]

@@ -46,12 +46,12 @@ class Jump(ABC):
         scores, sample = found.loadings * found.errors, sample_of(self.design)
         return outer_sum(lambda rows: scores[rows], scores.shape[1], sample, found.fitted)
 
-    def degrees_of_freedom(self) -> int | None:
+    def degrees_of_freedom(self, found: Influence | None = None) -> int | None:
         """One fewer than the clusters that the estimate in effect rests on."""
         sample = sample_of(self.design)
         if sample.clusters is None:
             return None
-        found = self.influence()
+        found = found or self.influence()
         counts = []
         for loadings, errors in zip(found.loadings.T, found.errors.T, strict=True):
             used = replace(sample, weights=sample.weights * (loadings != 0))
