@@ -1,6 +1,6 @@
 """Large data and many dummies, each beside its peer in one run. Linux only.
 
-The first case writes a simulated Parquet file of about 400 MB to a temporary folder.
+The first two cases write a simulated Parquet file of about 400 MB to a temporary folder.
 """
 
 import json
@@ -21,6 +21,7 @@ from scaling import in_new_process, megabytes
 import bunchreg as br
 
 BIRTHS = "bwt ~ cigs | bunch(cigs) + C(age) + C(state) + C(educ)"
+SPLINE = "bwt ~ cigs | bunch(cigs) + cr(age, df=4) + C(educ) + fe(state)"
 GROUP_BY = """select cigs, age, state, educ, count(*), avg(bwt), var_pop(bwt)
     from read_parquet(?) group by all"""
 
@@ -66,6 +67,41 @@ def parquet() -> dict[str, float]:
         )
 
 
+def first_call(code: str) -> dict[str, float]:
+    """Seconds and memory of `code` in a new process, with every import that it needs."""
+    script = f"""import time, warnings
+warnings.simplefilter("ignore")
+start = time.perf_counter()
+{code}
+seconds = time.perf_counter() - start
+import json, scaling
+print()
+print(json.dumps({{"seconds": seconds, "peak": scaling.megabytes("VmHWM")}}))"""
+    return in_new_process("-c", script)
+
+
+def parquet_in_new_process() -> dict[str, float]:
+    with tempfile.TemporaryDirectory() as folder:
+        path = str(Path(folder) / "births.parquet")
+        in_new_process("-c", f"import large; large.write_births({path!r}, 10**8); print(0)")
+        fit = f"bunchreg.fit({SPLINE!r}, duckdb.read_parquet({path!r}), grouped=True)"
+        group = f"duckdb.execute({GROUP_BY!r}, [{path!r}]).fetchnumpy()"
+        codes = f"import bunchreg, duckdb; {fit}", f"import duckdb; {group}"
+        ours, theirs = zip(*([first_call(code) for code in codes] for _ in range(5)), strict=True)
+    own, other = (statistics.median(run["seconds"] for run in runs) for runs in (ours, theirs))
+    peak = max(run["peak"] for run in ours)
+    return {"ours": own, "theirs": other, "peak": peak, "rise": peak}
+
+
+def thousand_dummies(method: str) -> dict[str, float]:
+    """`describe` or the fit, beside the fit. Compare the two cases' memory."""
+    frame = survey(100_000, 1)[0]
+    frame["county"] = np.random.default_rng(1).integers(1001, size=len(frame))
+    formula, work = "y ~ x | bunch(x) + z0 + C(county)", getattr(br, method)
+    work(formula, frame[frame.county < 100])  # loads the compiled loops
+    return in_turns(partial(work, formula, frame), partial(br.fit, formula, frame))
+
+
 def dummies(factors: int) -> dict[str, float]:
     import pyfixest
 
@@ -102,6 +138,12 @@ def gram(peer: str) -> dict[str, float]:
 # Each case's peer, and how it is measured.
 CASES: dict[str, tuple[str, Callable[[], dict[str, float]]]] = {
     "Tobit correction, grouped, 100 million rows of Parquet": ("DuckDB's own group-by", parquet),
+    "the same with a spline and fe(), in a new process": (
+        "DuckDB's own group-by, in a new process",
+        parquet_in_new_process,
+    ),
+    "Tobit correction, 100,000 rows, 1,000 dummies": ("itself", partial(thousand_dummies, "fit")),
+    "describe, 100,000 rows, 1,000 dummies": ("that fit", partial(thousand_dummies, "describe")),
     "Tobit correction, 200,000 rows, 300 dummies of one factor": (
         "pyfixest, uncorrected",
         partial(dummies, 1),

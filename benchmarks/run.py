@@ -6,6 +6,7 @@ Needs pyfixest, DuckDB, tabmat, and R with survival and quantreg.
 import sys
 import warnings
 
+import births
 import costs
 import large
 import peers
@@ -15,7 +16,7 @@ import bunchreg as br
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", br.BunchregWarning)
-    for module in (costs, large, peers, scaling):
+    for module in (births, costs, large, peers, scaling):
         names = [
             name for name in module.CASES if " ".join(sys.argv[1:]) in f"{module.__name__} {name}"
         ]

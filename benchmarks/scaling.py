@@ -69,9 +69,8 @@ def measure(name: str, divisor: int) -> dict[str, float]:
 
 def in_new_process(*arguments: str) -> Any:
     command, folder = [sys.executable, *arguments], Path(__file__).resolve().parent
-    return json.loads(
-        subprocess.run(command, stdout=subprocess.PIPE, check=True, cwd=folder).stdout
-    )
+    printed = subprocess.run(command, stdout=subprocess.PIPE, check=True, cwd=folder).stdout
+    return json.loads(printed.splitlines()[-1])  # DuckDB may draw its progress before that line
 
 
 def table(chosen: list[str]) -> br.Table:
