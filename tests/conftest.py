@@ -1,13 +1,14 @@
 import os
 import sys
 import warnings
-from pathlib import Path
+from collections import Counter
 
 import matplotlib
 import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
-from support.files import outside
+from support.built import MARKERS, builder
+from support.files import REFERENCE, outside
 from threadpoolctl import threadpool_limits
 
 import bunchreg as br
@@ -27,6 +28,17 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Of a test with `many_cases`, one case in four is quick and the others are thorough."""
+    seen = Counter()
+    for item in items:
+        if item.get_closest_marker("many_cases"):
+            if seen[item.function] % 4:
+                item.add_marker("thorough")
+            seen[item.function] += 1
 
 
 def _only_expected_warnings(item):
@@ -76,9 +88,13 @@ def ccn():
 @pytest.fixture(scope="session")
 def from_r():
     """Values computed by tests/reference/reference.R."""
-    return pd.read_csv(Path(__file__).parent / "reference" / "r_values.csv", index_col="key")[
-        "value"
-    ]
+    return pd.read_csv(REFERENCE / "r_values.csv", index_col="key")["value"]
+
+
+@pytest.fixture(params=MARKERS)
+def build(request):
+    """The design step, for each kind of formula."""
+    return builder(request.param)
 
 
 @pytest.fixture(autouse=True)

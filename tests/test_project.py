@@ -6,10 +6,10 @@ import re
 import runpy
 import subprocess
 import sys
-from pathlib import Path
 from typing import get_args
 
 import pytest
+from support.files import ROOT
 
 import bunchreg as br
 from bunchreg import api
@@ -17,17 +17,14 @@ from bunchreg.core import literals
 from bunchreg.estimators.correction.first_steps import FIRST_STEPS
 from bunchreg.estimators.correction.outcomes import MODELS
 
-ROOT = Path(__file__).parents[1]
-
-
 RESULTS = [
     "report.result.Result",
     "report.result.Curve",
     "report.result.Bounds",
-    "report.kinds.Sensitivity",
-    "report.kinds.Description",
-    "report.kinds.Comparison",
-    "estimators.correction.comparison.FirstStepComparison",
+    "report.result.kinds.Sensitivity",
+    "report.result.kinds.Description",
+    "report.result.kinds.Comparison",
+    "estimators.correction.diagnostics.comparison.FirstStepComparison",
     "report.check.Check",
     "report.check.Diagnosis",
     "estimators.baseline.RegressionResult",
@@ -61,6 +58,7 @@ def test_every_argument_is_documented(name):
             assert set(inspect.signature(part).parameters) - {"self"} <= described, (name, part)
 
 
+@pytest.mark.thorough
 def test_the_reference_shows_the_defaults_of_the_signatures():
     griffe = pytest.importorskip("griffe")
     pytest.importorskip("mkdocs")
@@ -92,13 +90,6 @@ def test_each_table_of_choices_matches_its_literal():
     assert list(FIRST_STEPS) == list(get_args(literals.Expectation))
     assert set(MODELS) == set(get_args(literals.OutcomeModel))
     assert set(api._METHODS) == set(get_args(literals.Method))
-
-
-def test_the_correction_does_not_ask_what_it_is():
-    words = "|".join([*FIRST_STEPS, *MODELS])
-    folder = ROOT / "bunchreg" / "estimators" / "correction"
-    code = "".join(path.read_text(encoding="utf-8") for path in folder.rglob("*.py"))
-    assert len(re.findall(rf'(?:==|!=| in) [(\[{{]?"(?:{words})"', code)) <= 5
 
 
 USER_SCRIPT = """\

@@ -2,14 +2,14 @@
 
 import json
 import pkgutil
-from pathlib import Path
 
 import pytest
 from reference import release
+from support.files import REFERENCE
 
 import bunchreg as br
 
-FILES = sorted((Path(__file__).parent / "reference").glob("release_*.json"))
+FILES = sorted(REFERENCE.glob("release_*.json"))
 RELEASES = [json.loads(path.read_text()) for path in FILES]
 
 

@@ -4,6 +4,7 @@ Run as a script, it writes them to the folder that is named, each with its tidy(
 A folder that has been released is never written again: every later release must open it.
 """
 
+import functools
 import sys
 import warnings
 from pathlib import Path
@@ -11,6 +12,7 @@ from pathlib import Path
 import bunchreg as br
 
 
+@functools.cache
 def every_kind():
     from support.entry_points import ENTRIES, clean
 

@@ -1,10 +1,12 @@
-"""Files that tests read from outside the repository."""
+"""Where tests find their files."""
 
 from pathlib import Path
 
 import pytest
 
-OUTSIDE = Path(__file__).resolve().parents[3] / "shared" / "data"
+ROOT = Path(__file__).resolve().parents[2]
+REFERENCE = ROOT / "tests" / "reference"
+OUTSIDE = ROOT.parent / "shared" / "data"
 
 
 def outside(name):
