@@ -48,6 +48,30 @@ each fit are in its own `findings`. A note never asks you to do anything.
 
 Codes never change between releases, although the wording of a message may.
 [The glossary](glossary.md) defines the words below.
+
+## Skipping the checks
+
+Many findings come from *automatic checks*, which test a finished fit against its assumptions. On
+large, skewed data they can take longer than the estimate. While you try many formulas, you can
+skip them:
+
+```python
+>>> quick = br.fit(formula, births, checks=False)
+>>> [finding.code for finding in quick.findings]
+['how-to-read', 'not-checked']
+
+```
+
+The estimates and standard errors are the same, and the summary says that the fit was not checked.
+Nor is anything that you compute from it, except that `diagnose()` and `compare_first_steps()`
+still do all their work. Fit again without the option before you report a result.
+
+You still hear of what was dropped or changed, of likely slips in the data, of too few clusters,
+and of an estimator that had to fall back on another method. So `checks=False` saves time, and
+`ignore=` hides a message that you have read.
+
+A check that cannot be computed never counts as passed. It gives the warning `check-not-run`, and
+the other checks go on.
 """
 
 

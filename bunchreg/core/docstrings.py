@@ -13,7 +13,8 @@ ax : matplotlib Axes, optional
 level : float
     The confidence level.
 reps : int, optional
-    Bootstrap draws; by default the fit's number, or 500.
+    Bootstrap draws; by default the fit's number, or 500. A check that has a formula for its errors
+    uses that unless `reps` is given.
 variable : str, optional
     The variable to move; by default the first of interest.
 v : float or list, optional
