@@ -14,6 +14,10 @@ import bunchreg as br
 DATA = clean()
 
 
+def third(values):
+    return values / 3
+
+
 @pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 @pytest.mark.parametrize("backend", ["loky", "threading", "multiprocessing"])

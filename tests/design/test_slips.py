@@ -113,10 +113,6 @@ def test_the_probits_factor_is_statas():
     assert ours == pytest.approx(plain * np.sqrt(60 / 59))
 
 
-def third(values):
-    return values / 3
-
-
 LIMITS = """
 import resource, numpy as np, bunchreg as br
 rng = np.random.default_rng(0)

@@ -36,7 +36,9 @@ def test_analytic_errors_equal_the_numerical_derivative_in_the_weights(formula, 
 
     def params(cluster, change):
         weights = data.w * (1 + change * (data.id == cluster))
-        return br.correct(formula, data, weights=weights, vcov="none", **options).params
+        return br.correct(
+            formula, data, weights=weights, vcov="none", checks=False, **options
+        ).params
 
     influence = np.array([(params(c, 1e-4) - params(c, -1e-4)) / 2e-4 for c in range(24)])
     factor = 24 / 23 * 599 / (600 - influence.shape[1])
@@ -130,8 +132,8 @@ def test_failed_draws_are_counted_and_too_many_are_an_error(chance, fails):
 
 def coverage_with_and_without_the_first_step(seed):
     data = first_step_matters(seed)
-    fit = br.correct(FORMULA, data)
-    naive = br.correct(FORMULA, data, expectation=fit.augment()["expectation"])
+    fit = br.correct(FORMULA, data, checks=False)
+    naive = br.correct(FORMULA, data, expectation=fit.augment()["expectation"], checks=False)
     return covers(fit, "x", 1), covers(naive, "x", 1)
 
 

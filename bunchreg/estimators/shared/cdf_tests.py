@@ -42,6 +42,14 @@ class Claim:
 
 
 @dataclass(frozen=True)
+class Linearised:
+    """What stands in for a bootstrap: the observed shares, and each row's influence on the gaps."""
+
+    shares: Floats  # on each cell's grid, one after another
+    influences: Iterable[Scores]  # for each cell
+
+
+@dataclass(frozen=True)
 class _Gaps:
     """One cell's observed less assumed distribution function, and its band under the null."""
 
@@ -57,30 +65,33 @@ def cdf_test(
     gaps: Callable[[Floats], Floats],
     sample: Sample,
     plan: Plan,
-    influences: Iterable[Scores] = (),
+    linearised: Linearised | None = None,
 ) -> Check:
     """`gaps` turns row weights into the differences on each cell's grid, one after another.
 
-    Under an analytic plan, `influences` has each row's influence on those of each cell.
+    They are bootstrapped unless they come `linearised`.
     """
     found = gaps(sample.weights)
-    if plan.vcov == "analytic":
-        draws = _normal_noise(grids, influences, sample, plan.seed)
-        how = "draws from a normal distribution with the gaps' own covariance"
+    if linearised is not None:
+        draws = _normal_noise(grids, linearised.influences, sample, plan.seed)
+        how = "draws with the covariance that a formula gives the gaps"
+        stretches = _stretches(linearised.shares, linearised.shares - found)
     else:
+        stretches = np.ones(len(found))
         draws, how = plan.draw(gaps, sample, required=slice(0)).values - found, "bootstrap draws"
     records, panels, start = [], [], 0
     for label, grid in grids.items():
-        gap, noise = found[start : start + len(grid)], draws[:, start : start + len(grid)]
-        noise, start = noise[np.isfinite(noise).all(axis=1)], start + len(grid)
+        own, start = slice(start, start + len(grid)), start + len(grid)
+        gap, noise = found[own], draws[np.isfinite(draws[:, own]).all(axis=1), own]
         errors = np.maximum(np.sqrt(np.mean(noise**2, axis=0)), 1e-9)
         both = np.vstack([gap, noise])
         # Dividing by the standard error gives every point the same level, as Goldman and Kaplan do.
-        standardised = np.abs(both / errors).max(axis=1)
+        standardised = np.abs(np.vstack([gap / stretches[own], noise]) / errors).max(axis=1)
         area = np.abs(both @ np.gradient(grid) if len(grid) > 1 else both[:, 0])
         statistics = np.array([np.abs(both).max(axis=1), standardised, area])
         records.append([statistics[0, 0], *np.mean(statistics >= statistics[:, :1], axis=1)])
-        panels.append(_Gaps(label, grid, gap, errors * np.quantile(standardised[1:], 0.95)))
+        margin = errors * stretches[own] * np.quantile(standardised[1:], 0.95)
+        panels.append(_Gaps(label, grid, gap, margin))
     frame = pd.DataFrame(records, pd.Index(list(grids), name="cell"), ["largest_gap", *_TESTS])
     overall = np.minimum(frame[list(_TESTS)].min() * len(grids), 1)
     frame.loc["all (Bonferroni)"] = [frame["largest_gap"].max(), *overall]
@@ -108,7 +119,22 @@ def _normal_noise(
             cov = outer_sum(scores, len(grid), sample)
             found.append(normal_draws(cov, _NORMAL_DRAWS, task_random(seed, task.done)))
             task.done += 1
-    return np.hstack(found)
+    if sample.n_clusters is None:
+        return np.hstack(found)
+    # With clusters the draws are Student's t, like every other statistic.
+    df = sample.n_clusters - 1
+    squares = task_random(seed, len(grids)).chisquare(df, (_NORMAL_DRAWS, 1))
+    return np.hstack(found) / np.sqrt(squares / df)
+
+
+def _stretches(observed: Floats, assumed: Floats) -> Floats:
+    """Factors that move each standard error halfway to what it would be at the assumed share.
+
+    A share far in a cell's tail rests on a few rows, so it is skewed, and its own standard error
+    is smallest when it is farthest out. This is the square-root cure for a count.
+    """
+    seen, other = (np.sqrt(np.maximum(share * (1 - share), 0)) for share in (observed, assumed))
+    return (seen + other) / (2 * seen)
 
 
 def _verdict(claim: Claim, overall: pd.Series, cells: int, draws: int) -> tuple[bool | None, str]:

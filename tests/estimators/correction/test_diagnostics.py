@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 from support.correction_samples import FORMULA, drifting
-from support.designs import bunched
+from support.designs import bunched, repeat
 
 import bunchreg as br
 from bunchreg.estimators.correction.diagnostics import distribution
@@ -169,8 +169,19 @@ def test_the_gaps_of_a_distribution_have_their_numerical_influence(rest, options
     fit = br.correct(FORMULA + rest, data, weights="w", cluster="id", checks=False, **options)
     monkeypatch.setattr(distribution, "cdf_test", lambda *arguments: seen.extend(arguments))
     fit.distribution_test(cells=2)
-    _, _, gaps, sample, _, influences = seen
+    _, _, gaps, sample, _, linearised = seen
     rows = pd.DataFrame({"w": sample.weights, "id": sample.clusters})
-    scores = np.hstack([influence(slice(None)) for influence in influences])
+    scores = np.hstack([influence(slice(None)) for influence in linearised.influences])
     found = pd.DataFrame(scores * sample.weights[:, None]).groupby(sample.clusters).sum()
     np.testing.assert_allclose(found, by_cluster(gaps, rows), atol=1e-5)
+
+
+@pytest.mark.thorough
+def test_thin_tails_of_small_cells_do_not_fail_a_sound_fit():
+    """Taken as normal, the shares beyond the top quantiles failed one of these fits in six."""
+
+    def fails(seed):
+        data = bunched(2000, seed, slope=0).assign(z=lambda d: (2 * d.z).round())
+        return br.correct(FORMULA, data, checks=False).distribution_test().passed is False
+
+    assert repeat(fails, 100).mean() <= 0.08

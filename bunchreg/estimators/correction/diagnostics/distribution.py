@@ -1,6 +1,6 @@
 """Checks of what the first step assumes about the treatment's distribution (Remark 4.1)."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -18,7 +18,7 @@ from bunchreg.estimators.correction.diagnostics import figures
 from bunchreg.estimators.correction.first_steps.distributional import ParametricStep
 from bunchreg.estimators.correction.first_steps.symmetry import SymmetryStep
 from bunchreg.estimators.correction.setup import Setup, cell_frame
-from bunchreg.estimators.shared.cdf_tests import Claim, cdf_test
+from bunchreg.estimators.shared.cdf_tests import Claim, Linearised, cdf_test
 from bunchreg.estimators.shared.grouping import Cells
 from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.plan import Plan
@@ -106,12 +106,16 @@ def distribution_fit(setup: Setup, cells: Cells) -> Check:
     return Check(title, finding, frame, draw, _notes=[_COLUMNS, *_left_out(cells, grids)])
 
 
+def _shares(observed: CellDoses, grids: dict[int, Floats], weights: Floats) -> Floats:
+    mass = observed.table.mass(weights)
+    seen = [np.interp(grid, *observed.knots(cell, mass)) for cell, grid in grids.items()]
+    return np.concatenate(seen)
+
+
 def _distribution_gaps(
     observed: CellDoses, fitted: _Implied, grids: dict[int, Floats], weights: Floats
 ) -> Floats:
-    mass = observed.table.mass(weights)
-    seen = [np.interp(grid, *observed.knots(cell, mass)) for cell, grid in grids.items()]
-    return np.concatenate(seen) - np.concatenate(fitted(weights, grids))
+    return _shares(observed, grids, weights) - np.concatenate(fitted(weights, grids))
 
 
 def _gap_influence(step: ParametricStep, design: Design, rows: Ints, grid: Floats) -> Scores:
@@ -137,7 +141,10 @@ def distribution_test(setup: Setup, cells: Cells, plan: Plan, reps: int | None) 
         for cell, grid in grids.items()
     )
     plan = plan.for_check(reps, step.has_cdf_influence)
-    return _test(design, cells, grids, gaps, plan, f"a {step.shape} distribution", influences)
+    linearised = None
+    if grids and plan.vcov == "analytic":
+        linearised = Linearised(_shares(observed, grids, design.weights), influences)
+    return _test(design, cells, grids, gaps, plan, f"a {step.shape} distribution", linearised)
 
 
 def symmetry_test(design: Design, cells: Cells, plan: Plan) -> Check:
@@ -166,11 +173,11 @@ def _test(
     gaps: Callable[[Floats], Floats],
     plan: Plan,
     claim: str,
-    influences: Iterable[Scores] = (),
+    linearised: Linearised | None = None,
 ) -> Check:
     if not grids:
         raise _too_thin()
     advice = "Compare other choices of expectation=."
     words = Claim(claim, design.point.variable, advice, _left_out(cells, grids))
     values = {cells.labels[cell]: design.point.value(grid) for cell, grid in grids.items()}
-    return cdf_test(words, values, gaps, sample_of(design), plan, influences)
+    return cdf_test(words, values, gaps, sample_of(design), plan, linearised)
