@@ -122,9 +122,8 @@ def _gap_influence(step: ParametricStep, design: Design, rows: Ints, grid: Float
     """Each row's influence on one cell's gaps: as one of its `rows`, and through the fit."""
     total = design.weights[rows].sum()
     shares, own = design.weights[rows] / total, np.zeros((design.n, len(grid)))
-    misses = (design.dose[rows, None] <= grid) - step.row_laws(design.weights, rows).upright().cdf(
-        grid
-    )
+    assumed: Floats = step.row_laws(design.weights, rows).upright().cdf(grid)
+    misses: Floats = (design.dose[rows, None] <= grid) - assumed
     own[rows] = (misses - shares @ misses) / total
     through_fit = step.cdf_influence(rows, shares, grid)
     return lambda rows: own[rows] - through_fit(rows)
