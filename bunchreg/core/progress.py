@@ -30,12 +30,12 @@ class Task:
         return self.label if self.total is None else f"{self.label} {self.done:,}/{self.total:,}"
 
 
-def _new_bar() -> Any:
+def _new_bar(text: str) -> Any:
     from tqdm import notebook, std
 
     has_widgets = "ipykernel" in sys.modules and importlib.util.find_spec("ipywidgets")
     kind = notebook.tqdm if has_widgets else std.tqdm
-    return kind(total=_STEPS, leave=False, bar_format="{desc} |{bar}| {elapsed}")
+    return kind(desc=text, total=_STEPS, leave=False, bar_format="{desc} |{bar}| {elapsed}")
 
 
 class _Line:
@@ -57,10 +57,11 @@ class _Line:
     def draw(self) -> None:
         tasks = list(self.tasks)
         shares = [task.done / task.total for task in tasks if task.total]
+        text = ": ".join(map(str, tasks))
         with self._lock:
-            self._bar = _new_bar() if self._bar is None else self._bar
+            self._bar = _new_bar(text) if self._bar is None else self._bar
             self._bar.n = round(_STEPS * shares[-1]) if shares else 0
-            self._bar.set_description_str(": ".join(map(str, tasks)))
+            self._bar.set_description_str(text)
 
     def close(self) -> None:
         self._ended.set()
