@@ -66,8 +66,10 @@ The estimates and standard errors are the same, and the summary says that the fi
 Nor is anything that you compute from it, except that `diagnose()` and `compare_first_steps()`
 still do all their work. Fit again without the option before you report a result.
 
-You still hear of what was dropped or changed, of likely slips in the data, of too few clusters,
-and of an estimator that had to fall back on another method. So `checks=False` saves time, and
+You still get the findings under [Formulas and data](#formulas-and-data) and
+[Standard errors](#standard-errors), and you hear if an estimator had to fall back on another
+method. Do not count on any other finding: not even an outlier in the treatment or a weak instrument
+is pointed out. `etable` names the columns that were not checked. So `checks=False` saves time, and
 `ignore=` hides a message that you have read.
 
 A check that cannot be computed never counts as passed. It gives the warning `check-not-run`, and

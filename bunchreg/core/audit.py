@@ -18,7 +18,9 @@ from bunchreg.errors import reason_for
 Fit = TypeVar("Fit")
 
 NOT_CHECKED = Finding.note(
-    "not-checked", "This fit was not checked, since you passed checks=False."
+    "not-checked",
+    "You passed checks=False, so the assumptions were not checked, and this summary takes them "
+    "for granted.",
 )
 
 
@@ -42,8 +44,8 @@ def not_run(subject: str, error: Exception) -> Finding:
     """The warning for a check that raised this error."""
     return Finding(
         "check-not-run",
-        f"The check of {subject} could not run, so it has not been passed. {reason_for(error)} The "
-        "estimates do not depend on it. If you report them, say that this was not checked.",
+        f"The check of {subject} could not be finished, so the fit has not passed it. "
+        f"{reason_for(error)} If you report the estimates, say that this is in doubt.",
     )
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from bunchreg.core.arrays import Floats, Ints
+from bunchreg.core.arrays import Floats, Ints, Mask
 from bunchreg.data.stand_ins import StandIns
 from bunchreg.errors import EstimationError
 from bunchreg.inference.parallel import run_tasks, task_random
@@ -45,7 +45,7 @@ class Sample:
         """The number of rows that the sample stands for."""
         return self.count(slice(None))
 
-    def count(self, rows: slice) -> int:
+    def count(self, rows: Mask | slice) -> int:
         """The number of rows that some of them stand for."""
         counts = self.copies if self.stand_ins is None else self.stand_ins.counts
         return len(self.weights[rows]) if counts is None else round(counts[rows].sum())

@@ -98,9 +98,12 @@ class Plan:
         scheme: Scheme = "exponential" if self.scheme == "exponential" else "pairs"
         return replace(self, vcov="bootstrap", reps=reps or 500, scheme=scheme, is_for_check=True)
 
-    def for_check(self, reps: int | None, analytic: bool) -> "Plan":
-        """A formula for a check's errors if there is one, unless the user asks for draws."""
-        if analytic and reps is None:
+    def for_check(self, reps: int | None, analytic: bool, sample: Sample) -> "Plan":
+        """A formula for a check's errors if there is one, unless the user asks for draws.
+
+        Two-way variances of so many small parts are often near zero or below it, so there is none.
+        """
+        if analytic and reps is None and sample.second_clusters is None:
             return replace(self, vcov="analytic", reps=None, scheme=None, is_for_check=True)
         return self.bootstrapping(reps)
 
@@ -112,6 +115,8 @@ class Plan:
         carried: Floats | None = None,
     ) -> Draws:
         """The statistic on each draw's weights, or without each cluster."""
+        if sample.second_clusters is not None and self.is_for_check:
+            raise OptionError("This cannot allow for two-way clustering. Fit with one cluster=.")
         if sample.second_clusters is not None:
             raise OptionError(
                 "Two-way clustering needs analytic errors: no bootstrap or jackknife here can "

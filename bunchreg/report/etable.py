@@ -71,8 +71,8 @@ def etable(
         "Clustered by", "Clusters", "Observations", "At the point" and "R²" (or "R2"). A dict also
         renames them, as in `{"Observations": "N"}`. By default there is every row that applies.
     warning_note : bool
-        Name the columns whose summaries have warnings, and say if the columns' rows differ. Turn
-        it off for a paper.
+        Name the columns whose summaries have warnings or that were fitted with `checks=False`, and
+        say if the columns' rows differ. Turn it off for a paper.
 
     Returns
     -------
@@ -116,6 +116,9 @@ def etable(
     warned = [title for title, model in zip(titles, models, strict=True) if model.warned]
     if options.flag("warning_note", warning_note) and warned:
         legend += f" See the warnings in the summary of {listing(warned)}."
+    unchecked = [title for title, model in zip(titles, models, strict=True) if model.unchecked]
+    if warning_note and unchecked:
+        legend += f" Not checked: {listing(unchecked)}."
     # Rows are known by their count, and then by a digest unless the fit was grouped.
     samples = {digest for model in models for digest in model.rows}
     counts = {own.partition(":")[0] for own in samples}

@@ -65,6 +65,7 @@ class TableColumn:
     effects: Sequence[str] | None = None  # None if the result does not say
     rows: frozenset[str] = frozenset()  # digests of the rows used, unless they are a subgroup
     clusters: Sequence[str] = ()
+    unchecked: bool = False
 
 
 def titled(
@@ -130,6 +131,7 @@ def read_models(items: Sequence[Entry]) -> list[TableColumn]:
                 column.outcome, column.foot = one.outcome, one.foot
                 column.effects, column.clusters = one.effects, one.clusters
             column.warned |= one.warned
+            column.unchecked |= one.unchecked
             column.rows |= one.rows
     return models
 

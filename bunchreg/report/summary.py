@@ -47,9 +47,10 @@ class Report:
     @property
     def all_findings(self) -> tuple[Finding, ...]:
         """The fit's own findings and its checks'. A check's note replaces one with its code."""
-        audited = self.audit.findings
-        revised = {finding.code for finding in audited if not finding.is_warning}
-        return (*(found for found in self.findings if found.code not in revised), *audited)
+        own, audited = {finding.code for finding in self.findings}, self.audit.findings
+        revised = {new.code: new for new in audited if not new.is_warning and new.code in own}
+        added = (new for new in audited if new not in revised.values())
+        return (*(revised.get(found.code, found) for found in self.findings), *added)
 
     @property
     def warnings(self) -> tuple[Finding, ...]:

@@ -71,6 +71,19 @@ def test_what_was_done_to_the_data_is_said_without_checks():
     assert [one.message.code for one in heard] == ["collinear-dropped", "few-clusters"]
 
 
+def test_a_table_names_the_unchecked_columns(tmp_path):
+    fits = [br.fit(FORMULA, bunched(), checks=checks) for checks in (True, False)]
+    fits[1].save(tmp_path / "fit.json")
+    table = br.etable(*fits, br.load(tmp_path / "fit.json"))
+    assert "Not checked: (2), (3)." in table.to_markdown()
+    assert "checked" not in str(br.etable(fits[0])) + str(br.etable(fits, warning_note=False))
+
+
+def test_an_unchecked_rejection_of_exogeneity_does_not_rule_out_curvature():
+    checked, quick = (br.exogeneity_test(FORMULA, MISFIT, checks=on) for on in (True, False))
+    assert "may be why" in words(quick) and "may be why" not in words(checked)
+
+
 def test_checks_takes_only_true_or_false():
     with pytest.raises(br.BunchregError, match="checks"):
         br.fit(FORMULA, MISFIT, checks="no")
@@ -104,7 +117,9 @@ def test_a_check_that_fails_says_so_and_the_others_still_run(error, monkeypatch)
     with pytest.warns(br.BunchregWarning) as heard:
         fit = CASES["other-population"](True)
     assert {"check-not-run", "other-population"} <= {one.message.code for one in heard}
-    assert "first step's fit could not run" in words(fit) and np.isfinite(fit.std_errors).all()
+    assert (
+        "first step's fit could not be finished" in words(fit) and np.isfinite(fit.std_errors).all()
+    )
 
 
 def test_a_check_may_give_only_the_codes_that_it_declares():

@@ -259,7 +259,8 @@ _VARIANTS: dict[literals.Variant, Callable[[Design, Plan, _Window], Found]] = {
 
 def _report(found: Found) -> Report:
     design, jumps, points = found.design, found.jumps, found.tested
-    names, findings, settings = listing(design.formula.marked), verdict(found), [*found.settings]
+    names, settings = listing(design.formula.marked), [*found.settings]
+    findings = verdict(found, is_doubtful=True)  # until the check of curvature says otherwise
     for name, (_, rounding) in roundings(design, points).items():
         settings.append(rounding.setting(name, "so the fit is extended across that gap"))
         findings += rounding.warnings

@@ -80,7 +80,7 @@ def roundings(design: Design, points: Sequence[Point]) -> dict[str, tuple[Point,
     return found
 
 
-def verdict(found: Found, is_doubtful: bool = False) -> list[Finding]:
+def verdict(found: Found, is_doubtful: bool) -> list[Finding]:
     """The note that says whether exogeneity is rejected. Curvature may leave that in doubt."""
     design, jumps = found.design, found.jumps
     if "joint_p_value" in found.stats:

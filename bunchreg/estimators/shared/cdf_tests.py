@@ -12,12 +12,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bunchreg.core.arrays import Floats
+from bunchreg.core.arrays import Floats, Ints
+from bunchreg.core.phrases import listing
 from bunchreg.core.progress import working_on
 from bunchreg.inference.bootstrap import Sample
 from bunchreg.inference.estimates import normal_draws
 from bunchreg.inference.parallel import task_random
-from bunchreg.inference.plan import Plan
+from bunchreg.inference.plan import FEW_CLUSTERS, Plan
 from bunchreg.inference.sandwich import Scores, outer_sum
 from bunchreg.report import plots
 from bunchreg.report.check import Check
@@ -42,6 +43,18 @@ class Claim:
 
 
 @dataclass(frozen=True)
+class Tested:
+    """One cell: the values at which its distribution is compared, and the rows that show it."""
+
+    grid: Floats
+    rows: Ints
+
+    def clusters(self, sample: Sample) -> float:
+        """How many clusters those rows lie in. Without clusters there is no limit."""
+        return np.inf if sample.clusters is None else len(np.unique(sample.clusters[self.rows]))
+
+
+@dataclass(frozen=True)
 class Linearised:
     """What stands in for a bootstrap: the observed shares, and each row's influence on the gaps."""
 
@@ -61,7 +74,7 @@ class _Gaps:
 
 def cdf_test(
     claim: Claim,
-    grids: Mapping[str, Floats],
+    cells: Mapping[str, Tested],
     gaps: Callable[[Floats], Floats],
     sample: Sample,
     plan: Plan,
@@ -73,14 +86,15 @@ def cdf_test(
     """
     found = gaps(sample.weights)
     if linearised is not None:
-        draws = _normal_noise(grids, linearised.influences, sample, plan.seed)
+        draws = _normal_noise(cells, linearised.influences, sample, plan.seed)
         how = "draws with the covariance that a formula gives the gaps"
         stretches = _stretches(linearised.shares, linearised.shares - found)
     else:
         stretches = np.ones(len(found))
         draws, how = plan.draw(gaps, sample, required=slice(0)).values - found, "bootstrap draws"
     records, panels, start = [], [], 0
-    for label, grid in grids.items():
+    for label, cell in cells.items():
+        grid = cell.grid
         own, start = slice(start, start + len(grid)), start + len(grid)
         gap, noise = found[own], draws[np.isfinite(draws[:, own]).all(axis=1), own]
         errors = np.maximum(np.sqrt(np.mean(noise**2, axis=0)), 1e-9)
@@ -92,10 +106,20 @@ def cdf_test(
         records.append([statistics[0, 0], *np.mean(statistics >= statistics[:, :1], axis=1)])
         margin = errors * stretches[own] * np.quantile(standardised[1:], 0.95)
         panels.append(_Gaps(label, grid, gap, margin))
-    frame = pd.DataFrame(records, pd.Index(list(grids), name="cell"), ["largest_gap", *_TESTS])
-    overall = np.minimum(frame[list(_TESTS)].min() * len(grids), 1)
+    frame = pd.DataFrame(records, pd.Index(list(cells), name="cell"), ["largest_gap", *_TESTS])
+    # Each gap's own variance is too noisy in a cell of few clusters.
+    thin = [label for label, cell in cells.items() if cell.clusters(sample) < FEW_CLUSTERS]
+    trusted = [label for label in cells if label not in thin] or thin
+    overall = np.minimum(frame.loc[trusted, list(_TESTS)].min() * len(trusted), 1)
     frame.loc["all (Bonferroni)"] = [frame["largest_gap"].max(), *overall]
-    passed, finding = _verdict(claim, overall, len(grids), len(draws))
+    passed, finding = _verdict(claim, overall, len(trusted), len(draws))
+    if trusted is thin:
+        remedy = "Use fewer cells, or judge" if len(thin) > 1 else "Judge"
+        passed = None
+        finding = (
+            f"This cannot test {claim.shape} for {claim.variable}: no cell has rows from "
+            f"{FEW_CLUSTERS} clusters, so its p-values are unreliable. {remedy} from the plot."
+        )
     notes = [
         "Each test compares the observed with the assumed distribution function, in each cell (a "
         "group of rows with similar controls). KS (Kolmogorov–Smirnov) takes the largest gap, "
@@ -103,6 +127,8 @@ def cdf_test(
         f"last row allows for the number of cells. {len(draws):,} {how}, seed {plan.seed}.",
         *claim.notes,
     ]
+    if thin and trusted is not thin:
+        notes.append(f"Not counted, with under {FEW_CLUSTERS} clusters: cell {listing(thin)}.")
     draw = partial(_plot, variable=claim.variable, panels=panels)
     return Check(
         f"Tests of {claim.shape}", finding, frame, draw, passed, float(overall["p_GK"]), notes
@@ -110,21 +136,19 @@ def cdf_test(
 
 
 def _normal_noise(
-    grids: Mapping[str, Floats], influences: Iterable[Scores], sample: Sample, seed: int
+    cells: Mapping[str, Tested], influences: Iterable[Scores], sample: Sample, seed: int
 ) -> Floats:
     """Each cell is tested alone, so its draws need no covariance with the others'."""
     found = []
-    with working_on("cells", len(grids)) as task:
-        for grid, scores in zip(grids.values(), influences, strict=True):
-            cov = outer_sum(scores, len(grid), sample)
-            found.append(normal_draws(cov, _NORMAL_DRAWS, task_random(seed, task.done)))
+    with working_on("cells", len(cells)) as task:
+        for cell, scores in zip(cells.values(), influences, strict=True):
+            random, df = task_random(seed, task.done), max(cell.clusters(sample) - 1, 1)
+            draws = normal_draws(outer_sum(scores, len(cell.grid), sample), _NORMAL_DRAWS, random)
+            if np.isfinite(df):  # Student's t, like every other statistic with clusters
+                draws /= np.sqrt(random.chisquare(df, (_NORMAL_DRAWS, 1)) / df)
+            found.append(draws)
             task.done += 1
-    if sample.n_clusters is None:
-        return np.hstack(found)
-    # With clusters the draws are Student's t, like every other statistic.
-    df = sample.n_clusters - 1
-    squares = task_random(seed, len(grids)).chisquare(df, (_NORMAL_DRAWS, 1))
-    return np.hstack(found) / np.sqrt(squares / df)
+    return np.hstack(found)
 
 
 def _stretches(observed: Floats, assumed: Floats) -> Floats:

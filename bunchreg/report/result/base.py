@@ -11,7 +11,7 @@ import pandas as pd
 
 from bunchreg.core import options
 from bunchreg.core.arrays import Floats
-from bunchreg.core.audit import NO_CHECKS, SKIPPED, Audit
+from bunchreg.core.audit import NO_CHECKS, NOT_CHECKED, SKIPPED, Audit
 from bunchreg.core.files import FilePath
 from bunchreg.core.findings import Finding
 from bunchreg.core.keywords import Data, Level, Numbers
@@ -117,8 +117,17 @@ class Result(OwnResult, Summarised):
         terms = dict(zip(self.params.index, numbers.to_numpy(float), strict=True))
         rows = frozenset(() if "Subgroup" in dict(report.sample) else [report.rows]) - {""}
         warned = bool(self.warnings)
+        unchecked = any(found.code == NOT_CHECKED.code for found in self._heeded)
         return TableColumn(
-            report.outcome, terms, {}, foot, warned, report.effects, rows, report.clusters
+            report.outcome,
+            terms,
+            {},
+            foot,
+            warned,
+            report.effects,
+            rows,
+            report.clusters,
+            unchecked,
         )
 
     def _stored(self, name: str) -> object:

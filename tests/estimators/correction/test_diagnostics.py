@@ -8,7 +8,7 @@ from support.correction_samples import FORMULA, drifting
 from support.designs import bunched, repeat
 
 import bunchreg as br
-from bunchreg.estimators.correction.diagnostics import distribution
+from bunchreg.estimators.correction.diagnostics import distribution, linearity
 from bunchreg.inference.plan import Plan
 
 
@@ -146,6 +146,7 @@ def test_errors_by_formula_equal_the_numerical_influence(method, expectation, ef
         return infer(plan, names, values, sample, statistic, **rest)
 
     monkeypatch.setattr(Plan, "infer", recorded)
+    monkeypatch.setattr(linearity, "_small_sample_factor", lambda *arguments: 1.0)
     errors = getattr(fit, method)().tidy().std_error
     expected = np.sqrt(12 / 11 * (by_cluster(*seen[0]) ** 2).sum(axis=0))
     np.testing.assert_allclose(errors, expected, rtol=1e-4)
@@ -185,3 +186,58 @@ def test_thin_tails_of_small_cells_do_not_fail_a_sound_fit():
         return br.correct(FORMULA, data, checks=False).distribution_test().passed is False
 
     assert repeat(fails, 100).mean() <= 0.08
+
+
+def short_panel(seed, **options):
+    data = bunched(1500, seed, delta=0, mean=1).assign(unit=lambda d: d.index // 3)
+    data["town"] = data.index % 40
+    return br.correct(
+        f"{FORMULA} + fe(unit)", data, checks=False, ignore="groups-set-aside", **options
+    )
+
+
+@pytest.mark.parametrize("cluster", [None, "unit", "town"])
+def test_the_last_truncation_has_the_fits_own_error(cluster):
+    fit = short_panel(0, cluster=cluster)
+    assert fit.by_truncation().tidy().std_error.iloc[-1] == pytest.approx(fit.std_errors["x"])
+
+
+@pytest.mark.thorough
+def test_absorbed_levels_do_not_make_a_line_look_curved():
+    def fails(seed):
+        fit = short_panel(seed)
+        return fit.residual_check().passed is False, fit.by_truncation().passed is False
+
+    assert (repeat(fails, 100).mean(axis=0) <= 0.09).all()
+
+
+@pytest.mark.parametrize("reps", [None, 250])
+def test_cells_of_a_few_clusters_give_no_verdict(reps):
+    """A control that varies only by state puts about five states in each cell."""
+    data = bunched(3000, slope=0, error="exponential").assign(state=lambda d: d.index % 50)
+    fit = br.correct("y ~ x | bunch(x) + state", data, cluster="state", checks=False)
+    check = fit.distribution_test(reps=reps)
+    assert check.verdict == "inconclusive" and "Use fewer cells" in check.finding
+    assert fit.distribution_test(cells=1, reps=reps).verdict == "failed"
+
+
+def test_one_cell_of_a_few_clusters_does_not_decide_the_test():
+    data = bunched(4000, 1, slope=0).assign(state=lambda d: d.index % 100)
+    data["few"] = data.state < 4
+    data.loc[data.few & (data.x > 0), "x"] = 0.3 + data.z / 100
+    fit = br.correct("y ~ x | bunch(x) + few", data, cluster="state", checks=False)
+    check = fit.distribution_test()
+    cells = check.tidy().iloc[:2]
+    assert "Not counted" in str(check) and check.pvalue == cells.p_GK[cells.largest_gap.idxmin()]
+
+
+@pytest.mark.expects("few-clusters")
+def test_too_few_clusters_cannot_fail_a_test_and_two_ways_are_refused():
+    data = bunched(3000).assign(y=lambda d: d.y + d.x**2, a=lambda d: d.index % 10)
+    data["b"] = data.index % 31
+    few, enough, both = (br.correct(FORMULA, data, cluster=c) for c in ("a", "b", ["a", "b"]))
+    for name in ("residual_check", "by_truncation"):
+        assert [getattr(fit, name)().verdict for fit in (few, enough)] == ["inconclusive", "failed"]
+    for name in ("residual_check", "by_truncation", "distribution_test"):
+        with pytest.raises(br.BunchregError, match="two-way"):
+            getattr(both, name)()

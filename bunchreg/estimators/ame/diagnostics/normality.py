@@ -10,7 +10,7 @@ from scipy import special
 from bunchreg.core.arrays import Floats, Ints
 from bunchreg.design.design import Design
 from bunchreg.estimators.ame.pooled import Pooled
-from bunchreg.estimators.shared.cdf_tests import Claim, cdf_test
+from bunchreg.estimators.shared.cdf_tests import Claim, Tested, cdf_test
 from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.plan import Plan
 from bunchreg.numerics.weighted import spread
@@ -58,5 +58,5 @@ def normality_test(design: Design, pooled: Pooled, labels: Sequence[str], plan: 
         if pooled.parts[0].group.empirical
         else "This fit assumes it. Use the default estimator, which does not.",
     )
-    grids = {label: window.grid for label, window in windows.items()}
-    return cdf_test(claim, grids, partial(_gaps, list(windows.values())), sample_of(design), plan)
+    cells = {label: Tested(window.grid, window.rows) for label, window in windows.items()}
+    return cdf_test(claim, cells, partial(_gaps, list(windows.values())), sample_of(design), plan)

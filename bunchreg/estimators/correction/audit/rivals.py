@@ -19,7 +19,7 @@ from bunchreg.core.phrases import listing
 from bunchreg.data.columns import codes_of
 from bunchreg.data.stand_ins import counts_of
 from bunchreg.design.design import Design
-from bunchreg.errors import BunchregError, EstimationError, reason_for
+from bunchreg.errors import BunchregError, EstimationError
 from bunchreg.estimators.correction.audit.first_step import step_warnings
 from bunchreg.estimators.correction.cell_doses import (
     CellDoses,
@@ -228,13 +228,13 @@ def _better_than(setup: Setup) -> list[tuple[Rival, Setup]]:
             other = rival.fitted(setup)
             if not other.step.at_limit and _beats(setup, step, own, rival.word, other):
                 found.append((rival, other))
-        except _FAILURES as error:
-            failures[rival.word] = error
+        except _FAILURES:
+            failures.append(rival.word)
     if failures and not found:
         raise EstimationError(
             f"The values of {design.point.variable} do not look as this first step assumes, but "
-            f"expectation={listing(map(repr, failures))} could not be fitted to compare it with. "
-            f"{reason_for(next(iter(failures.values())))}"
+            f"expectation={listing(map(repr, dict.fromkeys(failures)))} could not be fitted to "
+            "compare it with. See compare_first_steps() and sensitivity()."
         )
     return found
 
@@ -324,18 +324,18 @@ def _scale_with(
 
 def _shortlist(
     setup: Setup, own: FittedStep, spreads: tuple[Spread, ...]
-) -> tuple[list[Rival], dict[Expectation, Exception]]:
+) -> tuple[list[Rival], list[Expectation]]:
     """The best rival in a small trial and any that ties, and those that could not be fitted."""
     trial = _trial(setup, _laws(own))
-    design, scores, failures = trial.design, {}, dict[Expectation, Exception]()
+    design, scores, failures = trial.design, {}, list[Expectation]()
     for word, added in _candidates(setup, spreads, bool(own.rounding_step)):
         try:
             scale = _scale_with(trial.scale, design, added)
             step = FIRST_STEPS[word].build(replace(trial, scale=scale))
             fitted = step.rounded(own.rounding_step) if own.rounding_step else step
-        except _FAILURES as error:
+        except _FAILURES:
             # A bounded family has no maximum for many real doses, and is then simply no rival.
-            failures |= {word: error} if FIRST_STEPS[word].absorbs else {}
+            failures += [word] if FIRST_STEPS[word].absorbs else []
             continue
         if isinstance(fitted, ParametricStep) and not fitted.at_limit:
             laws = fitted.laws(design.weights)

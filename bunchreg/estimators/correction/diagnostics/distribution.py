@@ -18,7 +18,7 @@ from bunchreg.estimators.correction.diagnostics import figures
 from bunchreg.estimators.correction.first_steps.distributional import ParametricStep
 from bunchreg.estimators.correction.first_steps.symmetry import SymmetryStep
 from bunchreg.estimators.correction.setup import Setup, cell_frame
-from bunchreg.estimators.shared.cdf_tests import Claim, Linearised, cdf_test
+from bunchreg.estimators.shared.cdf_tests import Claim, Linearised, Tested, cdf_test
 from bunchreg.estimators.shared.grouping import Cells
 from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.plan import Plan
@@ -139,7 +139,7 @@ def distribution_test(setup: Setup, cells: Cells, plan: Plan, reps: int | None) 
         _gap_influence(step, design, np.flatnonzero(cells.codes == cell), grid)
         for cell, grid in grids.items()
     )
-    plan = plan.for_check(reps, step.has_cdf_influence)
+    plan = plan.for_check(reps, step.has_cdf_influence, sample_of(design))
     linearised = None
     if grids and plan.vcov == "analytic":
         linearised = Linearised(_shares(observed, grids, design.weights), influences)
@@ -178,5 +178,11 @@ def _test(
         raise _too_thin()
     advice = "Compare other choices of expectation=."
     words = Claim(claim, design.point.variable, advice, _left_out(cells, grids))
-    values = {cells.labels[cell]: design.point.value(grid) for cell, grid in grids.items()}
-    return cdf_test(words, values, gaps, sample_of(design), plan, linearised)
+    is_free = design.dose > 0
+    tested = {
+        cells.labels[cell]: Tested(
+            design.point.value(grid), np.flatnonzero(is_free & (cells.codes == cell))
+        )
+        for cell, grid in grids.items()
+    }
+    return cdf_test(words, tested, gaps, sample_of(design), plan, linearised)

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from bunchreg.core import options
-from bunchreg.core.arrays import Floats, Ints
+from bunchreg.core.arrays import Floats, Ints, Mask
 from bunchreg.design.design import Design
+from bunchreg.design.effects import absorbed_count
 from bunchreg.design.rank import require_variation
 from bunchreg.errors import EstimationError, OptionError
 from bunchreg.estimators.correction.diagnostics.figures import plot_path
@@ -19,13 +20,13 @@ from bunchreg.estimators.correction.setup import Setup
 from bunchreg.estimators.shared.marginal import slope_contrast
 from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.estimates import Estimates
-from bunchreg.inference.plan import Plan
+from bunchreg.inference.plan import FEW_CLUSTERS, Plan
 from bunchreg.inference.sandwich import outer_sum
 from bunchreg.inference.wald import largest_t_pvalue
 from bunchreg.numerics.index import Index
 from bunchreg.numerics.linear import gram, least_squares, solve_normal
 from bunchreg.numerics.sparse import by_level, mixed_rows
-from bunchreg.numerics.weighted import bin_codes, mean_by, quantiles
+from bunchreg.numerics.weighted import bin_codes, mean_by, quantiles, renumbered
 from bunchreg.report.check import Check
 from bunchreg.report.table import p_phrase
 
@@ -59,12 +60,27 @@ def interval_frame(index: pd.Index, estimates: Estimates) -> pd.DataFrame:
     return frame.assign(conf_low=low, conf_high=high)
 
 
-def _with_verdict(check: Check, plan: Plan) -> Check:
-    """A test that could not have rejected has not been passed."""
+def _with_verdict(check: Check, plan: Plan, design: Design) -> Check:
+    """A test that rejects too often is not failed, and one that cannot reject is not passed."""
+    clusters = sample_of(design).n_clusters
+    if not check.passed and clusters is not None and clusters < FEW_CLUSTERS:
+        text = (
+            f"The test rejects ({p_phrase(check.pvalue or 0)}), but with only {clusters} clusters "
+            "it often rejects a sound model too. Judge from its plot."
+        )
+        return replace(check, passed=None, finding=text)
     if not check.passed or plan.reps is None or 1 / (plan.reps + 1) < 0.05:
         return check
     text = f"With only {plan.reps} bootstrap draws this test can never reject. Raise reps."
     return replace(check, passed=None, finding=text)
+
+
+def _small_sample_factor(design: Design, used: Mask, width: int) -> float:
+    """On the residuals of a regression on some rows, for its coefficients and absorbed levels."""
+    clusters = [] if design.clusters is None else [renumbered(design.clusters[used])]
+    sets = [renumbered(codes[used]) for codes in design.effects.values()]
+    count = sample_of(design).count(used)
+    return float(np.sqrt((count - 1) / max(count - width - absorbed_count(sets, clusters), 1)))
 
 
 def _residual_means(outcome: Floats, index: Index, bins: Ints, weights: Floats) -> Floats:
@@ -78,6 +94,7 @@ def _residual_covariance(design: Design, index: Index, bins: Ints) -> Floats:
     weights, mass = design.weights * (bins > 0), np.bincount(bins, design.weights)
     matrix, y = index.within(weights, design.y)
     residuals = y - matrix @ least_squares(matrix, y, weights)[0]
+    residuals[bins > 0] *= _small_sample_factor(design, bins > 0, matrix.shape[1])
     shares = by_level(bins, len(mass), design.weights / mass[bins])
     means = np.asarray(mixed_rows(shares.T, matrix)).T
     means[: index.free.start or 0] = 0  # the levels span the constant
@@ -100,10 +117,8 @@ def residual_check(setup: Setup, plan: Plan, reps: int | None) -> Check:
     statistic = partial(_residual_means, design.y, setup.index, bins)
     centres = design.point.value(mean_by(bins, design.dose, design.weights))
     names = [f"{centre:.4g}" for centre in centres]
-    plan, covariance = (
-        plan.for_check(reps, True),
-        partial(_residual_covariance, design, setup.index, bins),
-    )
+    plan = plan.for_check(reps, True, sample_of(design))
+    covariance = partial(_residual_covariance, design, setup.index, bins)
     estimates = plan.infer(
         names,
         statistic(design.weights),
@@ -140,7 +155,8 @@ def residual_check(setup: Setup, plan: Plan, reps: int | None) -> Check:
         apart=True,
     )
     title = "Residuals of the regression on unbunched rows"
-    return _with_verdict(Check(title, finding, frame, draw, p >= 0.05, p, [note]), plan)
+    notes = [note, f"Standard errors: {estimates.description}."]
+    return _with_verdict(Check(title, finding, frame, draw, p >= 0.05, p, notes), plan, design)
 
 
 def _truncated_effects(
@@ -162,7 +178,9 @@ def _truncated_covariance(model: LinearModel, contrast: Floats, cuts: Floats) ->
     cov = outer_sum(
         lambda rows: own[rows] + np.asarray(through(rows)), len(cuts), sample_of(design)
     )
-    return cov + step.outside_variance(pull)
+    width = len(model.products) + model.regression.absorbed
+    factors = [_small_sample_factor(design, design.dose <= cut, width) for cut in cuts]
+    return cov * np.outer(factors, factors) + step.outside_variance(pull)
 
 
 def by_truncation(
@@ -188,10 +206,8 @@ def by_truncation(
     values = design.point.value(cuts)
     names = [f"{value:.4g}" for value in values]
     statistic = partial(_truncated_effects, model, contrast, cuts)
-    plan, covariance = (
-        plan.for_check(reps, setup.step.analytic),
-        partial(_truncated_covariance, model, contrast, cuts),
-    )
+    plan = plan.for_check(reps, setup.step.analytic, sample_of(design))
+    covariance = partial(_truncated_covariance, model, contrast, cuts)
     estimates = plan.infer(
         names, found, sample_of(design), statistic, analytic=covariance, required=slice(-1, None)
     )
@@ -210,4 +226,5 @@ def by_truncation(
     draw = partial(plot_path, grid=values, frame=frame, title="The effect by truncation point")
     note = "The test is of the largest t statistic among the differences from the last row."
     title = "The effect against the truncation point"
-    return _with_verdict(Check(title, finding, frame, draw, p >= 0.05, p, [note]), plan)
+    notes = [note, f"Standard errors: {estimates.description}."]
+    return _with_verdict(Check(title, finding, frame, draw, p >= 0.05, p, notes), plan, design)

@@ -10,10 +10,10 @@ _DOUBTS = ("curvature-could-explain", "curvature-unclear")
 
 @check_of("curvature in the effect", *_DOUBTS, "curvature-unlikely", "test-verdict")
 def _curvature(found: Found) -> list[Finding]:
-    """Where curvature may explain a rejection, a hedged verdict replaces the plain one."""
+    """The verdict stays hedged only where curvature may explain a rejection."""
     findings = curvature_findings(found)
     is_doubtful = any(finding.code in _DOUBTS for finding in findings)
-    return [*verdict(found, is_doubtful=True), *findings] if is_doubtful else findings
+    return [*verdict(found, is_doubtful), *findings]
 
 
 CHECKS = (_curvature,)
