@@ -45,7 +45,7 @@ def not_run(subject: str, error: Exception) -> Finding:
     return Finding(
         "check-not-run",
         f"The check of {subject} could not be finished, so the fit has not passed it. "
-        f"{reason_for(error)} If you report the estimates, say that this is in doubt.",
+        f"{reason_for(error)} If you report the estimates, say that this check is missing.",
     )
 
 

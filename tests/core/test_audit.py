@@ -80,7 +80,10 @@ def test_a_table_names_the_unchecked_columns(tmp_path):
 
 
 def test_an_unchecked_rejection_of_exogeneity_does_not_rule_out_curvature():
-    checked, quick = (br.exogeneity_test(FORMULA, MISFIT, checks=on) for on in (True, False))
+    data = bunched(20_000, delta=2).assign(whole=lambda d: np.ceil(4 * d.x))
+    data["y"] += data.whole / 4 - data.x
+    formula = "y ~ whole | bunch(whole) + z + g"
+    checked, quick = (br.exogeneity_test(formula, data, checks=on) for on in (True, False))
     assert "may be why" in words(quick) and "may be why" not in words(checked)
 
 

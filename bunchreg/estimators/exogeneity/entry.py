@@ -260,8 +260,10 @@ _VARIANTS: dict[literals.Variant, Callable[[Design, Plan, _Window], Found]] = {
 def _report(found: Found) -> Report:
     design, jumps, points = found.design, found.jumps, found.tested
     names, settings = listing(design.formula.marked), [*found.settings]
-    findings = verdict(found, is_doubtful=True)  # until the check of curvature says otherwise
-    for name, (_, rounding) in roundings(design, points).items():
+    grids = roundings(design, points)
+    # Across a gap, curvature may explain a rejection, until its check says otherwise.
+    findings = verdict(found, is_doubtful=bool(grids))
+    for name, (_, rounding) in grids.items():
         settings.append(rounding.setting(name, "so the fit is extended across that gap"))
         findings += rounding.warnings
     return Report.of(

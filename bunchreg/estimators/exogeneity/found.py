@@ -89,9 +89,8 @@ def verdict(found: Found, is_doubtful: bool) -> list[Finding]:
             f"Jointly, exogeneity is {'' if p < 0.05 else 'not '}rejected at the 5% level "
             f"({p_phrase(p)}). Alone, it is rejected for {listing(rejected) or 'none of them'}."
         )
-        message += (
-            " Where a message below says so, a curved effect may be why." if is_doubtful else ""
-        )
+        if is_doubtful and len(rejected):
+            message += " A curved effect may be why, unless a message below finds that unlikely."
         return [Finding.note("test-verdict", message)]
     if jumps.cov is None:
         return []

@@ -107,19 +107,14 @@ def cdf_test(
         margin = errors * stretches[own] * np.quantile(standardised[1:], 0.95)
         panels.append(_Gaps(label, grid, gap, margin))
     frame = pd.DataFrame(records, pd.Index(list(cells), name="cell"), ["largest_gap", *_TESTS])
-    # Each gap's own variance is too noisy in a cell of few clusters.
+    overall = np.minimum(frame[list(_TESTS)].min() * len(cells), 1)
+    passed, finding = _verdict(claim, overall, len(cells), len(draws))
+    # Each gap's own variance is too noisy in a cell of few clusters, so such cells decide nothing.
     thin = [label for label, cell in cells.items() if cell.clusters(sample) < FEW_CLUSTERS]
-    trusted = [label for label in cells if label not in thin] or thin
-    overall = np.minimum(frame.loc[trusted, list(_TESTS)].min() * len(trusted), 1)
+    others = frame["p_GK"].drop(thin) * len(cells)
+    if thin and (others.empty or (not passed and others.min() >= 0.05)):
+        passed, finding = None, _too_few_clusters(claim, thin, sample)
     frame.loc["all (Bonferroni)"] = [frame["largest_gap"].max(), *overall]
-    passed, finding = _verdict(claim, overall, len(trusted), len(draws))
-    if trusted is thin:
-        remedy = "Use fewer cells, or judge" if len(thin) > 1 else "Judge"
-        passed = None
-        finding = (
-            f"This cannot test {claim.shape} for {claim.variable}: no cell has rows from "
-            f"{FEW_CLUSTERS} clusters, so its p-values are unreliable. {remedy} from the plot."
-        )
     notes = [
         "Each test compares the observed with the assumed distribution function, in each cell (a "
         "group of rows with similar controls). KS (Kolmogorov–Smirnov) takes the largest gap, "
@@ -127,8 +122,6 @@ def cdf_test(
         f"last row allows for the number of cells. {len(draws):,} {how}, seed {plan.seed}.",
         *claim.notes,
     ]
-    if thin and trusted is not thin:
-        notes.append(f"Not counted, with under {FEW_CLUSTERS} clusters: cell {listing(thin)}.")
     draw = partial(_plot, variable=claim.variable, panels=panels)
     return Check(
         f"Tests of {claim.shape}", finding, frame, draw, passed, float(overall["p_GK"]), notes
@@ -175,6 +168,16 @@ def _verdict(claim: Claim, overall: pd.Series, cells: int, draws: int) -> tuple[
     if cells / (draws + 1) >= 0.05:
         return None, f"With only {draws} bootstrap draws this test can never reject. Raise reps."
     return True, f"The data do not reject {what}."
+
+
+def _too_few_clusters(claim: Claim, thin: Sequence[str], sample: Sample) -> str:
+    text = f"The test of {claim.shape} for {claim.variable} is unreliable"
+    if (sample.n_clusters or 0) < FEW_CLUSTERS:
+        return f"{text} with only {sample.n_clusters} clusters. Judge from the plot."
+    return (
+        f"{text}, because it rests on cells whose rows lie in fewer than {FEW_CLUSTERS} clusters "
+        f"({listing(thin)}). Use fewer cells, or judge from the plot."
+    )
 
 
 def _plot(ax: plots.Panels, variable: str, panels: Sequence[_Gaps]) -> list["Axes"]:

@@ -221,14 +221,13 @@ def test_cells_of_a_few_clusters_give_no_verdict(reps):
     assert fit.distribution_test(cells=1, reps=reps).verdict == "failed"
 
 
-def test_one_cell_of_a_few_clusters_does_not_decide_the_test():
+def test_a_misfit_in_one_cell_of_a_few_clusters_neither_fails_nor_passes():
     data = bunched(4000, 1, slope=0).assign(state=lambda d: d.index % 100)
-    data["few"] = data.state < 4
-    data.loc[data.few & (data.x > 0), "x"] = 0.3 + data.z / 100
-    fit = br.correct("y ~ x | bunch(x) + few", data, cluster="state", checks=False)
-    check = fit.distribution_test()
-    cells = check.tidy().iloc[:2]
-    assert "Not counted" in str(check) and check.pvalue == cells.p_GK[cells.largest_gap.idxmin()]
+    data["few"] = data.state < 15
+    data.loc[data.few & (data.x > 0), "x"] = 1 + data.z / 2
+    fit = br.correct("y ~ x | bunch(x) + few", data, cluster="state", cells="few", checks=False)
+    check = fit.distribution_test(reps=100)
+    assert check.pvalue < 0.05 and check.verdict == "inconclusive"
 
 
 @pytest.mark.expects("few-clusters")

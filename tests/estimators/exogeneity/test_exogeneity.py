@@ -214,7 +214,7 @@ def test_a_second_point_is_checked_for_curvature_without_the_first_one_s_rows():
     assert float(re.search(r"effect of (\S+),", at_top)[1]) == pytest.approx(2, abs=0.1)
     assert "From there to 1," in at_top
     assert "all the way to x = 0 and x = 6" in words(test)
-    assert "Where a message below says so, a curved effect may be why" in words(test)
+    assert "A curved effect may be why, unless a message below" in words(test)
 
 
 @pytest.mark.parametrize("at", [1, 2])
