@@ -3,25 +3,12 @@ import pandas as pd
 import pytest
 from scipy import integrate, stats
 from support.designs import near
+from support.pair_sums import differences, direct, kernel
 from support.sign_samples import PUBLISHED, TWO, formula, sample, two_regressors
 
 import bunchreg as br
 from bunchreg.numerics.bivariate_probit import bivariate_cdf
 from bunchreg.numerics.sphere_search import search
-
-
-def kernel(u, order=2):
-    factor = {2: 1, 4: 1 - 7 * u**2 / 3, 6: 1 - 6 * u**2 + 33 * u**4 / 5}[order]
-    return (1 - u**2) * factor * (np.abs(u) < 1)
-
-
-def differences(values):
-    return np.subtract.outer(*[np.asarray(values, dtype=float)] * 2)
-
-
-def direct(a, b, weight):
-    weight = weight * ~np.eye(len(a), dtype=bool)
-    return np.sum(weight * np.sign(differences(a)) * np.sign(differences(b))) / 2, weight.sum() / 2
 
 
 def test_without_controls_it_is_kendalls_tau_a():
