@@ -84,10 +84,13 @@ class Verdict:
 
 
 def judge(sample, cell, rounds=ROUNDS):
-    """`sample(cell, seed)` on as many seeds as the verdict needs."""
+    """`sample(cell, seed)` on as many seeds as the verdict needs.
+
+    The cores share the seeds and not the cells, as one cell can take longer than all the others.
+    """
     rows = []
     for count in rounds:
-        rows += [sample(cell, seed) for seed in range(len(rows), count)]
+        rows += Parallel(-1)(delayed(sample)(cell, seed) for seed in range(len(rows), count))
         verdict = Verdict.of(rows)
         silent = Verdict.of([row for row in rows if not row[-1]] or rows)
         passes = {"loud": verdict.is_loud, "right": verdict.is_right, "flagged": silent.is_right}
@@ -106,7 +109,7 @@ def label(cell):
 def run(sample, cells, rounds=ROUNDS):
     """A row for each cell, under its label."""
     cells = list(cells)
-    rows = Parallel(-1, batch_size=1)(delayed(judge)(sample, cell, rounds) for cell in cells)
+    rows = [judge(sample, cell, rounds) for cell in cells]
     table = pd.DataFrame(rows, index=[label(cell) for cell in cells])
     print(table.round(3).to_csv(sep="\t"))
     return table
