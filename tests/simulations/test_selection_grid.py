@@ -66,5 +66,6 @@ def test_every_cell_is_right_or_loud(habit, record):
 
 @pytest.mark.slow
 def test_the_recorded_grid_has_few_false_alarms():
-    parts = read_cases(FOLDER / "selection_grid.json").values()
-    assert grids.false_alarms(part["figures"] for part in parts) <= 0.05
+    recorded = read_cases(FOLDER / "selection_grid.json")
+    parts = [recorded[name]["figures"] for name in HABITS]
+    assert grids.false_alarms(parts) <= 0.05

@@ -1,0 +1,188 @@
+"""Writes docs/accuracy.md from accuracy_page.md and the figures that the simulations recorded.
+
+Run it after a simulation, or after changing that template, which has three kinds of blank:
+
+    {{file; cases; figures; style}}  Figures from tests/simulations/figures/<file>.json. Names may
+                                     hold * and be joined by " + ". Several figures give a range,
+                                     unless a fifth part asks for their "most" or their "sum".
+    {{grids}} and the other tables   A table that a function of this module writes.
+    {{sources}}                      The files and commits of the figures since the last such blank.
+
+A case with `copied_from` was not written by a run, and the page says so. If it also has
+`stands_for`, it sums up that many cases under their pattern, until all of them have been run.
+"""
+
+import itertools
+import json
+import re
+from collections.abc import Callable, Iterable
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Any
+
+ROOT = Path(__file__).parents[1]
+TEMPLATE = ROOT / "tools" / "accuracy_page.md"
+FIGURES = ROOT / "tests" / "simulations" / "figures"
+PAGE = ROOT / "docs" / "accuracy.md"
+NOTICE = "<!-- Written by tools/accuracy_page.py. Edit tools/accuracy_page.md. -->\n\n"
+GRIDS = {
+    "the correction": ("correction_grid", "*"),
+    "the sign test": ("instrument_sign_size", "grid"),
+    "selection": ("selection_grid", "*"),
+    "average marginal effects": ("ame_grid", "*"),
+}
+
+
+def percent(share: float) -> str:
+    return f"{share:.0%}" if share in (0, 1) else f"{share:.1%}"
+
+
+def bold(text: str, is_shortfall: bool) -> str:
+    return f"**{text}**" if is_shortfall else text
+
+
+# Any other style is one of Python's formats, such as .2f.
+STYLES: dict[str, Callable[[float], str]] = {
+    "percent": percent,
+    "coverage": lambda share: bold(percent(share), share < 0.93),
+    "size": lambda share: bold(percent(share), share >= 0.07),
+    "mistakes": lambda share: bold(percent(share), share > 0.05),
+    "shortfalls": lambda count: bold(f"{count}", count > 0),
+    "bias": lambda errors: f"{abs(errors):.1f}",
+}
+
+
+def flat(figures: dict[str, Any], prefix: str = "") -> dict[str, float]:
+    """Nested figures, under names such as shortfalls/<cell>/bias."""
+    found: dict[str, float] = {}
+    for name, value in figures.items():
+        is_nested = isinstance(value, dict)
+        found |= flat(value, f"{prefix}{name}/") if is_nested else {prefix + name: value}
+    return found
+
+
+def matching(names: Iterable[str], patterns: str) -> list[str]:
+    return [name for name in names if any(fnmatchcase(name, own) for own in patterns.split(" + "))]
+
+
+def listing(words: Iterable[str]) -> str:
+    *first, last = words
+    return f"{', '.join(first)} and {last}" if first else last
+
+
+class Record:
+    """The recorded figures. It notes each case that is read, for `sources` to name."""
+
+    def __init__(self) -> None:
+        self.files = {
+            path.stem: json.loads(path.read_text(encoding="utf-8"))
+            for path in FIGURES.glob("*.json")
+        }
+        self.used: dict[str, dict[str, Any]] = {}
+
+    def cases(self, file: str, patterns: str) -> list[str]:
+        entries = self.files[file]
+        names = [name for name in matching(entries, patterns) if "stands_for" not in entries[name]]
+        return [patterns] if len(names) < entries.get(patterns, {}).get("stands_for", 0) else names
+
+    def values(self, file: str, cases: str, figures: str) -> list[float]:
+        found = []
+        for case in self.cases(file, cases):
+            entry = self.used.setdefault(file, {})[case] = self.files[file][case]
+            own = flat(entry["figures"])
+            found += [own[name] for name in matching(own, figures)]
+        if not found:
+            raise KeyError(f"{file}.json has no figure {figures!r} of a case {cases!r}.")
+        return found
+
+    def text(self, file: str, cases: str, figures: str, style: str, summary: str = "") -> str:
+        values = sorted(self.values(file, cases, figures), key=abs)
+        ends = {"": [values[0], values[-1]], "most": [values[-1]], "sum": [sum(values)]}[summary]
+        write = STYLES.get(style, lambda value: format(value, style))
+        return " to ".join(dict.fromkeys(map(write, ends)))
+
+
+def sources(record: Record) -> str:
+    sentences = []
+    copies: dict[str, list[str]] = {}  # by where they were copied from
+    for file, cases in record.used.items():
+        name = f"`test_{file}.py`"
+        copied = {case: entry for case, entry in cases.items() if "copied_from" in entry}
+        commits = sorted({f"`{cases[case]['commit']}`" for case in cases if case not in copied})
+        if commits:
+            noun = "commits" if len(commits) > 1 else "commit"
+            sentences.append(f"{name} was run at {noun} {listing(commits)}.")
+        if copied:
+            labels = [entry.get("label", case) for case, entry in copied.items()]
+            entry = next(iter(copied.values()))
+            origin = f"{entry['copied_from']} (commit `{entry['commit']}`)"
+            part = f"{name} (for {listing(labels)})" if commits else name
+            copies.setdefault(origin, []).append(part)
+    for origin, parts in copies.items():
+        sentences.append(
+            f"These figures of {listing(parts)} are copied from {origin}, and were not written by "
+            "a run."
+        )
+    record.used = {}
+    return f"<small>{' '.join(sentences)}</small>"
+
+
+def rows(cells: Iterable[Iterable[str]]) -> str:
+    return "\n".join(f"| {' | '.join(row)} |" for row in cells)
+
+
+def grids(record: Record) -> str:
+    table = []
+    for label, (file, cases) in GRIDS.items():
+        counts = [
+            record.text(file, cases, name, "shortfalls" if name == "neither" else "d", "sum")
+            for name in ("cases", "right", "loud", "flagged", "neither")
+        ]
+        rates, right = (record.values(file, cases, name) for name in ("false_alarms", "right"))
+        alarms = sum(rate * count for rate, count in zip(rates, right, strict=True)) / sum(right)
+        table.append([label, *counts, percent(alarms)])
+    return rows(table)
+
+
+def ame_designs(record: Record) -> str:
+    table = []
+    for case in record.files["ame_designs"]:
+        names = ("ratio", "opposite_ratio", "published_ratio", "rmse", "published_rmse")
+        figures = [record.text("ame_designs", case, name, ".3f") for name in names]
+        coverage = record.text("ame_designs", case, "coverage", "coverage")
+        table.append([case, *figures, coverage.replace(".0%", "%")])  # there are 100 samples
+    return rows(table)
+
+
+def papers_table(record: Record) -> str:
+    table = []
+    for alpha, rho in itertools.product(["0", "0.1", "0.2", "0.3"], ["0", "0.25", "0.5", "0.75"]):
+        row = [alpha, rho]
+        for level, name in itertools.product(["reject_5", "reject_10"], ["MLE", "IV", "tau"]):
+            case = f"{name}, alpha {alpha}, rho {rho}"
+            ours, paper = (
+                record.text("published_sign_size", case, figure, ".1%").removesuffix("%")
+                for figure in (level, f"paper_{level}")
+            )
+            row.append(f"{ours} ({paper})")
+        table.append(row)
+    return rows(table)
+
+
+WRITERS = {writer.__name__: writer for writer in (sources, grids, ame_designs, papers_table)}
+
+
+def page() -> str:
+    """The whole page."""
+    record = Record()
+
+    def fill(blank: re.Match[str]) -> str:
+        if blank[1] in WRITERS:
+            return WRITERS[blank[1]](record)
+        return record.text(*blank[1].split("; "))
+
+    return NOTICE + re.sub(r"\{\{(.+?)\}\}", fill, TEMPLATE.read_text(encoding="utf-8"))
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page(), encoding="utf-8")
