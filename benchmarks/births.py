@@ -1,7 +1,7 @@
 """The papers' own workload: smoking and birth weight, with controls, effects and clusters.
 
 It reads Abrevaya's (2006) panel of births from the file that BIRTH_PANEL names, or from
-../shared/data/birth-panel.csv.gz. Without either it runs on a simulated stand-in.
+../shared/data/birth-panel.csv.gz. Without the file it runs on a simulated stand-in.
 """
 
 import os
