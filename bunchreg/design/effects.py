@@ -1,6 +1,6 @@
 """Fixed effects: absorbed where the estimator can, and otherwise dummies when these are few."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +13,7 @@ from bunchreg.data.source import Source
 from bunchreg.errors import FormulaError
 from bunchreg.formula.parse import ParsedFormula
 from bunchreg.formula.terms import Factor, alias
+from bunchreg.numerics.weighted import renumbered
 
 MOST_DUMMIES = 200
 
@@ -88,6 +89,12 @@ def absorbed_count(sets: Sequence[Ints], clusters: Sequence[Ints]) -> int:
         redundant = max((_components(codes, other) for other in counted[:place]), default=1)
         total += int(codes.max()) + 1 - redundant
     return total
+
+
+def absorbed_among(rows: Mask | slice, sets: Iterable[Ints], clusters: Ints | None = None) -> int:
+    """`absorbed_count`, for a regression on these rows alone."""
+    ways = [] if clusters is None else [renumbered(clusters[rows])]
+    return absorbed_count([renumbered(codes[rows]) for codes in sets], ways)
 
 
 def _components(first: Ints, second: Ints) -> int:

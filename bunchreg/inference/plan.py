@@ -104,7 +104,7 @@ class Plan:
         Two-way variances of so many small parts are often near zero or below it, so there is none.
         """
         if analytic and reps is None and sample.second_clusters is None:
-            return replace(self, vcov="analytic", reps=None, scheme=None, is_for_check=True)
+            return replace(self, vcov="analytic", reps=None, scheme=None)
         return self.bootstrapping(reps)
 
     def draw(

@@ -19,7 +19,7 @@ from bunchreg.design.rank import keeping, levels_absent, without_levels
 from bunchreg.errors import DataError, EstimationError, OptionError
 from bunchreg.estimators.exogeneity.audit import CHECKS
 from bunchreg.estimators.exogeneity.dummy import TERM, dummy_names, with_dummies
-from bunchreg.estimators.exogeneity.found import Found, JumpFit, partners_in, roundings, verdict
+from bunchreg.estimators.exogeneity.found import Found, JumpFit, partners_in, verdict
 from bunchreg.estimators.exogeneity.local import LocalTest
 from bunchreg.estimators.shared.entry import estimator
 from bunchreg.estimators.shared.jump import Jump, LinearJump
@@ -260,10 +260,9 @@ _VARIANTS: dict[literals.Variant, Callable[[Design, Plan, _Window], Found]] = {
 def _report(found: Found) -> Report:
     design, jumps, points = found.design, found.jumps, found.tested
     names, settings = listing(design.formula.marked), [*found.settings]
-    grids = roundings(design, points)
     # Across a gap, curvature may explain a rejection, until its check says otherwise.
-    findings = verdict(found, is_doubtful=bool(grids))
-    for name, (_, rounding) in grids.items():
+    findings = verdict(found, is_doubtful=bool(found.grids))
+    for name, (_, rounding) in found.grids.items():
         settings.append(rounding.setting(name, "so the fit is extended across that gap"))
         findings += rounding.warnings
     return Report.of(

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -53,6 +54,11 @@ class Found:
         """The points at which they lie."""
         return self.points or self.design.points[:1]
 
+    @cached_property
+    def grids(self) -> dict[str, tuple[Point, Rounding]]:
+        """The rounded treatments, which both the summary and the check of curvature need."""
+        return _roundings(self.design, self.tested)
+
 
 def partners_in(design: Design, column: Column, name: str) -> frozenset[str]:
     """The variables with which a treatment interacts in a column."""
@@ -66,7 +72,7 @@ def is_edge(design: Design, point: Point) -> bool:
     return bool((point.dose(design.variables[point.variable]) >= 0).all())
 
 
-def roundings(design: Design, points: Sequence[Point]) -> dict[str, tuple[Point, Rounding]]:
+def _roundings(design: Design, points: Sequence[Point]) -> dict[str, tuple[Point, Rounding]]:
     """For each rounded treatment, the point from which its grid is coarsest, and that grid."""
     found: dict[str, tuple[Point, Rounding]] = {}
     for point in points:

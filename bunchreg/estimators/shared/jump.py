@@ -7,7 +7,7 @@ import numpy as np
 
 from bunchreg.core.arrays import Floats
 from bunchreg.design.design import Design
-from bunchreg.design.effects import absorbed_count
+from bunchreg.design.effects import absorbed_among
 from bunchreg.design.rank import require_variation
 from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.leverage import adjusted_loadings, cluster_correlation, effective_clusters
@@ -15,7 +15,6 @@ from bunchreg.inference.sandwich import outer_sum
 from bunchreg.numerics.index import Index
 from bunchreg.numerics.linear import estimable, gram, least_squares, solve_normal
 from bunchreg.numerics.sparse import Matrix
-from bunchreg.numerics.weighted import renumbered
 
 
 @dataclass(frozen=True)
@@ -74,7 +73,7 @@ class Jump(ABC):
 
     def _absorbed_in(self, rows: slice) -> int:
         """The coefficients that absorbed effects cost a regression on these rows."""
-        return absorbed_count([renumbered(c[rows]) for c in self.design.effects.values()], [])
+        return absorbed_among(rows, self.design.effects.values())
 
 
 @dataclass(frozen=True)

@@ -219,9 +219,9 @@ def _better_than(setup: Setup) -> list[tuple[Rival, Setup]]:
         is_suspect, spreads = _suspicions(setup, step)
     elif setup.is_coarse and not step.rounding_step:
         return []  # this step cannot allow for it, and is told so by another warning
-    own = _row_likelihoods(design, step, _laws(step))
     if not is_suspect:
         return []
+    own = _row_likelihoods(design, step, _laws(step))
     (shortlist, failures), found = _shortlist(setup, step, spreads), []
     for rival in shortlist:
         try:

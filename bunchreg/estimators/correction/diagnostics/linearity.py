@@ -10,7 +10,7 @@ import pandas as pd
 from bunchreg.core import options
 from bunchreg.core.arrays import Floats, Ints, Mask
 from bunchreg.design.design import Design
-from bunchreg.design.effects import absorbed_count
+from bunchreg.design.effects import absorbed_among
 from bunchreg.design.rank import require_variation
 from bunchreg.errors import EstimationError, OptionError
 from bunchreg.estimators.correction.diagnostics.figures import plot_path
@@ -26,7 +26,7 @@ from bunchreg.inference.wald import largest_t_pvalue
 from bunchreg.numerics.index import Index
 from bunchreg.numerics.linear import gram, least_squares, solve_normal
 from bunchreg.numerics.sparse import by_level, mixed_rows
-from bunchreg.numerics.weighted import bin_codes, mean_by, quantiles, renumbered
+from bunchreg.numerics.weighted import bin_codes, mean_by, quantiles
 from bunchreg.report.check import Check
 from bunchreg.report.table import p_phrase
 
@@ -77,10 +77,9 @@ def _with_verdict(check: Check, plan: Plan, design: Design) -> Check:
 
 def _small_sample_factor(design: Design, used: Mask, width: int) -> float:
     """On the residuals of a regression on some rows, for its coefficients and absorbed levels."""
-    clusters = [] if design.clusters is None else [renumbered(design.clusters[used])]
-    sets = [renumbered(codes[used]) for codes in design.effects.values()]
+    absorbed = absorbed_among(used, design.effects.values(), design.clusters)
     count = sample_of(design).count(used)
-    return float(np.sqrt((count - 1) / max(count - width - absorbed_count(sets, clusters), 1)))
+    return float(np.sqrt((count - 1) / max(count - width - absorbed, 1)))
 
 
 def _residual_means(outcome: Floats, index: Index, bins: Ints, weights: Floats) -> Floats:

@@ -9,7 +9,7 @@ from bunchreg.core.findings import Finding
 from bunchreg.core.phrases import listing, rows
 from bunchreg.design.design import Design
 from bunchreg.design.point import Point
-from bunchreg.estimators.exogeneity.found import Found, JumpFit, is_edge, partners_in, roundings
+from bunchreg.estimators.exogeneity.found import Found, JumpFit, is_edge, partners_in
 from bunchreg.estimators.shared.rounding import Rounding
 from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.estimates import Estimates
@@ -76,7 +76,7 @@ def curvature_findings(found: Found) -> list[Finding]:
     There is one jump for each point, or several for a single point.
     """
     design, points, jumps = found.design, found.tested, found.jumps
-    grids, findings = roundings(design, points), []
+    grids, findings = found.grids, []
     for point, own in zip(points, np.split(np.arange(len(jumps.names)), len(points)), strict=True):
         name, rejected = point.variable, own[jumps.pvalues[own] < 0.05]
         if name in grids and len(rejected) and is_edge(design, point):

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-from bunchreg.core.audit import Audit, run_checks
+from bunchreg.core.audit import NO_CHECKS, Audit, run_checks
 from bunchreg.core.findings import Finding
 from bunchreg.estimators.selection.answer import Estimand
 from bunchreg.estimators.selection.audit.groups import overlap
@@ -27,7 +27,7 @@ def audit_second_stage(second: SecondStage) -> Audit:
 def audit_estimand(estimand: Estimand | None) -> Audit:
     """The checks of a quantity that is computed from both stages."""
     if estimand is None:
-        return Audit()
+        return NO_CHECKS
     checks = [outside_range, outside_support]
     return Audit(lambda: [*run_checks(checks, estimand), *run_checks([thin_tail], estimand.second)])
 
