@@ -29,6 +29,7 @@ Expectation: TypeAlias = Literal[
     "tail_symmetry",
     "symmetry",
     "location_scale",
+    "ranks",
 ]
 Shape: TypeAlias = Literal[
     "normal", "heteroskedastic", "logistic", "triangular", "uniform", "mixture", "skewed"

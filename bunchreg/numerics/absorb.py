@@ -14,7 +14,7 @@ from scipy.sparse import csr_array, hstack
 
 from bunchreg.core.arrays import Floats, Ints, Mask
 from bunchreg.errors import EstimationError
-from bunchreg.numerics.linear import gram
+from bunchreg.numerics.linear import conjugate_gradients, gram
 from bunchreg.numerics.sparse import Matrix, SparseMatrix, by_level, mixed_rows, scaled_rows
 
 _DIRECT = 600  # unknowns
@@ -97,18 +97,28 @@ class Demeaner:
         dummies = dummies if len(columns) == dummies.shape[0] else dummies[: len(columns)]
         dummies = dummies if factors is None else scaled_rows(dummies, factors)
         sums = np.asarray(mixed_rows(dummies.T, columns))
-        first, others = np.split(sums.reshape(len(sums), -1), self.effects.sizes[:1])
-        first = first * self.inverse
+        if not self.effects.rest or self.solver is not None:
+            return sums, self.coefficients(sums)
+        weights = np.ones(len(columns)) if factors is None else factors**2
+        squares = _sums_of_squares(columns, weights) / self.weights.mean()
+        return sums, self.coefficients(sums, squares)
+
+    def coefficients(self, sums: Floats, squares: Floats | None = None) -> Floats:
+        """Each level's coefficient, from its weighted sums of some columns.
+
+        `squares` is about each column's weighted sum of squares; by default, that between levels.
+        """
+        totals, others = np.split(sums.reshape(len(sums), -1), self.effects.sizes[:1])
+        first = totals * self.inverse
         if self.effects.rest:
             others = others - self.crossed.T @ first
             if self.solver is None:
-                weights = np.ones(len(columns)) if factors is None else factors**2
-                squares = _sums_of_squares(columns, weights)
-                others = self._iterated(others, squares / self.weights.mean())
+                squares = (totals * first).sum(axis=0) if squares is None else squares
+                others = self._iterated(others, squares)
             else:
                 others = self.solver @ others
             first = first - self.scaled @ others
-        return sums, np.vstack([first, others]).reshape(sums.shape)
+        return np.vstack([first, others]).reshape(sums.shape)
 
     def _spread(self, coefficients: Floats) -> Floats:
         """Each row's sum of its levels' coefficients."""
@@ -137,28 +147,24 @@ class Demeaner:
         return np.subtract(columns, found, out=found)
 
     def _iterated(self, target: Floats, squares: Floats) -> Floats:
-        """Conjugate gradients. `squares` is about each column's weighted sum of squares."""
         diagonal = self.mass - self.crossed.multiply(self.scaled).sum(axis=0)
         scale = 1 / np.where(diagonal > 1e-10 * self.mass, diagonal, np.inf)[:, None]
-        solution, direction = np.zeros(target.shape), scale * target
-        left, transposed = (target * direction).sum(axis=0), csr_array(self.crossed.T)
+        transposed = csr_array(self.crossed.T)
         # The target of a column that is already demeaned is rounding error, which has no solution.
         # So what is left is judged against the column itself too.
-        enough = _TOLERANCE**2 * (left + squares)
-        for _ in range(1_000 + 5 * len(target)):
-            is_open = left > enough
-            if not is_open.any():
-                return solution
-            moved = self.own @ direction - transposed @ (self.scaled @ direction)
-            length = is_open * left / np.where(is_open, (direction * moved).sum(axis=0), 1)
-            solution += length * direction
-            target = target - length * moved
-            before, left = left, (scale * target**2).sum(axis=0)
-            direction = scale * target + is_open * left / np.where(is_open, before, 1) * direction
-        raise EstimationError(
-            "The fixed effects did not converge: their levels are barely linked by shared rows. "
-            "Drop one set, or merge its rare levels."
+        solution = conjugate_gradients(
+            lambda moves: self.own @ moves - transposed @ (self.scaled @ moves),
+            lambda rest: scale * rest,
+            target,
+            _TOLERANCE,
+            squares,
         )
+        if solution is None:
+            raise EstimationError(
+                "The fixed effects did not converge: their levels are barely linked by shared "
+                "rows. Drop one set, or merge its rare levels."
+            )
+        return solution
 
 
 def without_explained(net: Matrix, raw: Matrix, rows: slice) -> Matrix:

@@ -113,14 +113,7 @@ class RowModel:
         """The weights without levels that lie wholly at one corner, whose effects are infinite."""
         model = self.model
         corners = [model.dose == 0, *([] if model.top is None else [model.top])]
-        while True:
-            lost = np.zeros(len(weights), dtype=bool)
-            for codes in self.index.levels:
-                for corner in corners:
-                    lost |= (np.bincount(codes, weights * ~corner) == 0)[codes]
-            if not weights[lost].any():
-                return weights
-            weights = weights * ~lost
+        return self.index.without_levels_in(weights, corners)
 
     def objective(self, weights: Floats) -> Objective:
         """The mean log-likelihood."""

@@ -25,6 +25,9 @@ class Projection(Protocol):
     def regress(self, columns: Matrix, factors: Floats | None = None) -> tuple[Floats, Floats]:
         """Each level's sum of some columns times `factors`, and its coefficient in their fits."""
 
+    def coefficients(self, sums: Floats) -> Floats:
+        """The same coefficients, from the sums alone."""
+
     def fit(self, weighted: Any) -> Any:
         """The fits of some columns, which are given times their weights."""
 
@@ -43,6 +46,9 @@ class _OnNothing:
     def regress(self, columns: Matrix, factors: Floats | None = None) -> tuple[Floats, Floats]:
         nothing = np.empty((0, *columns.shape[1:]))
         return nothing, nothing
+
+    def coefficients(self, sums: Floats) -> Floats:
+        return sums
 
     def fit(self, weighted: Any) -> Any:
         if isinstance(weighted, SparseMatrix):
@@ -80,6 +86,17 @@ class Index:
     def identified(self, weights: Floats) -> Mask:
         """The rows whose levels have a fit under these weights."""
         return np.ones(len(weights), dtype=bool)
+
+    def without_levels_in(self, weights: Floats, corners: Sequence[Mask]) -> Floats:
+        """The weights without levels that lie wholly at one corner, whose effects are infinite."""
+        while True:
+            lost = np.zeros(len(weights), dtype=bool)
+            for codes in self.levels:
+                for corner in corners:
+                    lost |= (np.bincount(codes, weights * ~corner) == 0)[codes]
+            if not weights[lost].any():
+                return weights
+            weights = weights * ~lost
 
     def within(self, weights: Floats, *parts: Matrix) -> list[Any]:
         """The matrix and then each part, net of the levels, as a regression needs them."""

@@ -6,7 +6,7 @@ draw costs one Gram matrix. Long products run in blocks that fit the cache.
 
 import contextlib
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -249,6 +249,34 @@ def solve_normal(products: Floats, moments: Floats) -> tuple[Floats, Floats | No
     live = values > 1e-11 * values[-1]
     inverse = (vectors[:, live] / values[live]) @ vectors[:, live].T
     return inverse @ moments, vectors[:, ~live]
+
+
+def conjugate_gradients(
+    times: Callable[[Floats], Floats],
+    roughly_solved: Callable[[Floats], Floats],
+    target: Floats,
+    tolerance: float,
+    floor: Floats | float = 0.0,
+) -> Floats | None:
+    """Solve a symmetric system for each column of `target`; None if that does not converge.
+
+    What is left of a column is judged against its first squared size, plus its `floor`.
+    """
+    solution, direction = np.zeros(target.shape), roughly_solved(target)
+    left = (target * direction).sum(axis=0)
+    enough = tolerance**2 * (left + floor)
+    for _ in range(1_000 + 5 * len(target)):
+        is_open = left > enough
+        if not is_open.any():
+            return solution
+        moved = times(direction)
+        length = is_open * left / np.where(is_open, (direction * moved).sum(axis=0), 1)
+        solution += length * direction
+        target = target - length * moved
+        rough = roughly_solved(target)
+        before, left = left, (target * rough).sum(axis=0)
+        direction = rough + is_open * left / np.where(is_open, before, 1) * direction
+    return None
 
 
 def unidentified(combinations: Floats, null: Floats) -> Mask:

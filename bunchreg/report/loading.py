@@ -17,6 +17,7 @@ from bunchreg.report.headline import Headline
 from bunchreg.report.result import Curve, Result
 from bunchreg.report.result.bounds import Bounds, Doubt
 from bunchreg.report.result.kinds import Comparison, Description, Sensitivity
+from bunchreg.report.result.placebo import Placebo
 from bunchreg.report.result.several import Results
 from bunchreg.report.saving import FORMAT, VERSION, Json, checksum
 from bunchreg.report.summary import Report
@@ -25,7 +26,8 @@ from bunchreg.report.table import Table
 Saved: TypeAlias = Result | Results | Check | Diagnosis
 
 _KINDS = {
-    kind._KIND: kind for kind in (Result, Curve, Bounds, Sensitivity, Description, Comparison)
+    kind._KIND: kind
+    for kind in (Result, Curve, Bounds, Sensitivity, Description, Comparison, Placebo)
 }
 
 
@@ -64,7 +66,8 @@ def _read(content: Json) -> Result:
     if headline := content.get("headline"):
         estimate = headline["estimate"] and _estimates(headline["estimate"], content)
         report["headline"] = Headline(**headline | {"estimate": estimate})
-    own = {name: content[name] for name in kind._SAVED}
+    later = {"controls": ()}  # what release 0.3.0 did not write
+    own = {name: (later | content)[name] for name in kind._SAVED}
     if "ends" in own:
         doubt = own["doubt"]
         own["ends"] = dict(own["ends"])

@@ -308,6 +308,9 @@ CASES = {
     "jump-absorbed": lambda fires: correct(
         formula=f"y ~ x + I(x > {0 if fires else 1}) | bunch(x) + z + g"
     ),
+    "jump-left": lambda fires: correct(
+        bunched(slope=1.5, noise=0.3).assign(y=lambda d: d.y + fires * (d.x > 0))
+    ),
     "small-fixed-effects": lambda fires: correct(
         SMOOTH.assign(unit=SMOOTH.index // (4 if fires else 20)), f"{BUNCH} + fe(unit)"
     ),

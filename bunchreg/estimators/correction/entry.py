@@ -83,9 +83,10 @@ def correct(
         The columns that the formula names. It is never modified.
     expectation : str, array or callable
         How ψ is found: "tobit", "logistic", "skewed", "uniform", "exponential", "tail_symmetry",
-        "symmetry" or "location_scale". Or your own ψ in the treatment's units: a number, one for
-        each row, or a function of the data that returns these. "observed" is for a
-        `first_stage_data` in which the treatment is not censored.
+        "symmetry" or "location_scale". "ranks" uses only the order of the treatment's values, and
+        has no ψ in its units. Or your own ψ: a number, one for each row, or a function of the data
+        that returns these. "observed" is for a `first_stage_data` in which the treatment is not
+        censored.
     cells : int, str or list of str, optional
         Fit the first step within cells: this many, built from the controls, or your own
         columns. The symmetries and `location_scale` use ten by default.
@@ -220,6 +221,7 @@ def _refuse_idle_options(spec: Spec, given: set[str]) -> None:
     has_first_stage, has_delta_by = "first_stage" in given, "delta_by" in given
     cells_used = spec.cell_effects or has_delta_by or spec.outcome_model.needs_cells
     spare_cells = spec.cells is not None and not cells_used
+    ignores_cells = spare_cells and "cells" not in spec.first_step.options
     of_first_step = {
         "smooth": spec.smooth,
         "first_stage": has_first_stage,
@@ -235,7 +237,10 @@ def _refuse_idle_options(spec: Spec, given: set[str]) -> None:
     problems = {
         "first_stage= and smooth= are alternatives": has_first_stage and spec.smooth,
         "cells= and smooth= are alternatives": spare_cells and spec.smooth,
-        "cells= has no use with your own ψ": spare_cells and "cells" not in spec.first_step.options,
+        "cells= has no use with your own ψ": ignores_cells and not spec.first_step.uses_rows,
+        "cells= has no use with expectation='ranks', unless first_stage= names cell": (
+            ignores_cells and not has_first_stage
+        ),
         "learner= needs fit() and predict()": not isinstance(spec.learner, Learner | None),
     }
     for option, is_given in of_first_step.items():
@@ -267,15 +272,34 @@ def _step_setting(setup: Setup) -> list[tuple[str, str]]:
 def _report(model: Model, estimates: Estimates) -> Report:
     setup, design, step = model.setup, model.setup.design, model.setup.step
     name, delta, at = design.point.variable, setup.delta_names[0], design.bunched
-    mean = float(design.point.value(np.average(model.latent[at], weights=design.weights[at])))
-    depth = f"In the bunched rows, latent {name} then averages {mean:.4g}"
+    mean = float(np.average(model.latent[at], weights=design.weights[at]))
+    stats: dict[str, float] = {}
+    if setup.spec.first_step.has_units:
+        stats["mean_expectation"] = mean = float(design.point.value(np.array(mean)))
+        depth, unit = f"In the bunched rows, latent {name} then averages {mean:.4g}", "unit"
+        assumption = (
+            f"{design.point.latent_meaning} {model.assumption}. The first step has the right "
+            f"distribution for latent {name} {design.point.beyond}."
+        )
+    else:
+        unit = "standard deviation"
+        depth = (
+            f"In the bunched rows, latent {name} then lies on average {-mean:.3g} standard "
+            f"deviations {'below' if design.point.sign > 0 else 'above'} the level at which {name} "
+            f"leaves {design.point.at:g}"
+        )
+        assumption = (
+            f"Behind {name} is an inclination (latent {name}), which is normal given the controls. "
+            f"{name} rises with it in any way, except that it stops at {design.point.at:g}. "
+            f"{model.assumption}. The formula has the right shape for the effect of {name}, since "
+            "a bend that it lacks is taken for confounding."
+        )
     settings = [("First step", f"{step.description}. {depth}")]
     settings += [("Second sample", setup.spec.second.description)] if setup.spec.second else []
     settings += _step_setting(setup)
-    stats: dict[str, float] = {"mean_expectation": mean}
     message = (
-        f"{delta} is δ, the confounder's effect for each unit of latent {name}. If it is 0, {name} "
-        "is exogenous and needs no correction."
+        f"{delta} is δ, the confounder's effect for each {unit} of latent {name}. If it is 0, "
+        f"{name} is exogenous and needs no correction."
     )
     notes = [Finding.note("how-to-read", message)]
     notes = notes if delta in model.names else []
@@ -304,8 +328,7 @@ def _report(model: Model, estimates: Estimates) -> Report:
         design,
         model.title,
         ", ".join(filter(None, [step.label, model.kind])),
-        f"{design.point.latent_meaning} {model.assumption}. The first step has the right "
-        f"distribution for latent {name} {design.point.beyond}.",
+        assumption,
         settings=[*settings, *model.settings],
         stats=stats | model.stats() | ({"step": step.rounding_step} if step.rounding_step else {}),
         findings=[*notes, *model.notes, *step.warnings, *model.warnings, *of_rounding],

@@ -54,6 +54,13 @@ def first_step_result(setup: Setup, plan: Plan, report: Report) -> Result:
     shown = [place for place, name in enumerate(names) if name not in sample.hidden]
     last = [place for place in shown if names[place].startswith(_SPREAD_AND_SHAPE)]
     order = sorted(shown, key=lambda place: (place in last, names[place] == INTERCEPT))
+    name = design.point.variable
+    reading = "ψ, where it appears, is its mean in the bunched rows, and scale is its spread."
+    if not setup.spec.first_step.has_units:
+        reading = (
+            "They are in standard deviations of the part that the controls do not explain, and it "
+            f"is 0 where {name} leaves {design.point.at:g}."
+        )
     own = replace(
         report,
         title=f"First step: the latent {design.point.variable}",
@@ -66,8 +73,7 @@ def first_step_result(setup: Setup, plan: Plan, report: Report) -> Result:
         stats={key: value for key, value in report.stats.items() if key.startswith("n_")},
         findings=(*design.warnings, *step.warnings),
         headline=Headline(
-            f"These estimates describe latent {design.point.variable}, and not the outcome. ψ, "
-            "where it appears, is its mean in the bunched rows, and scale is its spread."
+            f"These estimates describe latent {name}, and not the outcome. {reading}"
         ),
     )
     return Result(estimates.take(np.array(order)), own)

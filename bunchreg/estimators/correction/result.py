@@ -23,6 +23,8 @@ from bunchreg.estimators.correction.diagnostics.comparison import (
     compare_first_steps,
 )
 from bunchreg.estimators.correction.diagnostics.figures import plot_correction
+from bunchreg.estimators.correction.diagnostics.jump_test import jump_test
+from bunchreg.estimators.correction.diagnostics.placebo import placebo
 from bunchreg.estimators.correction.diagnostics.sensitivity import sensitivity
 from bunchreg.estimators.correction.diagnostics.simulation import Simulator
 from bunchreg.estimators.correction.first_step_result import first_step_result
@@ -46,6 +48,7 @@ from bunchreg.report import plots
 from bunchreg.report.check import Check, Diagnosis, run_each
 from bunchreg.report.result import Curve, Result
 from bunchreg.report.result.kinds import Sensitivity
+from bunchreg.report.result.placebo import Placebo
 from bunchreg.report.table import Table, p_phrase
 from bunchreg.report.wald import WaldTest
 
@@ -101,7 +104,55 @@ class CorrectionResult(Result):
         """
         name = self._design.point.variable
         report = self._derived(f"Sensitivity of the effect of {name} to the first step")
-        return sensitivity(self._base, self._setup(), self._latent, self._plan, report, expectation)
+        found = self._base, self._setup(), self._latent, self._estimates
+        return sensitivity(*found, self._plan, report, expectation)
+
+    @public_method
+    def placebo(
+        self,
+        terms: str | Sequence[str] | None = None,
+        expectation: literals.Expectation | Sequence[literals.Expectation] | None = None,
+        reps: int | None = None,
+    ) -> Placebo:
+        """The bias that leaving out each control would give, without the correction and with it.
+
+        Each control column in turn is the outcome, and is left out of both steps. This shows what
+        the correction would do about a confounder like that control. It is no test of the model.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            The controls to use, by their names in the table or by variable; by default all. Choose
+            ones that the treatment cannot have changed.
+        expectation : str or list of str, optional
+            The first steps to compare; by default the fit's own.
+        reps : int, optional
+            Bootstrap draws for the first steps that have no analytic errors. By default there are
+            50, or none on more than 50,000 rows.
+
+        Examples
+        --------
+        >>> import bunchreg as br
+        >>> fit = br.fit("bwt ~ cigs | bunch(cigs) + controls", br.datasets.load("births"))
+        >>> fit.placebo(["faminc", "motheduc"]).params.index.tolist()
+        ['faminc', 'motheduc']
+        """
+        reps = None if reps is None else self._plan.bootstrapping(reps).reps
+        found = self._base, self._setup(), self._estimates, self._plan, self._derived("")
+        return placebo(*found, terms, expectation, reps)
+
+    @public_method
+    def jump_test(self, reps: int | None = None) -> Check:
+        """Whether a jump is left at the point: does its mean agree with how it varies?
+
+        Examples
+        --------
+        >>> import bunchreg as br
+        >>> fit = br.fit("bwt ~ cigs | bunch(cigs) + controls", br.datasets.load("births"))
+        >>> fit.jump_test().tidy()["term"].tolist()
+        ['jump left', 'cigs, from the variation', 'cigs, from the mean jump', 'cigs, this fit']
+        """
+        return jump_test(self._setup(), self._estimates, self._plan, reps)
 
     @public_method
     def compare_first_steps(self, reps: int | None = None) -> FirstStepComparison:
@@ -178,15 +229,21 @@ class CorrectionResult(Result):
         return calibration.sample(count, laws[shape], shape, seed, delta)
 
     def augment(self) -> pd.DataFrame:
-        """`fitted`, `residual`, `bunched`, `expectation` (ψ), `latent` and any `cell`."""
+        """`fitted`, `residual`, `bunched`, `expectation` (ψ), `latent` and any `cell`.
+
+        With `expectation="ranks"` there is no ψ, and `latent` is in standard deviations.
+        """
         design = self._design
         bunched = np.arange(design.n) < design.n_at
         latent = design.point.value(self._latent)
+        psi = np.where(bunched, latent, np.nan)
+        if not self._spec.first_step.has_units:
+            latent, psi = design.point.sign * self._latent, np.full(design.n, np.nan)
         columns = {
             "fitted": self._fitted,
             "residual": design.y - self._fitted,
             "bunched": pd.array(bunched, dtype="boolean"),
-            "expectation": np.where(bunched, latent, np.nan),
+            "expectation": psi,
             "latent": latent,
         }
         if self._cells is not None:
@@ -198,7 +255,9 @@ class CorrectionResult(Result):
         if self._cells is None:
             raise OptionError("This fit has no cells. Fit it with cells=10, or with your own.")
         with np.errstate(all="ignore"):
-            return Table.from_frame(cell_frame(self._design, self._cells, self._latent), "Cells")
+            frame = cell_frame(self._design, self._cells, self._latent)
+        has_psi = self._spec.first_step.has_units
+        return Table.from_frame(frame if has_psi else frame.drop(columns="expectation"), "Cells")
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """The outcome against the treatment, with the jump and both regression lines."""
@@ -361,6 +420,7 @@ class CorrectionResult(Result):
         """Run every check that applies, and give each one a verdict."""
         checks: dict[str, Callable[[], Check]] = {
             "compare_first_steps": lambda: self.compare_first_steps(reps)._as_check(),
+            "jump_test": partial(self.jump_test, reps=reps),
             "distribution_fit": self.distribution_fit,
             "distribution_test": partial(self.distribution_test, reps=reps),
             "symmetry_test": partial(self.symmetry_test, reps=reps),
@@ -372,6 +432,9 @@ class CorrectionResult(Result):
             del checks["distribution_test"]
         if not self._spec.first_step.is_symmetric:
             del checks["symmetry_test"]
+        if not self._spec.first_step.has_units:
+            for name in ("distribution_fit", "distribution_test", "residual_check", "by_cells"):
+                del checks[name]
         self._plan.bootstrapping(reps)  # a bad `reps` is an error, not a check that does not apply
         done, skipped = run_each(checks)
         # The fit is the picture of the test, so the two share a verdict.

@@ -206,6 +206,8 @@ def _first_step(
     rounding = find_rounding(design)
     if rounding is None:
         return step, None, False
+    if not spec.first_step.has_units:
+        return step, rounding, False
     # The fitted spread of a bounded family says little of the part that can be seen.
     spread = min(step.spread(design), marginal_spread(design))
     is_coarse = rounding.matters(spread, design)
@@ -232,6 +234,21 @@ def with_first_step(
     )
 
 
+def switched(base: Design, spec: Spec, word: Expectation) -> tuple[Design, Spec]:
+    """The design and the options with another `expectation=`, less those that it does not take."""
+    first_step = FIRST_STEPS[word]
+    taken = {*first_step.options, "delta_by"}
+    design = replace(base, side_terms={k: v for k, v in base.side_terms.items() if k in taken})
+    other = replace(spec, first_step=first_step, smooth=spec.smooth if "smooth" in taken else None)
+    if "cells" not in taken and not spec.names_cells(design):
+        other = replace(other, cells=None)
+    if base.effects and not other.absorbs:
+        raise OptionError(
+            "Only the Tobit, the logistic, the skewed and the rank first step absorb fixed effects."
+        )
+    return design, other
+
+
 def with_each_first_step(
     base: Design, own: Setup, spec: Spec
 ) -> Iterator[tuple[Expectation, Setup | str]]:
@@ -241,18 +258,11 @@ def with_each_first_step(
         if spec is own.spec and first_step == spec.first_step:
             yield word, own
             continue
-        taken = {*first_step.options, "delta_by"}
-        design = replace(base, side_terms={k: v for k, v in base.side_terms.items() if k in taken})
-        smooth = spec.smooth if "smooth" in taken else None
-        other = replace(spec, first_step=first_step, smooth=smooth)
-        if base.effects and not other.absorbs:
-            yield (
-                word,
-                "Only the Tobit, the logistic and the skewed first step absorb fixed effects.",
-            )
-            continue
         try:
-            uses_cells = first_step.needs_cells or spec.cells is not None or spec.names_cells(base)
+            design, other = switched(base, spec, word)
+            uses_cells = (
+                first_step.needs_cells or other.cells is not None or spec.names_cells(design)
+            )
             setup = prepare(design, other, cells if uses_cells else None)
         except (BunchregError, np.linalg.LinAlgError) as error:
             yield word, str(error)
@@ -269,6 +279,14 @@ def with_cell_effects(setup: Setup) -> Setup:
     return replace(setup, design=design, index=index)
 
 
+def needs_psi(what: str, remedy: str) -> OptionError:
+    """The refusal of something that has no meaning for the first step on ranks."""
+    return OptionError(
+        f"{what} needs a latent treatment in the treatment's own units, and expectation='ranks' "
+        f"has none, since it uses only the order of the values. {remedy}."
+    )
+
+
 def _check_design(design: Design, spec: Spec) -> None:
     if not design.has_intercept and not design.exogenous:
         raise OptionError(
@@ -283,6 +301,11 @@ def _check_design(design: Design, spec: Spec) -> None:
                     f"{option} cannot involve the treatment or the outcome{why}. "
                     "Name controls, or 'cell'."
                 )
+    if not spec.first_step.has_units and spec.outcome_model.needs_units:
+        remedy = "Use model='linear', which suits an outcome of zeros and ones too, or another step"
+        raise needs_psi(f"The {spec.outcome_model.kind} model", remedy)
+    if not spec.first_step.has_units and spec.second is not None:
+        raise needs_psi("first_stage_data=", "Leave it out, or use another first step")
     if len(design.points) > 1 and not spec.outcome_model.takes_second_point:
         raise OptionError("This model takes one bunch(). Remove the second, or use model='linear'.")
 
@@ -384,8 +407,8 @@ def _top(design: Design, spec: Spec) -> float | None:
     if spec.uses_rows and (spec.smooth or not spec.first_step.handles_top):
         raise EstimationError(
             f"{design.point.variable} is censored at both ends, which hides the upper tail that "
-            "this first step reads. Use expectation='tobit', 'logistic' or 'skewed', without "
-            "smooth=."
+            "this first step reads. Use expectation='tobit', 'logistic', 'skewed' or 'ranks', "
+            "without smooth=."
         )
     return largest
 

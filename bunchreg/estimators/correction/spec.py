@@ -41,6 +41,7 @@ class Equation:
     options: ClassVar[frozenset[str]] = frozenset()  # those of `correct` that it makes use of
     needs_cells: ClassVar[bool] = False
     takes_second_point: ClassVar[bool] = True
+    needs_units: ClassVar[bool] = False  # whether the latent dose must be in the treatment's units
     is_linear: ClassVar[bool] = False  # whether effects are linear in the coefficients
     is_plain: ClassVar[bool] = False  # whether it is equation (5) itself
     averages_over: ClassVar[str] = "{}"  # which of some rows its effects describe
@@ -105,7 +106,8 @@ class Spec:
         """Whether the first step has an index, in the controls or in `first_stage`."""
         if "first_stage" not in self.first_step.options or self.smooth:
             return False
-        return cells is None or "first_stage" in design.side_terms
+        takes_cells = cells is not None and "cells" in self.first_step.options
+        return not takes_cells or "first_stage" in design.side_terms
 
     def fits_by_cell(self, design: Design, cells: Cells | None) -> bool:
         """Whether the first step is fitted within each cell."""

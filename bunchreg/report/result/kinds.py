@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 # A label, a mean ψ and the effect there. A level with no ψ of its own has NaN for it.
 Mark: TypeAlias = tuple[str, float, float]
+_LEVELS = {"Uncorrected": (plots.PURPLE, "--"), "Ranks": (plots.COLOURS[2], "-.")}
 
 
 def _with_legend(result: Result, table: Table) -> Table:
@@ -90,25 +91,23 @@ class Comparison(Result):
 class Sensitivity(Curve):
     """The effect for each mean ψ of the bunched rows."""
 
-    _marks: Sequence[Mark] | Callable[[], Sequence[Mark]] = ()  # fitted when first wanted
-    _KIND, _SAVED = "sensitivity", (*Curve._SAVED, "marks")
+    # Both are fitted when first wanted. A control comes with the mean ψ that fits its own jump.
+    _marks: Sequence[Mark] | Callable[[], Sequence[Mark]] = ()
+    _controls: Sequence[tuple[str, float]] | Callable[[], Sequence[tuple[str, float]]] = ()
+    _KIND, _SAVED = "sensitivity", (*Curve._SAVED, "marks", "controls")
 
     @property
     def breakdown(self) -> float:
         """The mean ψ at which the effect is zero, in the treatment's units; NaN if none is."""
         return self._report.stats["breakdown"]
 
-    def _stored(self, name: str) -> object:
-        return self._found_marks() if name == "marks" else super()._stored(name)
-
-    def _found_marks(self) -> Sequence[Mark]:
-        if callable(self._marks):
-            vars(self)["_marks"] = self._marks()
-        assert not callable(self._marks)
-        return self._marks
+    def _stored(self, name: str) -> Any:
+        if callable(value := super()._stored(name)):
+            value = vars(self)[f"_{name}"] = value()
+        return value
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """The curve, with each first step, the bounds and the uncorrected estimate marked."""
+        """The curve, with marks for the first steps, the bounds, least squares and controls."""
         ax = plots.axes(ax, self._axis, self._ylabel, self._report.title)
         grid, limits = np.array(self._grid, dtype=float), self._estimates.interval(0.95)
         order = np.argsort(grid)
@@ -124,13 +123,35 @@ class Sensitivity(Curve):
                 label="95% intervals",
             )
         shapes = iter("osD^vP<>Xph")
-        for place, (label, psi, effect) in enumerate(self._found_marks()):
+        for place, (label, psi, effect) in enumerate(self._stored("marks")):
             if np.isnan(psi):
-                style = (plots.PURPLE, "--") if label == "Uncorrected" else ("dimgrey", ":")
+                style = _LEVELS.get(label, ("dimgrey", ":"))
                 ax.axhline(effect, color=style[0], ls=style[1], label=label)
             else:
                 colour = (*plots.COLOURS[1:], "black")[place % 6]
                 ax.plot(psi, effect, next(shapes), color=colour, mfc="none", mew=1.6, label=label)
         if grid.min() <= self.breakdown <= grid.max():
             ax.plot(self.breakdown, 0, "x", color="black", ms=9, label="Breakdown")
+        self._mark_controls(ax)
         return plots.finish(ax, below=True)
+
+    def _mark_controls(self, ax: "Axes") -> None:
+        """Each at its ψ along the top. One that is off the scale is at the edge, with its value."""
+        (left, right), controls = ax.get_xlim(), self._stored("controls")
+        if not controls:
+            return
+        low, high = ax.get_ylim()
+        ax.set_ylim(low, high + 0.085 * len(controls) * (high - low))
+        along_top, label = ax.get_xaxis_transform(), "ψ that fits a control's jump"
+        for place, (name, psi) in enumerate(controls):
+            x, y = np.clip(psi, left, right), 0.97 - 0.058 * place
+            shape = "d" if x == psi else "<" if psi < left else ">"
+            ax.plot(x, y, shape, color="black", ms=5, transform=along_top, clip_on=False)
+            side = 1 if x < (left + right) / 2 else -1
+            ax.annotate(
+                plots.literal(f"{name}: {psi:.3g}"), (x, y), (7 * side, 0), xycoords=along_top,
+                textcoords="offset points", ha="left" if side > 0 else "right", va="center",
+                fontsize=8.5,
+            )  # fmt: skip
+        ax.plot([], [], "d", color="black", ms=5, label=label)
+        ax.set_xlim(left, right)

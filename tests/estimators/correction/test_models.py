@@ -48,6 +48,7 @@ def test_marginal_effects_of_polynomials_and_interactions():
     assert near(curve, "x = 0", 1.4) and near(curve, "x = 2", 0.6)
 
 
+@pytest.mark.expects("jump-left")
 def test_a_term_that_depends_on_other_rows_has_no_counterfactual():
     fit = br.correct("y ~ I(x - x.rolling(5).mean()) | bunch(x) + z", bunched(500))
     with pytest.raises(br.BunchregError, match="depends on other rows"):
@@ -152,9 +153,10 @@ def test_second_point():
     heap = (data.x - 1).abs() < 0.05
     heaped = data.assign(x=data.x.mask(heap, 1.0))
     assert br.correct(formula, heaped).second_point_test().pvalue > 0.01
-    confounded = br.correct(
-        formula, heaped.assign(y=heaped.y + heap * rng.normal(0.3, 0.1, len(data)))
-    )
+    with pytest.warns(br.BunchregWarning, match="still jumps by 0.3.* at x = 1 "):
+        confounded = br.correct(
+            formula, heaped.assign(y=heaped.y + heap * rng.normal(0.3, 0.1, len(data)))
+        )
     assert near(confounded, "bunch(x, at=1)", 0.3) and near(confounded, "x", 1)
 
 

@@ -157,7 +157,7 @@ def test_a_smallest_dose_far_from_the_point():
     assert warns(br.correct(FORMULA, data.assign(x=data.x * (data.x > 0.4))), "No row lies between")
 
 
-@pytest.mark.expects("first-step-misfit", "no-cell-effects", "noisy-first-step")
+@pytest.mark.expects("first-step-misfit", "no-cell-effects", "noisy-first-step", "jump-left")
 @pytest.mark.parametrize(
     "options", [{}, {"expectation": "logistic", "model": "partially_linear"}], ids=str
 )

@@ -47,6 +47,7 @@ def test_the_skewed_shape_keeps_the_pile_and_the_mean_dose(fit):
     assert abs(skewed.params["x"] - truth) < 3 * skewed.std_errors["x"]
 
 
+@pytest.mark.expects("jump-left")
 def test_heteroskedastic_follows_the_spread_in_the_data():
     data = DATA.assign(x=DATA.x * (1 + DATA.g))
     fit = br.correct("y ~ x | bunch(x) + C(g)", data)
@@ -71,7 +72,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.expects("noisy-first-step", "collinear-dropped")
+@pytest.mark.expects("noisy-first-step", "collinear-dropped", "jump-left")
 @pytest.mark.many_cases
 def test_the_same_call_recovers_its_own_estimates(case):
     formula, data, options = CASES[case]

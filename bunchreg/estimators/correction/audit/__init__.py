@@ -1,7 +1,7 @@
 """The automatic checks of a correction: those of its first step, and then `CHECKS`."""
 
 from bunchreg.core.audit import Audit, run_checks
-from bunchreg.estimators.correction.audit import treatment
+from bunchreg.estimators.correction.audit import jumps, treatment
 from bunchreg.estimators.correction.audit.first_step import check_step
 from bunchreg.estimators.correction.audit.misfit import first_step_fit
 from bunchreg.estimators.correction.audit.population import other_population
@@ -15,6 +15,8 @@ CHECKS = (
     treatment.gap_at_point,
     treatment.hidden_treatment,
     first_step_fit,
+    jumps.at_the_point,
+    jumps.at_further_points,
     other_population,
 )
 

@@ -12,6 +12,7 @@ from bunchreg.estimators.correction.audit.shape import shared_shape
 from bunchreg.estimators.correction.first_steps.distributional import ParametricStep
 from bunchreg.estimators.correction.first_steps.own import KnownStep
 from bunchreg.estimators.correction.first_steps.parametric import KernelStep
+from bunchreg.estimators.correction.first_steps.ranks import RankStep
 from bunchreg.estimators.correction.first_steps.symmetry import SymmetryStep
 from bunchreg.estimators.correction.setup import Setup
 from bunchreg.numerics.doses import mirror_tails
@@ -24,7 +25,7 @@ _TIES_MATTER = 0.05  # of ψ, and so of the correction
 @check_of("the size of the fixed effects", "small-fixed-effects")
 def _small_levels(setup: Setup) -> Iterator[Finding]:
     design = setup.design
-    if not design.effects or not isinstance(setup.step, ParametricStep):
+    if not design.effects or not isinstance(setup.step, ParametricStep | RankStep):
         return
     size = design.weights.sum() if design.weighting.are_frequencies else design.count()
     each = size / max(codes.max() + 1 for codes in design.effects.values())

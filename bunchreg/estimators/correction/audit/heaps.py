@@ -44,8 +44,8 @@ def heaps(setup: Setup) -> list[Finding]:
     message = (
         f"{design.point.variable} heaps at {where}, so the skewed first step cannot be trusted. "
         f"{shares[places[is_heap]].sum():.0%} of the unbunched rows lie there, where it "
-        f"expects {expected[is_heap].sum():.0%}, and it reads such heaps as skewness. See the "
-        "other first steps with compare_first_steps(), and report sensitivity()."
+        f"expects {expected[is_heap].sum():.0%}, and it reads such heaps as skewness. Report "
+        "expectation='ranks' instead, which allows for heaps."
     )
     return [Finding("heaped-treatment", message)]
 

@@ -13,7 +13,8 @@ from bunchreg.core.phrases import listing, rows
 from bunchreg.estimators.correction.audit.first_step import step_warnings
 from bunchreg.estimators.correction.audit.rivals import Rival, find_objections
 from bunchreg.estimators.correction.audit.shifts import WORTH_REPORTING, FinishedFit
-from bunchreg.estimators.correction.setup import Setup
+from bunchreg.estimators.correction.first_steps import FIRST_STEPS
+from bunchreg.estimators.correction.setup import Setup, with_first_step
 
 _REPORT_BOTH = (
     "The data cannot show which first step is right beyond the bunching point, so report them "
@@ -73,6 +74,14 @@ def _without_far_rows(fit: FinishedFit, far: Ints) -> Verdict:
     return Verdict("treatment-outlier", text, passed=False)
 
 
+def _takes_ranks(setup: Setup) -> bool:
+    """Whether the user's call would work as it is with `expectation="ranks"`."""
+    spec = setup.spec
+    obstacles = spec.cells, spec.smooth, spec.second, spec.function, setup.treatment.scale
+    is_by_index = spec.fits_by_index(setup.design, setup.cells)
+    return is_by_index and not spec.outcome_model.needs_units and all(o is None for o in obstacles)
+
+
 def _against_rivals(fit: FinishedFit, rivals: Sequence[tuple[Rival, Setup]]) -> Verdict:
     """Other first steps fit the visible doses clearly better. Do they give another effect?"""
     setup, point = fit.model.setup, fit.model.setup.design.point
@@ -90,6 +99,13 @@ def _against_rivals(fit: FinishedFit, rivals: Sequence[tuple[Rival, Setup]]) -> 
     if not large:
         text += f", but that matters little: with {best.options(setup)}, {shifts[best]}."
         return Verdict() if is_doubtful else Verdict("harmless-misfit", text)
+    if any(doubt.code == "heaped-treatment" for doubt in doubts) and _takes_ranks(setup):
+        ranks = with_first_step(setup, FIRST_STEPS["ranks"])
+        text += (
+            f", but {point.variable} heaps on a few values, which that one does not allow for. "
+            f"With expectation='ranks', which does, {fit.refit(ranks)}."
+        )
+        return Verdict("first-step-misfit", text, False, ((Rival("ranks", ()), ranks),))
     text += f". With {best.options(setup)}, {shifts[best]}"
     text += " (though that fit cannot be trusted either, and says why)" if is_doubtful else ""
     others = [rival for rival in others if rival.word != best.word]

@@ -117,7 +117,8 @@ class Objections:
 
 def find_objections(setup: Setup) -> Objections:
     """What the doses say against the fit's first step. It does not look at the outcome."""
-    if not setup.spec.first_step.uses_rows or isinstance(setup.spec.first_step, Observed):
+    first_step = setup.spec.first_step
+    if not (first_step.uses_rows and first_step.has_units) or isinstance(first_step, Observed):
         return Objections()
     if setup.apart is not None:
         found = _rivals(setup.home)

@@ -52,20 +52,21 @@ class FinishedFit:
     @cached_property
     def linear_errors(self) -> Floats:
         """The standard errors of `linear`'s effects."""
-        if self.linear is self.model and self._has_errors:
+        if self.linear is self.model and self.has_errors:
             return self.errors
         cov = self.linear.covariance(self.model.setup.step.has_influence)
         return np.sqrt(cov.diagonal())[self.linear.effect_terms]
 
     @property
-    def _has_errors(self) -> bool:
+    def has_errors(self) -> bool:
+        """Whether the fit's own errors can be relied on."""
         draws = self.estimates.draws
         return self.estimates.cov is not None and (draws is None or len(draws) >= _ENOUGH_DRAWS)
 
     @cached_property
     def errors(self) -> Floats:
         """The fit's own errors, or with too few draws those that the linear model suggests."""
-        if self._has_errors:
+        if self.has_errors:
             return self.estimates.errors[[self.estimates.names.index(t) for t in self.terms]]
         if self.linear is self.model:
             return self.linear_errors

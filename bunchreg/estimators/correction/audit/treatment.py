@@ -33,7 +33,7 @@ def ignored_rounding(fit: FinishedFit) -> Iterator[Finding]:
     """A rounding that the first step does not allow for."""
     setup, base = fit.model.setup, fit.base
     design, rounding, name = setup.design, setup.rounding, base.point.variable
-    if rounding is None or setup.step.rounding_step:
+    if rounding is None or setup.step.rounding_step or not setup.spec.first_step.has_units:
         return
     if setup.is_coarse and setup.step.rounded(max(rounding.step, base.dose.std())) is not None:
         return  # a declared step too fine to change anything
@@ -115,6 +115,8 @@ def _uneven_psi(fit: FinishedFit) -> Iterator[Finding]:
 def far_corner(fit: FinishedFit) -> Iterator[Finding]:
     """A pile at the far end of the range that the formula does not declare."""
     setup, base, point = fit.model.setup, fit.base, fit.base.point
+    if not setup.spec.first_step.has_units:
+        return
     doses, weights = base.dose[base.unbunched], base.weights[base.unbunched]
     at_end = doses == doses.max()
     end = float(base.variables[point.variable][base.unbunched][at_end][0])
@@ -150,7 +152,7 @@ def _units(design: Design, rows: Ints) -> int:
 def gap_at_point(fit: FinishedFit) -> Iterator[Finding]:
     """A stretch beside the point that has no rows, where the first step expects many."""
     setup, base, free = fit.model.setup, fit.base, fit.base.unbunched
-    if not setup.spec.uses_rows:
+    if not setup.spec.uses_rows or not setup.spec.first_step.has_units:
         return
     step = 0.0 if setup.rounding is None else setup.rounding.step
     counts = None if base.counts is None else base.counts[free]

@@ -97,7 +97,9 @@ def by_cells(
     """The effect for each number of cells, and whether those and the fit's `own` differ."""
     headline = _Effect.of(own, design)
     if "cells" not in own.spec.first_step.options or not design.control_variables:
-        raise EstimationError("Cells need controls, and a first step other than your own ψ.")
+        raise EstimationError(
+            "Cells need controls, and a first step other than your own ψ or expectation='ranks'."
+        )
     tree, spec = ward_tree(design), replace(own.spec, smooth=None)
     sizes = sorted(
         {min(options.whole("counts", count, 1), tree.size) for count in np.atleast_1d(counts)}

@@ -2,14 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bunchreg.core.audit import NO_CHECKS, not_run
 from bunchreg.core.findings import Finding
-from bunchreg.core.phrases import listing
 from bunchreg.core.progress import working_on
 from bunchreg.design.design import Design
 from bunchreg.errors import BunchregError, OptionError
@@ -18,12 +16,17 @@ from bunchreg.estimators.correction.audit.misfit import Verdict, first_step_fit,
 from bunchreg.estimators.correction.audit.rivals import Rival
 from bunchreg.estimators.correction.audit.shifts import FinishedFit
 from bunchreg.estimators.correction.diagnostics.comparison_figure import Densities, plot_comparison
-from bunchreg.estimators.correction.diagnostics.linearity import effect_contrast
+from bunchreg.estimators.correction.diagnostics.effects import (
+    effect_contrast,
+    effect_of,
+    merged,
+    quick_effect,
+    side_by_side,
+)
 from bunchreg.estimators.correction.first_steps import FIRST_STEPS
 from bunchreg.estimators.correction.first_steps.distributional import ParametricStep
-from bunchreg.estimators.correction.outcomes.base import Model, fit_outcome
+from bunchreg.estimators.correction.outcomes.base import fit_outcome
 from bunchreg.estimators.correction.setup import Setup, with_each_first_step
-from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
 from bunchreg.numerics.laws import Mixture
@@ -37,8 +40,6 @@ from bunchreg.report.summary import Report
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_DRAWS = 50
-_MOST_ROWS_TO_DRAW = 50_000  # unless reps= is given: the bounded families take minutes a draw
 _MOST_DOSES = 500  # at which distribution functions are compared
 
 
@@ -78,38 +79,16 @@ class _Row:
     remarks: tuple[tuple[str, str], ...]  # each a heading and a message
 
 
-def _effect(model: Model, plan: Plan, known: Estimates | None) -> Estimates:
-    """The treatment's coefficient or its average marginal effect. `known` saves the inference."""
-    design = model.setup.design
-    if model.is_linear:
-        estimates = known or model.infer(plan)[0]
-        return estimates.linear(effect_contrast(model.setup, estimates.names)[1][None], ["effect"])
-    effects = partial(model.effects, np.arange(design.n), None)
-    return plan.infer(["effect"], effects(design.weights), sample_of(design), effects)
-
-
-def _plan_for(model: Model, plan: Plan, reps: int | None) -> Plan:
-    """Analytic errors where they are this model's default, and otherwise a short bootstrap."""
-    if plan.vcov in ("none", "jackknife"):
-        return plan
-    if model.is_linear and model.setup.step.analytic:
-        return replace(plan, vcov="analytic", reps=None, scheme=None)
-    if reps is None and model.setup.design.count() > _MOST_ROWS_TO_DRAW:
-        raise OptionError("The bootstrap is slow on this many rows, so it runs only with reps=.")
-    return plan.bootstrapping(reps or _DRAWS)
-
-
 def _row(term: str, setup: Setup, plan: Plan, reps: int | None, known: Estimates | None) -> _Row:
     design, model = setup.design, fit_outcome(setup)
-    remarks = []
-    try:
-        is_known = known is not None and model.is_linear
-        effect = _effect(model, plan if is_known else _plan_for(model, plan, reps), known)
-    except BunchregError as error:
-        effect = _effect(model, replace(plan, vcov="none", scheme=None), None)
-        remarks.append(("No standard error for", str(error)))
-    at = design.bunched
-    psi = float(design.point.value(np.average(model.latent[at], weights=design.weights[at])))
+    if known is not None and model.is_linear:
+        effect, why = effect_of(model, plan, known), ""
+    else:
+        effect, why = quick_effect(model, plan, reps)
+    remarks = [("No standard error for", why)] if why else []
+    at, psi = design.bunched, np.nan
+    if setup.spec.first_step.has_units:
+        psi = float(design.point.value(np.average(model.latent[at], weights=design.weights[at])))
     mixture = None
     home, step = setup.home.design, setup.home.step
     if isinstance(step, ParametricStep):
@@ -170,35 +149,6 @@ def _finding(setup: Setup, rows: Sequence[_Row], verdict: Verdict) -> tuple[str,
     )
 
 
-def _side_by_side(rows: Sequence[_Row], plan: Plan) -> Estimates:
-    """Each row has its own errors, so their covariances are unknown."""
-    estimates = Estimates(tuple(r.term for r in rows), np.array([r.effect.values[0] for r in rows]))
-    if plan.vcov == "none":
-        return estimates
-    cov = np.full((len(rows), len(rows)), np.nan)
-    np.fill_diagonal(cov, [row.effect.errors[0] ** 2 for row in rows])
-    kinds: dict[str, list[str]] = {}
-    for row in rows:
-        if row.effect.cov is not None:
-            draws = "" if row.effect.draws is None else f" with {len(row.effect.draws):,} draws"
-            kinds.setdefault(row.effect.method + draws, []).append(row.term)
-    return replace(
-        estimates,
-        cov=cov,
-        df=next((row.effect.df for row in rows if row.effect.df is not None), None),
-        method="by row",
-        description="; ".join(f"{kind} for {listing(terms, 12)}" for kind, terms in kinds.items()),
-    )
-
-
-def _merged(remarks: Sequence[tuple[str, str, str]]) -> list[str]:
-    """The first sentence of each message, once, with the rows that it concerns."""
-    terms: dict[tuple[str, str], list[str]] = {}
-    for heading, message, term in remarks:
-        terms.setdefault((heading, message.split(". ")[0].rstrip(".")), []).append(term)
-    return [f"{heading} {listing(own, 12)}: {text}." for (heading, text), own in terms.items()]
-
-
 def compare_first_steps(
     base: Design,
     setup: Setup,
@@ -241,9 +191,10 @@ def compare_first_steps(
             "how-to-read",
             f"ψ is the mean latent {point.variable} of the "
             "bunched rows. The distance is the largest gap between the fitted and the observed "
-            "cumulative distribution. Smaller is better, but it says nothing of the hidden part.",
+            "cumulative distribution. Smaller is better, but it says nothing of the hidden part. "
+            "The first step on ranks has neither.",
         ),
-        *(Finding.note("other-first-step", text) for text in _merged(remarks)),
+        *(Finding.note("other-first-step", text) for text in merged(remarks)),
     ]
     report = replace(
         report,
@@ -262,7 +213,8 @@ def compare_first_steps(
         findings=(*notes, *setup.design.warnings, *known.warnings),
         audit=NO_CHECKS,
     )
-    estimates = _side_by_side(rows, plan)
+    terms = [row.term for row in rows]
+    estimates = side_by_side(terms, [row.effect for row in rows], terms, plan)
     distances = tuple(map(_distance, rows))
     psi = tuple(row.psi for row in rows)
     densities = Densities.of(setup.home, [row.mixture for row in rows], psi, own.term)

@@ -48,7 +48,8 @@ class Densities:
             width, start = step * np.ceil(width / step), step / 2
         edges = start + width * np.arange(np.ceil((reach - start) / width) + 1)
         heights = np.histogram(doses, edges, weights=weights * (doses != setup.step.top))[0] / width
-        depth = max(-3 * np.median(design.point.dose(np.array(psi))), 0.15 * reach)
+        depths = [-design.point.dose(np.array(mean)) for mean in psi if np.isfinite(mean)]
+        depth = max(3 * np.median(depths or [0]), 0.15 * reach)
         grid = np.append(np.linspace(-depth, 0, 200), np.linspace(0, edges[-1], 200)[1:])
         curves = [None if mixture is None else mixture.density(grid) for mixture in mixtures]
         return cls(design.point, 1 - float(weights.sum()), edges, heights, grid, curves, own)

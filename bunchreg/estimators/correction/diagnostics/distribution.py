@@ -17,7 +17,7 @@ from bunchreg.estimators.correction.cell_doses import (
 from bunchreg.estimators.correction.diagnostics import figures
 from bunchreg.estimators.correction.first_steps.distributional import ParametricStep
 from bunchreg.estimators.correction.first_steps.symmetry import SymmetryStep
-from bunchreg.estimators.correction.setup import Setup, cell_frame
+from bunchreg.estimators.correction.setup import Setup, cell_frame, needs_psi
 from bunchreg.estimators.shared.cdf_tests import Claim, Linearised, Tested, cdf_test
 from bunchreg.estimators.shared.grouping import Cells
 from bunchreg.estimators.shared.sample import sample_of
@@ -52,7 +52,13 @@ class _Implied:
         return curves
 
 
+def _require_units(setup: Setup) -> None:
+    if not setup.spec.first_step.has_units:
+        raise needs_psi("A check of the distribution", "Use jump_test() and placebo() instead")
+
+
 def _parametric(setup: Setup) -> ParametricStep:
+    _require_units(setup)
     if not isinstance(setup.step, ParametricStep):
         raise EstimationError("This first step implies no distribution to compare with the data.")
     return setup.step
@@ -60,6 +66,7 @@ def _parametric(setup: Setup) -> ParametricStep:
 
 def distribution_fit(setup: Setup, cells: Cells) -> Check:
     """The fitted beside the observed distribution function, by cell."""
+    _require_units(setup)
     design, step = setup.design, setup.step
     observed = CellDoses(design, cells)
     if not observed.usable:

@@ -16,7 +16,7 @@ from bunchreg.errors import EstimationError, OptionError
 from bunchreg.estimators.correction.diagnostics.figures import plot_path
 from bunchreg.estimators.correction.first_steps.base import Pull
 from bunchreg.estimators.correction.outcomes.linear import LinearModel
-from bunchreg.estimators.correction.setup import Setup
+from bunchreg.estimators.correction.setup import Setup, needs_psi
 from bunchreg.estimators.shared.marginal import slope_contrast
 from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.estimates import Estimates
@@ -29,21 +29,6 @@ from bunchreg.numerics.sparse import by_level, mixed_rows
 from bunchreg.numerics.weighted import bin_codes, mean_by, quantiles
 from bunchreg.report.check import Check
 from bunchreg.report.table import p_phrase
-
-
-def effect_contrast(setup: Setup, names: Sequence[str]) -> tuple[str, Floats]:
-    """What the treatment's one effect is called, and its weights on the named coefficients."""
-    design = setup.design
-    terms = [name for name in design.names(design.treated) if name not in setup.second_points]
-    if len(terms) == 1:
-        return f"Effect of {terms[0]}", 1.0 * (np.array(names) == terms[0])
-    contrast = slope_contrast(design, names, np.arange(design.n))
-    if not contrast.any():
-        raise OptionError(
-            f"{design.point.variable} enters through several dummies or bins, so it has no one "
-            "effect to trace. Refit with each expectation= that you want to compare."
-        )
-    return f"Average marginal effect of {design.point.variable}", contrast
 
 
 def linear_model(setup: Setup) -> LinearModel:
@@ -60,7 +45,7 @@ def interval_frame(index: pd.Index, estimates: Estimates) -> pd.DataFrame:
     return frame.assign(conf_low=low, conf_high=high)
 
 
-def _with_verdict(check: Check, plan: Plan, design: Design) -> Check:
+def with_verdict(check: Check, plan: Plan, design: Design) -> Check:
     """A test that rejects too often is not failed, and one that cannot reject is not passed."""
     clusters = sample_of(design).n_clusters
     if not check.passed and clusters is not None and clusters < FEW_CLUSTERS:
@@ -109,6 +94,8 @@ def residual_check(setup: Setup, plan: Plan, reps: int | None) -> Check:
     design, free = setup.design, setup.design.unbunched
     if not setup.spec.outcome_model.is_plain:
         raise EstimationError("This check is for the linear model.")
+    if not setup.spec.first_step.has_units:
+        raise needs_psi("residual_check()", "by_truncation() asks the same question")
     require_variation(design, design.regressors, free, f"{design.point.side} {design.point}")
     bins = np.zeros(design.n, dtype=int)
     count = int(np.clip(design.weights[free].sum() // 30, 2, 12))
@@ -155,7 +142,7 @@ def residual_check(setup: Setup, plan: Plan, reps: int | None) -> Check:
     )
     title = "Residuals of the regression on unbunched rows"
     notes = [note, f"Standard errors: {estimates.description}."]
-    return _with_verdict(Check(title, finding, frame, draw, p >= 0.05, p, notes), plan, design)
+    return with_verdict(Check(title, finding, frame, draw, p >= 0.05, p, notes), plan, design)
 
 
 def _truncated_effects(
@@ -226,4 +213,4 @@ def by_truncation(
     note = "The test is of the largest t statistic among the differences from the last row."
     title = "The effect against the truncation point"
     notes = [note, f"Standard errors: {estimates.description}."]
-    return _with_verdict(Check(title, finding, frame, draw, p >= 0.05, p, notes), plan, design)
+    return with_verdict(Check(title, finding, frame, draw, p >= 0.05, p, notes), plan, design)

@@ -17,8 +17,9 @@ from bunchreg.core.keywords import Numbers
 from bunchreg.design.design import Design
 from bunchreg.errors import OptionError
 from bunchreg.estimators.correction.bounds.estimator import default_bounds
-from bunchreg.estimators.correction.diagnostics.linearity import effect_contrast
-from bunchreg.estimators.correction.setup import Setup, with_each_first_step
+from bunchreg.estimators.correction.diagnostics.effects import effect_contrast
+from bunchreg.estimators.correction.diagnostics.placebo import depths_of_controls
+from bunchreg.estimators.correction.setup import Setup, needs_psi, with_each_first_step
 from bunchreg.estimators.correction.spec import Spec
 from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.estimates import Estimates
@@ -139,7 +140,8 @@ def _other_first_steps(base: Design, setup: Setup) -> Iterator[Mark]:
     for _, other in with_each_first_step(replace(base, side_terms={}), setup, spec):
         if isinstance(other, Setup):
             depths = _Depths(other, other.step.latent(other.design.weights))
-            yield other.step.label, float(depths.psi(1.0)), depths.sample.effect(1.0)
+            psi = float(depths.psi(1.0)) if other.spec.first_step.has_units else np.nan
+            yield other.step.label, psi, depths.sample.effect(1.0)
 
 
 def _marks(base: Design, setup: Setup, depths: _Depths) -> list[Mark]:
@@ -158,11 +160,16 @@ def sensitivity(
     base: Design,
     setup: Setup,
     latent: Floats,
+    known: Estimates,
     plan: Plan,
     report: Report,
     expectation: Numbers | None,
 ) -> Sensitivity:
-    """The curve for a fit whose first step gave `latent`."""
+    """The curve for a fit whose first step gave `latent`, and whose estimates are `known`."""
+    if not setup.spec.first_step.has_units:
+        raise needs_psi(
+            "sensitivity()", "Call it on a fit with another first step, or use placebo()"
+        )
     if not setup.spec.outcome_model.is_plain:
         raise OptionError(
             "sensitivity() is for model='linear'. For another model, refit with expectation= set "
@@ -219,4 +226,5 @@ def sensitivity(
         f"Mean latent {point.variable} of the bunched rows (ψ)",
         _ylabel=depths.label,
         _marks=partial(_marks, base, setup, depths),
+        _controls=partial(depths_of_controls, base, setup, known),
     )

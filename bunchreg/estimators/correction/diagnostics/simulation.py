@@ -14,11 +14,13 @@ from bunchreg.errors import OptionError
 from bunchreg.estimators.correction.first_steps import FIRST_STEPS
 from bunchreg.estimators.correction.first_steps.base import IndexTerms
 from bunchreg.estimators.correction.first_steps.distributional import ParametricStep
+from bunchreg.estimators.correction.first_steps.ranks import RankStep
 from bunchreg.estimators.correction.outcomes.linear import LinearModel
-from bunchreg.estimators.correction.setup import Setup, with_first_step
+from bunchreg.estimators.correction.setup import Setup, needs_psi, with_first_step
 from bunchreg.estimators.shared.grouping import make_cells
 from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.leverage import cluster_correlation
+from bunchreg.numerics.families import NORMAL
 from bunchreg.numerics.laws import Laws
 from bunchreg.numerics.shapes import standard_draws
 from bunchreg.numerics.skew import bend
@@ -34,7 +36,7 @@ class Simulator:
     """A model of the data: each row's latent dose, and its outcome given that dose."""
 
     setup: Setup
-    tobit: Laws  # of the same form as the fit's first step
+    tobit: Laws  # of the same form as the fit's first step; for ranks, that step's own
     coefficients: dict[str, float]  # of the treatment's terms, and δ
     delta: Floats  # in each row, for a unit of dose
     rest: Floats  # the part of the outcome that the controls give
@@ -56,9 +58,15 @@ class Simulator:
         # Off the point the confounder is known, so those rows show the outcome's own error alone.
         cells = np.zeros(design.n, dtype=int) if setup.cells is None else setup.cells.codes
         squares, weights = model.residuals[free] ** 2, design.weights[free]
+        if isinstance(step := setup.step, RankStep):  # but for its spread within a shared value
+            tobit = Laws(NORMAL, step.index, np.ones(design.n))
+            hidden = np.average((delta**2 * step.variance)[free], weights=weights)
+            squares = squares * max(1 - hidden / np.average(squares, weights=weights), 0)
+        else:
+            tobit = _tobit(setup, setup.treatment.scale)
         variances = mean_by(cells[free], squares, weights, cells.max() + 1)
         noise = np.sqrt(np.nan_to_num(variances, nan=np.average(squares, weights=weights)))[cells]
-        tobit, correlations = _tobit(setup, setup.treatment.scale), (0.0, 0.0)
+        correlations = 0.0, 0.0
         if design.clusters is not None:
             sample, confounder = sample_of(design), (model.latent - tobit.location) / tobit.scale
             correlations = (
@@ -74,6 +82,8 @@ class Simulator:
     def laws(self, shape: str) -> Laws:
         """Each row's location, spread and skew under a shape."""
         design, step, tobit = self.setup.design, self.setup.step, self.tobit
+        if isinstance(step, RankStep) and shape in ("heteroskedastic", "skewed"):
+            raise needs_psi(f"shape={shape!r}", "Use another shape, or simulate from a Tobit")
         pooled = float(np.sqrt(np.average(tobit.scale**2, weights=design.weights)))
         if shape == "normal":
             return replace(tobit, scale=np.full(design.n, pooled))
@@ -127,6 +137,8 @@ class Simulator:
 
     def _recorded(self, latent: Floats) -> Floats:
         """Latent doses as the data record them: rounded, and stopped at each corner."""
+        if isinstance(self.setup.step, RankStep):
+            return self.setup.step.doses_of(latent)
         rounding, top = self.setup.rounding, self.setup.treatment.top
         return np.clip(latent if rounding is None else rounding.lattice.nearest(latent), 0, top)
 
@@ -209,5 +221,6 @@ def _frame(
         columns[design.roles["weights"][0]] = np.ones(len(rows))
     if setup.cells is not None and "cells" not in design.roles:
         columns.setdefault("cell", setup.cells.column[rows])
-    columns.setdefault("latent", design.point.value(latent))
+    origin = design.point.at if setup.spec.first_step.has_units else 0.0
+    columns.setdefault("latent", origin + design.point.sign * latent)
     return pd.DataFrame(columns)

@@ -4,6 +4,7 @@ from bunchreg.core.literals import Expectation
 from bunchreg.estimators.correction.first_steps.base import FirstStep
 from bunchreg.estimators.correction.first_steps.location_scale import LocationScale
 from bunchreg.estimators.correction.first_steps.parametric import Parametric
+from bunchreg.estimators.correction.first_steps.ranks import Ranks
 from bunchreg.estimators.correction.first_steps.skewed import Skewed
 from bunchreg.estimators.correction.first_steps.symmetry import Symmetry, TailSymmetry
 from bunchreg.numerics.families import EXPONENTIAL, LOGISTIC, NORMAL, UNIFORM
@@ -17,4 +18,5 @@ FIRST_STEPS: dict[Expectation, FirstStep] = {
     "tail_symmetry": TailSymmetry(),
     "symmetry": Symmetry(),
     "location_scale": LocationScale(),
+    "ranks": Ranks(),
 }

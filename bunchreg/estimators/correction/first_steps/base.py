@@ -199,6 +199,7 @@ class FirstStep(ABC):
     options: frozenset[str] = frozenset({"cells"})  # those of `correct` that it makes use of
     needs_cells = False
     uses_rows = True  # false if ψ comes from elsewhere, so that no group lacks one
+    has_units = True  # whether its latent dose is in the treatment's units, so that there is a ψ
     is_symmetric = True  # whether a test of symmetry bears on it
     family: Family | None = None  # the distribution to test, if it assumes one
 

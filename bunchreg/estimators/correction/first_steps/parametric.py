@@ -66,7 +66,7 @@ class Parametric(FirstStep):
             )
             return _named(KernelStep(self.law, design, smoother), f"{self.title} by kernel", text)
         index = treatment.index()
-        _require_variation(design, index.matrix)
+        require_index_varies(design, index.matrix)
         text = f"{latent}, given {index.description}"
         text += f" and {listing(design.effects)}" if design.effects else ""
         if self.law.tail is None:
@@ -86,7 +86,7 @@ def _named(step: FittedStep, label: str, description: str) -> FittedStep:
     return step
 
 
-def _require_variation(design: Design, matrix: Matrix) -> None:
+def require_index_varies(design: Design, matrix: Matrix) -> None:
     """The index must be estimable off the point, and must not fit the treatment exactly."""
     rest = design.unbunched
     doses = design.dose[rest, None] / design.dose[rest].mean()

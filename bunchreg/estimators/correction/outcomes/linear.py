@@ -1,5 +1,6 @@
 """The corrected regression itself (equation 5)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,6 +38,14 @@ def _normal_equations(
 ) -> tuple[Floats, Floats]:
     products = joint_gram([matrix, corrections, y[:, None]], weights)
     return products[:-1, :-1], products[:-1, -1]
+
+
+def by_mean_products(parts: Sequence[Matrix], weights: Floats, n_at: int) -> Floats:
+    """The Gram matrix of some columns, when the bunched rows count only through their means."""
+    at, free = slice(n_at), slice(n_at, None)
+    sums = np.concatenate([weights[at] @ part[at] for part in parts])
+    products = joint_gram([part[free] for part in parts], weights[free])
+    return products + np.outer(sums, sums) / weights[at].sum()
 
 
 class LinearModel(Model):
@@ -141,10 +150,8 @@ class LinearModel(Model):
         """
         design = self.setup.design
         parts = [self.matrix, self.corrections, self.regression.y[:, None]]
-        at, free, weights = design.bunched, design.unbunched, design.weights
-        sums = np.concatenate([weights[at] @ part[at] for part in parts])
-        products = joint_gram([part[free] for part in parts], weights[free])
-        products += np.outer(sums, sums) / weights[at].sum()
+        weights = design.weights
+        products = by_mean_products(parts, weights, design.n_at)
         rows = self.back[self.effect_terms]
         right = np.column_stack([products[:-1, -1], rows.T])
         solved, null = solve_normal(products[:-1, :-1], right)

@@ -13,7 +13,7 @@ from bunchreg.core.phrases import listing
 from bunchreg.design.counterfactual import Changes, variables_at
 from bunchreg.errors import EstimationError, OptionError
 from bunchreg.estimators.correction.outcomes.base import Model
-from bunchreg.estimators.correction.setup import Setup
+from bunchreg.estimators.correction.setup import Setup, needs_psi
 from bunchreg.estimators.shared.sample import display_order
 from bunchreg.inference.estimates import Estimates
 from bunchreg.numerics.linear import estimable, gram, orthonormalise, solve_normal
@@ -42,6 +42,8 @@ class UserModel(Model):
         self.function = setup.spec.function
         wanted = list(inspect.signature(self.function).parameters)[1:]
         self.places_correction = "correction" in wanted
+        if self.places_correction and not setup.spec.first_step.has_units:
+            raise needs_psi("A function that takes correction", "Leave that argument out")
         parameters = set(wanted) - {"correction"}
         if not isinstance(start, Mapping) or not start or set(start) != parameters:
             raise OptionError(

@@ -63,7 +63,7 @@ class NonparametricModel(Model):
     )
     kind = "nonparametric"
     options = frozenset({"bandwidth"})
-    needs_cells, takes_second_point = True, False
+    needs_cells, takes_second_point, needs_units = True, False, True
     averages_over = "the unbunched ones among {}"
     _DEGREE, _KERNEL = 2, "epanechnikov"
 

@@ -38,6 +38,7 @@ class ProbitModel(Model):
     title = "Probit corrected for endogeneity by bunching"
     assumption = "An unobserved confounder acts linearly on it and on the probit's index"
     kind, moved_quantity = "probit", "the probability that {} = 1"
+    needs_units = True
     notes = (Finding.note("how-to-read", _HOW_TO_READ),)
 
     def __init__(self, setup: Setup) -> None:
