@@ -70,10 +70,12 @@ def correct(frame: pd.DataFrame, **options: object) -> br.Result:
 
 
 # The ratio to reach, and the work.
-CASES: dict[str, tuple[float, Callable[[pd.DataFrame], object]]] = {
+CASES: dict[str, tuple[float | None, Callable[[pd.DataFrame], object]]] = {
     "the default correction": (6, correct),
     "with checks=False": (3, partial(correct, checks=False)),
     'with expectation="skewed"': (12, partial(correct, expectation="skewed")),
+    'with expectation="ranks"': (None, partial(correct, expectation="ranks")),
+    'with "ranks" and checks=False': (None, partial(correct, expectation="ranks", checks=False)),
     "a fit and its diagnose()": (70, lambda frame: correct(frame).diagnose()),
 }
 
@@ -90,6 +92,6 @@ def table(chosen: list[str]) -> br.Table:
             "seconds": f"{ours:.3g}",
             "pyfixest's seconds": f"{theirs:.3g}",
             "ratio": f"{ours / theirs:.1f}",
-            "target": f"{target:g}",
+            "target": "" if target is None else f"{target:g}",
         }
     return br.Table.from_frame(pd.DataFrame(rows).T.rename_axis(f"{len(frame):,} {kind} births"))
