@@ -46,6 +46,7 @@ nav:
       - Exogeneity test: exogeneity.md
       - Correction: correction.md
       - Choosing a first step: first-steps.md
+      - Does it work on real data?: real-data.md
       - Bounds: bounds.md
       - Average marginal effects: ame.md
       - Selection: selection.md

@@ -24,6 +24,7 @@ RESULTS = [
     "report.result.kinds.Sensitivity",
     "report.result.kinds.Description",
     "report.result.kinds.Comparison",
+    "report.result.placebo.Placebo",
     "estimators.correction.diagnostics.comparison.FirstStepComparison",
     "report.check.Check",
     "report.check.Diagnosis",

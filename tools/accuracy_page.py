@@ -1,6 +1,6 @@
-"""Writes docs/accuracy.md from accuracy_page.md and the figures that the simulations recorded.
+"""Writes two pages of the manual from their templates and the figures that simulations recorded.
 
-Run it after a simulation, or after changing that template, which has three kinds of blank:
+Run it after a simulation, or after changing a template, which has three kinds of blank:
 
     {{file; cases; figures; style}}  Figures from tests/simulations/figures/<file>.json. Names may
                                      hold * and be joined by " + ". Several figures give a range,
@@ -21,15 +21,19 @@ from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).parents[1]
-TEMPLATE = ROOT / "tools" / "accuracy_page.md"
 FIGURES = ROOT / "tests" / "simulations" / "figures"
-PAGE = ROOT / "docs" / "accuracy.md"
-NOTICE = "<!-- Written by tools/accuracy_page.py. Edit tools/accuracy_page.md. -->\n\n"
+PAGES = {"accuracy.md": "accuracy_page.md", "real-data.md": "real_data_page.md"}
+NOTICE = "<!-- Written by tools/accuracy_page.py. Edit tools/{}. -->\n\n"
 GRIDS = {
     "the correction": ("correction_grid", "*"),
     "the sign test": ("instrument_sign_size", "grid"),
     "selection": ("selection_grid", "*"),
     "average marginal effects": ("ame_grid", "*"),
+}
+EXPERIMENTS = {
+    "IQ": ("of 100 days of care on IQ at age three", ".1f"),
+    "debt": ("of a month insured on the chance of medical debt", ".3f"),
+    "visits": ("of a month insured on visits to a doctor", ".2f"),
 }
 
 
@@ -169,11 +173,44 @@ def papers_table(record: Record) -> str:
     return rows(table)
 
 
-WRITERS = {writer.__name__: writer for writer in (sources, grids, ame_designs, papers_table)}
+def real_traits(record: Record) -> str:
+    styles = {
+        "fitted": "d",
+        "median": ".2f",
+        "better": ".0%",
+        "mostly_removed": ".0%",
+        "doubled": ".0%",
+    }
+    steps = [
+        case for case, own in record.files["real_confounders"].items() if "median" in own["figures"]
+    ]
+    return rows(
+        [f'`"{step}"`', *(record.text("real_confounders", step, *one) for one in styles.items())]
+        for step in steps
+    )
 
 
-def page() -> str:
-    """The whole page."""
+def experiments(record: Record) -> str:
+    table = []
+    for case, (label, style) in EXPERIMENTS.items():
+        table.append([label])
+        for method in ("experiment", "ols", "tobit", "ranks"):
+            estimate, error = (
+                record.text("real_confounders", f"{case}, {method}", figure, style)
+                for figure in ("estimate", "error")
+            )
+            table[-1].append(f"{estimate} ({error})".replace("-", "−"))
+    return rows(table)
+
+
+WRITERS = {
+    writer.__name__: writer
+    for writer in (sources, grids, ame_designs, papers_table, real_traits, experiments)
+}
+
+
+def page(template: str) -> str:
+    """A whole page."""
     record = Record()
 
     def fill(blank: re.Match[str]) -> str:
@@ -181,8 +218,10 @@ def page() -> str:
             return WRITERS[blank[1]](record)
         return record.text(*blank[1].split("; "))
 
-    return NOTICE + re.sub(r"\{\{(.+?)\}\}", fill, TEMPLATE.read_text(encoding="utf-8"))
+    text = (ROOT / "tools" / template).read_text(encoding="utf-8")
+    return NOTICE.format(template) + re.sub(r"\{\{(.+?)\}\}", fill, text)
 
 
 if __name__ == "__main__":
-    PAGE.write_text(page(), encoding="utf-8")
+    for name, template in PAGES.items():
+        (ROOT / "docs" / name).write_text(page(template), encoding="utf-8")

@@ -22,6 +22,7 @@ from bunchreg.numerics.intervals import Intervals
 from bunchreg.numerics.linear import blocks, conjugate_gradients, gram, inner, solve_normal
 from bunchreg.numerics.newton import NEAR, maximise
 from bunchreg.numerics.sparse import Matrix, mixed_rows, product, scaled_rows
+from bunchreg.numerics.weighted import spread
 
 _NARROW = 0.002  # standard deviations; no more than this of W is lost when values share a class
 _TOLERANCE = 1e-11
@@ -127,10 +128,10 @@ class OrderedModel:
         gradient = np.append(self.share * terms.mean, high[1:-1] - low[2:])
         return float(self.share @ terms.value), gradient, lambda: Solver(self, terms)
 
-    def start(self) -> Floats:
-        """The maximum when the index is a constant."""
-        scores = self.scores - self.scores[0]
-        return np.append(np.full(len(self.classes), -self.scores[0]), scores[1:])
+    def start(self, index: Floats) -> Floats:
+        """From a guess at the index, less any constant. The cuts are right if it is normal."""
+        cuts = self.scores * np.hypot(1, spread(index, self.weights))
+        return np.append(index - self.share @ index, cuts[1:]) - cuts[0]
 
     def start_from(self, other: "OrderedModel", point: Floats) -> Floats:
         """Another model's maximum, with each cut moved to where these weights put its share."""

@@ -11,7 +11,9 @@ TOOL = Path(__file__).parents[2] / "tools" / "accuracy_page.py"
 
 def test_the_page_is_what_the_tool_writes():
     tool = runpy.run_path(str(TOOL))
-    assert tool["PAGE"].read_text(encoding="utf-8") == tool["page"](), f"Run {TOOL.name}."
+    for name, template in tool["PAGES"].items():
+        page = (tool["ROOT"] / "docs" / name).read_text(encoding="utf-8")
+        assert page == tool["page"](template), f"Run {TOOL.name}."
 
 
 def test_each_simulation_has_a_record_and_each_record_a_simulation():

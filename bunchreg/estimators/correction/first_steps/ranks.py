@@ -25,6 +25,7 @@ from bunchreg.estimators.correction.first_steps.base import (
 from bunchreg.estimators.correction.first_steps.parametric import require_index_varies
 from bunchreg.estimators.shared.grouping import Cells
 from bunchreg.inference.sandwich import Scores
+from bunchreg.numerics.laws import Laws
 from bunchreg.numerics.linear import gram
 from bunchreg.numerics.ordered import OrderedModel, Solver, classes_of, influences
 from bunchreg.numerics.sparse import mixed_rows, product
@@ -44,7 +45,7 @@ class Ranks(FirstStep):
         """An ordered probit on the index."""
         index = treatment.index()
         require_index_varies(treatment.design, index.matrix)
-        step = RankStep(treatment.design, index, treatment.top)
+        step = RankStep(treatment.design, index, treatment.top, treatment.search.start)
         if "first_stage" in treatment.design.side_terms:
             # A term of both steps may run off, since the outcome equation absorbs that.
             step.require_finite()
@@ -57,14 +58,17 @@ class RankStep(FittedStep):
     label = "Ranks"
     analytic = has_influence = True
 
-    def __init__(self, design: Design, terms: IndexTerms, top: float | None) -> None:
+    def __init__(
+        self, design: Design, terms: IndexTerms, top: float | None, guess: Laws | None
+    ) -> None:
         super().__init__(design)
         self.terms, self.top, self.name = terms, top, design.point.variable
         given = terms.description + (f" and {listing(design.effects)}" if design.effects else "")
         self.description = f"the order of {self.name} follows an ordered probit, given {given}"
         classes, self.tops = classes_of(self.dose, self.weights)
         self.model = OrderedModel(design.index_on(terms.matrix), classes, self.n_at, self.weights)
-        self.point = self.model.fit(self.model.start())
+        index = np.zeros(design.n) if guess is None else guess.location / guess.scale.mean()
+        self.point = self.model.fit(self.model.start(index))
         self.rows = self.model.terms(self.point)
 
     @cached_property
