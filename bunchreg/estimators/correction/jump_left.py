@@ -68,8 +68,8 @@ class JumpLeft:
         """`values` on other weights, with the first step fitted again."""
         latent, weights = self.setup.signed(self.setup.step.latent(weights), weights)
         rest = np.column_stack([latent[:, None] * self.model.modifiers, self.dummy, self.design.y])
-        fits = self._fits(*self.setup.index.within(weights, rest), weights)
-        return np.concatenate([fit.values for fit in fits])
+        matrix, rest = self.setup.index.within(weights, rest)
+        return np.concatenate([fit.values for fit in self._fits(matrix, rest, weights)])
 
     def _linearised(self, fit: _Solved, pools_bunched: bool) -> tuple[Floats, Floats]:
         """Each row's influence through its residual, and the derivatives in its latent dose."""

@@ -48,7 +48,7 @@ class Densities:
             width, start = step * np.ceil(width / step), step / 2
         edges = start + width * np.arange(np.ceil((reach - start) / width) + 1)
         heights = np.histogram(doses, edges, weights=weights * (doses != setup.step.top))[0] / width
-        depths = [-design.point.dose(np.array(mean)) for mean in psi if np.isfinite(mean)]
+        depths = [-float(design.point.dose(np.array(mean))) for mean in psi if np.isfinite(mean)]
         depth = max(3 * np.median(depths or [0]), 0.15 * reach)
         grid = np.append(np.linspace(-depth, 0, 200), np.linspace(0, edges[-1], 200)[1:])
         curves = [None if mixture is None else mixture.density(grid) for mixture in mixtures]

@@ -123,6 +123,7 @@ class FittedStep(ABC):
     noise_limit = np.inf
     # Noise in a flexible ψ biases each draw once more than the estimate, which spoils percentiles.
     percentile = True
+    allows_for_leverage = False  # whether analytic errors inflate each row's score, as HC3 does
     rounding_step = 0.0  # the rounding that it allows for
     rounding_moves_shape = False  # whether rounding does more to it than shift the bunched rows
     top: float | None = None

@@ -57,6 +57,9 @@ class RankStep(FittedStep):
 
     label = "Ranks"
     analytic = has_influence = True
+    # The effect is then learnt largely from a long tail, whose few rows the fit follows closely.
+    allows_for_leverage = True
+    remark = "including the first step's error and the leverage of far rows"
 
     def __init__(
         self, design: Design, terms: IndexTerms, top: float | None, guess: Laws | None

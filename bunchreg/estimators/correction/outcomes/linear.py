@@ -20,6 +20,8 @@ from bunchreg.numerics.linear import estimable, joint_gram, orthonormalise, solv
 from bunchreg.numerics.sparse import Matrix, by_level, mixed_rows, side_by_side
 from bunchreg.report.headline import Headline
 
+_MOST_LEVERAGE = 0.75  # a row that is fitted exactly must not get an infinite factor
+
 
 @dataclass(frozen=True)
 class Regression:
@@ -202,11 +204,27 @@ class LinearModel(Model):
         """Maps a sum of scores to the coefficients."""
         return self.back @ np.linalg.inv(self.products)
 
+    def _inflated(self, scores: Scores) -> Scores:
+        """Each row's over one less its leverage in the treatment's terms and the correction.
+
+        Every row counts with the mean weight, so that grouping the rows changes nothing.
+        """
+        width, weights = self.matrix.shape[1], self.setup.design.weights
+        slopes = solve_normal(self.products[:width, :width], self.products[:width, width:])[0]
+        own = np.asarray(self.matrix[:, self.required[:-1]])
+        own = np.column_stack([own, self.corrections - self.matrix @ slopes])
+        squares = orthonormalise(own, weights).apply(own) ** 2
+        leverage = squares.sum(axis=1, keepdims=True) / sample_of(self.setup.design).size
+        factors = 1 / (1 - np.minimum(leverage, _MOST_LEVERAGE))
+        return lambda rows: scores(rows) * factors[rows]
+
     def covariance(self, first_step: bool = True) -> Floats:
         """The sandwich of `scores`."""
         width, sample = len(self.products), sample_of(self.setup.design)
         fitted = width + self.regression.absorbed + sample.absorbed
-        meat = outer_sum(self.scores(first_step), width, sample, fitted)
+        scores = self.scores(first_step)
+        scores = self._inflated(scores) if self.setup.step.allows_for_leverage else scores
+        meat = outer_sum(scores, width, sample, fitted)
         if first_step and self.setup.apart is not None:
             meat += self.setup.step.outside_variance(self._pull())
         return self.bread @ meat @ self.bread.T
