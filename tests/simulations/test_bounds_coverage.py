@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 from support.designs import covers, repeat, warns
-from support.hidden_bottoms import simulated
+from support.hidden_bottoms import REAL, SHARES, real, simulated
 
 import bunchreg as br
 
@@ -44,3 +45,53 @@ def test_interval_covers_when_the_truth_is_at_the_bound(assume, record):
     rate = repeat(covered, 400).mean()
     record(f"at the bound, {assume}", coverage=rate)
     assert rate >= 0.92
+
+
+def regular_outcome(formula, data, **options):
+    """Whether the interval covers, whether the shape is rejected, any warning, and the width."""
+    found = br.bounds(formula, data, **{"assume": "regular"} | options)
+    (low, high), codes = found.conf_int().iloc[0], {finding.code for finding in found.findings}
+    is_loud = bool(codes & {"implausible-shape", "crossed-bounds", "no-bounds"})
+    return low <= 1 <= high, "implausible-shape" in codes, is_loud, high - low
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bunchreg.errors.BunchregWarning")
+def test_regular_bounds_on_real_hidden_bottoms(record):
+    found = [regular_outcome(*real(name, share)[::-1]) for name in REAL for share in SHARES]
+    covered, _, warned, widths = np.array(found).T
+    either, width = np.maximum(covered, warned).mean(), np.median(widths)
+    record("regular, real", cases=len(found), coverage=covered.mean(), either=either, width=width)
+    assert covered.mean() >= 0.85 and either >= 0.92 and width < 1.7
+
+
+def regular_sample(kind, share, seed):
+    """A flat density lies at the near end of the bounds, and a Laplace's tail at the far end."""
+    rng, n = np.random.default_rng([seed, round(100 * share)]), 5000
+    laws = {"flat": stats.uniform(), "Laplace": stats.laplace(), "log-normal": stats.lognorm(1)}
+    law, group = laws.get(kind, stats.norm()), np.arange(n) // 10
+    levels = rng.uniform(size=n)
+    if kind == "clustered":
+        levels = stats.norm.cdf((rng.normal(size=n // 10)[group] + rng.normal(size=n)) / np.sqrt(2))
+    latent = (law.ppf(levels) - law.ppf(share)) / law.std()
+    x, a = np.maximum(latent, 0), rng.normal(size=n)
+    if kind == "heaped":  # twentieths, most of them moved to the nearest quarter or half
+        unit = rng.choice([0.05, 0.25, 0.5], n, p=[0.2, 0.4, 0.4])
+        unit = np.where(x < unit / 2, 0.05, unit)
+        x = unit * np.round(x / unit)
+    noise = 0.3 * (rng.normal(size=n) + (kind == "clustered") * rng.normal(size=n // 10)[group])
+    return {"y": x + latent + a + noise, "x": x, "a": a, "c": group, "w": 1 + group % 3}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("share", [0.1, 0.5, 0.85])
+@pytest.mark.parametrize("kind", ["flat", "Laplace", "normal", "log-normal", "heaped", "clustered"])
+def test_regular_bounds_where_they_hold(kind, share, record):
+    options = {"weights": "w", "cluster": "c"} if kind == "clustered" else {}
+
+    def one(seed):
+        return regular_outcome("y ~ x | bunch(x) + a", regular_sample(kind, share, seed), **options)
+
+    covered, rejected, warned, _ = repeat(one, 600 if kind in ("flat", "Laplace") else 150).mean(0)
+    record(f"regular, {kind}, {share:.0%}", coverage=covered, rejected=rejected, warned=warned)
+    assert covered >= 0.93 and rejected <= 0.02

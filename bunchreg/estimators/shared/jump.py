@@ -126,3 +126,9 @@ class LinearJump(Jump):
         loadings = np.append(of_mean, -self._of_prediction(free, self.index, shares))
         fitted = len(self.kept) + 1 + self._absorbed_in(free) if design.clusters is None else 1
         return Influence(loadings[:, None], errors[:, None], fitted)
+
+    def slope_loadings(self) -> Floats:
+        """Each row's loading on the last coefficient, which is the treatment's."""
+        free = self.design.unbunched
+        loadings = self._loadings(free, self.index.matrix[free], self.back[-1])
+        return np.append(np.zeros(self.design.n_at), loadings)

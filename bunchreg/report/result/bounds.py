@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from bunchreg.core.arrays import Floats
 from bunchreg.inference.estimates import Estimates
 from bunchreg.report import plots
 from bunchreg.report.headline import interval_phrase, spoken_decimals
@@ -26,6 +27,13 @@ class Doubt:
     case: bool  # under convexity, which side the shape bounds
     limit: Estimates  # the slope off the point, which the effect cannot pass
     limit_is_upper: bool
+    crossed: bool = False  # whether chance has put the two ends in the wrong order
+
+    def beyond_limit(self, low: float, high: float) -> tuple[float, float]:
+        """All that the limit allows, given its two values: everything, if its side is unknown."""
+        if self.sign:
+            return -np.inf, np.inf
+        return (-np.inf, high) if self.limit_is_upper else (low, np.inf)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -39,8 +47,24 @@ class Bounds(Result):
     _KIND, _SAVED = "bounds", ("ends", "doubt")
 
     def _as_column(self) -> TableColumn:
-        ends = zip(self._ends, np.column_stack([self.lower, self.upper]), strict=True)
+        ends = zip(self._ends, self._shown_ends(), strict=True)
         return replace(super()._as_column(), terms={}, bounds=dict(ends))
+
+    @property
+    def _is_disowned(self) -> bool:
+        return any(finding.code == "implausible-shape" for finding in self.findings)
+
+    def _shown_ends(self) -> Floats:
+        """For tables and plots. Of bounds that the summary disowns, only the limit is left."""
+        if self._doubt is None or not self._is_disowned:
+            return np.column_stack([self.lower, self.upper])
+        return np.array([self._doubt.beyond_limit(*np.repeat(self._doubt.limit.values, 2))])
+
+    def _shown_limits(self, level: float) -> pd.DataFrame:
+        limits = self.conf_int(level)
+        if self._doubt is not None and self._is_disowned:
+            limits.iloc[0] = self._doubt.beyond_limit(*self._doubt.limit.interval(2 * level - 1)[0])
+        return limits
 
     def _side(self, side: int) -> float | pd.Series:
         values = [
@@ -67,12 +91,11 @@ class Bounds(Result):
 
         values, errors = self._estimates.values, self._estimates.errors
         (low, high), doubt = self._ends[name], self._doubt
-        if doubt is not None and doubt.sign and (doubt.case or low is None or high is None):
+        if doubt is not None and doubt.sign and (low is None or high is None):
             return -np.inf, np.inf
         if doubt is not None and doubt.case:
-            limits = doubt.limit.interval(2 * level - 1)[0]
-            return (-np.inf, limits[1]) if doubt.limit_is_upper else (limits[0], np.inf)
-        if doubt is not None and doubt.sign:
+            return doubt.beyond_limit(*doubt.limit.interval(2 * level - 1)[0])
+        if doubt is not None and (doubt.sign or doubt.crossed):
             # If δ had the other sign the two ends would swap, so each limit allows for both.
             limits = self._estimates.interval(level)
             return limits.min(), limits.max()
@@ -94,7 +117,7 @@ class Bounds(Result):
     def _main_result(self, level: float) -> str:
         if self._headline is None or self._headline.estimate is not None:
             return super()._main_result(level)
-        low, high = np.column_stack([self.lower, self.upper])[0]
+        low, high = self._shown_ends()[0]
         errors, values = self._estimates.errors, self._estimates.values
         start, end = self.conf_int(level).iloc[0]
         size, error = np.abs(values).max(initial=0), errors.max(initial=0)
@@ -113,9 +136,7 @@ class Bounds(Result):
         )
 
     def _tables(self, level: float) -> Sequence[Table]:
-        limits = self.conf_int(level).to_numpy()
-        body = []
-        ends = np.column_stack([self.lower, self.upper])
+        ends, limits, body = self._shown_ends(), self._shown_limits(level).to_numpy(), []
         for name, pair, interval in zip(self._ends, ends, limits, strict=True):
             decimals = decimals_for(pair, self._estimates.errors)
             body.append([name, *(number(value, decimals) for value in (*pair, *interval))])
@@ -125,5 +146,4 @@ class Bounds(Result):
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Each pair of bounds inside its confidence interval."""
-        ends = np.column_stack([self.lower, self.upper])
-        return plots.bounds(ax, ends, self.conf_int(), self._report.title)
+        return plots.bounds(ax, self._shown_ends(), self._shown_limits(0.95), self._report.title)

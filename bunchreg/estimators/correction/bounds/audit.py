@@ -8,8 +8,12 @@ import pandas as pd
 
 from bunchreg.core.audit import check_of
 from bunchreg.core.findings import Finding
-from bunchreg.estimators.correction.bounds.estimator import BoundsEstimator
-from bunchreg.estimators.correction.bounds.report import case_in_doubt, is_signed
+from bunchreg.design.design import Design
+from bunchreg.errors import BunchregError
+from bunchreg.estimators.correction.bounds.estimator import BoundsEstimator, takes_bounds
+from bunchreg.estimators.correction.bounds.regular import RegularBounds
+from bunchreg.estimators.correction.bounds.regular_audit import against_shape
+from bunchreg.estimators.correction.bounds.report import case_in_doubt, has_clear_jump, is_signed
 from bunchreg.estimators.shared.rounding import find_rounding
 from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.estimates import Estimates
@@ -32,6 +36,15 @@ class FinishedBounds:
     estimator: BoundsEstimator
     everything: Estimates
     table: pd.DataFrame
+    whole: Design  # with any cells that are wholly bunched
+
+
+@dataclass(frozen=True)
+class FinishedRegular:
+    """The regular bounds, and all that they estimate."""
+
+    estimator: RegularBounds
+    everything: Estimates
 
 
 def _fall(estimator: BoundsEstimator) -> tuple[float, float]:
@@ -87,29 +100,73 @@ def _shape(fit: FinishedBounds) -> list[Finding]:
         )
     else:
         return []
+    distrusted = "other bound" if is_flat_topped else "bounds that the shape gives"
+    has_sign = has_clear_jump(estimator.jump, everything)
+    message = f"{problem} {_what_survives(design, everything, has_sign, distrusted)}"
+    return [Finding("implausible-shape", f"{message} {_instead(fit.whole)}")]
+
+
+def _instead(design: Design) -> str:
+    regular = standing_bounds(design)
+    if regular is None:
+        return "These data do not suit assume='regular' either."
+    opening = "Bounds with assume='regular' allow for a hidden peak, so report those"
+    if regular.is_crossed:
+        return f"{opening}, by their interval."
+    return f"{opening}: they put {range_phrase(regular)}."
+
+
+def _what_survives(design: Design, everything: Estimates, has_sign: bool, distrusted: str) -> str:
     jump, slope = everything.values[2:4]
-    if everything.cov is None:
-        has_sign = abs(jump) > 1.96 * np.sqrt(estimator.jump.covariance()[0, 0])
-    else:
-        has_sign = is_signed(everything)
     if not has_sign:
-        message = (
-            f"{problem} The slope among the unbunched rows, {slope:.4g}, still bounds the effect, "
-            "but with no clear jump it is not known from which side. So neither bound survives."
+        return (
+            f"The slope among the unbunched rows, {slope:.4g}, still bounds the effect, but with "
+            "no clear jump it is not known from which side. So neither bound survives, and tables "
+            "show both as open."
         )
-        return [Finding("implausible-shape", message)]
-    safe, other = ("upper", "lower") if point.sign * jump < 0 else ("lower", "upper")
-    distrusted = f"the {other} bound" if is_flat_topped else "the bounds in the table"
-    error_text = "" if everything.cov is None else f" (standard error {everything.errors[3]:.2g})"
-    message = (
-        f"{problem} Only the {safe} bound of {slope:.4g}{error_text} survives: it is the slope "
-        f"among the unbunched rows, which needs no shape. Report that, and not {distrusted}."
+    safe = "upper" if design.point.sign * jump < 0 else "lower"
+    error = "" if everything.cov is None else f" (standard error {everything.errors[3]:.2g})"
+    return (
+        f"Only the {safe} bound of {slope:.4g}{error} survives: it is the slope among the "
+        f"unbunched rows, which needs no shape. Tables show that, and leave out the {distrusted}."
     )
-    return [Finding("implausible-shape", message)]
 
 
-@check_of("the side of each bound", "no-clear-jump", "uncertain-side")
-def _sides(fit: FinishedBounds) -> Iterator[Finding]:
+def standing_bounds(design: Design) -> RegularBounds | None:
+    """The regular bounds of this design, if there are any and the data do not reject them."""
+    try:
+        bounds = RegularBounds(design) if takes_bounds(design) else None
+    except BunchregError:
+        return None
+    return bounds if bounds and bounds.is_closed and not against_shape(bounds) else None
+
+
+def range_phrase(bounds: RegularBounds) -> str:
+    """Such as "the effect of x between 1 and 2"."""
+    low, high = np.sort(bounds.effects(bounds.means)[:2])
+    return f"the effect of {bounds.design.point.variable} between {low:.3g} and {high:.3g}"
+
+
+@check_of("the assumed shape", "implausible-shape", "crossed-bounds")
+def _regular_shape(fit: FinishedRegular) -> Iterator[Finding]:
+    estimator, everything = fit.estimator, fit.everything
+    if not estimator.is_closed:
+        return
+    if problem := against_shape(estimator):
+        has_sign = has_clear_jump(estimator.jump, everything)
+        rest = _what_survives(estimator.design, everything, has_sign, "bounds that the shape gives")
+        yield Finding("implausible-shape", f"{problem} {rest} Report no more than that.")
+    elif estimator.is_crossed:
+        yield Finding(
+            "crossed-bounds",
+            f"The shape of {estimator.design.point.variable} is measured so roughly that the two "
+            "ends have crossed, and the range between them is narrow only by chance. Report the "
+            "interval from conf_int(), which allows for that, and not the two ends.",
+        )
+
+
+@check_of("the side of each bound", "no-clear-jump")
+def _sign(fit: FinishedBounds | FinishedRegular) -> Iterator[Finding]:
     design, everything = fit.estimator.design, fit.everything
     if not is_signed(everything):
         message = (
@@ -118,6 +175,10 @@ def _sides(fit: FinishedBounds) -> Iterator[Finding]:
             "uncertain. The interval allows for that."
         )
         yield Finding("no-clear-jump", message)
+
+
+@check_of("the side that convexity bounds", "uncertain-side")
+def _side(fit: FinishedBounds) -> Iterator[Finding]:
     if case_in_doubt(fit.estimator.assume, fit.table):
         message = (
             "In some cell, the data cannot tell whether convexity gives an upper or a lower "
@@ -126,4 +187,4 @@ def _sides(fit: FinishedBounds) -> Iterator[Finding]:
         yield Finding("uncertain-side", message)
 
 
-CHECKS = (_sides, _shape)
+CHECKS, REGULAR_CHECKS = (_sign, _side, _shape), (_sign, _regular_shape)

@@ -17,12 +17,24 @@ from bunchreg.design.build import Needs, build_design
 from bunchreg.design.design import Design
 from bunchreg.design.ready_made import if_recognised
 from bunchreg.errors import OptionError
-from bunchreg.estimators.correction.bounds.audit import CHECKS, FinishedBounds
-from bunchreg.estimators.correction.bounds.estimator import EXTRAS, BoundsEstimator, bounds_cells
+from bunchreg.estimators.correction.bounds.audit import (
+    CHECKS,
+    REGULAR_CHECKS,
+    FinishedBounds,
+    FinishedRegular,
+)
+from bunchreg.estimators.correction.bounds.estimator import (
+    EXTRAS,
+    BoundsEstimator,
+    bounds_cells,
+    takes_bounds,
+)
+from bunchreg.estimators.correction.bounds.regular import SHAPES, RegularBounds
 from bunchreg.estimators.correction.bounds.report import (
     bounds_report,
     case_in_doubt,
-    is_signed,
+    has_clear_jump,
+    regular_report,
     surviving_bound,
 )
 from bunchreg.estimators.correction.bounds.result import BoundsResult
@@ -58,8 +70,11 @@ def bounds(
         `outcome ~ x | bunch(x, at=0) + controls`, linear in the treatment.
     data : pandas or polars frame, Arrow table, or dict of arrays
         The columns that the formula names. It is never modified.
-    assume : {"bounded_density", "concave", "convex"}
-        The shape of the latent treatment's density beyond the bunching point, in each cell.
+    assume : {"bounded_density", "concave", "convex", "regular", "log_concave"}
+        The shape of the latent treatment's density beyond the bunching point. The first three are
+        the paper's, hold in each cell, and suit a treatment with few bunched rows. "regular" is
+        for any share of bunched rows, and "log_concave" is a stronger form of it. Those two have
+        analytic errors, and take no `cells` or `bandwidth`.
     cells : int, str or list of str, optional
         As for `correct`. By default up to ten, as many as leave each enough nearby rows.
     bandwidth : float, optional
@@ -80,17 +95,61 @@ def bounds(
     >>> result.lower < tv.attrs["truth"]["beta"] < result.upper
     True
     """
-    plan = Plan.checked(shared).settled("bounds()", analytic=False, reps=500)
-    options.word("assume", assume, literals.DensityShape)
+    is_regular = options.word("assume", assume, literals.DensityShape) in SHAPES
+    plan = Plan.checked(shared).settled("bounds()", analytic=is_regular, reps=500)
     bandwidth = None if bandwidth is None else options.real("bandwidth", bandwidth, 0)
-    needs = Needs("bunch", groups=cell_columns(cells), sparse=True)
+    if is_regular and (cells is not None or bandwidth is not None):
+        raise OptionError(
+            f"assume={assume!r} reads the distribution of the treatment in all the rows at once, "
+            "so cells= and bandwidth= have no use. Leave them out."
+        )
+    needs = Needs("bunch", groups=cell_columns(cells), sparse=True, absorbs=is_regular)
     design = build_design(formula, data, shared, needs)
     name = design.point.variable
-    if design.names(design.treated) != [name] or len(design.points) > 1:
+    if not takes_bounds(design):
         raise OptionError(
             f"Bounds are for the coefficient of {name} alone, at one point. Remove its powers, its "
             "interactions and any second bunch()." + if_recognised(design)
         )
+    if is_regular:
+        return _regular(RegularBounds(design, assume), plan)
+    return _by_density(design, assume, cells, bandwidth, plan)
+
+
+def _regular(model: RegularBounds, plan: Plan) -> BoundsResult:
+    design, everything = model.jump.design, model.infer(plan)
+    has_sign, psi = has_clear_jump(model.jump, everything), model.psi(model.means)
+    estimates, ends = _finite_ends(everything, True, design)
+    if not model.is_closed:
+        estimates, ends = everything.take([]), (None, None)
+    elif model.is_crossed:
+        estimates = estimates.take([1, 0], estimates.names)
+    low, high = np.sort(design.point.value(psi))
+    columns = {"bunched_share": model.means[0], "expectation_low": low, "expectation_high": high}
+    table = pd.DataFrame(columns, pd.Index(["all"], name="cell"))
+    report = regular_report(model, everything, low, high)
+    report = replace(report, audit=Audit.of(REGULAR_CHECKS, FinishedRegular(model, everything)))
+    rows = {name: np.where(design.dose == 0, columns[name], np.nan) for name in list(columns)[1:]}
+    per_row = design.per_row(rows) if design.stand_ins is None else None
+    # Ends that cross by chance may each be on either side, as they may when δ has no clear sign.
+    doubt = _doubt(design, everything, not has_sign, case=False, crossed=model.is_crossed)
+    surviving = surviving_bound(design, everything, has_sign)
+    ends_of = {design.point.variable: ends}
+    return BoundsResult(estimates, report, ends_of, table, per_row, surviving, _doubt=doubt)
+
+
+def _doubt(
+    design: Design, everything: Estimates, sign: bool, case: bool, crossed: bool = False
+) -> Doubt:
+    is_upper = bool(design.point.sign * everything.values[2] < 0)
+    return Doubt(sign, case, everything.take([3]), is_upper, crossed)
+
+
+def _by_density(
+    design: Design, assume: str, cells: CellsOption, bandwidth: float | None, plan: Plan
+) -> BoundsResult:
+    """The paper's bounds, from the density at the point in each cell."""
+    name, whole = design.point.variable, design
     design, groups = without_fully_bunched_cells(design, bounds_cells(design, cells, bandwidth))
     model = BoundsEstimator(design, groups, assume, bandwidth)
     labels = [groups.labels[cell] for cell in model.live]
@@ -122,7 +181,8 @@ def bounds(
     )
     estimates, ends = _finite_ends(everything, model.is_closed, design)
     report = bounds_report(design, groups, assume, everything, table)
-    report = replace(report, audit=Audit.of(CHECKS, FinishedBounds(model, everything, table)))
+    finished = FinishedBounds(model, everything, table, whole)
+    report = replace(report, audit=Audit.of(CHECKS, finished))
     if model.edge:
         text = (
             f"{name} is rounded to multiples of {2 * model.edge:g}, so the bunched rows "
@@ -133,13 +193,9 @@ def bounds(
     rows[design.unbunched] = np.nan
     columns = {"cell": groups.column, "expectation_low": rows[:, 0], "expectation_high": rows[:, 1]}
     per_row = design.per_row(columns) if design.stand_ins is None else None
-    doubt = Doubt(
-        sign=not is_signed(everything),
-        case=case_in_doubt(assume, table),
-        limit=everything.take([3]),
-        limit_is_upper=bool(design.point.sign * everything.values[2] < 0),
-    )
-    surviving = surviving_bound(design, everything)
+    has_sign = has_clear_jump(model.jump, everything)
+    doubt = _doubt(design, everything, not has_sign, case_in_doubt(assume, table))
+    surviving = surviving_bound(design, everything, has_sign)
     return BoundsResult(estimates, report, {name: ends}, table, per_row, surviving, _doubt=doubt)
 
 

@@ -154,9 +154,14 @@ class BoundsEstimator:
         return np.concatenate([ends, [jump, slope], shape_bounds.concavity_margin(*shape)])
 
 
+def takes_bounds(design: Design) -> bool:
+    """Whether the treatment enters as itself alone, and bunches at one point."""
+    return design.names(design.treated) == [design.point.variable] and len(design.points) == 1
+
+
 def default_bounds(design: Design) -> list[float]:
     """The finite ends that `bounds` gives by default, or none if it does not apply."""
-    if design.names(design.treated) != [design.point.variable] or len(design.points) > 1:
+    if not takes_bounds(design):
         return []
     try:
         design, cells = without_fully_bunched_cells(design, bounds_cells(design, None, None))

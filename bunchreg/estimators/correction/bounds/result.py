@@ -6,6 +6,7 @@ from functools import partial
 import pandas as pd
 
 from bunchreg.data.stand_ins import needs_rows
+from bunchreg.errors import OptionError
 from bunchreg.inference.estimates import Estimates
 from bunchreg.report import plots
 from bunchreg.report.check import Check
@@ -24,8 +25,7 @@ class BoundsResult(Bounds):
 
     @property
     def _headline(self) -> Headline | None:
-        is_disowned = any(finding.code == "implausible-shape" for finding in self.findings)
-        return self._surviving if is_disowned else self._report.headline
+        return self._surviving if self._is_disowned else self._report.headline
 
     def augment(self) -> pd.DataFrame:
         """Each row's `cell`, and for a bunched row the bounds on its ψ."""
@@ -39,6 +39,11 @@ class BoundsResult(Bounds):
 
     def concavity_test(self) -> Check:
         """Proposition 4.2 in each cell: a concave density needs f² − 2f′F ≥ 0."""
+        if self._cells is None or "margin" not in self._cells:
+            raise OptionError(
+                "The test of concavity belongs to the paper's bounds. Call it on bounds with the "
+                "default assume=."
+            )
         self._estimates.require_errors("The concavity test")
         return concavity_check(self._cells, self._estimates)
 
