@@ -89,13 +89,18 @@ def telling_cuts(ranges: Iterable[Sequence[float]]) -> list[float]:
     return sorted(map(float, cuts))
 
 
-def missing_codes(design: Design, name: str) -> Iterator[Finding]:
-    """A run of nines that stands apart from the other values, as a code for "unknown" does."""
+def _values_of(design: Design, name: str) -> tuple[Floats, Floats | None]:
     values, counts = design.variables[name], design.counts
     if design.stand_ins is not None and name == design.formula.outcome.name:
         values = np.where(np.isnan(design.stand_ins.extremes), values, design.stand_ins.extremes)
     elif name in design.formula.outcome.variables and design.formula.kind == "select":
         values, counts = values[~np.isnan(values)], None
+    return values, counts
+
+
+def suspected_codes(design: Design, name: str) -> list[float]:
+    """A run of nines that stands apart from the other values, as a code for "unknown" does."""
+    values, counts = _values_of(design, name)
     declared = [point.at for point in design.points if point.variable == name]
     largest, least = float(values.max()), float(values.min())
     suspects = []
@@ -106,7 +111,13 @@ def missing_codes(design: Design, name: str) -> Iterator[Finding]:
         others = values[values > least]
         if len(others) and others.min() >= 0 and len(np.unique(others)) > 1:
             suspects.append(least)
-    for code in suspects:
+    return suspects
+
+
+def missing_codes(design: Design, name: str) -> Iterator[Finding]:
+    """A warning for each of the `suspected_codes`."""
+    values, counts = _values_of(design, name)
+    for code in suspected_codes(design, name):
         is_code = values == code
         is_known = (
             counts is None or (is_code[::2] == is_code[1::2]).all()

@@ -10,7 +10,8 @@ import numpy as np
 
 from bunchreg.core.arrays import Floats
 from bunchreg.estimators.correction.first_steps.base import Pull
-from bunchreg.estimators.correction.outcomes.linear import LinearModel, by_mean_products
+from bunchreg.estimators.correction.outcomes.linear import LinearModel
+from bunchreg.estimators.correction.setup import Setup
 from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.sandwich import outer_sum
 from bunchreg.numerics.linear import estimable, joint_gram, solve_normal
@@ -41,6 +42,30 @@ def _solved(products: Floats, contrasts: Floats) -> _Solved:
     return _Solved(estimable(contrasts, solved[:, 0], null), solved[:, 0], solved[:, 1:])
 
 
+class _Pooled:
+    """The regression in which the bunched rows are one row, their mean.
+
+    Any fixed effects are taken out as the unbunched rows fit them. The mean row then has less
+    weight, for the error of that fit, and moves each row's effects by `reach` times its residual.
+    """
+
+    def __init__(self, setup: Setup, matrix: Matrix, rest: Floats, weights: Floats) -> None:
+        design, index, is_free = setup.design, setup.index, setup.design.dose > 0
+        self.parts = index.net(weights * is_free, matrix, rest)
+        bunched = weights * ~is_free
+        if not setup.spec.uses_rows or weights is not design.weights:
+            bunched = bunched * index.identified(weights * is_free)
+        self.shares = bunched / bunched.sum()
+        reach = index.projection(weights * is_free).fit(self.shares)
+        self.weight = 1 / (1 / bunched.sum() + self.shares @ reach)
+        self.reach, free = self.weight * reach, design.unbunched
+        means = np.concatenate([self.shares @ part for part in self.parts])
+        self.products = joint_gram([part[free] for part in self.parts], weights[free])
+        self.products += self.weight * np.outer(means, means)
+        if index.levels:  # which span the constant, so it gets a coefficient of zero
+            self.products[0, 1:] = self.products[1:, 0] = 0
+
+
 class JumpLeft:
     """`values` are that jump, the effects from the variation alone, and those from the mean.
 
@@ -53,49 +78,51 @@ class JumpLeft:
         (dummy,) = self.setup.index.net(self.design.weights, self.dummy)
         rest = np.column_stack([model.corrections, dummy, model.regression.y])
         self.parts = model.matrix, rest
-        self.wide, self.by_mean = self._fits(*self.parts, self.design.weights)
+        self.wide, self.by_mean, self.pooled = self._fits(*self.parts, self.design.weights)
         self.values = np.append(self.wide.values, self.by_mean.values)
 
-    def _fits(self, matrix: Matrix, rest: Floats, weights: Floats) -> tuple[_Solved, _Solved]:
+    def _fits(
+        self, matrix: Matrix, rest: Floats, weights: Floats
+    ) -> tuple[_Solved, _Solved, _Pooled]:
         effects = self.model.back[self.model.effect_terms]
         contrasts = np.pad(effects, ((1, 0), (0, 1)))
         contrasts[0, -1] = 1
-        by_mean = by_mean_products([matrix, rest], weights, self.design.n_at)
-        by_mean = np.delete(np.delete(by_mean, -2, axis=0), -2, axis=1)
-        return _solved(joint_gram([matrix, rest], weights), contrasts), _solved(by_mean, effects)
+        pooled = _Pooled(self.setup, matrix, np.delete(rest, -2, axis=1), weights)
+        wide = _solved(joint_gram([matrix, rest], weights), contrasts)
+        return wide, _solved(pooled.products, effects), pooled
 
     def estimate(self, weights: Floats) -> Floats:
         """`values` on other weights, with the first step fitted again."""
         latent, weights = self.setup.signed(self.setup.step.latent(weights), weights)
         rest = np.column_stack([latent[:, None] * self.model.modifiers, self.dummy, self.design.y])
-        matrix, rest = self.setup.index.within(weights, rest)
-        return np.concatenate([fit.values for fit in self._fits(matrix, rest, weights)])
+        wide, by_mean, _ = self._fits(*self.setup.index.within(weights, rest), weights)
+        return np.append(wide.values, by_mean.values)
 
-    def _linearised(self, fit: _Solved, pools_bunched: bool) -> tuple[Floats, Floats]:
+    def _linearised(self, fit: _Solved, pooled: _Pooled | None) -> tuple[Floats, Floats]:
         """Each row's influence through its residual, and the derivatives in its latent dose."""
-        (matrix, rest), modifiers, weights = self.parts, self.model.modifiers, self.design.weights
-        at, solved = self.design.bunched, np.column_stack([fit.solution, fit.inverse])
+        matrix, rest = self.parts if pooled is None else pooled.parts
+        modifiers, weights, at = self.model.modifiers, self.design.weights, self.design.bunched
+        solved = np.column_stack([fit.solution, fit.inverse])
         of_matrix, of_rest = np.split(solved, [matrix.shape[1]])
-        fitted = matrix @ of_matrix + rest[:, : len(of_rest)] @ of_rest
-        residuals, loadings = rest[:, -1:] - fitted[:, :1], fitted[:, 1:]
+        found = matrix @ of_matrix + rest[:, :-1] @ of_rest
+        found[:, 0] = rest[:, -1] - found[:, 0]
+        if pooled is not None:
+            found -= np.outer(pooled.reach, pooled.shares @ found)
+        residuals, loadings = found[:, :1], found[:, 1:]
         delta, own = np.split(modifiers @ of_rest[: modifiers.shape[1]], [1], axis=1)
         by_latent = residuals * own
-        if pools_bunched:
-            loadings[at] = np.average(loadings[at], axis=0, weights=weights[at])
-            by_latent[at] = 0
-            (loadings,) = self.setup.index.net(weights, loadings)
+        if pooled is not None:
+            loadings[at], by_latent[at] = pooled.shares @ loadings, 0
         by_latent -= delta * loadings
         return loadings * residuals, by_latent * (self.design.point.sign * weights)[:, None]
 
     def covariance(self) -> Floats:
         """That of `values`, with the first step's error."""
         step, sample = self.setup.step, sample_of(self.design)
-        parts = self._linearised(self.wide, False), self._linearised(self.by_mean, True)
+        parts = self._linearised(self.wide, None), self._linearised(self.by_mean, self.pooled)
         own, by_latent = (np.hstack(part) for part in zip(*parts, strict=True))
         pull = Pull.of(by_latent[: step.n_hidden])
         through = step.influence(self.design.weights, pull)
+        scores = self.model.inflated(lambda rows: own[rows] + np.asarray(through(rows)))
         fitted = len(self.wide.solution) + sample.absorbed
-        cov = outer_sum(
-            lambda rows: own[rows] + np.asarray(through(rows)), len(self.values), sample, fitted
-        )
-        return cov + step.outside_variance(pull)
+        return outer_sum(scores, len(self.values), sample, fitted) + step.outside_variance(pull)

@@ -140,16 +140,21 @@ class Sensitivity(Curve):
         (left, right), controls = ax.get_xlim(), self._stored("controls")
         if not controls:
             return
-        low, high = ax.get_ylim()
-        ax.set_ylim(low, high + 0.085 * len(controls) * (high - low))
-        along_top, label = ax.get_xaxis_transform(), "ψ that fits a control's jump"
+        (low, high), strip = ax.get_ylim(), 0.058 * len(controls) + 0.01
+        top = low + (high - low) / (1 - strip)
+        # A strip of their own, with no scale, so that their height is not read as an effect.
+        ax.set_yticks([tick for tick in ax.get_yticks() if low <= tick <= high])
+        ax.axhspan(high, top, color="#f4f4f4", lw=0, zorder=0)
+        ax.set_ylim(low, top)
+        along_top, label = ax.get_xaxis_transform(), "ψ for a control (◂ ▸ off the scale)"
         for place, (name, psi) in enumerate(controls):
             x, y = np.clip(psi, left, right), 0.97 - 0.058 * place
             shape = "d" if x == psi else "<" if psi < left else ">"
             ax.plot(x, y, shape, color="black", ms=5, transform=along_top, clip_on=False)
             side = 1 if x < (left + right) / 2 else -1
+            text = plots.literal(f"{name}: ψ = {number(psi, decimals_for(psi))}")
             ax.annotate(
-                plots.literal(f"{name}: {psi:.3g}"), (x, y), (7 * side, 0), xycoords=along_top,
+                text, (x, y), (7 * side, 0), xycoords=along_top,
                 textcoords="offset points", ha="left" if side > 0 else "right", va="center",
                 fontsize=8.5,
             )  # fmt: skip

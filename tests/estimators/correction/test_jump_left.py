@@ -55,6 +55,28 @@ def test_the_errors_are_those_of_leaving_out_each_cluster(formula, options):
     np.testing.assert_allclose(*(table(fit).std_error for fit in fits), rtol=0.08)
 
 
+@pytest.mark.parametrize("expectation", ["tobit", "ranks"])
+def test_fixed_effects_give_what_dummies_give(expectation):
+    absorbed, dummies = (
+        table(br.correct(f"{FORMULA} + {term}", BROKEN, expectation=expectation, checks=False))
+        for term in ("fe(town)", "C(town)")
+    )
+    pd.testing.assert_frame_equal(absorbed, dummies, rtol=1e-4)
+
+
+@pytest.mark.expects("second-corner", "jump-left")
+def test_ranks_tell_a_top_code_from_a_cap():
+    data = ranked(6000, recording="skewed")
+    top = round(data.x.quantile(0.95), 1)
+    coded = data.assign(x=data.x.clip(upper=top))
+    capped = coded.assign(y=data.y - data.x + coded.x)
+    assert not br.correct(FORMULA, capped, expectation="ranks").warnings
+    assert warns(br.correct(FORMULA, coded, expectation="ranks"), f"bunch(x, at={top:g})")
+    declared = br.correct(f"{FORMULA} + bunch(x, at={top:g})", coded, expectation="ranks")
+    assert abs(declared.params["x"] - 1) < 3 * declared.std_errors["x"]
+    assert warns(declared, "is a top code")
+
+
 def test_a_draw_on_the_samples_own_weights_is_the_estimate():
     setup = br.correct(f"{FORMULA} + fe(town)", BROKEN, checks=False)._setup()
     jump = JumpLeft(LinearModel(setup))

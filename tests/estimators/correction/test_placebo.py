@@ -61,7 +61,11 @@ def test_a_placebo_is_the_same_fit_with_the_control_as_outcome(case):
     expected = [v.iloc[0] for one in (corrected, plain) for v in (one.params, one.std_errors)]
     np.testing.assert_allclose(found, expected, rtol=1e-6)
     assert row.bias == row.estimate * fit.params["z"]
-    assert row.uncorrected_bias == row.uncorrected * fit.params["z"]
+    long, short = (
+        br.fit(own, DATA, "ols", **shared).marginal_effects().params.iloc[0]
+        for own in (formula, by_hand.replace("z ~", "y ~"))
+    )
+    assert row.uncorrected_bias == pytest.approx(short - long)
 
 
 def test_the_users_own_cells_lose_the_control():
@@ -101,6 +105,22 @@ def test_rows_terms_and_first_steps():
     assert "No row for z, uniform, g, uniform" in words(both)
     ranks = br.correct(f"{FORMULA} + kind + fe(town)", DATA, expectation="ranks")
     assert both.params["g, ranks"] == pytest.approx(ranks.placebo("g").params["g"])
+
+
+def test_the_sentence_does_not_depend_on_the_reference_level():
+    formula = FORMULA + " + C(kind, Treatment('{}'))"
+    first, second = (br.correct(formula.format(level), DATA).placebo() for level in "ac")
+    said = [one._main_result(0.95).split("This leaves out") for one in (first, second)]
+    assert said[0][0] == said[1][0] and "of that bias" in said[0][0]
+    assert "how the controls are coded" in words(
+        br.correct(formula.format("a"), DATA).placebo("kind")
+    )
+
+
+def test_a_control_leaves_its_interactions_with_the_treatment():
+    found = br.correct("y ~ x + x:g | bunch(x) + z + g", DATA).placebo("g")
+    by_hand = br.correct("g ~ x | bunch(x) + z", DATA, checks=False)
+    assert found.params["g"] == pytest.approx(by_hand.params["x"])
 
 
 def test_grouped():
@@ -147,4 +167,5 @@ def test_the_sensitivity_plot_shows_the_psi_that_fits_each_controls_jump(x, at, 
     free, bunched = smf.ols(f"z ~ {x} + g + w", DATA.query("x > 0")).fit(), DATA.query("x == 0")
     psi = at + (bunched.z - free.predict(bunched)).mean() / free.params[x]
     labels = [text.get_text() for text in br.load(tmp_path / "s").plot().texts]
-    assert labels[0] == f"z: {psi:.3g}" and not any(label.startswith("w") for label in labels)
+    assert float(labels[0].removeprefix("z: ψ = ")) == pytest.approx(psi, abs=0.01)
+    assert not any(label.startswith("w") for label in labels)

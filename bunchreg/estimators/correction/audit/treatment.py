@@ -14,6 +14,8 @@ from bunchreg.core.findings import Finding
 from bunchreg.core.phrases import listing
 from bunchreg.design.design import Design
 from bunchreg.design.point import Point
+from bunchreg.design.slips import suspected_codes
+from bunchreg.estimators.correction.audit.jumps import clearly_jumps_at_end
 from bunchreg.estimators.correction.audit.shifts import WORTH_REPORTING, FinishedFit
 from bunchreg.estimators.correction.outcomes.linear import LinearModel
 from bunchreg.estimators.correction.setup import prepare
@@ -115,27 +117,30 @@ def _uneven_psi(fit: FinishedFit) -> Iterator[Finding]:
 def far_corner(fit: FinishedFit) -> Iterator[Finding]:
     """A pile at the far end of the range that the formula does not declare."""
     setup, base, point = fit.model.setup, fit.base, fit.base.point
-    if not setup.spec.first_step.has_units:
-        return
     doses, weights = base.dose[base.unbunched], base.weights[base.unbunched]
     at_end = doses == doses.max()
     end = float(base.variables[point.variable][base.unbunched][at_end][0])
     share = weights[at_end].sum() / weights.sum()
     if share < _LEAST_PILE or any(other.at == end for other in base.points):
         return
+    if end in suspected_codes(base, point.variable):
+        return  # it has a warning of its own, and to correct there would hide the slip
     beside = doses == doses[~at_end].max()
     piled, before = (_units(base, base.n_at + np.flatnonzero(own)) for own in (at_end, beside))
     if piled < _PILE_OVER_NEXT * before + 3 * np.sqrt(before + 1):
         return
     opening = (
         f"{share:.0%} of the unbunched rows pile up at {point.variable} = {end:g}, the other "
-        "end of its range. If that is a corner too, the effect is biased."
+        "end of its range. If that is a corner or a top code, the effect is biased."
     )
     marker, spec = f"bunch({point.variable}, at={end:g})", setup.spec
     if spec.first_step.handles_top and not spec.smooth and fit.model.takes_second_point:
-        both = replace(base, points=(*base.points, Point(point.variable, end, -point.sign)))
+        points = *base.points, Point(point.variable, end, -point.sign)
         cells = setup.cells if setup.design.n == base.n else None
-        if (shift := fit.refit(prepare(both, spec, cells))).size > _MATERIAL:
+        both = prepare(replace(base, points=points), spec, cells)
+        # Ranks allow for a corner already, so only a top code, with its own jump, can matter.
+        is_real = spec.first_step.has_units or clearly_jumps_at_end(both)
+        if is_real and (shift := fit.refit(both)).size > _MATERIAL:
             remedy = f"With {marker} added to correct at both, {shift}."
             yield Finding("second-corner", f"{opening} {remedy}")
     elif share >= _LARGE_PILE:

@@ -30,7 +30,7 @@ def effect_contrast(setup: Setup, names: Sequence[str]) -> tuple[str, Floats]:
     if not contrast.any():
         raise OptionError(
             f"{design.point.variable} enters through several dummies or bins, so it has no one "
-            "effect to trace. Refit with each expectation= that you want to compare."
+            "effect to trace. Read each from params, or fit it as a line or a curve."
         )
     return f"Average marginal effect of {design.point.variable}", contrast
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bunchreg.errors import EstimationError
-from bunchreg.estimators.correction.audit.jumps import disagreement
+from bunchreg.estimators.correction.audit.jumps import disagreement, left_over
 from bunchreg.estimators.correction.audit.shifts import FinishedFit
 from bunchreg.estimators.correction.diagnostics.linearity import interval_frame, with_verdict
 from bunchreg.estimators.correction.jump_left import JumpLeft, psi_varies
@@ -70,11 +70,7 @@ def jump_test(setup: Setup, known: Estimates, plan: Plan, reps: int | None) -> C
     left = f"{jump.values[0]:.4g} at {point} ({p_phrase(p)})"
     finding = f"The jump left after the correction is {left}, which chance can explain."
     if p < 0.05:
-        finding = (
-            f"After the correction, {design.formula.outcome.name} still jumps by {left}, so the "
-            "mean jump and its variation with the controls give different effects. "
-            f"{disagreement(fit, jump)[1]}"
-        )
+        finding = f"{left_over(fit, jump, p)} {disagreement(fit, jump)[1]}"
     heading = "The effect from the mean jump, and from its variation"
     draw = partial(plots.coefficients, tidy=frame.iloc[1:].reset_index(), title=heading)
     notes = [_NOTE, f"Standard errors: {estimates.description}."]

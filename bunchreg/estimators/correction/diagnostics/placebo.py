@@ -1,7 +1,8 @@
 """Would the correction have removed the bias of a confounder that we can see?
 
 Each control in turn is the outcome, and is left out of both steps. The treatment does not cause it,
-so its whole "effect" is bias. Times its coefficient, that is what leaving it out would do.
+so its whole "effect" is bias. Times its coefficient, that is the bias which it would carry into the
+effect if it were left out.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -46,10 +47,12 @@ def _controls(design: Design, known: Estimates) -> dict[str, int]:
 def _chosen(design: Design, known: Estimates, terms: str | Sequence[str] | None) -> dict[str, int]:
     """Those that `terms` names: each by itself, or by a variable in it."""
     controls = _controls(design, known)
-    if not controls or not design.has_intercept:
+    if not design.has_intercept:
+        raise OptionError("placebo() needs an intercept. Remove the - 1 or 0 + from the formula.")
+    if not controls:
         raise OptionError(
-            "placebo() leaves out one control at a time, so it needs an intercept and at least one "
-            "control outside fe(). Add controls that the treatment cannot have changed."
+            "placebo() leaves out one control at a time, so it needs at least one control outside "
+            "fe(). Add controls that the treatment cannot have changed."
         )
     if terms is None:
         if len(controls) > _MOST_CONTROLS:
@@ -74,6 +77,12 @@ def _chosen(design: Design, known: Estimates, terms: str | Sequence[str] | None)
     return chosen
 
 
+def _is_whole(design: Design, place: int) -> bool:
+    """Whether a column alone stands for its variables, so that their coding has no say."""
+    own = design.columns[place].variables
+    return sum(not own.isdisjoint(column.variables) for column in design.columns) == 1
+
+
 def _several(given: object) -> list[object]:
     """One name or a list of them. An empty list stands for itself, and is then refused."""
     if isinstance(given, str) or not isinstance(given, Iterable):
@@ -92,7 +101,10 @@ def _as_outcome(design: Design, spec: Spec, place: int) -> tuple[Design, Spec]:
     roles, cells, smooth = dict(design.roles), spec.cells, spec.smooth
     if "cells" in roles:
         roles["cells"] = tuple(name for name in roles["cells"] if name not in hidden)
-    others = [p for p in range(len(design.columns)) if p != place]
+    crossed = [p for p in design.treated if not hidden.isdisjoint(design.columns[p].variables)]
+    others = [p for p in range(len(design.columns)) if p not in (place, *crossed)]
+    if len(crossed) == len(design.treated):
+        raise OptionError(f"Every term in {design.point.variable} involves this control.")
     design = replace(
         design,
         y=design.column(place),
@@ -124,6 +136,12 @@ def _uncorrected(design: Design, setup: Setup) -> Estimates:
     cov = back @ fit.covariance() @ back.T
     found = Estimates(tuple(names), back @ fit.solution, cov)
     return found.linear(effects.effect_contrast(setup, names)[1][None], ["effect"])
+
+
+def _plain_coefficients(design: Design) -> dict[str, float]:
+    fit = LeastSquares(design)
+    values = (fit.basis.back @ fit.solution).tolist()
+    return dict(zip(design.names(fit.basis.kept), values, strict=True))
 
 
 def _steps(spec: Spec, expectation: object) -> dict[str, Expectation | None]:
@@ -159,19 +177,25 @@ def placebo(
     if not setup.spec.outcome_model.is_plain:
         raise OptionError("placebo() is for model='linear'. Fit that model to run it.")
     controls, steps = _chosen(base, known, terms), _steps(setup.spec, expectation)
+    of_plain = _plain_coefficients(base)
     found: list[_Found] = []
     remarks: list[tuple[str, str, str]] = []
     with working_on("placebos", len(controls) * len(steps)) as task:
         for control, place in controls.items():
-            design, spec = _as_outcome(base, setup.spec, place)
+            try:
+                design, spec = _as_outcome(base, setup.spec, place)
+            except OptionError as error:
+                remarks.append(("No row for", str(error), control))
+                continue
             plain = _uncorrected(design, setup)
-            coefficient = float(known.values[known.names.index(control)])
+            coefficients = float(known.values[known.names.index(control)]), of_plain[control]
             for step, word in steps.items():
                 name = control if len(steps) == 1 else f"{control}, {step}"
                 try:
                     other = (design, spec) if word is None else switched(design, spec, word)
                     effect, why = effects.quick_effect(LinearModel(prepare(*other)), plan, reps)
-                    row = control, step, plain.values[0], plain.errors[0], coefficient
+                    slope = plain.values[0], plain.errors[0]
+                    row = control, step, *slope, *coefficients, _is_whole(base, place)
                     found.append(_Found(name, step, effect, row))
                     remarks += [("No standard error for", why, name)] if why else []
                 except _FAILURES as error:
@@ -183,6 +207,12 @@ def placebo(
         [f.control for f in found], [f.effect for f in found], [f.step for f in found], plan
     )
     notes = [Finding.note("other-first-step", text) for text in effects.merged(remarks)]
+    if not setup.spec.first_step.uses_rows and None in steps.values():
+        text = (
+            "Your own ψ is kept as it is. If it was made from these controls, they are not truly "
+            "left out, and their placebos mean little."
+        )
+        notes.append(Finding.note("other-first-step", text))
     report = _report(report, base.point.variable, notes, base)
     return Placebo(estimates, report, tuple(f.row for f in found))
 
@@ -190,10 +220,12 @@ def placebo(
 def _report(report: Report, name: str, notes: list[Finding], base: Design) -> Report:
     reading = (
         f"Each row makes one control the outcome, and leaves it out of both steps. {name} does not "
-        f"cause it, so any effect of {name} on it is bias. Times the control's coefficient in this "
-        f"fit, that is the bias in the effect on {report.outcome} if the control were unobserved. "
-        "It shows what would happen if the confounder were like that control, and is no test of "
-        "the model. Standard errors are in brackets."
+        f"cause it, so any effect of {name} on it is bias. Times the control's coefficient, that "
+        f"is the bias which it would carry into the effect on {report.outcome} if it were "
+        "unobserved. For least squares that is just what dropping the control does. A correction "
+        "without it would also move because its first step changes. This shows what would happen "
+        "if the confounder were like that control, and is no test of the model. Standard errors "
+        "are in brackets."
     )
     return replace(
         report,
@@ -214,12 +246,12 @@ def depths_of_controls(base: Design, setup: Setup, known: Estimates) -> list[tup
     design, controls, found = setup.design, _controls(base, known), []
     if not design.has_intercept or len(controls) > _MOST_CONTROLS:
         return []
-    for control in controls:
+    of_plain = _plain_coefficients(base)
+    for control in [name for name, place in controls.items() if _is_whole(base, place)]:
         own = _as_outcome(design, setup.spec, design.column_names.index(control))[0]
         plain = _uncorrected(own, setup)
         if abs(plain.statistics[0]) >= CLEAR:
-            bias = plain.values[0] * known.values[known.names.index(control)]
-            found.append((-abs(bias), control))
+            found.append((-abs(plain.values[0] * of_plain[control]), control))
     depths = []
     for _, control in sorted(found)[:_MOST_MARKS]:
         own = _as_outcome(design, setup.spec, design.column_names.index(control))[0]

@@ -42,7 +42,7 @@ def _normal_equations(
     return products[:-1, :-1], products[:-1, -1]
 
 
-def by_mean_products(parts: Sequence[Matrix], weights: Floats, n_at: int) -> Floats:
+def _by_mean_products(parts: Sequence[Matrix], weights: Floats, n_at: int) -> Floats:
     """The Gram matrix of some columns, when the bunched rows count only through their means."""
     at, free = slice(n_at), slice(n_at, None)
     sums = np.concatenate([weights[at] @ part[at] for part in parts])
@@ -153,7 +153,7 @@ class LinearModel(Model):
         design = self.setup.design
         parts = [self.matrix, self.corrections, self.regression.y[:, None]]
         weights = design.weights
-        products = by_mean_products(parts, weights, design.n_at)
+        products = _by_mean_products(parts, weights, design.n_at)
         rows = self.back[self.effect_terms]
         right = np.column_stack([products[:-1, -1], rows.T])
         solved, null = solve_normal(products[:-1, :-1], right)
@@ -204,11 +204,14 @@ class LinearModel(Model):
         """Maps a sum of scores to the coefficients."""
         return self.back @ np.linalg.inv(self.products)
 
-    def _inflated(self, scores: Scores) -> Scores:
-        """Each row's over one less its leverage in the treatment's terms and the correction.
+    def inflated(self, scores: Scores) -> Scores:
+        """Each row's over one less its leverage, if the first step asks for that.
 
-        Every row counts with the mean weight, so that grouping the rows changes nothing.
+        The leverage is in the treatment's terms and the correction. Every row counts with the mean
+        weight, so that grouping the rows changes nothing.
         """
+        if not self.setup.step.allows_for_leverage:
+            return scores
         width, weights = self.matrix.shape[1], self.setup.design.weights
         slopes = solve_normal(self.products[:width, :width], self.products[:width, width:])[0]
         own = np.asarray(self.matrix[:, self.required[:-1]])
@@ -222,9 +225,7 @@ class LinearModel(Model):
         """The sandwich of `scores`."""
         width, sample = len(self.products), sample_of(self.setup.design)
         fitted = width + self.regression.absorbed + sample.absorbed
-        scores = self.scores(first_step)
-        scores = self._inflated(scores) if self.setup.step.allows_for_leverage else scores
-        meat = outer_sum(scores, width, sample, fitted)
+        meat = outer_sum(self.inflated(self.scores(first_step)), width, sample, fitted)
         if first_step and self.setup.apart is not None:
             meat += self.setup.step.outside_variance(self._pull())
         return self.bread @ meat @ self.bread.T
