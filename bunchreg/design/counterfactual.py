@@ -14,6 +14,7 @@ from bunchreg.errors import OptionError
 from bunchreg.numerics.slopes import slopes
 
 Changes: TypeAlias = Mapping[str, Level | Floats]  # one value for all rows, or one for each
+Move: TypeAlias = tuple[Changes, Changes]  # from and to; without changes, the rows' own values
 
 
 def variables_at(design: Design, subset: Ints, changes: Changes) -> dict[str, Values]:

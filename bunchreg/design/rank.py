@@ -63,10 +63,15 @@ def of_full_rank(design: Design) -> Design:
         alone = design.basis(([0] if design.has_intercept else []) + last).kept
         for place in lost:
             if place in treated or place in alone or not kept.intersection(interest):
+                name, remedy = design.columns[place].name, "Remove the term that repeats it."
+                if name.startswith("bs(") and "knots" not in name:
+                    remedy += (
+                        " If there is none: bs() puts its knots at quantiles, and those may fall "
+                        "on a pile. Give your own, as in bs(x, knots=[5, 10]), or use cr()."
+                    )
                 raise DataError(
-                    f"{design.columns[place].name} is constant or collinear with the other "
-                    f"terms{beside}, so its effect is not identified. Remove the term that "
-                    "repeats it."
+                    f"{name} is constant or collinear with the other terms{beside}, so its effect "
+                    f"is not identified. {remedy}"
                 )
     if instruments:
         exogenous = [place for place in design.exogenous if place in kept]

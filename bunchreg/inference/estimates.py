@@ -175,3 +175,10 @@ class Estimates:
             cov=None if part.cov is None else rows @ part.cov @ rows.T,
             draws=None if part.draws is None else part.draws @ rows.T,
         )
+
+
+class EstimatesWithGaps(Estimates):
+    """Estimates from separate fits, some of which may be missing."""
+
+    def __post_init__(self) -> None:
+        pass

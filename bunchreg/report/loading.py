@@ -11,7 +11,7 @@ from bunchreg.core.files import FilePath, as_path
 from bunchreg.core.findings import UNCODED, Finding
 from bunchreg.core.signatures import with_brief_signature
 from bunchreg.errors import DataError
-from bunchreg.inference.estimates import Estimates
+from bunchreg.inference.estimates import Estimates, EstimatesWithGaps
 from bunchreg.report.check import Check, Diagnosis
 from bunchreg.report.headline import Headline
 from bunchreg.report.result import Curve, Result
@@ -51,10 +51,11 @@ def _findings(texts: Json, content: Json, is_warning: bool = True) -> tuple[Find
 
 
 def _estimates(stored: Json, content: Json) -> Estimates:
+    kind = EstimatesWithGaps if content["kind"] == "comparison" else Estimates
     stored |= {"warnings": _findings(stored["warnings"], content)}
     count, draws = len(stored["names"]), len(stored["draws"] or ())
     shapes = {"values": (count,), "cov": (count, count), "draws": (draws, count)}
-    return Estimates(**stored | {key: _array(stored[key], *shape) for key, shape in shapes.items()})
+    return kind(**stored | {key: _array(stored[key], *shape) for key, shape in shapes.items()})
 
 
 def _read(content: Json) -> Result:
@@ -66,7 +67,7 @@ def _read(content: Json) -> Result:
     if headline := content.get("headline"):
         estimate = headline["estimate"] and _estimates(headline["estimate"], content)
         report["headline"] = Headline(**headline | {"estimate": estimate})
-    later = {"controls": ()}  # what release 0.3.0 did not write
+    later = dict.fromkeys(["controls", "breakdowns", "doubts"], ())  # 0.3.0 did not write them
     own = {name: (later | content)[name] for name in kind._SAVED}
     if "ends" in own:
         doubt = own["doubt"]

@@ -64,14 +64,14 @@ def panels_or(ax: Panels, count: int) -> list["Axes"]:
     return panels(count) if ax is None else list(np.ravel(np.array(ax, dtype=object)))
 
 
-def finish(ax: "Axes", below: bool = False) -> "Axes":
+def finish(ax: "Axes", below: bool = False, columns: int | None = None) -> "Axes":
     """Add the legend, if anything has a label. Placed `below` the axes, it covers no data."""
     labels = ax.get_legend_handles_labels()[1]
     if labels and below:
         from matplotlib.transforms import ScaledTranslation
 
         beneath = ax.transAxes + ScaledTranslation(0, -0.5, ax.figure.dpi_scale_trans)
-        columns = 3 if max(map(len, labels)) < 30 else 2
+        columns = columns or (3 if max(map(len, labels)) < 30 else 2)
         ax.legend(
             frameon=False,
             fontsize=9,

@@ -39,7 +39,7 @@ def _heaped_outcome(fit: FinishedAME) -> Iterator[Finding]:
     if heap > _OUTCOME_HEAP:
         message = (
             f"{heap:.0%} of rows have {outcome} = {values[mass.argmax()]:g}, but this method "
-            "assumes a continuous outcome. Compare br.correct or br.bounds."
+            "assumes a continuous outcome. Report br.correct, which does not."
         )
         yield Finding("heaped-outcome", message)
 

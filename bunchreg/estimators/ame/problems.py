@@ -29,13 +29,13 @@ TOO_WIDE = Problem(
     "The outcome varies far more at {point} than a one-sided selection term explains{where}, so "
     "its noise may differ there.",
     " The estimate then uses the smallest correction that the method allows. Try the outcome in "
-    "logs, or compare br.correct.",
+    "logs if it is positive, or compare br.correct.",
 )
 TOO_NARROW = Problem(
     "narrow-at-point",
     "The outcome varies less at {point} than its jump implies{where}, so its noise may shrink "
     "beyond the bunching point.",
-    " The selection slope is then that of a normal latent treatment. Try the outcome in logs, or "
-    "compare br.correct.",
+    " The selection slope is then that of a normal latent treatment. Try the outcome in logs if "
+    "it is positive, or compare br.correct.",
     suggests_normal=True,
 )

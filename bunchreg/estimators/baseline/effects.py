@@ -1,10 +1,11 @@
 """Average marginal effects of least squares, 2SLS and the probits."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from bunchreg.core.arrays import Floats, Ints
 from bunchreg.core.findings import Finding
@@ -14,7 +15,7 @@ from bunchreg.design.counterfactual import matrix_at, slope_matrix, steps_in
 from bunchreg.design.design import Design
 from bunchreg.design.ready_made import bases_first, moved_with, with_functions_of
 from bunchreg.errors import OptionError
-from bunchreg.estimators.shared.headlines import CAUSES, GOES_WITH, slopes_headline
+from bunchreg.estimators.shared.headlines import CAUSES, GOES_WITH, main_variable, slopes_headline
 from bunchreg.estimators.shared.marginal import (
     chosen_rows,
     require_within,
@@ -22,21 +23,27 @@ from bunchreg.estimators.shared.marginal import (
     slope_contrast,
     steps_left_out,
 )
+from bunchreg.estimators.shared.totals import Totals
 from bunchreg.inference.estimates import Estimates
 from bunchreg.numerics.families import NORMAL
 from bunchreg.report.result import Curve
 from bunchreg.report.summary import Facts, Report
 
 
-def _variables(design: Design, variable: str | None) -> tuple[Design, list[str], list[str]]:
-    """The design that knows the ready-made functions, the variables, and why any is left out."""
-    formula = design.formula
-    regressors = list(dict.fromkeys([*formula.interest.variables, *design.control_variables]))
+def _require_regressor(design: Design, variable: str | None) -> None:
+    interest = design.formula.interest.variables
+    regressors = list(dict.fromkeys([*interest, *design.control_variables]))
     if variable is not None and variable not in regressors:
         raise OptionError(
             f"variable={variable!r} is not among the regressors.{nearest(variable, regressors)} "
             f"They are {listing(regressors, 12)}."
         )
+
+
+def _variables(design: Design, variable: str | None) -> tuple[Design, list[str], list[str]]:
+    """The design that knows the ready-made functions, the variables, and why any is left out."""
+    formula = design.formula
+    _require_regressor(design, variable)
     numeric = [name for name in formula.interest.variables if not design.is_categorical(name)]
     marked = [name for name in numeric if name in formula.marked]
     asked = [variable] if variable else marked or numeric or formula.interest.variables[:1]
@@ -55,15 +62,20 @@ def _why_no_slope(design: Design, name: str) -> str:
     """Why the fit says nothing of the slope in a variable; empty if it does."""
     if design.is_categorical(name):
         return f"{name} enters as categories, so it has no slope. Read its params."
+    places = [place for place, column in enumerate(design.columns) if name in column.variables]
+    if not (reason := _why_unknown(design, name)) and places == steps_in(design, name):
+        return f"{name} enters only through dummies or bins, so it has no slope. Read its params."
+    return reason
+
+
+def _why_unknown(design: Design, name: str) -> str:
+    """Why the fit says nothing at all of a numeric variable; empty if it does."""
     values = design.variables[name] - design.variables[name].mean()
     (left,) = design.index_on(design.stored).net(design.weights, values)
     if np.abs(left).max() < 1e-6 * np.abs(values).max():
         return f"The fixed effects absorb {name}, so its slope is unknown. Leave them out."
-    places = [place for place, column in enumerate(design.columns) if name in column.variables]
-    if not places:
+    if not any(name in column.variables for column in design.columns):
         return f"{name} was dropped from the fit, so its slope is unknown. Choose another variable."
-    if places == steps_in(design, name):
-        return f"{name} enters only through dummies or bins, so it has no slope. Read its params."
     return ""
 
 
@@ -77,6 +89,55 @@ def _probit_slope(
     index, slopes = matrix @ every.values, moves @ every.values
     weights = design.weights[rows] / design.weights[rows].sum() * np.exp(NORMAL.log_density(index))
     return float(weights @ slopes), weights @ moves - (weights * index * slopes) @ matrix
+
+
+def _by_delta_method(
+    every: Estimates, values: Floats, gradients: Floats, names: Sequence[str]
+) -> Estimates:
+    linear = every.linear(gradients, names)
+    draws = None if linear.draws is None else linear.draws - linear.values + values
+    return replace(linear, values=values, draws=draws)
+
+
+def moved_variable(design: Design, variable: str | None) -> tuple[Design, str]:
+    """The design that knows a variable's ready-made functions, and the variable to move."""
+    _require_regressor(design, variable)
+    if (name := variable or main_variable(design)) is None:
+        raise OptionError("Name the variable in variable=.")
+    if isinstance(design.variables[name], pd.Categorical):
+        raise OptionError(f"{name} holds labels, so it has no amounts to compare. Read its params.")
+    design = with_functions_of(design, [name])
+    if reason := _why_unknown(design, name):
+        raise OptionError(reason)
+    return design, name
+
+
+def untreated_value(design: Design, name: str, at: float | None) -> float:
+    """The user's `at`, or the formula's bunching point, or a zero that some rows have."""
+    if at is not None:
+        require_within(design, name, np.array([at]))
+        return at
+    for point in design.points:
+        if point.variable == name:
+            return point.at
+    if not (design.variables[name] == 0).any():
+        raise OptionError(f"No row has {name} = 0. Say in at= which value is the untreated one.")
+    return 0.0
+
+
+def total_effects(design: Design, every: Estimates, is_linear: bool, totals: Totals) -> Estimates:
+    """The mean change in the outcome, or for a probit in its probability."""
+    if is_linear:
+        return every.linear(totals.contrasts(design, every.names), totals.names)
+    places, rows = [design.column_names.index(term) for term in every.names], totals.rows
+    shares, means, gradients = design.weights[rows] / design.weights[rows].sum(), [], []
+    for end in (end for move in totals.moves for end in move):
+        matrix = matrix_at(design, rows, end)[:, places]
+        index = matrix @ every.values
+        means.append(shares @ special.ndtr(index))
+        gradients.append((shares * np.exp(NORMAL.log_density(index))) @ matrix)
+    values, moves = (np.array(own[1::2]) - np.array(own[::2]) for own in (means, gradients))
+    return _by_delta_method(every, values, moves, totals.names)
 
 
 def average_slopes(
@@ -109,8 +170,6 @@ def average_slopes(
             names.append(name if value is None else f"{name} = {value:g}")
             values.append(effect)
             gradients.append(gradient)
-    linear = every.linear(np.array(gradients), names)
-    draws = None if linear.draws is None else linear.draws - linear.values + values
     settings = [("Averaged over", rows_phrase(design.count(rows), given)), *moved_with(design)]
     settings += [("Left out", reason) for reason in left_out]
     binary = [name for name in variables if np.isin(design.variables[name], (0, 1)).all()]
@@ -118,7 +177,7 @@ def average_slopes(
         text = f"{listing(binary)}: a slope, not the change from 0 to 1. For that, use predict(at=)"
         settings.append(("Dummies", text))
     report = derived(f"Average marginal effect of {listing(variables)}", settings, warnings)
-    estimates = replace(linear, values=np.array(values), draws=draws)
+    estimates = _by_delta_method(every, np.array(values), np.array(gradients), names)
     outcome = report.outcome if is_linear else f"the probability that {report.outcome} = 1"
     verb = CAUSES if uses_instruments else GOES_WITH
     report = replace(report, headline=slopes_headline(variables[0], outcome, estimates, at, verb))

@@ -15,8 +15,15 @@ from bunchreg.core.keywords import Data, Level, Numbers
 from bunchreg.design.counterfactual import moved_by
 from bunchreg.design.design import Design
 from bunchreg.design.new_rows import checked_changes, join, unjoined
-from bunchreg.design.ready_made import with_functions_of
-from bunchreg.estimators.baseline.effects import average_slopes
+from bunchreg.design.ready_made import moved_with, with_functions_of
+from bunchreg.estimators.baseline.effects import (
+    average_slopes,
+    moved_variable,
+    total_effects,
+    untreated_value,
+)
+from bunchreg.estimators.shared.headlines import CAUSES, GOES_WITH
+from bunchreg.estimators.shared.totals import Totals
 from bunchreg.inference.estimates import Estimates
 from bunchreg.report.result import Curve, Result
 
@@ -84,3 +91,69 @@ class RegressionResult(Result):
         values = None if at is None else options.reals("at", at)
         fit = self._design, self._every, self._is_linear, self._uses_instruments
         return average_slopes(*fit, values, given, variable, self._derived)
+
+    @public_method
+    def att(
+        self,
+        given: Mapping[str, Level] | None = None,
+        *,
+        variable: str | None = None,
+        at: float | None = None,
+    ) -> Curve:
+        """The total effect on the treated: their own values of a variable against the value `at`.
+
+        Parameters
+        ----------
+        given : dict, optional
+            Keep the rows whose controls have these values.
+        variable : str, optional
+            By default the one in the formula's marker, or else the first variable of interest.
+        at : float, optional
+            The value of the untreated; by default the formula's bunching point, or else 0.
+
+        Examples
+        --------
+        >>> import bunchreg as br
+        >>> fit = br.fit("bwt ~ cigs | controls", br.datasets.load("births"))
+        >>> fit.att().params.round().to_dict()
+        {'Total effect of cigs': -188.0}
+        """
+        design, name = moved_variable(self._design, variable)
+        at = untreated_value(design, name, None if at is None else options.real("at", at))
+        return self._totals(design, Totals.on_the_treated(design, name, at, given))
+
+    @public_method
+    def effect(
+        self,
+        x0: float,
+        x1: Numbers,
+        given: Mapping[str, Level] | None = None,
+        *,
+        variable: str | None = None,
+    ) -> Curve:
+        """The mean change in the outcome when a variable moves from `x0` to `x1`.
+
+        Parameters
+        ----------
+        x0 : float
+            The variable's starting value.
+        x1 : float or list of float
+            What it moves to.
+        given : dict, optional
+            Keep the rows whose controls have these values.
+        variable : str, optional
+            By default the one in the formula's marker, or else the first variable of interest.
+        """
+        design, name = moved_variable(self._design, variable)
+        return self._totals(design, Totals.between(design, name, x0, x1, given))
+
+    def _totals(self, design: Design, totals: Totals) -> Curve:
+        outcome, warnings = self._report.outcome, design.warnings[len(self._design.warnings) :]
+        return totals.curve(
+            total_effects(design, self._every, self._is_linear, totals),
+            outcome if self._is_linear else f"the probability that {outcome} = 1",
+            CAUSES if self._uses_instruments else GOES_WITH,
+            lambda title, settings, headline: self._derived(
+                title, [*settings, *moved_with(design)], warnings, headline
+            ),
+        )

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Literal, Unpack
 
 import numpy as np
 import pandas as pd
 
 from bunchreg.core import literals, options
+from bunchreg.core.calls import public_call
 from bunchreg.core.findings import Finding
 from bunchreg.core.keywords import Data, Numbers, Shared
 from bunchreg.core.phrases import listing
@@ -15,6 +17,7 @@ from bunchreg.data.columns import as_numbers
 from bunchreg.data.source import Source, as_source
 from bunchreg.data.stand_ins import needs_rows
 from bunchreg.design.build import Needs, build_design
+from bunchreg.design.design import Design
 from bunchreg.design.second_sample import read_second_sample
 from bunchreg.errors import OptionError
 from bunchreg.estimators.correction.audit import audit
@@ -171,7 +174,9 @@ def correct(
         second = read_second_sample(design, first_stage_data, source.subgroup, is_censored)
         spec, design = replace(spec, second=second), design.noting(*second.findings(design))
     fitted = fit_outcome(prepare(design, spec, once=source.once))
+    is_unasked = plan.vcov is None
     estimates, plan = fitted.infer(plan)
+    was_drawn = is_unasked and plan.vcov == "analytic" and not fitted.is_linear
     setup = fitted.setup
     checks = audit(FinishedFit(fitted, estimates, design, source.once))
     return CorrectionResult(
@@ -185,7 +190,13 @@ def correct(
         fitted.latent,
         fitted.fitted,
         setup,
+        _redrawn=partial(_bootstrapped, design, spec, plan) if was_drawn else None,
     )
+
+
+def _bootstrapped(design: Design, spec: Spec, plan: Plan) -> Estimates:
+    with public_call("draws", plan.progress):
+        return fit_outcome(prepare(design, spec)).infer(replace(plan, vcov="bootstrap"))[0]
 
 
 def _first_step(expectation: str | OwnExpectation, source: Source) -> FirstStep:

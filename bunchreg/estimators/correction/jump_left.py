@@ -95,7 +95,8 @@ class JumpLeft:
         """`values` on other weights, with the first step fitted again."""
         latent, weights = self.setup.signed(self.setup.step.latent(weights), weights)
         rest = np.column_stack([latent[:, None] * self.model.modifiers, self.dummy, self.design.y])
-        wide, by_mean, _ = self._fits(*self.setup.index.within(weights, rest), weights)
+        matrix, rest = self.setup.index.within(weights, rest)
+        wide, by_mean, _ = self._fits(matrix, rest, weights)
         return np.append(wide.values, by_mean.values)
 
     def _linearised(self, fit: _Solved, pooled: _Pooled | None) -> tuple[Floats, Floats]:

@@ -33,7 +33,7 @@ from bunchreg.estimators.correction.prediction import predict
 from bunchreg.estimators.correction.setup import Setup, cell_frame, prepare, second_point_names
 from bunchreg.estimators.correction.spec import Spec
 from bunchreg.estimators.shared.grouping import Cells, make_cells
-from bunchreg.estimators.shared.headlines import slopes_headline
+from bunchreg.estimators.shared.headlines import CAUSES, slopes_headline
 from bunchreg.estimators.shared.marginal import (
     chosen_rows,
     require_within,
@@ -42,6 +42,8 @@ from bunchreg.estimators.shared.marginal import (
     steps_left_out,
 )
 from bunchreg.estimators.shared.sample import sample_of
+from bunchreg.estimators.shared.totals import Totals
+from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.plan import Plan
 from bunchreg.numerics.laws import Laws
 from bunchreg.report import plots
@@ -93,7 +95,9 @@ class CorrectionResult(Result):
         return predict(self._base, self._setup(), self._fitted, data, at)
 
     @public_method
-    def sensitivity(self, expectation: Numbers | None = None) -> Sensitivity:
+    def sensitivity(
+        self, expectation: Numbers | None = None, *, jump: Numbers | None = None
+    ) -> Sensitivity:
         """The effect for each mean ψ of the bunched rows, and the `breakdown` at which it is 0.
 
         Parameters
@@ -101,11 +105,14 @@ class CorrectionResult(Result):
         expectation : float or list of float, optional
             Mean ψ of the bunched rows, in the treatment's units. By default 21 values around the
             fit's own.
+        jump : float or list of float, optional
+            Suppose that the treatment's own effect jumps by this much, in the outcome's units, as
+            soon as it leaves the bunching point. Each value gives one curve.
         """
         name = self._design.point.variable
         report = self._derived(f"Sensitivity of the effect of {name} to the first step")
         found = self._base, self._setup(), self._latent, self._estimates
-        return sensitivity(*found, self._plan, report, expectation)
+        return sensitivity(*found, self._plan, report, expectation, jump)
 
     @public_method
     def placebo(
@@ -299,12 +306,8 @@ class CorrectionResult(Result):
                 ]
                 estimates = self._estimates.linear(np.array(contrasts), names)
             else:
-                effects = partial(fit_outcome(self._setup()).effects, rows, doses)
-                values = effects(design.weights)
-                percentile = self._estimates.percentile
-                estimates = self._plan.infer(
-                    names, values, sample_of(design), effects, percentile=percentile
-                )
+                fitted = fit_outcome(self._setup())
+                estimates = fitted.infer_averages(names, fitted.slopes(rows, doses), self._plan)
         settings = [
             ("Averaged over", model.averages_over.format(rows_phrase(design.count(rows), given)))
         ]
@@ -317,6 +320,73 @@ class CorrectionResult(Result):
             () if doses is None else tuple(doses),
             name,
             _ylabel=f"Slope of {outcome}",
+            _redrawn=self._redrawn and partial(self._drawn_slopes, doses, given, unbunched),
+        )
+
+    def _drawn_slopes(
+        self, at: Floats | None, given: Mapping[str, Level] | None, unbunched: bool
+    ) -> Estimates:
+        plan = self._plan.bootstrapping(self._spec.outcome_model.default_reps)
+        return replace(self, _plan=plan).marginal_effects(at, given, unbunched)._estimates
+
+    @public_method
+    def att(self, given: Mapping[str, Level] | None = None) -> Curve:
+        """The treatment's total effect on the treated: their own values against the bunching point.
+
+        It is the mean over the unbunched rows, with each row's confounder held as it is.
+
+        Parameters
+        ----------
+        given : dict, optional
+            Keep the rows whose controls have these values.
+
+        Examples
+        --------
+        >>> import bunchreg as br
+        >>> fit = br.fit("bwt ~ cigs | bunch(cigs) + controls", br.datasets.load("births"))
+        >>> fit.att().params.round().to_dict()
+        {'Total effect of cigs': -88.0}
+        """
+        point = self._design.point
+        return self._totals(Totals.on_the_treated(self._design, point.variable, point.at, given))
+
+    @public_method
+    def effect(self, x0: float, x1: Numbers, given: Mapping[str, Level] | None = None) -> Curve:
+        """The mean effect of moving the treatment from `x0` to `x1`, over all the rows.
+
+        Parameters
+        ----------
+        x0 : float
+            The treatment's starting value.
+        x1 : float or list of float
+            What it moves to.
+        given : dict, optional
+            Keep the rows whose controls have these values.
+
+        Examples
+        --------
+        >>> import bunchreg as br
+        >>> fit = br.fit("bwt ~ cigs | bunch(cigs) + controls", br.datasets.load("births"))
+        >>> fit.effect(0, [10, 20]).params.round().to_dict()
+        {'cigs from 0 to 10': -65.0, 'cigs from 0 to 20': -129.0}
+        """
+        design = self._design
+        return self._totals(Totals.between(design, design.point.variable, x0, x1, given))
+
+    def _totals(self, totals: Totals) -> Curve:
+        model = self._spec.outcome_model
+        if model.is_linear:
+            contrasts = totals.contrasts(self._design, self._estimates.names)
+            estimates = self._estimates.linear(contrasts, totals.names)
+        else:
+            fitted = fit_outcome(self._setup())
+            changes = fitted.changes(totals.rows, totals.moves)
+            estimates = fitted.infer_averages(totals.names, changes, self._plan)
+        return totals.curve(
+            estimates,
+            model.moved_quantity.format(self._report.outcome),
+            CAUSES,
+            lambda title, settings, headline: self._derived(title, settings, headline=headline),
         )
 
     def delta_test(self, constant: bool = True) -> WaldTest:

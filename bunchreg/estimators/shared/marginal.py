@@ -38,13 +38,13 @@ def rows_phrase(count: int, given: Mapping[str, Level] | None) -> str:
     return f"{count:,} rows{condition}"
 
 
-def require_within(design: Design, name: str, values: Floats | None) -> None:
-    """Refuse values of `at=` that lie outside the data."""
+def require_within(design: Design, name: str, values: Floats | None, option: str = "at") -> None:
+    """Refuse values of an option that lie outside the data."""
     observed = design.variables[name]
     if values is not None and not observed.min() <= values.min() <= values.max() <= observed.max():
         shown = listing(f"{value:g}" for value in values)
         raise OptionError(
-            f"at={shown} lies outside the values of {name} in the data. Stay within them."
+            f"{option}={shown} lies outside the values of {name} in the data. Stay within them."
         )
 
 

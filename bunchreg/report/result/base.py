@@ -4,6 +4,7 @@ import numbers
 import pickle
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, ClassVar, NoReturn, Self
 
 import numpy as np
@@ -79,6 +80,8 @@ class Result(OwnResult, Summarised):
     _report: Report
     _needs_data: tuple[str, ...] = field(default=(), kw_only=True)  # lost when it was saved
     _progress: bool | None = field(default=None, kw_only=True)  # the fit's option, for its methods
+    # A released default that bootstrapped, and now has a formula, still gives `draws` if asked.
+    _redrawn: Callable[[], Estimates] | None = field(default=None, kw_only=True)
 
     # What a saved file calls this class, and its fields there beside the estimates and the report.
     _KIND: ClassVar[str] = "result"
@@ -176,9 +179,13 @@ class Result(OwnResult, Summarised):
     @property
     def draws(self) -> pd.DataFrame:
         """The bootstrap draws, one to a row, with NaN where one failed."""
-        if self._estimates.draws is None:
+        if (draws := self._draws) is None:
             raise OptionError("This result has no draws. Fit it with vcov='bootstrap'.")
-        return pd.DataFrame(self._estimates.draws.copy(), columns=list(self._estimates.names))
+        return pd.DataFrame(draws.copy(), columns=list(self._estimates.names))
+
+    @cached_property
+    def _draws(self) -> Floats | None:
+        return (self._estimates if self._redrawn is None else self._redrawn()).draws
 
     @property
     def nobs(self) -> int:

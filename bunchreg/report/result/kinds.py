@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from bunchreg.inference.estimates import Estimates
 from bunchreg.report import plots
 from bunchreg.report.result import Curve, Result
 from bunchreg.report.table import Table, decimals_for, number, p_value
@@ -16,7 +17,16 @@ if TYPE_CHECKING:
 
 # A label, a mean ψ and the effect there. A level with no ψ of its own has NaN for it.
 Mark: TypeAlias = tuple[str, float, float]
+_LINE_COLOURS = (plots.BLUE, "#444444", "#8c510a", "#5e3c99")  # apart from those of the marks
 _LEVELS = {"Uncorrected": (plots.PURPLE, "--"), "Ranks": (plots.COLOURS[2], "-.")}
+
+
+def spanning_interval(estimates: Estimates, doubts: Sequence[str]) -> tuple[float, float]:
+    """`Comparison.span`."""
+    ends = np.column_stack([estimates.interval(0.95), estimates.values])
+    trusted = ends[[place for place, doubt in enumerate(doubts) if not doubt]]
+    ends = trusted if np.isfinite(trusted).any() else ends
+    return float(np.nanmin(ends)), float(np.nanmax(ends))
 
 
 def _with_legend(result: Result, table: Table) -> Table:
@@ -61,10 +71,21 @@ class Comparison(Result):
 
     _psi: Sequence[float] = ()
     _distances: Sequence[float] = ()
-    _KIND, _SAVED = "comparison", ("psi", "distances")
+    _doubts: Sequence[str] = ()  # for each row, the codes of the warnings that speak against it
+    _KIND, _SAVED = "comparison", ("psi", "distances", "doubts")
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The one interval that spans the 95% intervals of the rows without a warning.
+
+        A row with no standard error counts by its estimate. If every row has a warning, all count.
+        """
+        return spanning_interval(self._estimates, self._doubts)
 
     def _saved_table(self) -> Table:
-        return _with_legend(self, self.table)
+        table, codes = _with_legend(self, self.table), ("range-of-estimates", "other-first-step")
+        notes = [finding.message for finding in self.findings if finding.code in codes]
+        return replace(table, notes=[*notes, *table.notes])
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """One row for each first step, with its effect, its mean `psi` and its `distance`."""
@@ -79,9 +100,11 @@ class Comparison(Result):
         of_psi = decimals_for(frame["psi"].to_numpy())
         for name, row in frame.iterrows():
             body.append([str(name), *map(number, row, (decimals, decimals, of_psi, 3))])
-        return Table(
-            [["First step", "Estimate", "Std. error", "ψ", "Distance"]], [body], _numbers=frame
-        )
+        header = ["First step", "Estimate", "Std. error", "ψ", "Distance"]
+        if any(self._doubts):
+            header, frame = [*header, "Warning"], frame.assign(warning=self._doubts)
+            body = [[*line, doubt] for line, doubt in zip(body, self._doubts, strict=True)]
+        return Table([header], [body], _numbers=frame)
 
     def _tables(self, level: float) -> Sequence[Table]:
         return [self.table]
@@ -94,12 +117,32 @@ class Sensitivity(Curve):
     # Both are fitted when first wanted. A control comes with the mean ψ that fits its own jump.
     _marks: Sequence[Mark] | Callable[[], Sequence[Mark]] = ()
     _controls: Sequence[tuple[str, float]] | Callable[[], Sequence[tuple[str, float]]] = ()
-    _KIND, _SAVED = "sensitivity", (*Curve._SAVED, "marks", "controls")
+    _breakdowns: Sequence[tuple[float, float, float]] = ()  # for each jump: it, and both of them
+    _KIND, _SAVED = "sensitivity", (*Curve._SAVED, "marks", "controls", "breakdowns")
+
+    def _by_jump(self, place: int, name: str, otherwise: float) -> float | pd.Series:
+        rows = self._breakdowns
+        if len(rows) < 2:
+            return rows[0][place] if rows else otherwise
+        jumps = pd.Index([row[0] for row in rows], name="jump")
+        return pd.Series([row[place] for row in rows], jumps, name=name)
 
     @property
-    def breakdown(self) -> float:
-        """The mean ψ at which the effect is zero, in the treatment's units; NaN if none is."""
-        return self._report.stats["breakdown"]
+    def breakdown(self) -> float | pd.Series:
+        """The mean ψ at which the effect is zero, in the treatment's units; NaN if none is.
+
+        With several values of `jump=` it is a Series, with one for each.
+        """
+        return self._by_jump(1, "breakdown", self._report.stats["breakdown"])
+
+    @property
+    def interval_breakdown(self) -> float | pd.Series:
+        """The mean ψ nearest the fit's own at which the 95% interval holds zero; NaN if none is.
+
+        It is the fit's own ψ if the interval holds zero there already. With several values of
+        `jump=` it is a Series, with one for each.
+        """
+        return self._by_jump(2, "interval_breakdown", np.nan)
 
     def _stored(self, name: str) -> Any:
         if callable(value := super()._stored(name)):
@@ -110,18 +153,17 @@ class Sensitivity(Curve):
         """The curve, with marks for the first steps, the bounds, least squares and controls."""
         ax = plots.axes(ax, self._axis, self._ylabel, self._report.title)
         grid, limits = np.array(self._grid, dtype=float), self._estimates.interval(0.95)
-        order = np.argsort(grid)
         ax.axhline(0, color="grey", lw=0.8)
-        ax.plot(grid[order], self._estimates.values[order], color=plots.BLUE, lw=2)
-        if self._estimates.cov is not None:
-            ax.fill_between(
-                grid[order],
-                *limits[order].T,
-                color=plots.BLUE,
-                alpha=0.15,
-                lw=0,
-                label="95% intervals",
-            )
+        lines = np.array(self._series_names or [""] * len(grid))
+        for place, line in enumerate(dict.fromkeys(lines)):
+            own, colour = np.flatnonzero(lines == line), _LINE_COLOURS[place % len(_LINE_COLOURS)]
+            own = own[np.argsort(grid[own])]
+            ax.plot(grid[own], self._estimates.values[own], color=colour, lw=2, label=line)
+            if self._estimates.cov is not None:
+                label = None if place else "95% intervals"
+                ax.fill_between(
+                    grid[own], *limits[own].T, color=colour, alpha=0.15, lw=0, label=label
+                )
         shapes = iter("osD^vP<>Xph")
         for place, (label, psi, effect) in enumerate(self._stored("marks")):
             if np.isnan(psi):
@@ -130,8 +172,12 @@ class Sensitivity(Curve):
             else:
                 colour = (*plots.COLOURS[1:], "black")[place % 6]
                 ax.plot(psi, effect, next(shapes), color=colour, mfc="none", mew=1.6, label=label)
-        if grid.min() <= self.breakdown <= grid.max():
-            ax.plot(self.breakdown, 0, "x", color="black", ms=9, label="Breakdown")
+        for found, shape, label in (
+            (self.breakdown, "x", "Breakdown"),
+            (self.interval_breakdown, "|", "Interval first holds zero"),
+        ):
+            if seen := [psi for psi in np.atleast_1d(found) if grid.min() <= psi <= grid.max()]:
+                ax.plot(seen, np.zeros(len(seen)), shape, color="black", ms=9, label=label)
         self._mark_controls(ax)
         return plots.finish(ax, below=True)
 

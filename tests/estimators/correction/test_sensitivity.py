@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from support.correction_samples import panel
 from support.designs import bunched, words
+from support.ranked import ranked
 
 import bunchreg as br
 
@@ -62,3 +63,35 @@ def test_rounded_doses_and_refusals():
         fit.sensitivity([-1, 2])
     with pytest.raises(br.BunchregError, match="is for model='linear'"):
         br.fit("y ~ x | bunch(x) + a", panel(), model="partially_linear").sensitivity()
+
+
+JUMPY = ranked(3000, recording="linear")
+
+
+def test_the_interval_first_holds_zero_at_its_breakdown(tmp_path):
+    fit = br.correct("y ~ x | bunch(x) + z + g", JUMPY)
+    curve, own = fit.sensitivity(), fit.glance()["mean_expectation"].item()
+    assert own < curve.interval_breakdown < curve.breakdown < 0
+    lower = fit.sensitivity(np.array([1.01, 1, 0.99]) * curve.interval_breakdown).conf_int().lower
+    assert lower.iloc[0] > 0 > lower.iloc[2] and abs(lower.iloc[1]) < 1e-5
+    curve.save(tmp_path / "curve.json")
+    assert br.load(tmp_path / "curve.json").interval_breakdown == curve.interval_breakdown
+    idle = br.correct("y ~ x | bunch(x) + z + g", JUMPY.assign(y=JUMPY.y - JUMPY.x))
+    assert idle.sensitivity().interval_breakdown == pytest.approx(own)
+    unsure = br.correct("y ~ x | bunch(x) + z + g", JUMPY, vcov="none")
+    assert np.isnan(unsure.sensitivity().interval_breakdown)
+
+
+def test_a_jump_is_taken_from_the_outcome(tmp_path):
+    formula, options = "y ~ x | bunch(x) + z + g + fe(town)", {"weights": "w", "checks": False}
+    both = br.correct(formula, JUMPY, **options).sensitivity([-1, -0.5], jump=[0, 0.3])
+    both.save(tmp_path / "curves.json")
+    loaded = br.load(tmp_path / "curves.json")
+    for place, jump in enumerate([0, 0.3]):
+        moved = JUMPY.assign(y=JUMPY.y - jump * (JUMPY.x > 0))
+        alone = br.correct(formula, moved, **options).sensitivity([-1, -0.5])
+        rows = loaded.tidy()[2 * place : 2 * place + 2]
+        np.testing.assert_allclose(rows.iloc[:, 1:3], alone.tidy().iloc[:, 1:3])
+        assert loaded.breakdown[jump] == pytest.approx(alone.breakdown)
+        assert loaded.interval_breakdown[jump] == pytest.approx(alone.interval_breakdown)
+    assert {"jump = 0", "jump = 0.3"} < {line.get_label() for line in loaded.plot().lines}

@@ -11,15 +11,12 @@ from bunchreg.core.audit import check_of
 from bunchreg.core.findings import Finding
 from bunchreg.core.phrases import listing, rows
 from bunchreg.estimators.correction.audit.first_step import step_warnings
+from bunchreg.estimators.correction.audit.heaps import ranks_option
 from bunchreg.estimators.correction.audit.rivals import Rival, find_objections
-from bunchreg.estimators.correction.audit.shifts import WORTH_REPORTING, FinishedFit
+from bunchreg.estimators.correction.audit.shifts import WORTH_REPORTING, FinishedFit, Shift
+from bunchreg.estimators.correction.bounds.audit import range_phrase, standing_bounds
 from bunchreg.estimators.correction.first_steps import FIRST_STEPS
 from bunchreg.estimators.correction.setup import Setup, with_first_step
-
-_REPORT_BOTH = (
-    "The data cannot show which first step is right beyond the bunching point, so report them "
-    "side by side; compare_first_steps() does that."
-)
 
 
 @dataclass(frozen=True)
@@ -53,8 +50,7 @@ def first_step_fit(fit: FinishedFit) -> Iterator[Finding]:
     """The verdict as a warning, or as a note if the misfit hardly moves the effect."""
     verdict = verdict_on(fit)
     if verdict.text:
-        text = f"{verdict.text} {_REPORT_BOTH}" if verdict.quoted else verdict.text
-        yield Finding(verdict.code, text, is_warning=not verdict.passed)
+        yield Finding(verdict.code, verdict.text, is_warning=not verdict.passed)
 
 
 def _without_far_rows(fit: FinishedFit, far: Ints) -> Verdict:
@@ -74,14 +70,6 @@ def _without_far_rows(fit: FinishedFit, far: Ints) -> Verdict:
     return Verdict("treatment-outlier", text, passed=False)
 
 
-def _takes_ranks(setup: Setup) -> bool:
-    """Whether the user's call would work as it is with `expectation="ranks"`."""
-    spec = setup.spec
-    obstacles = spec.cells, spec.smooth, spec.second, spec.function, setup.treatment.scale
-    is_by_index = spec.fits_by_index(setup.design, setup.cells)
-    return is_by_index and not spec.outcome_model.needs_units and all(o is None for o in obstacles)
-
-
 def _against_rivals(fit: FinishedFit, rivals: Sequence[tuple[Rival, Setup]]) -> Verdict:
     """Other first steps fit the visible doses clearly better. Do they give another effect?"""
     setup, point = fit.model.setup, fit.model.setup.design.point
@@ -93,27 +81,51 @@ def _against_rivals(fit: FinishedFit, rivals: Sequence[tuple[Rival, Setup]]) -> 
         f"{best.claim(setup)} fits the values of {point.variable} {point.side} {point.at:g} "
         f"clearly better than {own} does"
     )
-    setups = dict(rivals)
-    doubts = set(step_warnings(setups[best]))
-    is_doubtful = bool(doubts and doubts - set(step_warnings(setup)))
+    setups, known = dict(rivals), set(step_warnings(setup))
+    is_trusted = {rival: not set(step_warnings(other)) - known for rival, other in rivals}
     if not large:
         text += f", but that matters little: with {best.options(setup)}, {shifts[best]}."
-        return Verdict() if is_doubtful else Verdict("harmless-misfit", text)
-    if any(doubt.code == "heaped-treatment" for doubt in doubts) and _takes_ranks(setup):
-        ranks = with_first_step(setup, FIRST_STEPS["ranks"])
+        return Verdict("harmless-misfit", text) if is_trusted[best] else Verdict()
+    quoted = [best, *(rival for rival in others if rival.word != best.word)]
+    quoted = [rival for rival in quoted if is_trusted[rival]]
+    effects = [shifts[rival] for rival in quoted]
+    if best not in quoted:
+        text += f", and gives another effect, but it does not describe {point.variable} well either"
+    for place, rival in enumerate(quoted):
+        shift = f"it is {shifts[rival].after:.4g}" if place else shifts[rival]
+        text += f"{'; with' if place else '. With'} {rival.options(setup)}, {shift}"
+    # The bounds need no first step, so their range is the better one to report.
+    bounds = standing_bounds(fit.base) if _has_bounds(fit) else None
+    if bounds is not None and not bounds.is_crossed:
         text += (
-            f", but {point.variable} heaps on a few values, which that one does not allow for. "
-            f"With expectation='ranks', which does, {fit.refit(ranks)}."
+            f". Without assuming a distribution, br.bounds with assume='regular' puts "
+            f"{range_phrase(bounds)}. Report that range beside this estimate."
         )
-        return Verdict("first-step-misfit", text, False, ((Rival("ranks", ()), ranks),))
-    text += f". With {best.options(setup)}, {shifts[best]}"
-    text += " (though that fit cannot be trusted either, and says why)" if is_doubtful else ""
-    others = [rival for rival in others if rival.word != best.word]
-    for rival in others:
-        text += f"; with {rival.options(setup)}, it is {shifts[rival].after:.4g}"
-    return Verdict(
-        "first-step-misfit",
-        f"{text}.",
-        False,
-        tuple((rival, setups[rival]) for rival in (best, *others)),
+    else:
+        text += _range_of_steps(fit, effects, shifts[best])
+    return Verdict("first-step-misfit", text, False, tuple((r, setups[r]) for r in quoted))
+
+
+def _has_bounds(fit: FinishedFit) -> bool:
+    """Whether the user's own call of `bounds` would see the same rows and the same model."""
+    spec, base = fit.model.setup.spec, fit.base
+    return (
+        spec.outcome_model.is_plain
+        and not base.side_terms.get("delta_by")
+        and not (base.effects and any("wholly bunched" in text for _, text in base.facts))
+    )
+
+
+def _range_of_steps(fit: FinishedFit, effects: list[Shift], best: Shift) -> str:
+    """From this fit to the steps that can be trusted, or failing those to the best rival."""
+    setup, text = fit.model.setup, ""
+    if not effects and (option := ranks_option(setup)) == "expectation='ranks'":
+        effects = [fit.refit(with_first_step(setup, FIRST_STEPS["ranks"]))]
+        text = f". With {option}, which needs no family of distributions, {effects[0]}"
+    effects = [shift for shift in effects if shift.term == effects[0].term] or [best]
+    values = [effects[0].before, *(shift.after for shift in effects)]
+    return (
+        f"{text}. The data cannot show which first step is right beyond the bunching point, so "
+        f"report the range: {effects[0].term} is between {min(values):.4g} and {max(values):.4g}. "
+        "compare_first_steps() gives an interval for it."
     )

@@ -58,6 +58,6 @@ def shared_shape(setup: Setup) -> list[Finding]:
     text = (
         f"The least bunched cells show that the shape of {design.point.variable} "
         f"{', and '.join(problems)}. This first step needs one symmetric shape, so the effect "
-        "may be biased. See how much in sensitivity(), or use bounds()."
+        "may be biased. Report the interval that compare_first_steps() gives."
     )
     return [Finding("shape-not-shared", text)] if problems else []

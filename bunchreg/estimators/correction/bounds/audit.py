@@ -1,19 +1,26 @@
 """The automatic checks of the bounds: of the assumed shape, and of the side of each bound."""
 
+import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bunchreg.core.audit import check_of
+from bunchreg.core.audit import AutomaticCheck, check_of
 from bunchreg.core.findings import Finding
 from bunchreg.design.design import Design
 from bunchreg.errors import BunchregError
-from bunchreg.estimators.correction.bounds.estimator import BoundsEstimator, takes_bounds
+from bunchreg.estimators.correction.bounds.estimator import (
+    BoundsEstimator,
+    bounds_cells,
+    takes_bounds,
+)
 from bunchreg.estimators.correction.bounds.regular import RegularBounds
 from bunchreg.estimators.correction.bounds.regular_audit import against_shape
 from bunchreg.estimators.correction.bounds.report import case_in_doubt, has_clear_jump, is_signed
+from bunchreg.estimators.shared.grouping import without_fully_bunched_cells
 from bunchreg.estimators.shared.rounding import find_rounding
 from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.estimates import Estimates
@@ -73,10 +80,8 @@ def _fall(estimator: BoundsEstimator) -> tuple[float, float]:
     return fall, float(np.sqrt(max(variance, 0)))
 
 
-@check_of("the assumed shape", "implausible-shape")
-def _shape(fit: FinishedBounds) -> list[Finding]:
-    """A warning if the end that rests on the shape should not be believed."""
-    estimator, everything = fit.estimator, fit.everything
+def _why_implausible(estimator: BoundsEstimator) -> str:
+    """Why the end that rests on the shape should not be believed, or nothing."""
     design, point = estimator.design, estimator.design.point
     share = design.weights[design.bunched].sum() / design.weights.sum()
     mass = estimator.table.mass(design.weights)
@@ -86,20 +91,27 @@ def _shape(fit: FinishedBounds) -> list[Finding]:
     hidden = f"{'below' if point.sign > 0 else 'above'} {point.at:g}"
     is_flat_topped = estimator.assume == "bounded_density"
     if is_flat_topped and fall > max(_STEEP, _CLEAR * error):
-        problem = (
+        return (
             f"The density of {point.variable} is already falling at {point.at:g}, so just {hidden} "
             "it is higher than at the bunching point, which these bounds assume it never is."
         )
-    elif share > _MOST_BUNCHED or in_cells > _MOST_IN_CELLS:
+    if share > _MOST_BUNCHED or in_cells > _MOST_IN_CELLS:
         crowded = f"{share:.0%} of the rows are bunched"
         if share <= _MOST_BUNCHED:
             crowded = f"The bunched rows are in cells that are {in_cells:.0%} bunched on average"
-        problem = (
+        return (
             f"{crowded}, so the peak of latent {point.variable} probably lies {hidden}, and the "
             "shape that these bounds assume there is implausible."
         )
-    else:
+    return ""
+
+
+@check_of("the assumed shape", "implausible-shape")
+def _shape(fit: FinishedBounds) -> list[Finding]:
+    estimator, everything, design = fit.estimator, fit.everything, fit.estimator.design
+    if not (problem := _why_implausible(estimator)):
         return []
+    is_flat_topped = estimator.assume == "bounded_density"
     distrusted = "other bound" if is_flat_topped else "bounds that the shape gives"
     has_sign = has_clear_jump(estimator.jump, everything)
     message = f"{problem} {_what_survives(design, everything, has_sign, distrusted)}"
@@ -139,6 +151,20 @@ def standing_bounds(design: Design) -> RegularBounds | None:
     except BunchregError:
         return None
     return bounds if bounds and bounds.is_closed and not against_shape(bounds) else None
+
+
+def bounds_to_show(design: Design) -> tuple[str, list[float]]:
+    """A label and the finite ends of the default bounds, or of the regular ones if need be."""
+    with contextlib.suppress(BunchregError):
+        if takes_bounds(design):
+            used, cells = without_fully_bunched_cells(design, bounds_cells(design, None, None))
+            default = BoundsEstimator(used, cells, "bounded_density", None)
+            if not _why_implausible(default):
+                ends = default(used.weights)[: 1 + default.is_closed]
+                return "Bounds (bounded density)", ends.tolist()
+    if (regular := standing_bounds(design)) is None or regular.is_crossed:
+        return "", []
+    return "Bounds (regular)", regular.effects(regular.means)[:2].tolist()
 
 
 def range_phrase(bounds: RegularBounds) -> str:
@@ -187,4 +213,5 @@ def _side(fit: FinishedBounds) -> Iterator[Finding]:
         yield Finding("uncertain-side", message)
 
 
-CHECKS, REGULAR_CHECKS = (_sign, _side, _shape), (_sign, _regular_shape)
+CHECKS: tuple[AutomaticCheck[Any], ...] = (_sign, _side, _shape)
+REGULAR_CHECKS: tuple[AutomaticCheck[Any], ...] = (_sign, _regular_shape)

@@ -6,7 +6,7 @@ import numpy as np
 
 from bunchreg.core.arrays import Floats, Ints
 from bunchreg.design.design import Design
-from bunchreg.errors import BunchregError, EstimationError
+from bunchreg.errors import EstimationError
 from bunchreg.estimators.shared.grouping import (
     DEFAULT_CELLS,
     Cells,
@@ -14,7 +14,6 @@ from bunchreg.estimators.shared.grouping import (
     cut_cells,
     make_cells,
     ward_tree,
-    without_fully_bunched_cells,
 )
 from bunchreg.estimators.shared.jump import LinearJump
 from bunchreg.estimators.shared.rounding import find_rounding, marginal_spread
@@ -157,15 +156,3 @@ class BoundsEstimator:
 def takes_bounds(design: Design) -> bool:
     """Whether the treatment enters as itself alone, and bunches at one point."""
     return design.names(design.treated) == [design.point.variable] and len(design.points) == 1
-
-
-def default_bounds(design: Design) -> list[float]:
-    """The finite ends that `bounds` gives by default, or none if it does not apply."""
-    if not takes_bounds(design):
-        return []
-    try:
-        design, cells = without_fully_bunched_cells(design, bounds_cells(design, None, None))
-        estimator = BoundsEstimator(design, cells, "bounded_density", None)
-        return estimator(design.weights)[: 1 + estimator.is_closed].tolist()
-    except BunchregError:
-        return []

@@ -117,13 +117,13 @@ def bounds_report(
     if assume == "concave" and concavity is not None and not concavity.passed:
         raise EstimationError(
             "No concave density fits: more rows are bunched than it could hold. "
-            f"{concavity.finding} Use assume='bounded_density' or 'convex'."
+            f"{concavity.finding} Use assume='regular'."
         )
     if assume == "concave" and (table["margin"] < 0).any():
         message = (
             f"In {(table['margin'] < 0).sum()} of {len(table)} cells more rows are bunched than a "
             "concave density could hold, so a straight-line density is used there. Compare "
-            "assume='bounded_density'."
+            "assume='regular'."
         )
         warnings.append(Finding("not-concave", message))
     outcome = design.formula.outcome.name

@@ -27,14 +27,14 @@ from bunchreg.estimators.correction.first_steps import FIRST_STEPS
 from bunchreg.estimators.correction.first_steps.distributional import ParametricStep
 from bunchreg.estimators.correction.outcomes.base import fit_outcome
 from bunchreg.estimators.correction.setup import Setup, with_each_first_step
-from bunchreg.inference.estimates import Estimates
+from bunchreg.inference.estimates import Estimates, EstimatesWithGaps
 from bunchreg.inference.plan import Plan
 from bunchreg.numerics.laws import Mixture
 from bunchreg.numerics.weighted import tabulate
 from bunchreg.report import plots
 from bunchreg.report.check import Check
 from bunchreg.report.headline import Headline
-from bunchreg.report.result.kinds import Comparison
+from bunchreg.report.result.kinds import Comparison, spanning_interval
 from bunchreg.report.summary import Report
 
 if TYPE_CHECKING:
@@ -60,7 +60,7 @@ class FirstStepComparison(Comparison):
             Where to draw; by default a new figure.
         """
         assert self._densities is not None
-        return plot_comparison(ax, self._densities, self._estimates, self._psi, self._report.title)
+        return plot_comparison(ax, self._densities, self)
 
     def _as_check(self) -> Check:
         frame = self.tidy().set_index("term")
@@ -94,6 +94,12 @@ def _row(term: str, setup: Setup, plan: Plan, reps: int | None, known: Estimates
     if isinstance(step, ParametricStep):
         mixture = Mixture.of(step.row_laws(home.weights), home.weights, home.count())
     return _Row(term, setup, effect, psi, mixture, tuple(remarks))
+
+
+def _missing_row(term: str, setup: Setup) -> _Row:
+    why = f"It would only be {setup.step.stands_for} under another name."
+    effect = EstimatesWithGaps(("effect",), np.array([np.nan]))
+    return _Row(term, setup, effect, np.nan, None, (("No estimate for", why),))
 
 
 def _distance(row: _Row) -> float:
@@ -134,10 +140,23 @@ def _verdict(base: Design, setup: Setup, known: Estimates) -> Verdict:
         return Verdict(text=not_run(first_step_fit.subject, error).message, passed=None)
 
 
-def _finding(setup: Setup, rows: Sequence[_Row], verdict: Verdict) -> tuple[str, bool | None]:
+def _span_sentence(estimates: Estimates, doubts: Sequence[str]) -> str:
+    low, high = spanning_interval(estimates, doubts)
+    is_fitted = np.isfinite(estimates.values)
+    is_trusted = is_fitted & (np.array(doubts) == "")
+    values = estimates.values[is_trusted if is_trusted.any() else is_fitted]
+    which = " that have no warning" if any(doubts) else ""
+    which = which if is_trusted.any() else ", every one of which has a warning"
+    text = f"The estimate runs from {values.min():.3g} to {values.max():.3g} across the first steps"
+    if np.isnan(estimates.errors).all():
+        return f"{text}{which}."
+    return (
+        f"{text}{which}, and one interval from {low:.3g} to {high:.3g} spans their 95% intervals."
+    )
+
+
+def _finding(setup: Setup, text: str, verdict: Verdict) -> tuple[str, bool | None]:
     """What the comparison shows, and whether the fit's own first step stands."""
-    values = [row.effect.values[0] for row in rows]
-    text = f"The estimate runs from {min(values):.3g} to {max(values):.3g} across the first steps."
     if verdict.text:
         return f"{text} {verdict.text}", verdict.passed
     if setup.spec.first_step.family is None:
@@ -172,7 +191,10 @@ def compare_first_steps(
             try:
                 if isinstance(other, str):
                     raise OptionError(other)
-                rows.append(_row(term, other, plan, reps, known if other is setup else None))
+                if other.step.stands_for and other is not setup:
+                    rows.append(_missing_row(term, other))
+                else:
+                    rows.append(_row(term, other, plan, reps, known if other is setup else None))
             except (BunchregError, np.linalg.LinAlgError) as error:
                 if other is setup:
                     raise
@@ -180,11 +202,18 @@ def compare_first_steps(
             task.done += 1
     remarks += [(*remark, row.term) for row in rows for remark in row.remarks]
     own = next(row for row in rows if row.setup is setup)
+    doubts = []
     for row in rows:
-        for warning in () if row is own else (*step_warnings(row.setup), *row.effect.warnings):
-            if warning not in known.warnings and warning.code not in report.ignored:
-                remarks.append(("Warning for", warning.message, row.term))
-    finding, passed = _finding(setup, rows, verdict)
+        heard = [
+            warning
+            for warning in (*step_warnings(row.setup), *row.effect.warnings)
+            if warning not in known.warnings and warning.code not in report.ignored
+        ]
+        remarks += [("Warning for", warning.message, row.term) for warning in heard]
+        doubts.append(", ".join(dict.fromkeys(warning.code for warning in heard)))
+    terms = [row.term for row in rows]
+    estimates = side_by_side(terms, [row.effect for row in rows], terms, plan)
+    finding, passed = _finding(setup, _span_sentence(estimates, doubts), verdict)
     notes = [
         Finding.note("range-of-estimates", finding),
         Finding.note(
@@ -213,9 +242,9 @@ def compare_first_steps(
         findings=(*notes, *setup.design.warnings, *known.warnings),
         audit=NO_CHECKS,
     )
-    terms = [row.term for row in rows]
-    estimates = side_by_side(terms, [row.effect for row in rows], terms, plan)
     distances = tuple(map(_distance, rows))
     psi = tuple(row.psi for row in rows)
     densities = Densities.of(setup.home, [row.mixture for row in rows], psi, own.term)
-    return FirstStepComparison(estimates, report, psi, distances, densities, finding, passed)
+    return FirstStepComparison(
+        estimates, report, psi, distances, tuple(doubts), densities, finding, passed
+    )

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -12,8 +11,7 @@ from bunchreg.errors import BunchregError, OptionError
 from bunchreg.estimators.correction.outcomes.base import Model
 from bunchreg.estimators.correction.setup import Setup
 from bunchreg.estimators.shared.marginal import slope_contrast
-from bunchreg.estimators.shared.sample import sample_of
-from bunchreg.inference.estimates import Estimates
+from bunchreg.inference.estimates import Estimates, EstimatesWithGaps
 from bunchreg.inference.plan import Plan
 
 _DRAWS = 50
@@ -41,15 +39,14 @@ def effect_of(model: Model, plan: Plan, known: Estimates | None = None) -> Estim
     if model.is_linear:
         estimates = known or model.infer(plan)[0]
         return estimates.linear(effect_contrast(model.setup, estimates.names)[1][None], ["effect"])
-    effects = partial(model.effects, np.arange(design.n), None)
-    return plan.infer(["effect"], effects(design.weights), sample_of(design), effects)
+    return model.infer_averages(["effect"], model.slopes(np.arange(design.n), None), plan)
 
 
 def _quick_plan(model: Model, plan: Plan, reps: int | None) -> Plan:
     """Analytic errors where they are this model's default, and otherwise a short bootstrap."""
     if plan.vcov in ("none", "jackknife"):
         return plan
-    if model.is_linear and model.setup.step.analytic:
+    if model.has_formula and model.setup.step.analytic:
         return replace(plan, vcov="analytic", reps=None, scheme=None)
     if reps is None and model.setup.design.count() > _MOST_ROWS_TO_DRAW:
         raise OptionError("The bootstrap is slow on this many rows, so it runs only with reps=.")
@@ -68,7 +65,8 @@ def side_by_side(
     names: Sequence[str], effects: Sequence[Estimates], steps: Sequence[str], plan: Plan
 ) -> Estimates:
     """Effects from separate fits with these first `steps`, so their covariances are unknown."""
-    estimates = Estimates(tuple(names), np.array([effect.values[0] for effect in effects]))
+    values = np.array([effect.values[0] for effect in effects])
+    estimates: Estimates = EstimatesWithGaps(tuple(names), values)
     if plan.vcov == "none":
         return estimates
     cov = np.full((len(names), len(names)), np.nan)

@@ -1,10 +1,11 @@
 """How the effect depends on how far beyond the point the bunched rows lie.
 
 Scaling ψ by λ moves one regressor, E[X* | X, Z] = fixed + λ·moving. Once the other regressors are
-partialled out of those two parts and of the outcome, each λ is a problem in a few numbers.
+partialled out of those two parts and of the outcome, each λ is a problem in a few numbers. A jump J
+in the treatment's own effect takes J times a dummy for the unbunched rows from the outcome.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -16,7 +17,7 @@ from bunchreg.core.findings import Finding
 from bunchreg.core.keywords import Numbers
 from bunchreg.design.design import Design
 from bunchreg.errors import OptionError
-from bunchreg.estimators.correction.bounds.estimator import default_bounds
+from bunchreg.estimators.correction.bounds.audit import bounds_to_show
 from bunchreg.estimators.correction.diagnostics.effects import effect_contrast
 from bunchreg.estimators.correction.diagnostics.placebo import depths_of_controls
 from bunchreg.estimators.correction.setup import Setup, needs_psi, with_each_first_step
@@ -35,26 +36,27 @@ _SHALLOWEST, _DEEPEST, _POINTS = 0.3, 4.0, 21  # multiples of the fitted depth
 
 
 class _Partialled:
-    """The outcome and the two parts of the correction, net of the other regressors."""
+    """The outcome, that dummy and the two parts of the correction, net of the other regressors."""
 
     def __init__(self, matrix: Matrix, columns: Floats, contrast: Floats, weights: Floats) -> None:
-        products, self.width = gram(matrix, weights), columns.shape[1] // 2
+        products, self.width = gram(matrix, weights), columns.shape[1] // 2 - 1
         slopes = solve_normal(products, cross(matrix, columns, weights))[0]
         self.columns, self.along = columns - matrix @ slopes, contrast @ slopes
         self.products = gram(self.columns, weights)
         self.loadings = matrix @ solve_normal(products, contrast)[0]
 
-    def solve(self, factor: float) -> tuple[Floats, Floats]:
+    def solve(self, factor: float, jump: float) -> tuple[Floats, Floats]:
         """The combinations of `columns` that give the residual, and that adjust `loadings`."""
         identity = np.eye(self.width)
-        mix = np.vstack([np.zeros(self.width), identity, factor * identity])
-        right = np.column_stack([mix.T @ self.products[:, 0], mix.T @ self.along])
+        mix = np.vstack([np.zeros((2, self.width)), identity, factor * identity])
+        outcome = np.append([1, -jump], np.zeros(2 * self.width))
+        right = np.column_stack([mix.T @ self.products @ outcome, mix.T @ self.along])
         delta, tilt = (mix @ solve_normal(mix.T @ self.products @ mix, right)[0]).T
-        return np.eye(len(mix))[0] - delta, -tilt
+        return outcome - delta, -tilt
 
-    def effect(self, factor: float) -> float:
+    def effect(self, factor: float, jump: float = 0.0) -> float:
         """The effect when ψ is multiplied by `factor`."""
-        return float(self.along @ self.solve(factor)[0])
+        return float(self.along @ self.solve(factor, jump)[0])
 
 
 class _Depths:
@@ -72,7 +74,8 @@ class _Depths:
         if setup.modifiers is not None:
             modifiers = orthonormalise(setup.modifiers, design.weights).apply(setup.modifiers)
         parts = [part[:, None] * modifiers / moving.std() for part in (fixed, moving)]
-        (self.columns,) = self.index.net(design.weights, np.column_stack([design.y, *parts]))
+        columns = np.column_stack([design.y, design.dose > 0, *parts])
+        (self.columns,) = self.index.net(design.weights, columns)
         basis = design.basis(design.exogenous + design.treated)
         self.label, contrast = effect_contrast(setup, design.names(basis.kept))
         self.contrast = contrast @ basis.back
@@ -86,49 +89,91 @@ class _Depths:
         """The inverse of `factor`."""
         return self.design.point.value(np.asarray(self.origin + factor * (self.mean - self.origin)))
 
-    def estimate(self, factors: Floats, weights: Floats) -> Floats:
-        """The effects on other weights, with ψ held."""
+    def estimate(self, cases: Floats, weights: Floats) -> Floats:
+        """The effects on other weights, with ψ held. Each case is a factor and a jump."""
         matrix, columns = self.index.within(weights, self.columns)
         found = _Partialled(matrix, columns, self.contrast, weights)
-        return np.array([found.effect(factor) for factor in factors])
+        return np.array([found.effect(*case) for case in cases])
 
-    def covariance(self, factors: Floats) -> Floats:
+    def covariance(self, cases: Floats) -> Floats:
         """The sandwich of the effects, as refits with ψ taken as known would have it."""
         own, sample = self.sample, sample_of(self.design)
-        residual, tilt = np.array([own.solve(factor) for factor in factors]).transpose(1, 2, 0)
+        residual, tilt = np.array([own.solve(*case) for case in cases]).transpose(1, 2, 0)
 
         def scores(rows: slice) -> Floats:
             columns = own.columns[rows]
             return (columns @ residual) * (own.loadings[rows, None] + columns @ tilt)
 
         fitted = self.matrix.shape[1] + own.width + sample.absorbed
-        return outer_sum(scores, len(factors), sample, fitted)
+        return outer_sum(scores, len(cases), sample, fitted)
 
-    def breakdown(self) -> float:
-        """The factor nearest to 1 at which the effect is zero, or NaN."""
-        from scipy.optimize import brentq
-
-        grid = np.geomspace(1e-4, 1e6, 101)
-        crossings = np.flatnonzero(np.diff(np.sign([self.sample.effect(f) for f in grid])))
-        if not len(crossings):
-            return np.nan
-        place = crossings[np.argmin(np.abs(np.log(grid[crossings])))]
-        return float(brentq(self.sample.effect, *grid[place : place + 2], xtol=1e-15))
-
-
-def _sentence(depths: _Depths, factor: float) -> str:
-    name, fitted = depths.design.point.variable, float(depths.psi(1.0))
-    sign = "positive" if depths.sample.effect(1.0) > 0 else "negative"
-    if np.isnan(factor):
-        return (
-            f"The estimated effect stays {sign} however far beyond the bunching point the bunched "
-            f"rows' latent {name} lies, so there is no breakdown."
+    def infer(self, names: Sequence[str], cases: Floats, plan: Plan) -> Estimates:
+        """The effects in these cases, with their errors."""
+        return plan.infer(
+            names,
+            np.array([self.sample.effect(*case) for case in cases]),
+            sample_of(self.design),
+            partial(self.estimate, cases),
+            analytic=partial(self.covariance, cases),
+            remark="with each ψ taken as known",
+            drawn="with each ψ taken as known",
         )
-    return (
-        f"The estimated effect is {sign}, and would be zero if the bunched rows' latent {name} "
-        f"averaged {float(depths.psi(factor)):.4g} (the breakdown) in place of the {fitted:.4g} "
-        "that this fit uses."
+
+    def breakdown(self, jump: float) -> float:
+        """The factor nearest to 1 at which the effect is zero, or NaN."""
+
+        def effects(factors: Floats) -> Floats:
+            return np.array([self.sample.effect(factor, jump) for factor in factors])
+
+        return _nearest_root(effects, np.geomspace(1e-4, 1e6, 101), 1e-15)
+
+    def interval_breakdown(self, jump: float, plan: Plan) -> float:
+        """The factor nearest to 1 at which the 95% interval holds zero, or NaN."""
+        if plan.vcov == "none":
+            return np.nan
+        sign = np.sign(self.sample.effect(1.0, jump))
+
+        def clearance(factors: Floats) -> Floats:
+            cases = np.column_stack([factors, np.full(len(factors), jump)])
+            return (sign * self.infer([""] * len(cases), cases, plan).interval(0.95)).min(axis=1)
+
+        if clearance(np.ones(1))[0] <= 0:
+            return 1.0
+        return _nearest_root(clearance, np.geomspace(1e-4, 1e4, 17), 1e-7)
+
+
+def _nearest_root(function: Callable[[Floats], Floats], grid: Floats, accuracy: float) -> float:
+    """The root nearest to 1 in ratio, or NaN. The grid holds 1."""
+    from scipy.optimize import brentq
+
+    crossings = np.flatnonzero(np.diff(np.sign(function(grid))))
+    sides = crossings[grid[crossings] < 0.99][-1:], crossings[grid[crossings] >= 0.99][:1]
+    roots = [
+        brentq(lambda at: function(np.array([at]))[0], *grid[place : place + 2], xtol=accuracy)
+        for place in np.concatenate(sides)
+    ]
+    return float(min(roots, key=lambda root: abs(np.log(root)), default=np.nan))
+
+
+def _sentence(depths: _Depths, jump: float, factor: float, of_interval: float) -> str:
+    name, fitted = depths.design.point.variable, float(depths.psi(1.0))
+    sign = "positive" if depths.sample.effect(1.0, jump) > 0 else "negative"
+    subject = f"With a jump of {jump:g}, the" if jump else "The"
+    text = (
+        f"{subject} estimated effect is {sign}, and would be zero if the bunched rows' latent "
+        f"{name} averaged {float(depths.psi(factor)):.4g} (the breakdown) in place of the "
+        f"{fitted:.4g} that this fit uses."
     )
+    if np.isnan(factor):
+        text = (
+            f"{subject} estimated effect stays {sign} however far beyond the bunching point the "
+            f"bunched rows' latent {name} lies, so there is no breakdown."
+        )
+    if of_interval == 1:
+        return f"{text} Its 95% interval holds zero already."
+    if np.isfinite(of_interval):
+        return f"{text} Its 95% interval first holds zero at {float(depths.psi(of_interval)):.4g}."
+    return text
 
 
 def _other_first_steps(base: Design, setup: Setup) -> Iterator[Mark]:
@@ -138,7 +183,7 @@ def _other_first_steps(base: Design, setup: Setup) -> Iterator[Mark]:
     """
     spec = Spec(setup.spec.first_step, setup.spec.outcome_model, second=setup.spec.second)
     for _, other in with_each_first_step(replace(base, side_terms={}), setup, spec):
-        if isinstance(other, Setup):
+        if isinstance(other, Setup) and not other.step.stands_for:
             depths = _Depths(other, other.step.latent(other.design.weights))
             psi = float(depths.psi(1.0)) if other.spec.first_step.has_units else np.nan
             yield other.step.label, psi, depths.sample.effect(1.0)
@@ -150,9 +195,10 @@ def _marks(base: Design, setup: Setup, depths: _Depths) -> list[Mark]:
         others = {mark[0]: mark for mark in _other_first_steps(base, setup)}
         marks += [mark for label, mark in others.items() if label != setup.step.label]
         marks.append(("Uncorrected", np.nan, float(depths.sample.along[0])))
-        for place, end in enumerate(default_bounds(base)):
+        label, ends = bounds_to_show(base)
+        for place, end in enumerate(ends):
             prefix = "_" if place else ""  # the underscore keeps a second entry out of the legend
-            marks.append((f"{prefix}Bounds (bounded density)", np.nan, end))
+            marks.append((f"{prefix}{label}", np.nan, end))
     return marks
 
 
@@ -164,6 +210,7 @@ def sensitivity(
     plan: Plan,
     report: Report,
     expectation: Numbers | None,
+    jump: Numbers | None,
 ) -> Sensitivity:
     """The curve for a fit whose first step gave `latent`, and whose estimates are `known`."""
     if not setup.spec.first_step.has_units:
@@ -176,7 +223,9 @@ def sensitivity(
             "to multiples of augment()['expectation']."
         )
     depths, point = _Depths(setup, latent), setup.design.point
-    breakdown = depths.breakdown()
+    jumps = [0.0] if jump is None else list(dict.fromkeys(options.reals("jump", jump).tolist()))
+    roots = [depths.breakdown(size) for size in jumps]
+    breakdown = roots[0]
     if expectation is None:
         low = np.nanmin([_SHALLOWEST, 0.85 * breakdown if breakdown > 0.1 else np.nan])
         high = np.nanmax([_DEEPEST, 1.15 * breakdown if breakdown < 8 else np.nan])
@@ -194,37 +243,50 @@ def sensitivity(
     digits = next(d for d in range(4, 18) if len({f"{psi:.{d}g}" for psi in grid}) == len(grid))
     if plan.vcov == "bootstrap":
         plan = replace(plan, vcov="analytic", reps=None, scheme=None)
-    estimates: Estimates = plan.infer(
-        [f"ψ = {psi:.{digits}g}" for psi in grid],
-        np.array([depths.sample.effect(factor) for factor in factors]),
-        sample_of(setup.design),
-        partial(depths.estimate, factors),
-        analytic=partial(depths.covariance, factors),
-        remark="with each ψ taken as known",
-        drawn="with each ψ taken as known",
+    lines = [f"jump = {size:g}" for size in jumps if jump is not None]
+    names = [f"ψ = {psi:.{digits}g}" for psi in grid]
+    names = [f"{name}, {line}" for line in lines for name in names] or names
+    cases = np.array([(factor, size) for size in jumps for factor in factors])
+    estimates = depths.infer(names, cases, plan)
+    found = [
+        (size, root, depths.interval_breakdown(size, plan))
+        for size, root in zip(jumps, roots, strict=True)
+    ]
+    notes = [Finding.note("breakdown-point", _sentence(depths, *row)) for row in found]
+    breakdowns = tuple((size, float(depths.psi(a)), float(depths.psi(b))) for size, a, b in found)
+    assumption = (
+        f"{point.latent_meaning} An unobserved confounder acts linearly on it and on the outcome. "
+        f"Each row supposes another ψ, the mean latent {point.variable} of the bunched rows, by "
+        "stretching every row's first step in proportion."
     )
+    if lines:
+        assumption += (
+            f" The jump is an effect of leaving {point} at all, and the estimate is the effect "
+            "beyond that."
+        )
     own = int(np.argmin(np.abs(factors - 1)))  # the row nearest the fit itself
     report = replace(
         report,
-        assumption=f"{point.latent_meaning} An unobserved confounder acts linearly on it and on "
-        f"the outcome. Each row supposes another ψ, the mean latent {point.variable} of the "
-        "bunched rows, by stretching every row's first step in proportion.",
+        assumption=assumption,
         headline=Headline.of(
-            f"If ψ were {grid[own]:.4g}, the {depths.label[0].lower()}{depths.label[1:]} on "
+            f"If ψ were {grid[own]:.4g}{f' and the jump {jumps[0]:g}' if lines else ''}, the "
+            f"{depths.label[0].lower()}{depths.label[1:]} on "
             f"{report.outcome} would be",
             estimates,
             own,
-            after=like_the_rest(len(grid)),
+            after=like_the_rest(len(names)),
         ),
         stats={**report.stats, "breakdown": float(depths.psi(breakdown))},
-        findings=(Finding.note("breakdown-point", _sentence(depths, breakdown)), *report.warnings),
+        findings=(*notes, *report.warnings),
     )
     return Sensitivity(
         estimates,
         report,
-        tuple(grid.tolist()),
+        tuple(grid.tolist()) * len(jumps),
         f"Mean latent {point.variable} of the bunched rows (ψ)",
+        tuple(line for line in lines for _ in grid),
         _ylabel=depths.label,
-        _marks=partial(_marks, base, setup, depths),
+        _breakdowns=breakdowns,
+        _marks=partial(_marks, base, setup, depths) if 0 in jumps else (),
         _controls=partial(depths_of_controls, base, setup, known),
     )

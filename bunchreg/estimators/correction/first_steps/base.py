@@ -95,6 +95,10 @@ class Pull:
     def __len__(self) -> int:
         return len(self.factors)
 
+    def less(self, other: "Pull") -> "Pull":
+        """The difference from a matrix with the same `regressors`."""
+        return Pull(self.regressors, self.factors - other.factors, self.rest - other.rest)
+
     def whole(self, weights: Floats | float = 1.0) -> Matrix:
         """The matrix itself, with each row times its weight."""
         regressors = self.regressors * (weights * self.factors)[:, None]
@@ -118,6 +122,7 @@ class FittedStep(ABC):
     warnings: tuple[Finding, ...] = ()  # where it could not do what was asked; no checks
     analytic = False  # whether analytic errors are the default
     has_influence = False
+    has_law_influence = False
     remark = "including the first step's error"
     # The t statistic past which the way that ψ varies with the controls is in doubt.
     noise_limit = np.inf
@@ -127,6 +132,7 @@ class FittedStep(ABC):
     rounding_step = 0.0  # the rounding that it allows for
     rounding_moves_shape = False  # whether rounding does more to it than shift the bunched rows
     top: float | None = None
+    stands_for = ""  # another first step, if it has had to become that one in every row
     at_limit = False  # whether its likelihood had no maximum, so that it stopped at a limit
 
     def __init__(self, design: Design) -> None:
@@ -162,6 +168,13 @@ class FittedStep(ABC):
 
     def influence(self, weights: Floats, pull: Pull) -> Scores:
         """Each row's effect, per unit of weight, on the sum of pull[j] * latent[j]."""
+        raise NotImplementedError
+
+    def law_influence(self, pull_of: Callable[["FittedStep"], Pull]) -> Scores:
+        """Each row's effect on the sum of a matrix whose rows each depend on that row's own law.
+
+        `pull_of` gives the matrix for this step, or for a copy that has been moved a little.
+        """
         raise NotImplementedError
 
     def _no_influence(self, pull: Pull) -> Scores:

@@ -1,13 +1,14 @@
 """A family fitted within each cell."""
 
 import copy
+from collections.abc import Callable
 
 import numpy as np
 
 from bunchreg.core.arrays import Floats, Ints
 from bunchreg.design.design import Design
 from bunchreg.estimators.correction.first_steps.base import FittedStep, Parameters, Pull
-from bunchreg.estimators.correction.first_steps.distributional import ParametricStep
+from bunchreg.estimators.correction.first_steps.distributional import NUDGE, ParametricStep
 from bunchreg.estimators.shared.grouping import Cells
 from bunchreg.inference.sandwich import Scores
 from bunchreg.numerics.censored import CensoredModel
@@ -43,6 +44,7 @@ class CellStep(ParametricStep):
         self.everywhere = np.arange(self.table.count)
         # The uniform's upper end is a sample maximum, which has no influence function.
         self.analytic = self.has_influence = family is not UNIFORM
+        self.has_law_influence = family.tail is not None
 
     def rounded(self, step: float) -> FittedStep | None:
         """The interval likelihood, for the families that have one."""
@@ -83,7 +85,8 @@ class CellStep(ParametricStep):
             model, unit = self._model(cell)
             theta = model.fit(own, (np.array([location[cell], unit]) / scale[cell], None))
             location[cell], scale[cell] = unit * theta[0] / theta[1], unit / theta[1]
-        return location, scale
+        moved = scale / np.exp(self.nudge[1])
+        return (location + self.nudge[0] * scale) / np.exp(self.nudge[1]), moved
 
     def laws(self, weights: Floats) -> Laws:
         """Each cell's location and scale."""
@@ -141,3 +144,16 @@ class CellStep(ParametricStep):
         """Through each cell's own scores (Remark 3.2)."""
         parts = self.linearised(self.table.mass(weights), self.everywhere)
         return spread_over_cells(self.table, *parts, pull)
+
+    def law_influence(self, pull_of: Callable[[FittedStep], Pull]) -> Scores:
+        """The same, for any function of each row's law."""
+        table, mass = self.table, self.table.mass(self.weights)
+        on_parameters, sizes = self.linearised(mass, self.everywhere)[0], np.diff(table.starts)
+        units = np.add.reduceat(table.doses, table.starts[:-1]) / sizes
+        per_precision = np.nan_to_num(self.laws_of(mass, self.everywhere)[1] / units).repeat(sizes)
+        slopes = np.column_stack([np.ones(len(mass)), per_precision]) / NUDGE
+        first, second = (
+            spread_over_cells(table, on_parameters, slopes * own, move)
+            for own, move in zip(np.eye(2), self._moves(pull_of), strict=True)
+        )
+        return lambda rows: np.asarray(first(rows)) + np.asarray(second(rows))

@@ -1,15 +1,19 @@
 """What the steps that assume a family of distributions share."""
 
+import copy
 from abc import abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 
 from bunchreg.core.arrays import Floats, Ints
 from bunchreg.design.design import Design
-from bunchreg.estimators.correction.first_steps.base import FittedStep, IndexTerms
+from bunchreg.estimators.correction.first_steps.base import FittedStep, IndexTerms, Pull
 from bunchreg.inference.sandwich import Scores
 from bunchreg.numerics.families import Family
 from bunchreg.numerics.laws import Laws
+
+NUDGE = 1e-6
 
 
 def in_user_units(index: IndexTerms, design: Design, unit: float) -> tuple[Floats, Floats]:
@@ -27,6 +31,7 @@ class ParametricStep(FittedStep):
 
     units: Ints | None = None  # each row's cell or anchor; None when every row has its own law
     has_cdf_influence = False
+    nudge = (0.0, 0.0)  # added to each law's index and to the log of its precision
 
     def __init__(self, family: Family, design: Design) -> None:
         super().__init__(design)
@@ -39,6 +44,15 @@ class ParametricStep(FittedStep):
     def row_laws(self, weights: Floats, rows: Ints | slice = slice(None)) -> Laws:
         """The distribution of X* in each of these rows."""
         return self.laws(weights).take(rows if self.units is None else self.units[rows])
+
+    def _moves(self, pull_of: Callable[[FittedStep], Pull]) -> list[Pull]:
+        """The changes in a matrix when each row's index, and then its precision, gets a `NUDGE`."""
+        own, moves = pull_of(self), []
+        for nudge in ((NUDGE, 0.0), (0.0, NUDGE)):
+            other = copy.copy(self)
+            other.nudge = nudge
+            moves.append(pull_of(other).less(own))
+        return moves
 
     def cdf_influence(self, rows: Ints, shares: Floats, doses: Floats) -> Scores:
         """Each row's effect on the mean of P(X* ≤ dose) over `rows`, if it `has_cdf_influence`."""

@@ -13,8 +13,15 @@ from scipy.linalg import block_diag
 from bunchreg.core.arrays import Floats, Ints
 from bunchreg.design.design import Design
 from bunchreg.errors import EstimationError
-from bunchreg.estimators.correction.first_steps.base import IndexTerms, Parameters, Pull, Search
+from bunchreg.estimators.correction.first_steps.base import (
+    FittedStep,
+    IndexTerms,
+    Parameters,
+    Pull,
+    Search,
+)
 from bunchreg.estimators.correction.first_steps.distributional import (
+    NUDGE,
     ParametricStep,
     in_user_units,
     scale_name,
@@ -34,7 +41,7 @@ from bunchreg.numerics.sparse import Matrix, product, side_by_side
 class LikelihoodStep(ParametricStep):
     """A `model` of the doses in units of `unit`, and the `point` that maximises its likelihood."""
 
-    analytic = has_influence = has_cdf_influence = True
+    analytic = has_influence = has_cdf_influence = has_law_influence = True
     point: Floats
     n_precisions = 1  # the last entries of `point`, which are in inverse units of the dose
 
@@ -90,21 +97,34 @@ class LikelihoodStep(ParametricStep):
         other.rounding_step = step
         return other
 
+    def _nudged_rows(self, weights: Floats, count: int | None) -> tuple[Floats, Floats | float]:
+        index, precision = self.on(weights).rows(count)
+        if any(self.nudge):
+            return index + self.nudge[0], precision * np.exp(self.nudge[1])
+        return index, precision
+
     def laws(self, weights: Floats) -> Laws:
         """Each row's law. One that the weights leave wholly bunched lies far beyond the point."""
-        index, precision = self.on(weights).rows()
+        index, precision = self._nudged_rows(weights, None)
         scale = np.broadcast_to(self.unit / precision, len(index))
         location = scale * np.where(np.isnan(index), -40, index)
         return Laws(self.family, location, scale, self.model.skew / self.unit)
 
     def latent(self, weights: Floats) -> Floats:
         """The mean of each row's law within the limits that its dose sets."""
-        return self.unit * self.model.latent_at(*self.on(weights).rows(self.n_hidden))
+        return self.unit * self.model.latent_at(*self._nudged_rows(weights, self.n_hidden))
 
     def influence(self, weights: Floats, pull: Pull) -> Scores:
         """Through the likelihood's scores (Theorem 3.2)."""
         factors = self.model.latent_factors_at(*self.rows(self.n_hidden))
         return self._influence(pull, *self.unit * factors)
+
+    def law_influence(self, pull_of: Callable[[FittedStep], Pull]) -> Scores:
+        """Through the same scores."""
+        (by_index, by_log), unit = self._moves(pull_of), np.full(len(self.dose), 1 / NUDGE)
+        of_index = self._influence(by_index, unit, 0 * unit)
+        of_precision = self._influence(by_log, 0 * unit, unit / self.rows()[1])
+        return lambda rows: np.asarray(of_index(rows)) + np.asarray(of_precision(rows))
 
     def cdf_influence(self, rows: Ints, shares: Floats, doses: Floats) -> Scores:
         """Through the same scores. The probability is F(precision·dose − index)."""

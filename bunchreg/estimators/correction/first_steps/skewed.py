@@ -160,7 +160,8 @@ class _Profile:
 class SkewedStep(ParametricStep):
     """`best` is the Tobit in the transformed dose, at the estimated k."""
 
-    analytic = has_influence = has_cdf_influence = rounding_moves_shape = True
+    analytic = has_influence = has_cdf_influence = has_law_influence = True
+    rounding_moves_shape = True
     remark = "including the first step and its k"
 
     def __init__(self, design: Design, start: LikelihoodStep, guess: float | None = None) -> None:
@@ -182,8 +183,7 @@ class SkewedStep(ParametricStep):
             message = (
                 f"The skewed first step found no best k, because {design.point.variable} crowds "
                 f"against {end}. Neither its estimate nor its standard error can be trusted. "
-                "Compare the other first steps with compare_first_steps(), and report "
-                "sensitivity()."
+                "Report the interval that compare_first_steps() gives instead."
             )
             self.warnings = (Finding("no-best-skew", message),)
 
@@ -234,6 +234,12 @@ class SkewedStep(ParametricStep):
         """Through the likelihood's scores, that of k included."""
         at_fixed_skew = self.best.influence(weights, pull)
         return self._through_skew(at_fixed_skew, lambda fit: pull.total(_latent(fit)[: len(pull)]))
+
+    def law_influence(self, pull_of: Callable[[FittedStep], Pull]) -> Scores:
+        """The same, for any function of each row's law."""
+        ones = np.ones(len(self.dose))
+        at_fixed_skew = self.best.law_influence(pull_of)
+        return self._through_skew(at_fixed_skew, lambda fit: pull_of(fit).total(ones))
 
     def cdf_influence(self, rows: Ints, shares: Floats, doses: Floats) -> Scores:
         """The same, for the fitted distribution function."""

@@ -5,8 +5,10 @@ import numpy as np
 from bunchreg.core.arrays import Floats, Ints
 from bunchreg.core.findings import Finding
 from bunchreg.design.design import Design
+from bunchreg.errors import EstimationError
 from bunchreg.estimators.correction.first_steps.base import FirstStep, FittedStep, Pull, Treatment
 from bunchreg.estimators.correction.first_steps.by_cell import CellStep, spread_over_cells
+from bunchreg.estimators.correction.first_steps.location_scale import LocationScaleStep
 from bunchreg.estimators.shared.grouping import Cells
 from bunchreg.inference.sandwich import Scores
 from bunchreg.numerics.doses import mirror_tails, quantile_density
@@ -43,6 +45,15 @@ class TailSymmetry(FirstStep):
         return SymmetryStep(ties, design, treatment.cells, "Tail symmetry", text)
 
 
+def _instead(design: Design, cells: Cells) -> str:
+    """What to do where symmetry is not identified."""
+    try:
+        LocationScaleStep(design, cells)
+    except EstimationError:
+        return "Report the estimate as a Tobit's, with the interval from compare_first_steps()."
+    return "expectation='location_scale' assumes no family there."
+
+
 class SymmetryStep(FittedStep):
     """The upper tail mirrored in each cell, or that cell's Tobit where too much is bunched.
 
@@ -60,7 +71,7 @@ class SymmetryStep(FittedStep):
         bunched = self.table.bunched(mass)
         fallen = self._fallbacks(mass, mirror_tails(self.table, mass, rule).psi)
         if len(fallen) == np.count_nonzero(bunched):
-            self.label = "Tobit by cell"
+            self.label, self.stands_for = "Tobit by cell", "the Tobit by cell"
             self.description = f"latent {design.point.variable} is normal in each cell"
         elif len(fallen):
             self.label += " and Tobit"
@@ -71,8 +82,8 @@ class SymmetryStep(FittedStep):
                 f"Symmetry is not identified in {cells.named(np.isin(range(len(cells)), fallen))}, "
                 "where over half the rows are bunched or there is no upper tail to mirror. Each "
                 f"uses its own Tobit; together they hold {share:.0%} of the bunched rows. "
-                "expectation='location_scale' assumes no family there."
             )
+            message += _instead(design, cells)
             self.warnings = (Finding("symmetry-unidentified", message),)
 
     def _fallbacks(self, mass: Floats, psi: Floats) -> Ints:

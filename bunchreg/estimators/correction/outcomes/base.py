@@ -1,12 +1,16 @@
 """What every outcome equation provides."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from bunchreg.core.arrays import Floats, Ints
 from bunchreg.core.findings import Finding
-from bunchreg.design.counterfactual import Changes, moved_by
+from bunchreg.design.counterfactual import Changes, Move, moved_by
+from bunchreg.errors import OptionError
 from bunchreg.estimators.correction.setup import Setup, with_cell_effects
 from bunchreg.estimators.correction.spec import Equation
 from bunchreg.estimators.shared.headlines import regression_headline
@@ -16,6 +20,14 @@ from bunchreg.inference.plan import Plan
 from bunchreg.report.headline import Headline
 
 _MOST_DUMMIES = 20_000_000  # entries
+
+
+@dataclass(frozen=True)
+class Averages:
+    """Some means over rows: as a function of the weights, and with any formula for their errors."""
+
+    estimate: Callable[[Floats], Floats]
+    covariance: Callable[[], Floats] | None = None
 
 
 class Model(Equation, ABC):
@@ -43,6 +55,32 @@ class Model(Equation, ABC):
         """The mean marginal effect over `rows`, at their own doses or at each of `at`."""
         raise NotImplementedError
 
+    def slopes(self, rows: Ints, at: Floats | None) -> Averages:
+        """`effects`, for a model that is not linear in its coefficients."""
+        return Averages(partial(self.effects, rows, at))
+
+    def changes(self, rows: Ints, moves: Sequence[Move]) -> Averages:
+        """The same for the mean effect over `rows` of each move in the treatment."""
+        raise OptionError("This model estimates slopes alone. Use marginal_effects().")
+
+    def infer_averages(self, names: Sequence[str], averages: Averages, plan: Plan) -> Estimates:
+        """Their estimates, with the errors that a settled plan asks for."""
+        design, step = self.setup.design, self.setup.step
+        return plan.infer(
+            names,
+            averages.estimate(design.weights),
+            sample_of(design),
+            averages.estimate,
+            analytic=averages.covariance,
+            remark=step.remark,
+            percentile=step.percentile,
+        )
+
+    @property
+    def has_formula(self) -> bool:
+        """Whether it can have analytic errors after this first step."""
+        return self.is_linear and self.setup.step.has_influence
+
     def fitted_at(self, changes: Changes) -> Floats:
         """The fitted values with the treatment changed, and each row's confounder as it was."""
         design, values = self.setup.design, dict(zip(self.names, self.values, strict=True))
@@ -53,7 +91,7 @@ class Model(Equation, ABC):
         return self.fitted + index
 
     def covariance(self) -> Floats:
-        """The analytic covariance, which the models that are linear have."""
+        """The analytic covariance, if it `has_formula`."""
         raise NotImplementedError
 
     def stats(self) -> dict[str, float]:
@@ -82,7 +120,9 @@ class Model(Equation, ABC):
         """The estimates in display order, and the plan with its defaults settled."""
         step = self.setup.step
         is_asked = plan.vcov or plan.scheme
-        analytic = self.is_linear and (step.has_influence if is_asked else step.analytic)
+        # The other models once had no formula, and reps= alone still asks them for draws.
+        is_default = step.analytic and (self.is_linear or plan.reps is None)
+        analytic = self.has_formula and bool(is_asked or is_default)
         plan = plan.settled("This correction", analytic=analytic, reps=self.default_reps)
         estimates = plan.infer(
             self.names,

@@ -1,7 +1,7 @@
 """The user's own nonlinear outcome equation."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -10,9 +10,9 @@ import pandas as pd
 from bunchreg.core import options
 from bunchreg.core.arrays import Floats, Ints
 from bunchreg.core.phrases import listing
-from bunchreg.design.counterfactual import Changes, variables_at
+from bunchreg.design.counterfactual import Changes, Move, variables_at
 from bunchreg.errors import EstimationError, OptionError
-from bunchreg.estimators.correction.outcomes.base import Model
+from bunchreg.estimators.correction.outcomes.base import Averages, Model
 from bunchreg.estimators.correction.setup import Setup, needs_psi
 from bunchreg.estimators.shared.sample import display_order
 from bunchreg.inference.estimates import Estimates
@@ -156,6 +156,20 @@ class UserModel(Model):
     def estimate(self, weights: Floats) -> Floats:
         """Both steps, on other weights."""
         return self._fit(self.setup.step.latent(weights), weights)[0]
+
+    def changes(self, rows: Ints, moves: Sequence[Move]) -> Averages:
+        """Along the user's function, holding each row's confounder fixed."""
+        design = self.setup.design
+        ends = [variables_at(design, rows, end) for move in moves for end in move]
+        frames = [pd.DataFrame({column: own[column] for column in self.used}) for own in ends]
+        return Averages(partial(self._changes, rows, frames))
+
+    def _changes(self, rows: Ints, frames: list[pd.DataFrame], weights: Floats) -> Floats:
+        doses = self.setup.step.latent(weights)
+        alpha, latent = self._fit(doses, weights)[0], self.setup.signed(doses, weights)[0]
+        curves = [self._curve(data, latent[rows], alpha[self.required]) for data in frames]
+        means = np.average(curves, axis=1, weights=weights[rows])
+        return means[1::2] - means[::2]
 
     def effects(self, rows: Ints, at: Floats | None, weights: Floats) -> Floats:
         """The mean slope of the user's function, holding each row's confounder fixed."""

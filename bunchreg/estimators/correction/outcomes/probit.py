@@ -1,35 +1,30 @@
 """The probit with an endogenous, bunched treatment."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 from scipy import special
+from scipy.linalg import block_diag
 
 from bunchreg.core.arrays import Floats, Ints
 from bunchreg.core.findings import Finding
-from bunchreg.design.counterfactual import matrix_at, slope_matrix
+from bunchreg.design.counterfactual import Move, matrix_at, slope_matrix
 from bunchreg.errors import DataError, EstimationError
-from bunchreg.estimators.correction.outcomes.base import Model
+from bunchreg.estimators.correction.first_steps.base import FittedStep, Pull
+from bunchreg.estimators.correction.outcomes.base import Averages, Model
 from bunchreg.estimators.correction.setup import Setup
 from bunchreg.estimators.shared.headlines import regression_headline
-from bunchreg.estimators.shared.sample import display_order
+from bunchreg.estimators.shared.sample import display_order, sample_of
 from bunchreg.inference.estimates import Estimates
+from bunchreg.inference.sandwich import Scores, outer_sum
 from bunchreg.numerics.censored import fit_probit
 from bunchreg.numerics.linear import gram, least_squares
+from bunchreg.numerics.mixed_probit import Change, Nodes, Rule, Slope
 from bunchreg.numerics.newton import maximise, require_curvature
 from bunchreg.report.headline import Headline
 
 _HOW_TO_READ = "These are index coefficients; marginal_effects() gives the average partial effect."
-
-
-@dataclass(frozen=True)
-class _Nodes:
-    """A rule for averaging over the latent treatment of some rows."""
-
-    rows: Ints
-    latents: Floats  # a row of values for each
-    spacing: Floats
 
 
 class ProbitModel(Model):
@@ -68,86 +63,97 @@ class ProbitModel(Model):
                 "Remove any term that singles out the rows at the bunching point."
             )
         self.theta = fit_probit(matrix, design.y, design.weights, "The probit", strict=True)
-        self.theta, latents, _ = self._fit(design.weights, check=True)
+        self.nodes = self._nodes(setup.step, design.weights)
+        self.theta = self._maximum(self.nodes)
+        self.terms, total = self._terms(self.theta, self.nodes), self.nodes.weights.sum()
+        self.information = self._information(self.terms, self.nodes.weights)
+        require_curvature(self.information / total, "The corrected probit")
         self.values = self._coefficients(self.theta)
-        index = setup.index.matrix @ self.theta[:-1]
-        self.fitted = self._averaged(special.ndtr, index, self.theta[-1], latents)
+        self.fitted = self._moved_by(np.zeros(design.n))
 
     def _moved_by(self, index: Floats) -> Floats:
         index = index + self.setup.index.matrix @ self.theta[:-1]
-        latents = self._nodes(self.setup.design.weights)[0]
-        return self._averaged(special.ndtr, index, self.theta[-1], latents)
+        return self.nodes.chances(index, self.theta[-1])
 
     def _coefficients(self, theta: Floats) -> Floats:
         return np.append(self.basis.back @ theta[:-1], theta[-1] / self.unit)
 
-    def _averaged(
-        self,
-        function: Callable[[Floats], Floats],
-        index: Floats,
-        delta: float,
-        latents: list[_Nodes],
-    ) -> Floats:
-        """`function` of each row's full index, averaged over the latent treatment."""
-        found = np.empty(len(index))
-        for part in latents:
-            full_index = index[part.rows, None] + delta * part.latents
-            found[part.rows] = function(full_index) @ part.spacing
-        return found
-
-    def _nodes(self, weights: Floats) -> tuple[list[_Nodes], Floats]:
-        """Where each row's latent treatment may lie, and the weights of rows that have one."""
-        design, step = self.setup.design, self.setup.step
+    def _nodes(self, step: FittedStep, weights: Floats) -> Nodes:
+        """Where each row's latent treatment may lie."""
+        design = self.setup.design
         inside = np.flatnonzero((design.dose > 0) & (design.dose != step.top))
-        parts = [_Nodes(np.arange(design.n_at), step.below(weights, self.levels), self.spacing)]
+        parts = [Rule(np.arange(design.n_at), step.below(weights, self.levels), self.spacing)]
         if step.rounding_step:  # two points with the mean and the variance of a narrow interval
             offsets = step.rounding_step / np.sqrt(12) * np.array([-1, 1])
-            pairs = step.latent(weights)[inside, None] + offsets
-            parts.append(_Nodes(inside, pairs, np.full(2, 0.5)))
+            parts.append(
+                Rule(inside, step.latent(weights)[inside, None] + offsets, np.full(2, 0.5))
+            )
         else:
-            parts.append(_Nodes(inside, design.dose[inside, None], np.ones(1)))
+            parts.append(Rule(inside, design.dose[inside, None], np.ones(1)))
         if step.top is not None:
             top = np.flatnonzero(design.dose == step.top)
-            parts.append(_Nodes(top, step.above(weights, self.levels, top), self.spacing))
-        weights, scale = weights.copy(), design.point.sign / self.unit
-        for part in parts:
-            weights[part.rows[np.isnan(part.latents[:, 0])]] = 0
-        return [replace(p, latents=scale * np.nan_to_num(p.latents)) for p in parts], weights
+            parts.append(Rule(top, step.above(weights, self.levels, top), self.spacing))
+        return Nodes.of(parts, design.point.sign / self.unit, weights)
 
-    def _fit(self, weights: Floats, check: bool = False) -> tuple[Floats, list[_Nodes], Floats]:
-        design, matrix = self.setup.design, self.setup.index.matrix
-        latents, weights = self._nodes(weights)
-        share, sign = weights / weights.sum(), 2 * design.y - 1
+    def _terms(self, theta: Floats, nodes: Nodes) -> Floats:
+        """Each row's log-probability, then P'/P and P''/P in the index and δ."""
+        index = self.setup.index.matrix @ theta[:-1]
+        chance, *slopes = nodes.moments(index, theta[-1], 2 * self.setup.design.y - 1)
+        chance = np.maximum(chance, 1e-300)
+        return np.array([np.log(chance), *(slopes / chance)])
 
-        def parts(index: Floats, signs: Floats, delta: float, x: Floats, spacing: Floats) -> Floats:
-            """Each row's log-probability, then P'/P and P''/P in the index and δ."""
-            t = signs[:, None] * (index[:, None] + delta * x)
-            chance = np.maximum(special.ndtr(t) @ spacing, 1e-300)
-            density = np.exp(-0.5 * t * t) / np.sqrt(2 * np.pi)
-            first, second = signs[:, None] * density, -t * density
-            integrands = first, first * x, second, second * x, second * x * x
-            return np.array([np.log(chance), *(part @ spacing / chance for part in integrands)])
+    def _information(self, terms: Floats, share: Floats) -> Floats:
+        (_, a, d, aa, ad, dd), matrix = terms, self.setup.index.matrix
+        cross = (share * (a * d - ad)) @ matrix
+        of_index = gram(matrix, share * (a * a - aa))
+        return np.block([[of_index, cross[:, None]], [cross, share @ (d * d - dd)]])
+
+    def _maximum(self, nodes: Nodes) -> Floats:
+        share, matrix = nodes.weights / nodes.weights.sum(), self.setup.index.matrix
 
         def evaluate(theta: Floats) -> tuple[float, Floats, Callable[[], Floats]]:
-            index = matrix @ theta[:-1]
-            found = np.empty((6, design.n))
-            for part in latents:
-                found[:, part.rows] = parts(
-                    index[part.rows], sign[part.rows], theta[-1], part.latents, part.spacing
-                )
-            value, a, d, aa, ad, dd = found
+            terms = self._terms(theta, nodes)
+            gradient = np.append((share * terms[1]) @ matrix, share @ terms[2])
+            return share @ terms[0], gradient, partial(self._information, terms, share)
 
-            def information() -> Floats:
-                cross = (share * (a * d - ad)) @ matrix
-                of_index = gram(matrix, share * (a * a - aa))
-                return np.block([[of_index, cross[:, None]], [cross, share @ (d * d - dd)]])
+        return maximise(evaluate, self.theta, "The corrected probit")
 
-            return share @ value, np.append((share * a) @ matrix, share @ d), information
+    def _fit(self, weights: Floats) -> tuple[Floats, Nodes]:
+        if weights is self.setup.design.weights:
+            return self.theta, self.nodes
+        nodes = self._nodes(self.setup.step, weights)
+        return self._maximum(nodes), nodes
 
-        theta = maximise(evaluate, self.theta, "The corrected probit")
-        if check:
-            require_curvature(evaluate(theta)[2](), "The corrected probit")
-        return theta, latents, weights
+    @property
+    def has_formula(self) -> bool:
+        """The first step must say how it moves each row's whole law, and not only its mean."""
+        return self.setup.step.has_law_influence
+
+    def _scores(self, of_rows: Callable[[Nodes], Floats]) -> Scores:
+        """Each row's part in the likelihood's scores, and then in the sums of `of_rows`."""
+        matrix, weights = self.setup.index.matrix, self.nodes.weights
+
+        def pull_of(step: FittedStep) -> Pull:
+            nodes = self._nodes(step, self.setup.design.weights)
+            _, a, d, *_ = self._terms(self.theta, nodes)
+            return Pull(
+                matrix, weights * a, weights[:, None] * np.column_stack([d, of_rows(nodes)])
+            )
+
+        rest = np.column_stack([self.terms[2], of_rows(self.nodes)])
+        through = self.setup.step.law_influence(pull_of)
+        return lambda rows: (
+            np.asarray(through(rows))
+            + np.column_stack([matrix[rows] * self.terms[1, rows, None], rest[rows]])
+        )
+
+    def covariance(self) -> Floats:
+        """The sandwich, with the first step's error."""
+        design = self.setup.design
+        scores = self._scores(lambda nodes: np.empty((design.n, 0)))
+        meat = outer_sum(scores, len(self.theta), sample_of(design))
+        bread = block_diag(self.basis.back, 1 / self.unit) @ np.linalg.inv(self.information)
+        return bread @ meat @ bread.T
 
     def per_unit_of_outcome(self) -> Floats:
         """One over the mean density, which turns a slope in probability into one in the index."""
@@ -163,29 +169,44 @@ class ProbitModel(Model):
         """Both steps, on other weights."""
         return self._coefficients(self._fit(weights)[0])
 
-    def effects(self, rows: Ints, at: Floats | None, weights: Floats) -> Floats:
+    def slopes(self, rows: Ints, at: Floats | None) -> Averages:
         """Average partial effects, holding each row's confounder fixed."""
-        design = self.setup.design
-        theta, latents, weights = self._fit(weights)
-        beta, name = self._coefficients(theta)[:-1], design.point.variable
-        means, index = [], np.zeros(design.n)
-        for matrix, slopes in self._counterfactuals(rows, at, name):
-            index[rows] = matrix @ beta
-            density = self._averaged(lambda t: np.exp(-0.5 * t * t), index, theta[-1], latents)
-            means.append(np.average(density[rows] * (slopes @ beta), weights=weights[rows]))
-        return np.array(means) / np.sqrt(2 * np.pi)
+        design, name, effects = self.setup.design, self.setup.design.point.variable, []
+        for value in [None] if at is None else at:
+            matrix = matrix_at(design, rows, {} if value is None else {name: value})
+            moves = slope_matrix(design, rows, name, value)
+            effects.append(Slope(rows, self._orthonormal(matrix), self._orthonormal(moves)))
+        return self._averages(effects)
 
-    def _counterfactuals(
-        self, rows: Ints, at: Floats | None, name: str
-    ) -> list[tuple[Floats, Floats]]:
-        """Made on the first call and kept, so that no draw touches the formula."""
-        if not hasattr(self, "_matrices"):
-            design, kept = self.setup.design, self.basis.kept
-            self._matrices = [
-                (
-                    matrix_at(design, rows, {} if value is None else {name: value})[:, kept],
-                    slope_matrix(design, rows, name, value)[:, kept],
-                )
-                for value in ([None] if at is None else at)
-            ]
-        return self._matrices
+    def changes(self, rows: Ints, moves: Sequence[Move]) -> Averages:
+        """Changes in the probability, likewise."""
+        design = self.setup.design
+        ends = ((self._orthonormal(matrix_at(design, rows, end)) for end in move) for move in moves)
+        return self._averages([Change(rows, before, after) for before, after in ends])
+
+    def _orthonormal(self, matrix: Floats) -> Floats:
+        return matrix[:, self.basis.kept] @ self.basis.back
+
+    def _averages(self, effects: Sequence[Slope | Change]) -> Averages:
+        """The matrices are made once, so that no draw touches the formula."""
+        return Averages(partial(self._means, effects), partial(self._covariance_of, effects))
+
+    def _means(self, effects: Sequence[Slope | Change], weights: Floats) -> Floats:
+        theta, nodes = self._fit(weights)
+        found = [effect.values(theta, nodes) for effect in effects]
+        return np.average(found, axis=1, weights=nodes.weights[effects[0].rows])
+
+    def _covariance_of(self, effects: Sequence[Slope | Change]) -> Floats:
+        design, rows = self.setup.design, effects[0].rows
+        means, weights = self._means(effects, design.weights), self.nodes.weights[rows]
+
+        def of_rows(nodes: Nodes) -> Floats:
+            found = np.zeros((design.n, len(effects)))
+            found[rows] = np.transpose([own.values(self.theta, nodes) for own in effects]) - means
+            return found / weights.sum()
+
+        shares, scores = weights / weights.sum(), self._scores(of_rows)
+        gradients = [effect.gradient(self.theta, self.nodes, shares) for effect in effects]
+        of_theta = np.linalg.solve(self.information, np.transpose(gradients))
+        mix = np.vstack([of_theta, np.eye(len(effects))])
+        return outer_sum(lambda block: scores(block) @ mix, len(effects), sample_of(design))
