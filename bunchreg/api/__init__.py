@@ -60,6 +60,7 @@ class Options(Inference, total=False):
     cells: CellsOption
     smooth: Smoothing
     first_stage: str | Sequence[str] | Mapping[str, literals.IndexModel] | None
+    first_stage_effects: literals.FirstStageEffects | None
     scale: str | Sequence[str] | None
     cell_effects: bool
     delta_by: str | Sequence[str] | None

@@ -36,6 +36,7 @@ Shape: TypeAlias = Literal[
 ]
 OutcomeModel: TypeAlias = Literal["linear", "partially_linear", "nonparametric", "probit"]
 MirrorTies: TypeAlias = Literal["inclusive", "exact"]
+FirstStageEffects: TypeAlias = Literal["fixed", "random"]
 DensityShape: TypeAlias = Literal["bounded_density", "concave", "convex", "regular", "log_concave"]
 
 Variant: TypeAlias = Literal["local", "linear", "dummy"]

@@ -18,7 +18,7 @@ from bunchreg.data.source import Source, as_source
 from bunchreg.data.stand_ins import counts_of
 from bunchreg.data.weights import read_weights
 from bunchreg.design.design import Design
-from bunchreg.design.effects import as_dummies, crossed_labels, effect_parts
+from bunchreg.design.effects import as_dummies, crossed_labels, effect_parts, random_set
 from bunchreg.design.encode import (
     Column,
     Encoder,
@@ -87,6 +87,7 @@ class Needs:
     absorbs: bool = False  # fixed effects, which otherwise become dummies
     sparse: bool = False  # whether it can work on dummies that are not written out
     drops_corners: bool = False  # levels of the effects that lie wholly at a corner
+    random: bool | None = False  # whether one set is random in a first step; None if it is short
     singles_out: bool = True  # the marked variables, so that it matters which terms follow them
 
 
@@ -243,6 +244,7 @@ def _on_complete_rows(
     weights = variables[roles["weights"][0]] if "weights" in roles else np.ones(len(keep))
     others = other_treatments(parsed, variables, weights, counts, keep, facts)
     sets = {effect.name: codes_of(variables[effect.name]) for effect in parsed.effects}
+    random = None
     if sets and needs.absorbs:
         if has_point:  # a point that does not fit the data is the first thing to mend
             order_rows(
@@ -259,7 +261,13 @@ def _on_complete_rows(
         if shared.get("weight_type") == "frequency":
             sizes = weights if stand_ins is None else stand_ins.weights
         corners = corner_rows(parsed, variables, keep) if needs.drops_corners else []
-        without_lone_rows(list(sets.values()), sizes, counts, corners, keep, facts)
+        if needs.random is not False:
+            kept = {name: codes[keep] for name, codes in sets.items()}
+            random = random_set(kept, sizes[keep], bool(needs.random))
+        spared = None if random is None else list(sets).index(random)
+        without_lone_rows(list(sets.values()), sizes, counts, corners, keep, facts, spared)
+    if random is not None and "cluster" not in roles:
+        roles = {**roles, "cluster": (random,)}  # its rows share one effect, and so one error
     order, n_at = np.flatnonzero(keep), 0
     points: tuple[Point, ...] = ()
     if has_point:
@@ -296,6 +304,7 @@ def _on_complete_rows(
         other_treatments=others,
         n_offered=source.count(source.chosen),
         stand_ins=stand_ins,
+        random=random,
     )
 
 

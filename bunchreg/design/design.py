@@ -55,6 +55,7 @@ class Design:
     other_treatments: tuple[Point, ...] = ()
     n_offered: int = 0  # the rows of the data, or of the subgroup
     stand_ins: StandIns | None = None  # with grouped=True, what each row stands for
+    random: str | None = None  # the set of `effects` that is random in a first step
 
     @property
     def n(self) -> int:

@@ -1,6 +1,6 @@
 """Fixed effects: absorbed where the estimator can, and otherwise dummies when these are few."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,12 +10,14 @@ from bunchreg.core.arrays import Floats, Ints, Mask
 from bunchreg.core.phrases import listing
 from bunchreg.data.columns import as_labels
 from bunchreg.data.source import Source
-from bunchreg.errors import FormulaError
+from bunchreg.errors import FormulaError, OptionError
 from bunchreg.formula.parse import ParsedFormula
 from bunchreg.formula.terms import Factor, alias
 from bunchreg.numerics.weighted import renumbered
 
 MOST_DUMMIES = 200
+FEW_ROWS = 10  # for each level; with fewer, fixed effects bias a first step
+_FEW_LEVELS = 20  # with fewer, their effects cannot be taken for a sample
 
 
 def effect_parts(parsed: ParsedFormula, source: Source) -> dict[str, pd.Categorical]:
@@ -56,16 +58,36 @@ def as_dummies(parsed: ParsedFormula, levels: dict[str, pd.Categorical]) -> Pars
     return replace(parsed, controls=controls)
 
 
-def lone_rows(sets: Sequence[Ints], counts: Floats, corners: Sequence[Mask]) -> tuple[Mask, Mask]:
-    """Singletons, and the rows of levels that lie wholly at one of the `corners`.
+def random_set(sets: Mapping[str, Ints], counts: Floats, is_asked: bool) -> str | None:
+    """The set with most levels, if its effects are asked to be random or have too few rows.
+
+    Any other set must then be small enough for dummies.
+    """
+    sizes = {name: np.bincount(codes, counts) for name, codes in sets.items()}
+    name, *others = sorted(sizes, key=lambda name: -np.count_nonzero(sizes[name]))
+    used = sizes[name][sizes[name] > 1]
+    are_few = sum(np.count_nonzero(sizes[other]) for other in others) <= MOST_DUMMIES
+    if is_asked and not are_few:
+        raise OptionError(
+            f"first_stage_effects='random' makes {name} random and needs a dummy for each level of "
+            f"{listing(others)}; the limit is {MOST_DUMMIES}. Use coarser groups for that."
+        )
+    is_short = len(used) >= _FEW_LEVELS and used.mean() < FEW_ROWS
+    return name if is_asked or (is_short and are_few) else None
+
+
+def lone_rows(
+    sets: Sequence[Ints], counts: Floats, corners: Sequence[Mask], spared: int | None = None
+) -> tuple[Mask, Mask]:
+    """Singletons, and the rows of levels that lie wholly at a corner, but in the set `spared`.
 
     Setting some aside can make more, so this runs until none is left.
     """
     single, stuck = np.zeros((2, len(counts)), dtype=bool)
     while True:
         before = np.count_nonzero(single | stuck)
-        for codes in sets:
-            for corner in corners:
+        for place, codes in enumerate(sets):
+            for corner in () if place == spared else corners:
                 live = ~(single | stuck)
                 stuck |= live & (np.bincount(codes, live & ~corner) == 0)[codes]
             live = ~(single | stuck)

@@ -146,13 +146,14 @@ def without_lone_rows(
     corners: list[Mask],
     keep: Mask,
     facts: list[tuple[str, str]],
+    spared: int | None = None,
 ) -> None:
     """Take out of `keep` the rows that tell nothing once their level has an effect of its own.
 
     `sizes` are the rows that each counts as, which frequency weights decide if there are any.
     """
     kept = [codes[keep].astype(np.int64) for codes in sets]
-    single, stuck = lone_rows(kept, sizes[keep], [corner[keep] for corner in corners])
+    single, stuck = lone_rows(kept, sizes[keep], [corner[keep] for corner in corners], spared)
     if (single | stuck).all():
         raise DataError(
             "No row is left once each level of the fixed effects has its own coefficient: every "

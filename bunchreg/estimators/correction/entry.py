@@ -30,7 +30,7 @@ from bunchreg.estimators.correction.outcomes import MODELS
 from bunchreg.estimators.correction.outcomes.base import Model, fit_outcome
 from bunchreg.estimators.correction.outcomes.nonlinear import UserModel
 from bunchreg.estimators.correction.result import CorrectionResult
-from bunchreg.estimators.correction.setup import Setup, prepare
+from bunchreg.estimators.correction.setup import RANDOM_NEEDS, Setup, prepare
 from bunchreg.estimators.correction.spec import Learner, ModelFunction, Spec
 from bunchreg.estimators.shared.entry import estimator
 from bunchreg.estimators.shared.grouping import (
@@ -59,6 +59,7 @@ def correct(
     smooth: Smoothing = None,
     first_stage: str | Sequence[str] | None = None,
     first_stage_data: Data | None = None,
+    first_stage_effects: literals.FirstStageEffects | None = None,
     scale: str | Sequence[str] | None = None,
     cell_effects: bool = False,
     delta_by: str | Sequence[str] | None = None,
@@ -101,6 +102,10 @@ def correct(
     first_stage_data : frame, optional
         Another, independent sample of the treatment and the controls, on which the first step is
         fitted. Its error enters the standard errors. It needs no outcome.
+    first_stage_effects : {"fixed", "random"}, optional
+        How the largest set in `fe()` enters the Tobit. By default it is random if its levels have
+        under ten rows on average, since fixed effects then bias the estimate. The errors are then
+        clustered by that set, unless `cluster` is given. The outcome always has fixed effects.
     scale : str, optional
         Formula terms for the log of the first step's σ, for "tobit", "logistic" and "skewed".
     cell_effects : bool
@@ -157,18 +162,24 @@ def correct(
     given = {option for option, terms in side_terms.items() if terms is not None}
     _refuse_idle_options(spec, given)
     _check_second_sample(first_stage_data is not None, spec, plan)
+    # δ's terms are crossed with every control, so effects must then be columns too.
+    absorbs = spec.absorbs and (delta_by is None or not spec.delta_controls)
+    may_be_random = absorbs and spec.first_step.takes_random_effects
+    may_be_random = may_be_random and scale is None and first_stage_data is None
     needs = Needs(
         "bunch",
         cell_columns(cells),
         side_terms,
         also_controls="delta_by",
         crossed=spec.delta_controls,
-        # δ's terms are crossed with every control, so effects must then be columns too.
-        absorbs=spec.absorbs and (delta_by is None or not spec.delta_controls),
+        absorbs=absorbs,
+        random=_random_effects(first_stage_effects, may_be_random),
         sparse=spec.outcome_model.is_plain and (delta_by is None or not spec.delta_controls),
         drops_corners=spec.first_step.uses_rows and first_stage_data is None,
     )
     design = build_design(formula, source, shared, needs)
+    if first_stage_effects is not None and not design.formula.effects:
+        raise OptionError("first_stage_effects= is for a formula with fe(). Leave it out.")
     if first_stage_data is not None:
         is_censored = not isinstance(spec.first_step, Observed)
         second = read_second_sample(design, first_stage_data, source.subgroup, is_censored)
@@ -209,6 +220,16 @@ def _first_step(expectation: str | OwnExpectation, source: Source) -> FirstStep:
         return Own(np.full(len(source.index), options.real("expectation", expectation)))
     values = source.vector("expectation", expectation)
     return Own(as_numbers("expectation", values, "option").copy())
+
+
+def _random_effects(asked: str | None, is_possible: bool) -> bool | None:
+    """`Needs.random`."""
+    if asked is None:
+        return None if is_possible else False
+    is_random = options.word("first_stage_effects", asked, literals.FirstStageEffects) == "random"
+    if is_random and not is_possible:
+        raise OptionError(f"first_stage_effects='random' is for {RANDOM_NEEDS}. Change the others.")
+    return is_random
 
 
 def _check_second_sample(is_given: bool, spec: Spec, plan: Plan) -> None:

@@ -53,7 +53,7 @@ class _Pooled:
         design, index, is_free = setup.design, setup.index, setup.design.dose > 0
         self.parts = index.net(weights * is_free, matrix, rest)
         bunched = weights * ~is_free
-        if not setup.spec.uses_rows or weights is not design.weights:
+        if design.random or not setup.spec.uses_rows or weights is not design.weights:
             bunched = bunched * index.identified(weights * is_free)
         self.shares = bunched / bunched.sum()
         reach = index.projection(weights * is_free).fit(self.shares)
@@ -113,7 +113,8 @@ class JumpLeft:
         delta, own = np.split(modifiers @ of_rest[: modifiers.shape[1]], [1], axis=1)
         by_latent = residuals * own
         if pooled is not None:
-            loadings[at], by_latent[at] = pooled.shares @ loadings, 0
+            loadings[at] = np.outer(pooled.shares[at] > 0, pooled.shares @ loadings)
+            by_latent[at] = 0
         by_latent -= delta * loadings
         return loadings * residuals, by_latent * (self.design.point.sign * weights)[:, None]
 

@@ -44,6 +44,10 @@ from bunchreg.numerics.linear import orthonormalise
 from bunchreg.numerics.sparse import Matrix
 
 T = TypeVar("T")
+RANDOM_NEEDS = (
+    "expectation='tobit' and model='linear', without cells=, smooth=, scale= or first_stage_data=, "
+    "and with delta_controls=False if there is a delta_by="
+)
 _FINEST = 1e-4  # of the latent deviation; a finer step changes nothing, and costs digits
 
 
@@ -202,6 +206,11 @@ def _first_step(
 ) -> tuple[FittedStep, Rounding | None, bool]:
     """The fitted step, the treatment's rounding, and whether that is too coarse to ignore."""
     design = treatment.design
+    if design.random and (treatment.scale or not spec.first_step.takes_random_effects):
+        raise OptionError(
+            "Only the Tobit with one spread has a form with random effects, which the few rows in "
+            f"{design.random} need. first_stage_effects='fixed' allows others, but is biased."
+        )
     step = spec.first_step.build(treatment) if apart is None else apart.step(design)
     rounding = find_rounding(design)
     if rounding is None:

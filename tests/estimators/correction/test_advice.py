@@ -76,10 +76,15 @@ def test_advice_on_real_piles(name, start):
     function, options = STARTS[start]
     formula = f"{outcome} ~ {treatment} | bunch({treatment}) + {' + '.join(controls[:3])}"
     data = data.head(12_000)
+    if function is br.ame:  # which needs a continuous outcome
+        noise = data[outcome].std() * np.random.default_rng(0).normal(size=len(data))
+        data = data.assign(**{outcome: data[outcome] + noise})
     try:
         function(formula, data, vcov="none", checks=False, **options)
     except br.BunchregError as error:
-        pytest.skip(f"The first call is refused, with its reason: {error}")
+        if "br.correct" not in str(error):
+            raise
+        function = br.correct
     follow((function, formula, options), data)
 
 

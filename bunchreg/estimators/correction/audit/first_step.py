@@ -6,6 +6,7 @@ import numpy as np
 
 from bunchreg.core.audit import check_of, run_checks
 from bunchreg.core.findings import Finding
+from bunchreg.design.effects import FEW_ROWS, MOST_DUMMIES
 from bunchreg.design.second_sample import in_second
 from bunchreg.estimators.correction.audit.heaps import heaps
 from bunchreg.estimators.correction.audit.shape import shared_shape
@@ -17,7 +18,6 @@ from bunchreg.estimators.correction.first_steps.symmetry import SymmetryStep
 from bunchreg.estimators.correction.setup import Setup
 from bunchreg.numerics.doses import mirror_tails
 
-_FEW_ROWS = 10  # for each level of a fixed effect
 _LONELY = 0.05  # of the bunched rows; so many with a ψ of noise bias the effect
 _TIES_MATTER = 0.05  # of ψ, and so of the correction
 
@@ -25,17 +25,25 @@ _TIES_MATTER = 0.05  # of ψ, and so of the correction
 @check_of("the size of the fixed effects", "small-fixed-effects")
 def _small_levels(setup: Setup) -> Iterator[Finding]:
     design = setup.design
-    if not design.effects or not isinstance(setup.step, ParametricStep | RankStep):
+    if not design.effects or design.random or not isinstance(setup.step, ParametricStep | RankStep):
         return
     size = design.weights.sum() if design.weighting.are_frequencies else design.count()
-    each = size / max(codes.max() + 1 for codes in design.effects.values())
-    if each < _FEW_ROWS:
-        yield Finding(
-            "small-fixed-effects",
-            f"The fixed effects have only {each:.1f} rows a level. With fewer than about "
-            f"{_FEW_ROWS} the first step is biased, and the effect with it: by as much as a "
-            "third with two rows. exogeneity_test(variant='dummy') remains valid.",
-        )
+    levels = sorted(codes.max() + 1 for codes in design.effects.values())
+    if (each := size / levels[-1]) >= FEW_ROWS:
+        return
+    is_default = setup.spec.first_step.takes_random_effects and setup.treatment.scale is None
+    option = "first_stage_effects='random'"
+    option = option if is_default else f"expectation='tobit', {option}"
+    option += " without scale=" if setup.treatment.scale else ""
+    remedy = f"Report the fit with {option} instead."
+    if sum(levels[:-1]) > MOST_DUMMIES or setup.spec.second is not None:
+        remedy = "Report br.bounds with assume='regular' instead, which needs no first step."
+    yield Finding(
+        "small-fixed-effects",
+        f"The fixed effects have only {each:.1f} rows a level. With fewer than about {FEW_ROWS} "
+        "the first step is biased, and the effect with it: with two rows it can have the wrong "
+        f"sign. {remedy}",
+    )
 
 
 @check_of("the kernel's width", "narrow-kernel")

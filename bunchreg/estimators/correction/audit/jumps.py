@@ -47,7 +47,8 @@ def disagreement(fit: FinishedFit, jump: JumpLeft) -> tuple[Shift, str]:
     )
     design = fit.model.setup.design
     # The bias from estimating each level's effect grows as the levels over the root of the rows.
-    if sum(codes.max() for codes in design.effects.values()) > np.sqrt(design.count()):
+    fixed = sum(codes.max() for name, codes in design.effects.items() if name != design.random)
+    if fixed > np.sqrt(design.count()):
         text += (
             " With so many fixed effects, the first step's noise can bias the last two, and the "
             "mean jump is then the better guide."
@@ -94,14 +95,17 @@ def at_further_points(fit: FinishedFit) -> Iterator[Finding]:
         if (p := _pvalue(model.setup, model.values[place], variance)) < _CLEAR:
             text = (
                 f"After the correction, {design.formula.outcome.name} still jumps by "
-                f"{model.values[place]:.4g} at {point} ({p_phrase(p)}). So the confounder that "
-                f"explains the jump at {design.point} does not explain this one, and some "
-                f"confounding may be left. Report {term} beside the effect, and do not present the "
-                "effect as free of confounding."
+                f"{model.values[place]:.4g} at {point} ({p_phrase(p)}). "
             )
             if design.point.dose(np.array(point.at)) == model.setup.step.top:
                 text += (
-                    f" But if {point.at:g} is a top code, which stands for true values beyond it, "
-                    "then this jump is expected and the fit allows for it."
+                    f"That is expected, and allowed for, if {point.at:g} is a top code, which "
+                    "stands for true values beyond it. Otherwise the"
                 )
-            yield Finding("jump-left", text)
+            else:
+                text += "So the"
+            yield Finding(
+                "jump-left",
+                f"{text} confounder that explains the jump at {design.point} does not explain this "
+                f"one, and some confounding may be left. Report {term} beside the effect.",
+            )

@@ -36,6 +36,8 @@ def verdict_on(fit: FinishedFit) -> Verdict:
     objections = find() if fit.once is None else fit.once("objections", setup.design.rows, find)
     if objections.far_rows is not None:
         return _without_far_rows(fit, objections.far_rows)
+    if objections.has_no_rival:
+        return _without_rivals(fit)
     return _against_rivals(fit, objections.rivals) if objections.rivals else Verdict()
 
 
@@ -94,16 +96,31 @@ def _against_rivals(fit: FinishedFit, rivals: Sequence[tuple[Rival, Setup]]) -> 
     for place, rival in enumerate(quoted):
         shift = f"it is {shifts[rival].after:.4g}" if place else shifts[rival]
         text += f"{'; with' if place else '. With'} {rival.options(setup)}, {shift}"
-    # The bounds need no first step, so their range is the better one to report.
-    bounds = standing_bounds(fit.base) if _has_bounds(fit) else None
-    if bounds is not None and not bounds.is_crossed:
-        text += (
-            f". Without assuming a distribution, br.bounds with assume='regular' puts "
-            f"{range_phrase(bounds)}. Report that range beside this estimate."
-        )
-    else:
-        text += _range_of_steps(fit, effects, shifts[best])
+    text += _range_of_bounds(fit) or _range_of_steps(fit, effects, shifts[best])
     return Verdict("first-step-misfit", text, False, tuple((r, setups[r]) for r in quoted))
+
+
+def _without_rivals(fit: FinishedFit) -> Verdict:
+    point = fit.base.point
+    text = (
+        f"The values of {point.variable} {point.side} {point.at:g} clearly do not follow the "
+        "normal distribution that this first step assumes, and no other one suits so short a panel"
+    )
+    otherwise = (
+        ". Report the estimate with the plot of sensitivity(), which shows what is at stake."
+    )
+    return Verdict("first-step-misfit", text + (_range_of_bounds(fit) or otherwise), False)
+
+
+def _range_of_bounds(fit: FinishedFit) -> str:
+    """The bounds need no first step, so theirs is the best range to report, where they stand."""
+    bounds = standing_bounds(fit.base) if _has_bounds(fit) else None
+    if bounds is None or bounds.is_crossed:
+        return ""
+    return (
+        ". Without assuming a distribution, br.bounds with assume='regular' puts "
+        f"{range_phrase(bounds)}. Report that range beside this estimate."
+    )
 
 
 def _has_bounds(fit: FinishedFit) -> bool:

@@ -113,6 +113,7 @@ class Objections:
 
     far_rows: Ints | None = None
     rivals: tuple[tuple[Rival, Setup], ...] = ()  # the best first
+    has_no_rival: bool = False  # it does not fit, and no other step takes its options
 
 
 def find_objections(setup: Setup) -> Objections:
@@ -120,6 +121,8 @@ def find_objections(setup: Setup) -> Objections:
     first_step = setup.spec.first_step
     if not (first_step.uses_rows and first_step.has_units) or isinstance(first_step, Observed):
         return Objections()
+    if setup.design.random:
+        return Objections(has_no_rival=_is_amiss_in_panel(setup))
     if setup.apart is not None:
         found = _rivals(setup.home)
         return Objections(rivals=tuple((rival, rival.fitted(setup)) for rival, _ in found))
@@ -186,6 +189,17 @@ def _misfit(design: Design, step: FittedStep, weights: Floats) -> Misfit:
 
 def _is_amiss(design: Design, misfit: Misfit) -> bool:
     return misfit.statistic > _price(design) + _CLEAR
+
+
+def _is_amiss_in_panel(setup: Setup) -> bool:
+    """A level's rows are alike, so at worst each level is one row that is counted several times."""
+    design = setup.design
+    assert design.random is not None
+    sizes = np.bincount(design.effects[design.random], design.weights)
+    misfit = _misfit(design, setup.step, design.weights)
+    return _is_amiss(
+        design, replace(misfit, statistic=misfit.statistic * sizes.sum() / (sizes @ sizes))
+    )
 
 
 def _suspicions(setup: Setup, step: FittedStep) -> tuple[bool, tuple[Spread, ...]]:

@@ -121,7 +121,9 @@ def far_corner(fit: FinishedFit) -> Iterator[Finding]:
     at_end = doses == doses.max()
     end = float(base.variables[point.variable][base.unbunched][at_end][0])
     share = weights[at_end].sum() / weights.sum()
-    if share < _LEAST_PILE or any(other.at == end for other in base.points):
+    # Ranks learn much from the far tail, so there even a small pile can matter.
+    is_small = share < _LEAST_PILE and setup.spec.first_step.has_units
+    if is_small or any(other.at == end for other in base.points):
         return
     if end in suspected_codes(base, point.variable):
         return  # it has a warning of its own, and to correct there would hide the slip
@@ -130,10 +132,11 @@ def far_corner(fit: FinishedFit) -> Iterator[Finding]:
     if piled < _PILE_OVER_NEXT * before + 3 * np.sqrt(before + 1):
         return
     opening = (
-        f"{share:.0%} of the unbunched rows pile up at {point.variable} = {end:g}, the other "
-        "end of its range. If that is a corner or a top code, the effect is biased."
+        f"{share:.{0 if share >= 0.01 else 1}%} of the unbunched rows pile up at {point.variable} "
+        f"= {end:g}, the other end of its range. If that is a corner or a top code, the effect is "
+        "biased."
     )
-    marker, spec = f"bunch({point.variable}, at={end:g})", setup.spec
+    marker, spec = f"bunch({point.variable}, at={end:.15g})", setup.spec
     if spec.first_step.handles_top and not spec.smooth and fit.model.takes_second_point:
         points = *base.points, Point(point.variable, end, -point.sign)
         cells = setup.cells if setup.design.n == base.n else None

@@ -222,10 +222,10 @@ def _report(report: Report, name: str, notes: list[Finding], base: Design) -> Re
         f"Each row makes one control the outcome, and leaves it out of both steps. {name} does not "
         f"cause it, so any effect of {name} on it is bias. Times the control's coefficient, that "
         f"is the bias which it would carry into the effect on {report.outcome} if it were "
-        "unobserved. For least squares that is just what dropping the control does. A correction "
-        "without it would also move because its first step changes. This shows what would happen "
-        "if the confounder were like that control, and is no test of the model. Standard errors "
-        "are in brackets."
+        "unobserved. For least squares that is just what dropping the control does, unless it "
+        f"interacts with {name}. A correction without it would also move because its first step "
+        "changes. This shows what would happen if the confounder were like that control, and is "
+        "no test of the model. Standard errors are in brackets."
     )
     return replace(
         report,

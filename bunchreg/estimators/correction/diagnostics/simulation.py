@@ -14,6 +14,7 @@ from bunchreg.errors import OptionError
 from bunchreg.estimators.correction.first_steps import FIRST_STEPS
 from bunchreg.estimators.correction.first_steps.base import IndexTerms
 from bunchreg.estimators.correction.first_steps.distributional import ParametricStep
+from bunchreg.estimators.correction.first_steps.random_effects import RandomStep
 from bunchreg.estimators.correction.first_steps.ranks import RankStep
 from bunchreg.estimators.correction.outcomes.linear import LinearModel
 from bunchreg.estimators.correction.setup import Setup, needs_psi, with_first_step
@@ -62,12 +63,14 @@ class Simulator:
             tobit = Laws(NORMAL, step.index, np.ones(design.n))
             hidden = np.average((delta**2 * step.variance)[free], weights=weights)
             squares = squares * max(1 - hidden / np.average(squares, weights=weights), 0)
+        elif isinstance(step, RandomStep):
+            tobit = step.laws_with_effects(np.random.default_rng(0))
         else:
             tobit = _tobit(setup, setup.treatment.scale)
         variances = mean_by(cells[free], squares, weights, cells.max() + 1)
         noise = np.sqrt(np.nan_to_num(variances, nan=np.average(squares, weights=weights)))[cells]
         correlations = 0.0, 0.0
-        if design.clusters is not None:
+        if design.clusters is not None and not design.random:
             sample, confounder = sample_of(design), (model.latent - tobit.location) / tobit.scale
             correlations = (
                 cluster_correlation(
@@ -105,8 +108,7 @@ class Simulator:
     ) -> pd.DataFrame:
         """One simulated frame."""
         design, random = self.setup.design, np.random.default_rng(seed)
-        sizes = design.weights if design.weighting.are_frequencies else design.counts
-        rows = random.choice(design.n, n, p=None if sizes is None else sizes / sizes.sum())
+        rows = _drawn_rows(design, n, random)
         confounder, error = (_normal(design, rows, share, random) for share in self.correlations)
         own = laws.take(rows)
         latent = bend(
@@ -141,6 +143,18 @@ class Simulator:
             return self.setup.step.doses_of(latent)
         rounding, top = self.setup.rounding, self.setup.treatment.top
         return np.clip(latent if rounding is None else rounding.lattice.nearest(latent), 0, top)
+
+
+def _drawn_rows(design: Design, n: int, random: np.random.Generator) -> Ints:
+    """Rows at random. A short panel's levels are kept whole, and are repeated if `n` needs that."""
+    sizes = design.weights if design.weighting.are_frequencies else design.counts
+    if design.random is None:
+        return random.choice(design.n, n, p=None if sizes is None else sizes / sizes.sum())
+    levels = design.effects[design.random]
+    rows = np.argsort(random.permutation(levels.max() + 1)[levels], kind="stable")
+    if sizes is not None:
+        rows = rows.repeat(np.diff(np.round(sizes[rows].cumsum()), prepend=0).astype(int))
+    return np.resize(rows, n)
 
 
 def _require_simulable(setup: Setup) -> None:

@@ -227,6 +227,11 @@ class FirstStep(ABC):
         """Whether its index can absorb fixed effects, or it has no need to."""
         return not self.uses_rows
 
+    @property
+    def takes_random_effects(self) -> bool:
+        """Whether it has a form for short panels."""
+        return False
+
     def beyond_tobit(self, width: int) -> int:
         """How many more parameters it has than a Tobit with `width` terms or cells."""
         return 0

@@ -13,9 +13,10 @@ from bunchreg.estimators.correction.first_steps.base import FirstStep, FittedSte
 from bunchreg.estimators.correction.first_steps.by_cell import CellStep
 from bunchreg.estimators.correction.first_steps.distributional import ParametricStep
 from bunchreg.estimators.correction.first_steps.likelihood import IndexStep, RowStep
+from bunchreg.estimators.correction.first_steps.random_effects import RandomStep
 from bunchreg.estimators.shared.grouping import Smoother, make_smoother
 from bunchreg.numerics.bounded import fit_bounded
-from bunchreg.numerics.families import EXPONENTIAL, Family
+from bunchreg.numerics.families import EXPONENTIAL, NORMAL, Family
 from bunchreg.numerics.laws import Laws
 from bunchreg.numerics.linear import joint_gram, solve_normal
 from bunchreg.numerics.sparse import Matrix
@@ -47,6 +48,11 @@ class Parametric(FirstStep):
         """Their likelihoods are concave too, so effects can be concentrated out."""
         return self.law.tail is not None
 
+    @property
+    def takes_random_effects(self) -> bool:
+        """Only the normal stays in its family when a normal effect is added."""
+        return self.law is NORMAL
+
     def beyond_tobit(self, width: int) -> int:
         """A bounded family also fits the end of its range to each term or cell."""
         return width if self.law.tail is None else 0
@@ -54,6 +60,8 @@ class Parametric(FirstStep):
     def build(self, treatment: Treatment) -> FittedStep:
         """By cell if there are cells, by kernel if asked, and otherwise by an index."""
         design = treatment.design
+        if design.random is not None:
+            return RandomStep(treatment)
         latent = f"latent {design.point.variable} is {self.law.name}"
         if treatment.cells is not None:
             step: FittedStep = CellStep(self.law, design, treatment.cells.codes, treatment.top)
