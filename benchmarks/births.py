@@ -29,6 +29,8 @@ SHARES = {
 }
 CONTROLS = " + ".join(["dmage", "dmeduc", "nlbnl", *SHARES])
 FORMULA = f"dbirwt ~ cigar | bunch(cigar) + {CONTROLS} + fe(stateres) + fe(year)"
+WITHIN = "dmage + nlbnl + male + adeqcode2 + adeqcode3 + novisit + pretri2 + pretri3"
+SIBLINGS = "with fe(momid3) + fe(year)"
 
 
 def stand_in(mothers: int = 146_000) -> pd.DataFrame:
@@ -69,6 +71,16 @@ def correct(frame: pd.DataFrame, **options: object) -> br.Result:
     return br.fit(FORMULA, frame, cluster="momid3", **options)
 
 
+def siblings(frame: pd.DataFrame) -> br.Result:
+    formula = f"dbirwt ~ cigar | bunch(cigar) + {WITHIN} + fe(momid3) + fe(year)"
+    return br.fit(formula, frame, cluster="momid3")
+
+
+def low_weight(frame: pd.DataFrame) -> br.Result:
+    formula = f"I(dbirwt < 2500) ~ cigar | bunch(cigar) + {CONTROLS}"
+    return br.correct(formula, frame, model="probit", cluster="momid3").att()
+
+
 # The ratio to reach, and the work.
 CASES: dict[str, tuple[float | None, Callable[[pd.DataFrame], object]]] = {
     "the default correction": (6, correct),
@@ -77,6 +89,9 @@ CASES: dict[str, tuple[float | None, Callable[[pd.DataFrame], object]]] = {
     'with expectation="ranks"': (None, partial(correct, expectation="ranks")),
     'with "ranks" and checks=False': (None, partial(correct, expectation="ranks", checks=False)),
     "a fit and its diagnose()": (70, lambda frame: correct(frame).diagnose()),
+    SIBLINGS: (40, siblings),
+    "the regular bounds": (None, partial(correct, method="bounds", assume="regular")),
+    "a probit of low weight and its att()": (None, low_weight),
 }
 
 
@@ -84,10 +99,12 @@ def table(chosen: list[str]) -> br.Table:
     (frame, kind), rows = load(), {}
     plain = f"dbirwt ~ cigar + {CONTROLS} | stateres + year"
     peer = partial(pyfixest.feols, plain, frame, vcov={"CRV1": "momid3"})
+    plain = f"dbirwt ~ cigar + {WITHIN} | momid3 + year"
+    within = partial(pyfixest.feols, plain, frame, vcov={"CRV1": "momid3"})
     peer(), correct(frame)  # each loads and compiles its code
     for name in chosen:
         target, work = CASES[name]
-        ours, theirs = in_turns(partial(work, frame), peer, 5)
+        ours, theirs = in_turns(partial(work, frame), within if name == SIBLINGS else peer, 5)
         rows[name] = {
             "seconds": f"{ours:.3g}",
             "pyfixest's seconds": f"{theirs:.3g}",

@@ -37,6 +37,7 @@ def test_each_fit_equals_its_own_call(entry):
 
 @pytest.mark.expects("first-step-misfit", "gap-at-point")
 @pytest.mark.parametrize("entry", ["tobit", "selection"])
+@pytest.mark.expects("jump-left")  # log(y) is not linear in the confounder
 def test_outcomes_with_the_same_rows_share_a_first_step(entry, monkeypatch):
     from bunchreg.estimators.selection import control
     from bunchreg.numerics.censored import CensoredModel

@@ -90,6 +90,7 @@ def test_only_the_columns_in_use_are_read(grouped):
         poisoned().to_df()
 
 
+@pytest.mark.expects("jump-left")  # its own ψ is made up
 def test_a_lazy_frame_takes_vectors_functions_and_dots():
     frame, own = ENGINES["polars"](DATA), np.arange(len(DATA)) % 7.0
     for formula, options in [

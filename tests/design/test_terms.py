@@ -148,6 +148,7 @@ def test_statas_missing_values(build):
 
 
 @pytest.mark.expects("rounded-treatment")
+@pytest.mark.expects("jump-left")  # its own ψ is made up
 def test_frames_with_no_index():
     polars = pytest.importorskip("polars")
     data = frame().drop(columns=["fips", "version", "region"])

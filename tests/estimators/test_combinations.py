@@ -162,6 +162,7 @@ def test_under_split_a_function_sees_its_subgroup_alone(term):
     options = {
         "expectation": lambda rows: -rows.age / rows.age.min(),
         "context": {"scaled": lambda values: values / values.max()},
+        "ignore": "jump-left",  # that ψ is made up
     }
     formula = f"y ~ x | bunch(x, step=0) + {term}"
     same(

@@ -123,9 +123,10 @@ def test_singletons_and_wholly_bunched_levels_are_counted():
 
 
 @pytest.mark.expects("small-fixed-effects")
-def test_few_rows_a_level_warn_and_name_the_dummy_test():
-    fit = br.fit("y ~ x | bunch(x) + a + z + fe(g)", panel(levels=2000, each=2))
-    assert warns(fit, "variant='dummy'")
+def test_few_rows_a_level_warn_and_name_random_effects():
+    formula, data = "y ~ x | bunch(x) + a + z + fe(g)", panel(levels=2000, each=2)
+    fit = br.fit(formula, data, expectation="logistic")
+    assert warns(fit, "expectation='tobit', first_stage_effects='random'")
     assert not br.fit("y ~ x | bunch(x) + a + z + fe(g)", panel(levels=100, each=12)).warnings
 
 

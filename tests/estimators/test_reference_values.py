@@ -50,7 +50,7 @@ def test_natality(natality):
         "weight ~ cigsper | bunch(cigsper) + black + married + boy + momage + I(momage^2) + "
         "C(visit) + C(ed)"
     )
-    with pytest.warns(br.BunchregWarning, match="expectation='skewed'"):
+    with pytest.warns(br.BunchregWarning, match="assume='regular'|A jump in weight is left"):
         close(br.fit(formula, natality).params[:2], [-0.9594682323, -5.5633453818])
     close(br.fit(formula, natality, method="ols").params["cigsper"], -14.15246428)
 

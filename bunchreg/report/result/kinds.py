@@ -204,5 +204,5 @@ class Sensitivity(Curve):
                 textcoords="offset points", ha="left" if side > 0 else "right", va="center",
                 fontsize=8.5,
             )  # fmt: skip
-        ax.scatter([], [], 25, "black", "d", label=label)
+        ax.scatter([], [], 25, "black", marker="d", label=label)
         ax.set_xlim(left, right)

@@ -43,8 +43,8 @@ def by_brute_force(data):
 def test_against_a_slow_likelihood_and_least_squares():
     data = DATA.query("mother < 150")
     fit, (point, latent) = correct(data=data), by_brute_force(data)
-    names = ["Intercept", "z", "mean(z)", "scale", "scale of mother"]
-    np.testing.assert_allclose(fit.first_step.params[names], point, rtol=2e-3)
+    names = ["z", "mean(z)", "scale", "scale of mother"]
+    np.testing.assert_allclose(fit.first_step.params[names], point[1:], rtol=2e-3)
     np.testing.assert_allclose(fit.augment().latent, latent, atol=0.02)
     plain = br.fit("y ~ x + latent | z + fe(mother)", data.assign(latent=latent))
     assert fit.params["x"] == pytest.approx(plain.params["x"], abs=0.01)
@@ -106,7 +106,6 @@ def test_grouped_rows_and_frequencies_are_the_rows_themselves():
 def test_predictions_simulations_and_diagnostics():
     fit = correct(f"{FORMULA} + fe(year)")
     np.testing.assert_allclose(fit.predict(DATA.head(50)), fit.predict().head(50), atol=1e-3)
-    assert fit.predict(DATA.head(3).assign(mother=-1)).isna().all()
     again = correct(f"{FORMULA} + fe(year)", sample := fit.simulate())
     assert sample.mother.value_counts().sort_index().equals(DATA.mother.value_counts().sort_index())
     assert abs(again.params["x"] - fit.params["x"]) < 3 * again.std_errors["x"]

@@ -96,7 +96,10 @@ def _against_rivals(fit: FinishedFit, rivals: Sequence[tuple[Rival, Setup]]) -> 
     for place, rival in enumerate(quoted):
         shift = f"it is {shifts[rival].after:.4g}" if place else shifts[rival]
         text += f"{'; with' if place else '. With'} {rival.options(setup)}, {shift}"
-    text += _range_of_bounds(fit) or _range_of_steps(fit, effects, shifts[best])
+    ending = _range_of_bounds(fit)
+    if ending and not quoted and (ranks := ranks_option(setup)):
+        ending += f" Add the estimate with {ranks}, which needs no family of distributions."
+    text += ending or _range_of_steps(fit, effects, shifts[best])
     return Verdict("first-step-misfit", text, False, tuple((r, setups[r]) for r in quoted))
 
 

@@ -42,6 +42,7 @@ from bunchreg.numerics.misfit import Misfit, measure_misfit
 
 # A gain is clear when twice it, less BIC's price for each further parameter, exceeds this.
 _CLEAR = 3.5
+_UNCONFIRMED = 3  # times that bar for a score test, whose tail is long, when no rival confirms it
 _TIED = 6.0  # rivals whose BIC is this close fit about equally well
 _TRIAL_ROWS = 20_000
 _OFF_CENTRE = np.log(5 / 3)  # near a half, and irrational so that it falls on no row's edge
@@ -196,10 +197,10 @@ def _is_amiss_in_panel(setup: Setup) -> bool:
     design = setup.design
     assert design.random is not None
     sizes = np.bincount(design.effects[design.random], design.weights)
-    misfit = _misfit(design, setup.step, design.weights)
-    return _is_amiss(
-        design, replace(misfit, statistic=misfit.statistic * sizes.sum() / (sizes @ sizes))
+    statistic = (
+        _misfit(design, setup.step, design.weights).statistic * sizes.sum() / (sizes @ sizes)
     )
+    return bool(statistic > _UNCONFIRMED * (_price(design) + _CLEAR))
 
 
 def _suspicions(setup: Setup, step: FittedStep) -> tuple[bool, tuple[Spread, ...]]:
