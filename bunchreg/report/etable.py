@@ -137,7 +137,7 @@ def _term_rows(
 ) -> list[list[str]]:
     found = np.array([model.terms.get(term, np.full(5, np.nan)) for model in models])
     ends = [model.bounds.get(term) for model in models]
-    sizes = [*found[:, 0], *(end for pair in ends if pair is not None for end in pair)]
+    sizes = [*found[:, 0], *(end for pair in ends if pair is not None for end in pair[:2])]
     decimals = decimals_for(sizes, found[:, 1]) if digits is None else digits
     if digits is None and decimals:  # three, unless the errors run to thousands
         decimals = max(decimals, 3)
@@ -159,6 +159,9 @@ def _term_rows(
     lines = [
         [number(b, decimals) + "*" * sum(p < c for c in cutoffs) for b, _, p, _, _ in found],
         [beneath(*row) for row in found],
-        ["" if bounds is None else f"[{pair(bounds)}]" for bounds in ends],
+        ["" if bounds is None else f"[{pair(bounds[:2])}]" for bounds in ends],
     ]
+    if statistic == "ci":
+        known = [None if own is None or np.isnan(own).any() else own[2:] for own in ends]
+        lines.append(["" if limits is None else f"({pair(limits)})" for limits in known])
     return [line for line in lines if any(line)]

@@ -55,7 +55,7 @@ Entry: TypeAlias = Fit | Sequence[Fit]  # several are stacked in one column
 
 @dataclass
 class TableColumn:
-    """One column: estimates (b, se, p, low, high), bounds, and the facts at its foot."""
+    """One column: estimates (b, se, p, low, high), bounds (two ends, low, high), and its foot."""
 
     outcome: str = ""
     terms: dict[str, Floats] = field(default_factory=dict)

@@ -47,7 +47,10 @@ class Bounds(Result):
     _KIND, _SAVED = "bounds", ("ends", "doubt")
 
     def _as_column(self) -> TableColumn:
-        ends = zip(self._ends, self._shown_ends(), strict=True)
+        numbers = np.hstack([self._shown_ends(), self._shown_limits(0.95)])
+        if self._estimates.cov is None:
+            numbers[:, 2:] = np.nan
+        ends = zip(self._ends, numbers, strict=True)
         return replace(super()._as_column(), terms={}, bounds=dict(ends))
 
     @property

@@ -151,7 +151,7 @@ class Sensitivity(Curve):
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """The curve, with marks for the first steps, the bounds, least squares and controls."""
-        ax = plots.axes(ax, self._axis, self._ylabel, self._report.title)
+        ax = plots.axes(ax, self._axis, self._ylabel, self._report.title, height=5.8)
         grid, limits = np.array(self._grid, dtype=float), self._estimates.interval(0.95)
         ax.axhline(0, color="grey", lw=0.8)
         lines = np.array(self._series_names or [""] * len(grid))
@@ -179,7 +179,7 @@ class Sensitivity(Curve):
             if seen := [psi for psi in np.atleast_1d(found) if grid.min() <= psi <= grid.max()]:
                 ax.plot(seen, np.zeros(len(seen)), shape, color="black", ms=9, label=label)
         self._mark_controls(ax)
-        return plots.finish(ax, below=True)
+        return plots.finish(ax, below=True, columns=3)
 
     def _mark_controls(self, ax: "Axes") -> None:
         """Each at its ψ along the top. One that is off the scale is at the edge, with its value."""
@@ -192,7 +192,7 @@ class Sensitivity(Curve):
         ax.set_yticks([tick for tick in ax.get_yticks() if low <= tick <= high])
         ax.axhspan(high, top, color="#f4f4f4", lw=0, zorder=0)
         ax.set_ylim(low, top)
-        along_top, label = ax.get_xaxis_transform(), "ψ for a control (◂ ▸ off the scale)"
+        along_top, label = ax.get_xaxis_transform(), "A control's ψ (▸ off the scale)"
         for place, (name, psi) in enumerate(controls):
             x, y = np.clip(psi, left, right), 0.97 - 0.058 * place
             shape = "d" if x == psi else "<" if psi < left else ">"

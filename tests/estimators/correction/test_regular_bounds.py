@@ -186,6 +186,8 @@ def test_ends_that_cross_keep_a_wide_interval(tmp_path):
     assert codes(found) == ["crossed-bounds"] and found.lower < found.upper
     reach = 1.95 * found.std_errors.max()
     assert np.ptp(found.conf_int().to_numpy()) > 2 * reach
+    low, high = found.conf_int().iloc[0]
+    assert f"({low:.3f}, {high:.3f})" in br.etable(found, statistic="ci").to_text()
     found.save(tmp_path / "bounds.json")
     assert br.load(tmp_path / "bounds.json").conf_int().equals(found.conf_int())
 
