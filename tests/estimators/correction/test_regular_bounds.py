@@ -68,7 +68,9 @@ def test_the_ends_follow_their_definitions(assume, curve):
 
 @pytest.mark.parametrize("share", [0.1, 0.5, 0.85])
 @pytest.mark.parametrize(
-    "law", [stats.norm(), stats.laplace(), stats.gamma(2), stats.lognorm(1), stats.t(5)], ids=str
+    "law",
+    [stats.norm(), stats.laplace(), stats.gamma(2), stats.lognorm(1), stats.t(5)],
+    ids=lambda law: law.dist.name,
 )
 @pytest.mark.many_cases
 def test_the_true_depth_lies_between_the_ends(law, share):
