@@ -1,5 +1,6 @@
 """The user's data, whatever library holds it, as pandas columns read on demand."""
 
+import ast
 import copy
 import hashlib
 from collections.abc import Callable, Collection, Mapping
@@ -47,6 +48,10 @@ class Source:
         attrs = self.frame.attrs if is_pandas else {}
         # The bundled data sets carry a usual list of controls, and say when they are simulated.
         self.term_lists = {"controls": attrs["controls"]} if "controls" in attrs else {}
+        # The knots and centres of the fit that these rows were simulated from, as a Python literal.
+        self.learnt = (
+            ast.literal_eval(attrs["bases"]) if attrs.get("simulated") and "bases" in attrs else {}
+        )
         self.simulated = bool(attrs.get("simulated", False))
         if len(self.index) == 0 or not labels:
             raise DataError("The data are empty: no rows. Check the filter that produced them.")

@@ -4,6 +4,7 @@ import contextlib
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -46,8 +47,10 @@ from bunchreg.design.rows import (
 )
 from bunchreg.design.selected import (
     as_if_selected,
+    lost_unselected,
     refuse_functions_of_selection,
     unrecorded_selection,
+    with_selected_only,
 )
 from bunchreg.design.slips import find_slips
 from bunchreg.errors import BunchregError, DataError, FormulaError, OptionError
@@ -119,7 +122,11 @@ def build_design(formula: str, data: Data | Source, shared: Shared, needs: Needs
     read |= {e.name: crossed_labels([parts[name] for name in e.variables]) for e in parsed.effects}
     facts += _origins(parsed, source, resolver, read)
     unrecorded = unrecorded_selection(parsed, read, source)
-    design = _on_complete_rows(parsed, source, read, roles, shared, needs, facts)
+    if needs.marker == "select":
+        unrecorded += lost_unselected(parsed, read, roles, source)
+    design = with_selected_only(
+        _on_complete_rows(parsed, source, read, roles, shared, needs, facts)
+    )
 
     variables = dict(design.variables)
     if parsed.effects and not needs.absorbs:
@@ -131,7 +138,7 @@ def build_design(formula: str, data: Data | Source, shared: Shared, needs: Needs
     for name, values in marked.items() if parsed.marks_regressor else ():
         variables = as_if_selected(variables, name, design.dose == 0, values[design.unbunched])
     matrix, columns, encoder = _regressors(
-        parsed, variables, resolver.objects, needs.sparse, design.counts
+        parsed, variables, resolver.objects, needs.sparse, design.counts, source.learnt
     )
     variables |= marked
     design = replace(
@@ -244,6 +251,8 @@ def _on_complete_rows(
     weights = variables[roles["weights"][0]] if "weights" in roles else np.ones(len(keep))
     others = other_treatments(parsed, variables, weights, counts, keep, facts)
     sets = {effect.name: codes_of(variables[effect.name]) for effect in parsed.effects}
+    for name in sets.keys() & parsed.selected_only_variables:  # where it is missing, as one level
+        sets[name] = sets[name] % (sets[name].max() + 2)
     random = None
     if sets and needs.absorbs:
         if has_point:  # a point that does not fit the data is the first thing to mend
@@ -431,6 +440,7 @@ def _outcome(parsed: ParsedFormula, variables: Variables, objects: Scope, design
     names = parsed.outcome.variables
     seen = ~np.any([pd.isna(variables[name]) for name in names], axis=0)
     seen[: design.n_unselected] = False
+    seen &= True if design.is_filled is None else ~design.is_filled
     if not seen.any():
         raise DataError(f"No selected row has {listing(names)}. Check the column.")
     own = {name: variables[name][seen] for name in names}
@@ -457,6 +467,7 @@ def _regressors(
     objects: Scope,
     sparse: bool,
     counts: Floats | None,
+    learnt: Mapping[str, Any],
 ) -> tuple[Matrix, tuple[Column, ...], Encoder]:
     """All parts in one matrix, so that they share one intercept and one set of baselines."""
     parts = {
@@ -472,12 +483,13 @@ def _regressors(
                 terms.append(term)
     intercept = (parsed.interest.intercept and parsed.controls.intercept) or bool(parsed.effects)
     effects = {effect.name for effect in parsed.effects}
-    matrix, encoder = encode(terms, intercept, variables, objects, sparse, counts)
+    matrix, encoder = encode(terms, intercept, variables, objects, sparse, counts, learnt)
     columns = []
     for place, (name, (term, coded)) in enumerate(zip(encoder.names, encoder.layout, strict=True)):
         used = frozenset(variable for factor in term for variable in factor.variables)
         is_shown = not (effects and (not term or used <= effects))
-        columns.append(Column(name, used, roles.get(frozenset(term), "control"), is_shown))
+        role = roles.get(frozenset(term), "control")
+        columns.append(Column(name, used, role, is_shown, parsed.is_selected_only(term)))
         if term and coded is None and isinstance(matrix, np.ndarray):
             variables[name] = matrix[:, place]  # a view, so that the column is held once
     name, count = Counter(encoder.names).most_common(1)[0] if columns else ("", 0)

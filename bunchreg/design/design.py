@@ -55,6 +55,7 @@ class Design:
     other_treatments: tuple[Point, ...] = ()
     n_offered: int = 0  # the rows of the data, or of the subgroup
     stand_ins: StandIns | None = None  # with grouped=True, what each row stands for
+    is_filled: Mask | None = None  # rows whose selected_only() variables are other rows' values
     random: str | None = None  # the set of `effects` that is random in a first step
 
     @property
@@ -140,6 +141,12 @@ class Design:
         """The other regressors, the intercept first."""
         treated = set(self.treated)
         return [place for place in self.regressors if place not in treated]
+
+    @property
+    def of_selection(self) -> list[int]:
+        """The columns of a selection model's first stage."""
+        places = sorted([*self.exogenous, *self.with_role("instrument")])
+        return [place for place in places if not self.columns[place].is_selected_only]
 
     @property
     def has_intercept(self) -> bool:
@@ -274,6 +281,7 @@ class Design:
             rows=self.rows[keep],
             variables={name: values[keep] for name, values in self.variables.items()},
             n_at=n_at,
+            is_filled=None if self.is_filled is None else self.is_filled[keep],
             stand_ins=self.stand_ins and self.stand_ins[keep],
             facts=(*self.facts, *facts),
         )

@@ -37,6 +37,7 @@ class Column:
     variables: frozenset[str] = frozenset()
     role: str = "control"
     is_shown: bool = True  # false for fixed effects and the intercept beside them
+    is_selected_only: bool = False  # whether it is left out of a selection model's first stage
 
 
 @dataclass(frozen=True)
@@ -69,11 +70,12 @@ def encode(
     objects: Scope,
     sparse: bool = False,
     counts: Floats | None = None,
+    learnt: Mapping[str, Any] | None = None,
 ) -> tuple[Matrix, Encoder]:
     """The matrix of `terms`, in their order and after the intercept, and its encoder.
 
     With `sparse`, dummies are not written out if there are many. `counts` says how many rows each
-    one stands for.
+    one stands for. `learnt` holds knots and centres to use, in place of those of these rows.
     """
     length = len(next(iter(variables.values())))
     learning = {**counted_functions(counts), **objects}
@@ -101,6 +103,7 @@ def encode(
     many = sum(math.prod(widths[factor] for factor in term) for term in coded) > FEW_COLUMNS
     formula = SimpleFormula(list(theirs.values()))
     spec = ModelSpec(formula, na_action="ignore", output="sparse" if many else "numpy")
+    spec = spec.update(transform_state=dict(learnt or {}))
     encoded = _materialise(spec, coded, variables, learning)
 
     layout: list[tuple[Term, int | None]] = [((), None)] if intercept else []

@@ -48,6 +48,13 @@ def unjoined(design: Design) -> Joined:
     return Joined(design, 0, design.index)
 
 
+def lacking(design: Design, changes: Changes) -> Mask:
+    """The rows with no value of a `selected_only()` variable that `changes` leaves free."""
+    if design.is_filled is None or set(design.formula.selected_only_variables) <= set(changes):
+        return np.zeros(design.n, dtype=bool)
+    return design.is_filled
+
+
 def checked_changes(at: Changes | None, allowed: list[str], why: str = "") -> Changes:
     """The user's `at=`, which sets each of some variables to one value."""
     if at is not None and not isinstance(at, Mapping):
@@ -173,6 +180,22 @@ def filled(design: Design, known: Variables, count: int) -> dict[str, Values]:
     return {n: known[n] if n in known else own[filler] for n, own in design.variables.items()}
 
 
+def _with_selected_only(
+    design: Design, source: Source, found: Variables
+) -> tuple[dict[str, Values], Mask]:
+    """The variables with a filler in the rows that have no value of these; and those rows."""
+    only, point = design.formula.selected_only_variables, design.point
+    is_out = np.zeros(len(source.index), dtype=bool)
+    if point.variable in source:
+        is_out = point.dose(read(design, source, point.variable)) <= 0
+    is_filled = is_out | np.any([pd.isna(found[name]) for name in only], axis=0)
+    variables = dict(found)
+    for name in only:
+        variables[name] = found[name].copy()
+        variables[name][is_filled] = design.variables[name][-1]
+    return variables, is_filled
+
+
 def join(design: Design, data: Data, instruments: bool = False, dose: bool = True) -> Joined:
     """The design and the usable rows of `data`. With `dose`, they need the marked variable."""
     source, dose = Source(data, columns_read(design)), dose and bool(design.points)
@@ -181,7 +204,16 @@ def join(design: Design, data: Data, instruments: bool = False, dose: bool = Tru
         return unjoined(design)
     for name in design.reading.refused:
         raise depends_on_rows(name)
-    found = {name: read(design, source, name) for name in needed(design, instruments, dose)}
+    only, is_filled = (
+        design.formula.selected_only_variables,
+        np.zeros(len(source.index), dtype=bool),
+    )
+    found = {
+        name: read(design, source, name, name not in only)
+        for name in needed(design, instruments, dose)
+    }
+    if only:
+        found, is_filled = _with_selected_only(design, source, found)
     keep = _would_be_used(design, source) & ~np.any([pd.isna(v) for v in found.values()], axis=0)
     if dose:
         keep &= design.point.dose(found[design.point.variable]) >= 0
@@ -201,6 +233,9 @@ def join(design: Design, data: Data, instruments: bool = False, dose: bool = Tru
         weights=np.append(design.weights, np.zeros(len(rows))),
         clusters=None,
         second_clusters=None,
+        is_filled=None
+        if design.is_filled is None
+        else np.append(design.is_filled, is_filled[rows]),
         stand_ins=design.stand_ins and design.stand_ins.with_empty(len(rows)),
         rows=np.append(design.rows, first + rows),
         variables=variables,

@@ -97,7 +97,12 @@ class Precomputer:
         interest, controls = self.terms(parsed.interest), self.terms(parsed.controls)
         outcome, instruments = self._factor(parsed.outcome), self.terms(parsed.instruments)
         return replace(
-            parsed, outcome=outcome, interest=interest, controls=controls, instruments=instruments
+            parsed,
+            outcome=outcome,
+            interest=interest,
+            controls=controls,
+            instruments=instruments,
+            selected_only=self.terms(parsed.selected_only),
         )
 
     def terms(self, terms: Terms) -> Terms:

@@ -12,6 +12,7 @@ from bunchreg.core.phrases import listing, rows
 from bunchreg.design.design import Design
 from bunchreg.design.effects import absorbed_count
 from bunchreg.design.encode import Column
+from bunchreg.design.thin import thin_cells, thinnest
 from bunchreg.errors import DataError
 from bunchreg.numerics.linear import Basis
 from bunchreg.numerics.sparse import side_by_side
@@ -64,7 +65,9 @@ def of_full_rank(design: Design) -> Design:
         for place in lost:
             if place in treated or place in alone or not kept.intersection(interest):
                 name, remedy = design.columns[place].name, "Remove the term that repeats it."
-                if name.startswith("bs(") and "knots" not in name:
+                if cause := thin_cells(design, [place]):
+                    remedy = f"{cause.strip()} Merge that level with another, or drop its rows."
+                elif name.startswith("bs(") and "knots" not in name:
                     remedy += (
                         " If there is none: bs() puts its knots at quantiles, and those may fall "
                         "on a pile. Give your own, as in bs(x, knots=[5, 10]), or use cr()."
@@ -81,6 +84,7 @@ def of_full_rank(design: Design) -> Design:
     dropped = [c.name for p, c in enumerate(design.columns) if p not in kept and c.is_shown]
     text = f"Dropped as constant or collinear with other terms: {listing(dropped, 12)}."
     text += " The fixed effects count as terms." if beside else ""
+    text += thin_cells(design, [p for p, c in enumerate(design.columns) if c.name in dropped[:12]])
     columns = tuple(design.columns[place] for place in sorted(kept))
     smaller = replace(design, stored=design.stored[:, sorted(kept)], columns=columns)
     return smaller.noting(Finding("collinear-dropped", text)) if dropped else smaller
@@ -110,9 +114,11 @@ def require_variation(design: Design, positions: Sequence[int], subset: slice, w
         )
     if lost := [place for place in positions if place not in basis.kept]:
         levels = levels_absent(design, subset)[0]
-        cause = f": no such row has {listing(levels)}" if levels else ""
+        names = {name for place in lost for name in design.columns[place].variables}
+        cause = thin_cells(design, lost, subset) or thinnest(design, sorted(names), subset)
+        cause = f": no such row has {listing(levels)}." if levels else f".{cause}"
         raise DataError(
-            f"{listing(design.names(lost))} cannot be estimated from the rows {where}{cause}. "
+            f"{listing(design.names(lost))} cannot be estimated from the rows {where}{cause} "
             "Merge the level with another, or drop its rows or the term."
         )
     return basis

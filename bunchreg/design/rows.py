@@ -27,6 +27,28 @@ def _outcome_only(parsed: ParsedFormula) -> set[str]:
     return set(parsed.outcome.variables) - elsewhere
 
 
+def _require_rows_at_point(
+    parsed: ParsedFormula, variables: Variables, missing: Mapping[str, Mask], offered: Mask
+) -> None:
+    """Name a column that every row at the point lacks, before those rows are dropped."""
+    if parsed.kind not in ("bunch", "select"):
+        return
+    name, at = parsed.marked[0], parsed.markers[0].at
+    there = offered & (variables[name] == at)
+    for other, is_missing in missing.items() if np.count_nonzero(there) > 1 else ():
+        if is_missing[there].all() and not is_missing[offered].all():
+            remedy = "Fill it in for them, or leave it out."
+            if other in parsed.outcome.variables and parsed.kind == "bunch":
+                remedy = (
+                    "If the outcome can be seen only in the other rows, that is selection: write "
+                    f"select({name}) in place of bunch({name})."
+                )
+            raise DataError(
+                f"{other} is missing in every row with {name} = {at:g}, and the method needs those "
+                f"rows. {remedy}"
+            )
+
+
 def complete_rows(
     parsed: ParsedFormula,
     variables: Variables,
@@ -38,9 +60,11 @@ def complete_rows(
     keep = np.ones(len(source.index), dtype=bool) if source.chosen is None else source.chosen.copy()
     offered = source.count(keep)
     missing = {name: np.asarray(pd.isna(values)) & keep for name, values in variables.items()}
+    in_roles = {name for names in roles.values() for name in names} - _outcome_only(parsed)
     # The first stage needs the rows with no outcome, whether or not they are selected.
-    for name in _outcome_only(parsed):
+    for name in {*_outcome_only(parsed), *parsed.selected_only_variables} - in_roles:
         del missing[name]
+    _require_rows_at_point(parsed, variables, missing, keep)
     for mask in missing.values():
         keep &= ~mask
     counts = listing((f"{name}: {source.count(m):,}" for name, m in missing.items() if m.any()), 20)

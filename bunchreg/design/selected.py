@@ -1,27 +1,37 @@
 """What a selection model needs of its selection variable, and of the rows that are not selected."""
 
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from bunchreg.core.arrays import Floats, Mask, Values
 from bunchreg.core.findings import Finding
-from bunchreg.core.phrases import rows
+from bunchreg.core.phrases import listing, rows
+from bunchreg.data.columns import codes_of
 from bunchreg.data.source import Source
 from bunchreg.design.design import Design
 from bunchreg.design.encode import Variables
+from bunchreg.design.recipes import as_codes
 from bunchreg.design.recognise import is_rescaling, recognise
 from bunchreg.errors import DataError, FormulaError
 from bunchreg.formula.parse import ParsedFormula
 
 # How much oftener the selection variable may be blank in rows with no outcome than in the others.
 _MORE_BLANKS = 0.2
+_MORE_LOST, _CLEAR = 0.05, 3.5  # a gap in the shares dropped, and in standard errors
+_FILL = {
+    "cluster": "Give each of them a cluster of its own, or cluster on a column that every row has",
+    "weights": "Use a weight that every row has",
+}
 
 
 def _explanatory(parsed: ParsedFormula) -> list[str]:
     """The regressors and instruments, apart from the selection variable itself."""
     parts = (parsed.interest, parsed.controls, parsed.instruments)
     names = dict.fromkeys(name for part in parts for name in part.variables)
-    return [name for name in names if name not in parsed.marked]
+    return [name for name in names if name not in (*parsed.marked, *parsed.selected_only_variables)]
 
 
 def unrecorded_selection(
@@ -47,7 +57,8 @@ def unrecorded_selection(
             raise DataError(
                 f"{other} has no value in any row with {name} = {at:g}, and the first stage needs "
                 f"those rows. If it is computed from {name}, write that in the formula, as in "
-                f"log({name}). Otherwise remove it."
+                f"log({name}). If it is recorded only for the selected rows, write "
+                f"selected_only({other}). Otherwise remove it."
             )
     lacks = np.any([pd.isna(variables[v][offered]) for v in parsed.outcome.variables], axis=0)
     lost = np.count_nonzero(blank & lacks)
@@ -59,6 +70,68 @@ def unrecorded_selection(
         f"{name} = {at:g}. If the dropped rows are not selected, {remedy}."
     )
     return [Finding("unrecorded-selection", message)]
+
+
+def lost_unselected(
+    parsed: ParsedFormula,
+    variables: Variables,
+    roles: Mapping[str, tuple[str, ...]],
+    source: Source,
+) -> Iterator[Finding]:
+    """Columns whose missing values, or zero weights, take away mostly unselected rows."""
+    (name,), at = parsed.marked, parsed.markers[0].at
+    values = variables[name][source.offered]
+    sides = values == at, (values != at) & ~np.isnan(values)
+    sizes = np.count_nonzero(sides, axis=1)
+    remedies = {
+        other: f"If it is recorded only for the selected rows, write selected_only({other})"
+        for other in (*_explanatory(parsed), *(effect.name for effect in parsed.effects))
+        if other not in parsed.selected_only_variables
+    }
+    remedies |= dict.fromkeys(parsed.instruments.variables, "Fill it in for them, or leave it out")
+    for option, names in roles.items():
+        remedies |= dict.fromkeys(names, _FILL.get(option, "Fill it in for them"))
+    for other, remedy in remedies.items() if sizes.all() else ():
+        own = variables[other][source.offered]
+        is_lost = pd.isna(own) | (own == 0 if other in roles.get("weights", ()) else False)
+        lost = np.count_nonzero(np.array(sides) & is_lost, axis=1)
+        (out, within), pooled = lost / sizes, lost.sum() / sizes.sum()
+        chance = _CLEAR * np.sqrt(pooled * (1 - pooled) * np.sum(1 / sizes))
+        if out - within > max(_MORE_LOST, within, chance):
+            lack = "is missing or zero" if other in roles.get("weights", ()) else "is missing"
+            yield Finding(
+                "unselected-dropped",
+                f"{other} {lack} in {out:.0%} of the rows that are not selected, and in "
+                f"{within:.0%} of the others. Those rows were dropped, which distorts the first "
+                f"stage and so the correction. {remedy}.",
+            )
+
+
+def with_selected_only(design: Design) -> Design:
+    """The design with values of the `selected_only()` variables in every row.
+
+    Terms must be numbers even where no equation uses them. So the rows that are not selected, and
+    selected ones that lack a value, borrow those of the others, evenly spaced through their order.
+    """
+    if not (names := design.formula.selected_only_variables):
+        return design
+    is_filled = (design.dose <= 0) | np.any([pd.isna(design.variables[n]) for n in names], axis=0)
+    if is_filled.all():
+        raise DataError(f"No selected row has {listing(names)}. Check the columns.")
+    rows_used, own = np.arange(design.n), np.flatnonzero(~is_filled)
+    own = own[np.lexsort([as_codes(design.variables[name])[own] for name in names])]
+    count = np.count_nonzero(is_filled)
+    rows_used[is_filled] = own[((np.arange(count) + 0.5) / count * len(own)).astype(int)]
+    variables, facts = dict(design.variables), design.facts
+    for name in names:
+        values = variables[name][rows_used]
+        is_labels = isinstance(values, pd.Categorical)
+        variables[name] = values.remove_unused_categories() if is_labels else values
+    if lacking := count - design.n_at:
+        text = f"{rows(lacking)} selected without {listing(names)}; the first stage keeps them"
+        facts += (("Incomplete", text),)
+    effects = {name: codes_of(variables[name]) for name in design.effects}
+    return replace(design, variables=variables, effects=effects, is_filled=is_filled, facts=facts)
 
 
 def as_if_selected(

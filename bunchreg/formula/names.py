@@ -29,6 +29,7 @@ from bunchreg.formula.tokens import (
 )
 
 MARKERS = ("bunch", "select", "endog")
+SELECTED_ONLY = "selected_only"
 _MAX_EXPANSIONS = 10
 
 
@@ -43,6 +44,9 @@ class Resolver:
         self.source = source
         self.scope = ChainMap(scope, source.term_lists)
         self._explicit = scope.maps[0]
+        self._distant = {
+            name for name in scope.maps[-1] if not any(name in m for m in scope.maps[:-1])
+        }
         self.borrowed: dict[str, None] = {}  # the caller's own values that stand in the formula
         self.objects: dict[str, Any] = {}
         self.expanded: dict[str, str] = {}
@@ -64,6 +68,8 @@ class Resolver:
             elif token.kind != "name" or symbol_at(tokens, position - 1, "."):
                 if token.is_symbol(*OPENING):
                     follows_value = position > 0 and tokens[position - 1].kind != "symbol"
+                    # What selected_only() holds are terms, and no Python.
+                    follows_value = follows_value and resolved[-1].kind != SELECTED_ONLY
                     chained = symbol_at(tokens, position - 1, *CLOSING)
                     python.append(in_python or token.text != "(" or follows_value or chained)
                 elif token.is_symbol(*CLOSING):
@@ -116,7 +122,16 @@ class Resolver:
             self.borrowed[name] = None
 
     def stand_ins(self, used: Collection[str]) -> Iterator[Finding]:
-        """Warnings for the caller's variables that look like misspelt columns."""
+        """Warnings for the caller's variables that look like misspelt columns, or are far away."""
+        for name in self._distant & self.expanded.keys():
+            if as_terms(self.scope[name]) != as_terms(self.source.term_lists.get(name)):
+                usual = ", in place of the data set's usual list" * (name in self.source.term_lists)
+                yield Finding(
+                    "distant-variable",
+                    f"{name} is not defined where the formula is used. It was taken from a "
+                    f"function further up that called this one, as {self.expanded[name]}{usual}. "
+                    f"Say which list you mean with context={{{name!r}: [...]}}.",
+                )
         for name in self.borrowed:
             for column in self.source.own:
                 if column not in used and _looks_like(name, column):
@@ -160,6 +175,8 @@ class Resolver:
             return [token]
         if token.text == "fe" and not callable(self.scope.get("fe")):
             return [replace(token, kind="effect")]
+        if token.text == SELECTED_ONLY and not callable(self.scope.get(SELECTED_ONLY)):
+            return [replace(token, kind=SELECTED_ONLY)]
         if token.text in ("factor", "as.factor"):
             return [replace(token, text="C")]
         root = token.text.split(".")[0]
@@ -171,7 +188,7 @@ class Resolver:
         if root == token.text and not (
             root in self.scope or keyword.iskeyword(root) or hasattr(builtins, root)
         ):
-            hint = nearest(root, [*MARKERS, "fe", *FUNCTIONS])
+            hint = nearest(root, [*MARKERS, "fe", SELECTED_ONLY, *FUNCTIONS])
             raise token.error(f"There is no function {root!r}.{hint}")
         return self._value(token)
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from bunchreg.core.phrases import nearest
 from bunchreg.errors import FormulaError
-from bunchreg.formula.names import MARKERS, Resolver
+from bunchreg.formula.names import MARKERS, SELECTED_ONLY, Resolver
 from bunchreg.formula.terms import INSTRUMENTS, Factor, Term, Terms, parse_terms, quoted
 from bunchreg.formula.tokens import Token, after_brackets, scan, split, symbol_at, with_depth
 
@@ -35,6 +35,21 @@ class ParsedFormula:
     markers: tuple[Marker, ...]
     effects: tuple[Factor, ...] = ()
     added: tuple[Term, ...] = ()  # the controls that an option brought in
+    selected_only: Terms = field(default_factory=Terms)  # as they stand inside that function
+
+    def is_selected_only(self, term: Term) -> bool:
+        """Whether a term is one of those, or a product with one, and so in no first stage."""
+        names = {factor.name for factor in term}
+        return any(names >= {factor.name for factor in own} for own in self.selected_only.terms)
+
+    @property
+    def selected_only_variables(self) -> list[str]:
+        """The variables that no first stage needs, so that unselected rows may lack them."""
+        terms = (*self.interest.terms, *self.controls.terms, *self.instruments.terms)
+        first = Terms(tuple(term for term in terms if not self.is_selected_only(term))).variables
+        factors = (factor for term in self.selected_only.terms for factor in term)
+        names = (n for f in factors for n in ([f.name] if f.is_effect else f.variables))
+        return [name for name in dict.fromkeys(names) if name not in (*first, *self.marked)]
 
     @property
     def kind(self) -> str | None:
@@ -76,8 +91,11 @@ def parse_formula(text: str, resolver: Resolver, reserved: Collection[str] = ())
     raw = _split_parts(text)
     outcome, interest, controls, instruments = (resolver.resolve(part) for part in raw)
     controls, markers = _take_markers(controls, resolver)
+    (interest, first), (controls, second) = map(_take_selected_only, (interest, controls))
     for part in (outcome, interest, controls, instruments):
         for position, token in enumerate(part):
+            if token.kind == SELECTED_ONLY:
+                raise token.error("selected_only() goes around regressors, and not inside a term.")
             if _opens_marker(part, position):
                 raise token.error(
                     f"{token.text}() must be a term of its own after the first |, "
@@ -123,8 +141,39 @@ def parse_formula(text: str, resolver: Resolver, reserved: Collection[str] = ())
     formula = ParsedFormula(
         text, left.terms[0][0], parsed[0], parsed[1], parsed[2], markers, effects
     )
+    if inner := first + second:
+        if formula.kind != "select":
+            raise inner[0][0].token.error(
+                "selected_only() needs select() in the formula. Remove it."
+            )
+        formula = replace(formula, selected_only=Terms(tuple(inner)))
     _check_roles(formula, raw)
     return formula
+
+
+def _take_selected_only(tokens: list[Token]) -> tuple[list[Token], list[Term]]:
+    """The tokens with plain brackets in place of each `selected_only()`, and the terms in those."""
+    kept: list[Token] = []
+    terms: list[Term] = []
+    position = 0
+    while position < len(tokens):
+        token, end = tokens[position], position + 1
+        if token.kind == SELECTED_ONLY:
+            end = after_brackets(tokens, position + 1)
+            inside = [
+                replace(own, text="+") if own.is_symbol(",") and not depth else own
+                for _, own, depth in with_depth(tokens[position + 2 : end - 1])
+            ]
+            if not inside:
+                raise token.error("selected_only() needs some terms, as in selected_only(union).")
+            terms += parse_terms(_take_selected_only(inside)[0]).terms
+            kept += [tokens[position + 1], *inside, tokens[end - 1]]
+        else:
+            if token.kind != "symbol" and symbol_at(tokens, end, "("):  # a call of some function
+                end = after_brackets(tokens, end)
+            kept += tokens[position:end]
+        position = end
+    return kept, terms
 
 
 def _effects(left: Terms, parts: list[Terms]) -> tuple[Factor, ...]:

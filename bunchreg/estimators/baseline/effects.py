@@ -13,6 +13,7 @@ from bunchreg.core.keywords import Level
 from bunchreg.core.phrases import listing, nearest
 from bunchreg.design.counterfactual import matrix_at, slope_matrix, steps_in
 from bunchreg.design.design import Design
+from bunchreg.design.estimable import require_slopes
 from bunchreg.design.ready_made import bases_first, moved_with, with_functions_of
 from bunchreg.errors import OptionError
 from bunchreg.estimators.shared.headlines import CAUSES, GOES_WITH, main_variable, slopes_headline
@@ -83,6 +84,7 @@ def _probit_slope(
     design: Design, every: Estimates, rows: Ints, at: float | None, name: str
 ) -> tuple[float, Floats]:
     """The mean slope of the probability, and its gradient in the coefficients."""
+    require_slopes(design, name, rows, at)
     places = [design.column_names.index(term) for term in every.names]
     matrix = matrix_at(design, rows, {} if at is None else {name: at})[:, places]
     moves = slope_matrix(design, rows, name, at)[:, places]
@@ -127,6 +129,7 @@ def untreated_value(design: Design, name: str, at: float | None) -> float:
 
 def total_effects(design: Design, every: Estimates, is_linear: bool, totals: Totals) -> Estimates:
     """The mean change in the outcome, or for a probit in its probability."""
+    totals.require_known(design)
     if is_linear:
         return every.linear(totals.contrasts(design, every.names), totals.names)
     places, rows = [design.column_names.index(term) for term in every.names], totals.rows

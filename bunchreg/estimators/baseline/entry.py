@@ -1,7 +1,7 @@
 """Least squares, two-stage least squares and probits, as columns for comparison."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Unpack
 
@@ -10,7 +10,9 @@ from scipy import special
 
 from bunchreg.core.arrays import Floats
 from bunchreg.core.audit import Audit
+from bunchreg.core.findings import Finding
 from bunchreg.core.keywords import Data, Shared
+from bunchreg.core.phrases import listing, rows
 from bunchreg.design.build import Needs, build_design
 from bunchreg.design.design import Design
 from bunchreg.design.rank import keeping
@@ -26,6 +28,7 @@ from bunchreg.estimators.shared.instruments import (
 )
 from bunchreg.estimators.shared.least_squares import LeastSquares, fit_statistics, with_residual_df
 from bunchreg.estimators.shared.sample import display_order, sample_of
+from bunchreg.estimators.shared.separation import separated
 from bunchreg.formula.parse import marker_kind
 from bunchreg.inference.bootstrap import Statistic
 from bunchreg.inference.plan import Plan
@@ -135,6 +138,26 @@ def _probit_draw(matrix: Floats, y: Floats, back: Floats, start: Floats, weights
     return estimable(back, fit_probit(matrix, y, weights, "The probit", start), null)
 
 
+def _without_separated_levels(design: Design) -> Design:
+    """As Stata does. A term of interest is not given up, and the probit then refuses it."""
+    name, places = design.formula.outcome.name, design.regressors
+    levels, is_aside = separated(design, places, _binary(name, design.y))
+    interest = design.with_role("interest")
+    if (
+        not levels
+        or is_aside.all()
+        or not np.ptp(design.matrix[~is_aside][:, interest], axis=0).any()
+    ):
+        return design
+    smaller = keeping(design, ~is_aside, f"with {listing(levels)}")
+    text = (
+        f"{name} never varies in the {rows(design.count(is_aside))} with {listing(levels)}, so "
+        "their coefficient would be infinite. They are set aside, as in Stata, and the estimates "
+        "describe the other rows."
+    )
+    return replace(smaller, warnings=design.warnings).noting(Finding.note("separated-level", text))
+
+
 def _probit(design: Design) -> _Fit:
     matrix, back = _orthonormal(design)
     y = _binary(design.formula.outcome.name, design.y)
@@ -212,6 +235,7 @@ def _entry(
             if np.isnan(design.y).any():
                 reason = f"with no {design.formula.outcome.name}"
                 design = keeping(design, ~np.isnan(design.y), reason)
+        design = _without_separated_levels(design) if model is _probit else design
         basis = design.basis(design.exogenous + design.treated)
         back = basis.back
         found = model(design)

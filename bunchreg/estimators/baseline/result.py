@@ -14,7 +14,8 @@ from bunchreg.core.emit import warn
 from bunchreg.core.keywords import Data, Level, Numbers
 from bunchreg.design.counterfactual import moved_by
 from bunchreg.design.design import Design
-from bunchreg.design.new_rows import checked_changes, join, unjoined
+from bunchreg.design.estimable import Relations
+from bunchreg.design.new_rows import checked_changes, join, lacking, unjoined
 from bunchreg.design.ready_made import moved_with, with_functions_of
 from bunchreg.estimators.baseline.effects import (
     average_slopes,
@@ -60,6 +61,8 @@ class RegressionResult(Result):
         values += moved_by(design, changes, coefficients)
         values += index.projection(design.weights).fit(design.weights * rest)
         values[~index.identified(design.weights)] = np.nan
+        values[lacking(design, changes)] = np.nan
+        values[Relations.of(design).unknown_levels(np.arange(design.n), changes)] = np.nan
         return joined.series(design.rows, values if self._is_linear else special.ndtr(values))
 
     @public_method

@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from bunchreg.core import options
-from bunchreg.core.arrays import Floats, Mask
+from bunchreg.core.arrays import Floats
 from bunchreg.core.keywords import Data
 from bunchreg.design.counterfactual import Changes
 from bunchreg.design.design import Design
+from bunchreg.design.estimable import Relations
 from bunchreg.design.new_rows import Joined, checked_changes, join, unjoined
 from bunchreg.design.rank import of_full_rank
 from bunchreg.errors import EstimationError, OptionError
@@ -17,7 +18,6 @@ from bunchreg.estimators.correction.first_steps.own import Own
 from bunchreg.estimators.correction.outcomes.base import Model, fit_outcome
 from bunchreg.estimators.correction.setup import Setup, prepare
 from bunchreg.estimators.shared.grouping import cells_of_new_rows
-from bunchreg.numerics.linear import least_squares, orthonormalise
 
 
 def predict(
@@ -38,16 +38,8 @@ def predict(
     design = model.setup.design
     values = model.fitted_at(changes) if changes else model.fitted
     is_known = model.setup.index.identified(design.weights) & np.isfinite(model.latent)
+    is_known &= ~Relations.of(design).unknown_levels(np.arange(design.n), changes)
     return joined.series(design.rows, np.where(is_known, values, np.nan))
-
-
-def _in_span(design: Design, is_old: Mask) -> Mask:
-    """The rows whose columns keep every linear relation that holds among the old rows."""
-    basis = orthonormalise(design.stored[is_old], design.weights[is_old])
-    lost = np.asarray(design.stored[:, np.delete(np.arange(len(design.columns)), basis.kept)])
-    inside = basis.transform(design.stored)
-    left = lost - inside @ least_squares(inside, lost, design.weights * is_old)[0]
-    return (np.abs(left) <= 1e-6 * np.abs(lost).max(axis=0)).all(axis=1)
 
 
 def _with_new_rows(base: Design, joined: Joined, setup: Setup, fitted: Floats) -> Model:
@@ -63,7 +55,9 @@ def _with_new_rows(base: Design, joined: Joined, setup: Setup, fitted: Floats) -
     is_old, is_new = np.isin(design.rows, used.rows), design.rows >= joined.first
     kept, cells = is_old | is_new, setup.cells
     if used.n < base.n:  # the fit set some groups aside, so their new rows go too
-        kept &= _in_span(design, is_old)
+        kept &= ~Relations.of(design, design.weights * is_old).unknown_levels(
+            np.arange(design.n), {}
+        )
         cells = None if cells is None else spec.cells_for(base)
     if cells is not None:
         cells = cells_of_new_rows(base, cells, design)

@@ -375,6 +375,7 @@ class CorrectionResult(Result):
 
     def _totals(self, totals: Totals) -> Curve:
         model = self._spec.outcome_model
+        totals.require_known(self._design)
         if model.is_linear:
             contrasts = totals.contrasts(self._design, self._estimates.names)
             estimates = self._estimates.linear(contrasts, totals.names)

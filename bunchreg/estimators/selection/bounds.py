@@ -16,7 +16,7 @@ from bunchreg.estimators.selection.fitted import FittedStages, Functional
 from bunchreg.estimators.selection.functionals import Envelope
 from bunchreg.estimators.selection.headlines import feature, opening
 from bunchreg.estimators.selection.outcome import FirstStage
-from bunchreg.estimators.selection.population import population_of
+from bunchreg.estimators.selection.population import population_of, require_identified
 from bunchreg.estimators.selection.scenario import Scenario
 from bunchreg.estimators.selection.second_stages import Distribution
 from bunchreg.report.headline import Headline, like_the_rest
@@ -42,7 +42,7 @@ def bounds(
             f"Section 3.4 has no bounds for a model with {design.point.variable} as a regressor. "
             "Use derivative(), which needs no extrapolation."
         )
-    people = population_of(fitted, population, given, name)
+    people = population_of(fitted, population, given, name, held=[name])
     if quantile is None and y is None:
         quantile = 0.5
     second = requests.asked_second_stage(fitted, quantile, y, False)
@@ -55,6 +55,7 @@ def bounds(
         xs = requests.asked_values(fitted, name, "x1", x1)
     design = with_functions_of(design, [name])
     scenarios = [Scenario(stages, design, people.rows, {name: value}) for value in [*starts, *xs]]
+    require_identified(stages, design, people, name, scenarios)
     envelope = Envelope(second, scenarios, people, by_propensity, bool(starts))
     axes = requests.labelled_axes(fitted, name, xs, starts[0] if starts else None, None, second)
     labels = [", ".join(label for _, label in point) for point in itertools.product(*axes.values())]

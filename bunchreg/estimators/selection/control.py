@@ -20,9 +20,11 @@ class ControlFunction:
 
     def __init__(self, design: Design, thresholds: int | None, midrank: bool) -> None:
         self.dose, self.n_at = design.dose, design.n_at
-        self.basis = design.basis(sorted([*design.exogenous, *design.with_role("instrument")]))
+        self.basis = design.basis(design.of_selection)
         self.matrix = self.basis.apply(design.matrix)
         distinct, mass = tabulate(design.dose, design.weights)
+        if not design.n_at:  # the first threshold is always the point, even if no row is there
+            distinct, mass = np.append(0, distinct), np.append(0, mass)
         below = np.cumsum(mass) / mass.sum()
         self.n_distinct = len(distinct) - 1
         places = np.arange(len(distinct))

@@ -20,12 +20,13 @@ from bunchreg.core.phrases import listing
 from bunchreg.data.labels import relabel
 from bunchreg.design.build import Needs, build_design
 from bunchreg.design.design import Design
+from bunchreg.design.thin import thin_cells
 from bunchreg.errors import BunchregError, DataError, OptionError
 from bunchreg.estimators.selection import scores
-from bunchreg.estimators.selection.audit import audit_groups
+from bunchreg.estimators.selection.audit import FinishedGap, audit_groups
 from bunchreg.estimators.selection.fitted import both_stages, how_drawn
 from bunchreg.estimators.selection.headlines import feature
-from bunchreg.estimators.selection.outcome import Stages
+from bunchreg.estimators.selection.outcome import FirstStage, Stages
 from bunchreg.estimators.selection.scenario import Scenario
 from bunchreg.estimators.selection.second_stages import (
     Distribution,
@@ -62,6 +63,15 @@ class _Group:
     def stages(self) -> Stages:
         return self.second.stages
 
+    def stands_for(self, first: FirstStage) -> Floats | float:
+        """How many people each row is. Only selected rows have the `selected_only()` regressors,
+        so each of them then also stands for those like it who are not selected.
+        """
+        design = self.stages.design
+        if design.is_filled is None:
+            return 1.0
+        return ~design.is_filled * (1 + np.exp(design.matrix @ first.unselected))
+
 
 class _Path:
     """The parts of the gap, as a function of the weights of both groups' rows."""
@@ -83,7 +93,8 @@ class _Path:
         for equation, people, rule in _PATH:
             second, own = self.groups[equation].second, self.groups[people]
             unselected = special.expit(own.stages.design.matrix @ fits[rule][0].unselected)
-            mass = weights[own.rows] / (weights[own.rows] @ (1 - unselected))
+            mass = weights[own.rows] * own.stands_for(fits[people][0])
+            mass = mass / (mass @ (1 - unselected))
             scenario, ranks = (
                 self.scenarios[equation, people],
                 own.stages.uniform_above(unselected, mass),
@@ -165,15 +176,27 @@ def decompose(
             f"decompose() cannot have {design.point.variable} as a regressor, since it moves with "
             "the rule for selection. Remove it."
         )
-    groups = [_group(design, *pair, settings, levels) for pair in _two_groups(design, base)]
+    pairs = _two_groups(design, base)
+    _require_base_that_selects_fewer(design, pairs)
+    groups = [_group(design, *pair, settings, levels) for pair in pairs]
     path = _Path(groups)
     grid = () if levels is None or len(levels) == 1 else tuple(levels.tolist())
     names = [f"{term}, quantile = {q:g}" for term in TERMS for q in grid] or list(TERMS)
     estimates = _inferred(
         path, Estimates(tuple(names), path.on_sample(design.weights)), design, plan
     )
-    report, lines = _report(design, groups, settings, levels), [t for t in TERMS for _ in grid]
-    report = replace(report, headline=_headline(groups, estimates, report.outcome))
+    observed = _observed(groups[1].stages, levels) - _observed(groups[0].stages, levels)
+    gap = FinishedGap(
+        design,
+        {group.label: group.second for group in groups},
+        TERMS,
+        estimates.values.reshape(len(TERMS), -1),
+        observed,
+        partial(_with_midranks, design, groups, levels),
+        settings.trim,
+    )
+    report, lines = _report(gap, groups, settings, levels), [t for t in TERMS for _ in grid]
+    report = replace(report, headline=_headline(groups, estimates, report.outcome, observed[0]))
     label = f"Part of the gap in {report.outcome}"
     return Curve(estimates, report, grid * len(TERMS), "Quantile", lines, _ylabel=label)
 
@@ -194,29 +217,55 @@ def _two_groups(design: Design, base: Level | None) -> list[tuple[str, Ints]]:
     return [(f"{name} = {texts[c]}", np.flatnonzero(labels.codes == c)) for c in (first, 1 - first)]
 
 
+def _require_base_that_selects_fewer(design: Design, pairs: list[tuple[str, Ints]]) -> None:
+    """A group in which everyone is selected shows its outcome at every V, so it may come second."""
+    (base, rows), (other, _) = pairs
+    if np.count_nonzero(rows < design.n_at) < 2:
+        raise DataError(
+            f"Everyone with {base} is selected, or all but one. Starting from them would need the "
+            f"outcome of everyone with {other}, and some of those are never seen. Start from "
+            f"{other} with base=. Or, if {design.point.variable} is missing for rows that are not "
+            f"selected, fill it in with {design.point.at:g}."
+        )
+
+
 def _group(
     whole: Design, label: str, rows: Ints, settings: Settings, levels: Floats | None
 ) -> _Group:
     design = whole.taking(rows, int(np.sum(rows < whole.n_at)))
-    if not 1 < design.n_at < design.n:
-        raise DataError(
-            f"The group with {label} needs rows that are selected and rows that are not. If "
-            f"{design.point.variable} is missing for the latter, fill it in with "
-            f"{design.point.at:g}."
-        )
-    kept = design.basis(range(len(design.columns))).kept
+    if design.n_at == design.n:
+        raise DataError(f"The group with {label} needs rows that are selected. Check by=.")
+    kept, subset = design.basis(range(len(design.columns))).kept, np.arange(design.n)
     try:
         if len(kept) == len(design.columns):
             stages = settings.stages(design)
-            kept = [*stages.basis.kept, *design.with_role("instrument")]
+            kept, subset = [*stages.basis.kept, *design.with_role("instrument")], stages.reporting
     except BunchregError as error:
         raise type(error)(f"In the group with {label}: {error}") from error
-    if lost := [column.name for p, column in enumerate(design.columns) if p not in kept]:
+    if lost := [place for place in range(len(design.columns)) if place not in kept]:
         raise DataError(
-            f"{listing(lost)} does not vary in the group with {label}, or among its selected rows, "
-            "so that group's model says nothing of the other's people. Merge levels or remove the "
-            "term. The column in by= does not belong in the formula."
+            f"{listing(design.names(lost))} does not vary in the group with {label}, or among its "
+            "selected rows, so that group's model says nothing of the other's people."
+            f"{thin_cells(whole, lost, rows[subset])} Merge levels or remove the term. The column "
+            "in by= does not belong in the formula."
         )
+    return _with_stages(whole, label, rows, stages, levels)
+
+
+def _with_midranks(whole: Design, groups: list[_Group], levels: Floats | None) -> Floats:
+    others = []
+    for group in groups:
+        own = group.stages
+        stages = Stages(
+            own.design, own.control.with_midranks(), own.used, own.degree, own.interactions
+        )
+        others.append(_with_stages(whole, group.label, group.rows, stages, levels))
+    return _Path(others).on_sample(whole.weights).reshape(len(TERMS), -1)
+
+
+def _with_stages(
+    whole: Design, label: str, rows: Ints, stages: Stages, levels: Floats | None
+) -> _Group:
     stages.drawn_with = sample_of(whole), rows  # a cluster may have rows in both groups
     packed = stages.pack(stages.control.coefficients[: stages.count])
     return _Group(label, rows, second_stage(stages, levels, None, False), packed)
@@ -243,34 +292,46 @@ def _observed(stages: Stages, levels: Floats | None) -> Floats:
     return np.average(y, weights=weights)[None] if levels is None else quantiles(y, weights, levels)
 
 
-def _headline(groups: list[_Group], estimates: Estimates, outcome: str) -> Headline:
+def _headline(
+    groups: list[_Group], estimates: Estimates, outcome: str, observed: float
+) -> Headline:
     """The total and its parts, at the first quantile if there are several."""
     (base, other), count = groups, len(estimates.names) // len(TERMS)
     decimals = spoken_decimals(estimates.values[-count], estimates.errors[-count])
     parts = zip(TERMS[:-1], estimates.values[::count], strict=False)
     shares = ", ".join(f"{term} {number(value, decimals)}" for term, value in parts)
     before = f"From {base.label} to {other.label}, {feature(outcome, base.second)} changes by"
-    return Headline.of(before, estimates, 3 * count, f", made up of {shares}")
+    after = f", made up of {shares}; in the data, the gap is {number(observed, decimals)}"
+    return Headline.of(before, estimates, 3 * count, after)
 
 
 def _report(
-    design: Design, groups: list[_Group], settings: Settings, levels: Floats | None
+    gap: FinishedGap, groups: list[_Group], settings: Settings, levels: Floats | None
 ) -> Report:
-    (base, other), outcome = groups, design.formula.outcome.name
+    (base, other), design, outcome = groups, gap.design, gap.design.formula.outcome.name
     what = (
         "mean" if levels is None else "quantiles" if len(levels) > 1 else f"{levels[0]:g} quantile"
     )
-    gaps = _observed(other.stages, levels) - _observed(base.stages, levels)
     facts = []
     for title, group in (("From", base), ("To", other)):
         own = group.stages.design
         share = np.average(own.dose > 0, weights=own.weights)
-        facts.append((title, f"{group.label}: {own.n:,} rows, of which {share:.1%} are selected"))
+        text = f"{group.label}: {own.n:,} rows, of which {share:.1%} are selected"
+        if silent := np.count_nonzero(np.isnan(own.y[own.unbunched])):
+            text += f"; {silent:,} of those lack {outcome}, and the model fills it in"
+        facts.append((title, text))
+    if settings.trim is not None:
+        beyond = np.count_nonzero(design.dose > design.point.dose(np.array(settings.trim)))
+        text = (
+            f"{beyond:,} rows with {design.point.variable} beyond {settings.trim:g} are left out "
+            "of the outcome equations, which are extended to them"
+        )
+        facts.append(("Trimmed", text))
     facts += [
         (
             "Gap in the data",
-            f"{listing((f'{gap:.3g}' for gap in gaps), 9)}; the row total is the model's version "
-            "of it",
+            f"{listing((f'{own:.3g}' for own in gap.observed), 9)}; the row total is the model's "
+            "version of it",
         ),
         ("First stage", f"V is each row's rank in {design.point.variable} among rows like it"),
         settings.terms_in_v,
@@ -289,5 +350,6 @@ def _report(
         "instruments.",
         settings=facts,
         findings=[Finding.note("how-to-read", text)],
-        audit=audit_groups({group.label: group.second for group in groups}),
+        stats={"observed_gap": float(gap.observed[0])} if len(gap.observed) == 1 else {},
+        audit=audit_groups(gap),
     )

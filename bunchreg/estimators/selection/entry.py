@@ -9,13 +9,13 @@ import numpy as np
 from bunchreg.core import literals
 from bunchreg.core.findings import Finding
 from bunchreg.core.keywords import Data, Shared
-from bunchreg.core.phrases import listing
 from bunchreg.data.source import as_source
 from bunchreg.design.build import Needs, build_design
+from bunchreg.design.new_rows import lacking
 from bunchreg.estimators.selection import scores
 from bunchreg.estimators.selection.audit import audit_fit
 from bunchreg.estimators.selection.fitted import FittedStages, how_drawn
-from bunchreg.estimators.selection.outcome import Stages
+from bunchreg.estimators.selection.outcome import Stages, lost_among_selected
 from bunchreg.estimators.selection.result import SelectionResult
 from bunchreg.estimators.selection.setup import Settings, planned
 from bunchreg.estimators.shared.entry import estimator
@@ -50,7 +50,8 @@ def selection(
         `outcome ~ terms of interest | select(c, at=0) + controls | instruments`. Instruments
         are optional. Keep the rows that are not selected: their outcome may be missing.
         Selected rows with no outcome count in the first stage and in averages. The selection
-        variable may be a regressor too, if there is an instrument.
+        variable may be a regressor too, if there is an instrument. Write `selected_only(union)`
+        for a regressor that only the selected rows have.
     data : pandas or polars frame, Arrow table, or dict of arrays
         The columns that the formula names. It is never modified.
     degree : int
@@ -111,7 +112,7 @@ def selection(
 def _rows_used(stages: Stages, trim: float | None) -> list[tuple[str, str]]:
     """Which rows each step and each average uses."""
     design, name = stages.design, stages.design.point.variable
-    selected = design.n - design.n_at
+    selected = np.count_nonzero(~lacking(design, {})[design.unbunched])
     trimmed, silent = selected - len(stages.used), len(stages.used) - len(stages.reporting)
     less = [f"{trimmed:,} trimmed with {name} beyond {trim:g}"] if trim is not None else []
     less += [f"{silent:,} with no {design.formula.outcome.name}"] if silent else []
@@ -160,12 +161,7 @@ def _report(stages: Stages, options: Settings) -> Report:
             "in V too; bounds() does without that."
         )
         findings.append(Finding.note("no-instrument", message))
-    if dropped := [p for p in design.regressors if p not in stages.basis.kept]:
-        message = (
-            "Constant or collinear among the selected rows, so used in the first stage only: "
-            f"{listing(design.names(dropped))}. Merge its levels, or list it among the instruments."
-        )
-        findings.append(Finding("first-stage-only", message))
+    findings += lost_among_selected(design, stages.basis.kept, stages.reporting)
     return Report.of(
         design,
         "Regression corrected for selection"

@@ -8,6 +8,7 @@ import numpy as np
 
 from bunchreg.core.arrays import Floats
 from bunchreg.core.phrases import listing, nearest
+from bunchreg.design.new_rows import lacking
 from bunchreg.errors import OptionError
 from bunchreg.estimators.selection.outcome import FirstStage, Stages
 from bunchreg.estimators.selection.scores import with_second_stages
@@ -87,7 +88,7 @@ class FittedStages:
         """The rows that averages run over, in words."""
         stages, design = self.stages, self.stages.design
         text, used = f"the {len(stages.used):,} selected rows", stages.used
-        if len(used) == design.n - design.n_at:
+        if len(used) == np.count_nonzero(~lacking(design, {})[design.unbunched]):
             return text
         furthest = design.point.value(design.dose[used].max())
         return f"{text} that trim leaves ({design.point.variable} as far as {furthest:g})"

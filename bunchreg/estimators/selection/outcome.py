@@ -6,8 +6,11 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bunchreg.core.arrays import Floats, Ints
+from bunchreg.core.findings import Finding
 from bunchreg.core.phrases import listing, rows
 from bunchreg.design.design import Design
+from bunchreg.design.estimable import Relations
+from bunchreg.design.thin import thin_cells
 from bunchreg.errors import DataError
 from bunchreg.estimators.selection.control import ControlFunction
 from bunchreg.estimators.shared.sample import sample_of
@@ -18,6 +21,7 @@ from bunchreg.numerics.quantile_regression import quantile_regression
 from bunchreg.numerics.weighted import quantiles
 
 _GRID = 100
+_TIED = 5  # rows, for a heap in the outcome
 _TAIL, _TAIL_RATIO = 0.03, 1.4  # where the tails' own thresholds start, and how they thin out
 _LAST_ROWS = 3  # beyond the furthest threshold
 _NODES, _SPACING = np.polynomial.legendre.leggauss(10)
@@ -31,6 +35,40 @@ class FirstStage:
 
     v: Floats  # F(C|Z), in the direction of C itself
     unselected: Floats  # coefficients on the design's own columns
+
+
+def relations_among(design: Design, reporting: Ints) -> Relations:
+    """Between the regressors, in the rows that have an outcome."""
+    weights = np.zeros(design.n)
+    weights[reporting] = design.weights[reporting]
+    return Relations.of(design, weights)
+
+
+def lost_among_selected(design: Design, kept: list[int], reporting: Ints) -> list[Finding]:
+    """Warnings for the regressors that the rows with an outcome cannot tell from those `kept`."""
+    found = []
+    for is_own, code, fate, remedy in (
+        (
+            False,
+            "first-stage-only",
+            "used in the first stage only",
+            ", or list it among the instruments",
+        ),
+        (True, "collinear-dropped", "dropped", ""),
+    ):
+        lost = [
+            p
+            for p in design.regressors
+            if p not in kept and design.columns[p].is_selected_only == is_own
+        ]
+        if lost:
+            message = (
+                f"Constant or collinear among the selected rows, so {fate}: "
+                f"{listing(design.names(lost))}.{thin_cells(design, lost, reporting)} Merge its "
+                f"levels{remedy}."
+            )
+            found.append(Finding(code, message))
+    return found
 
 
 class Stages:
@@ -76,13 +114,20 @@ class Stages:
             raise DataError(
                 f"{listing(design.names(lost))} is constant or collinear among the selected "
                 "rows, so its "
-                "effect is not identified. Merge levels, or remove the term that repeats it."
+                f"effect is not identified.{thin_cells(design, lost, reporting)} Merge levels, or "
+                "remove the term that repeats it."
             )
-        distinct = np.unique(self.y)
-        self.is_discrete = len(distinct) <= _GRID
+        distinct, places, ties = np.unique(self.y, return_inverse=True, return_counts=True)
+        shares = np.bincount(places, design.weights[reporting]) / design.weights[reporting].sum()
+        ties = (
+            shares * design.weights[reporting].sum() if design.weighting.are_frequencies else ties
+        )
+        is_heap = (ties > _TIED - 0.5) & ((shares >= 1 / _GRID) | (distinct == distinct[-1]))
+        self.heaps, self.is_discrete = distinct[is_heap], len(distinct) <= _GRID
         if not self.is_discrete:
             spaced = quantiles(self.y, design.weights[reporting], (np.arange(_GRID) + 0.5) / _GRID)
-            distinct = np.unique([*spaced, distinct[-1]])
+            # With the value just below it, a heap has a step of its own.
+            distinct = np.unique([*spaced, *self.heaps, *distinct[:-1][is_heap[1:]], distinct[-1]])
         self.grid = distinct[:-1]  # the outcome's thresholds; at its largest value G is 1
 
     def tail(self, upper: bool) -> tuple[float, Floats]:

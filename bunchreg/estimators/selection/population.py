@@ -1,6 +1,6 @@
 """Whom an average runs over: the selected rows or everyone, and perhaps only some of them."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,10 +9,13 @@ from bunchreg.core import literals, options
 from bunchreg.core.arrays import Floats, Ints
 from bunchreg.core.keywords import Given, Level
 from bunchreg.core.phrases import listing, nearest
+from bunchreg.design.design import Design
+from bunchreg.design.estimable import require_known
 from bunchreg.errors import EstimationError, OptionError
 from bunchreg.estimators.selection.fitted import FittedStages
-from bunchreg.estimators.selection.outcome import FirstStage, Ranks, Stages
+from bunchreg.estimators.selection.outcome import FirstStage, Ranks, Stages, relations_among
 from bunchreg.estimators.selection.requests import as_text, one_value
+from bunchreg.estimators.selection.scenario import Scenario
 from bunchreg.numerics.weighted import spread
 
 _MOST_DISCRETE = 30
@@ -44,14 +47,23 @@ def population_of(
     given: Given | None,
     name: str,
     bandwidth: float | None = None,
+    held: Collection[str] = (),
 ) -> Population:
-    """The user's `population=` and `given=`. A bare value is one of the variable `name`."""
+    """The user's `population=` and `given=`. A bare value is one of the variable `name`.
+
+    The variables that are `held` are set to one value in every row.
+    """
     stages, design = fitted.stages, fitted.stages.design
     is_whole = options.word("population", population, literals.Population) == "all"
     if is_whole and len(stages.basis.kept) < len(design.regressors):
         raise EstimationError(
             "Some controls never vary among the selected rows, so nothing is known of the whole "
             "population. Merge their levels."
+        )
+    if is_whole and (free := [n for n in design.formula.selected_only_variables if n not in held]):
+        raise OptionError(
+            f"Rows that are not selected have no value of {listing(free)}. For the whole "
+            "population, hold that at one value in controls=, or leave population= out."
         )
     rows = np.arange(design.n) if is_whole else stages.used
     text = f"all {design.n:,} rows, selected or not" if is_whole else fitted.population
@@ -86,7 +98,9 @@ def _check_given(fitted: FittedStages, name: str, is_whole: bool) -> None:
             f"{nearest(name, known)} It takes {listing(known, 12)}. For another column, add it to "
             "the formula, with an interaction if the effect may differ by it."
         )
-    if is_whole and design.follows_treatment(name):
+    if is_whole and (
+        design.follows_treatment(name) or name in design.formula.selected_only_variables
+    ):
         raise OptionError(
             f"given= cannot name {name} for the whole population, since that variable tells who is "
             "selected. Leave population= out."
@@ -125,3 +139,25 @@ def _near(
         width = options.real("bandwidth", bandwidth, 0)
     kernel = np.maximum(1 - ((values - given) / width) ** 2, 0)
     return kernel, f"{name} near {given:g} (bandwidth {width:.3g})"
+
+
+def require_identified(
+    stages: Stages, design: Design, people: Population, name: str, scenarios: Sequence[Scenario]
+) -> None:
+    """Refuse scenarios that the outcome equation cannot tell. `design` is theirs."""
+    if (
+        len(stages.basis.kept)
+        == len(design.regressors)
+        == len(design.encoder.names) - len(design.with_role("instrument"))
+    ):
+        return
+    relations = relations_among(design, stages.reporting)
+    rows = people.rows[np.broadcast_to(people.chosen, len(people.rows)) > 0]
+    is_unknown = np.zeros(len(rows), dtype=bool)
+    for scenario in scenarios:
+        changes = scenario.changes
+        is_unknown |= relations.unknown_levels(rows, changes)
+        if scenario.slope is not None:
+            others = {key: value for key, value in changes.items() if key != name}
+            is_unknown |= relations.unknown_slopes(rows, name, changes.get(name), others)
+    require_known(design, name, rows, is_unknown)

@@ -17,7 +17,8 @@ from bunchreg.core.emit import to_emit, warn
 from bunchreg.core.findings import Finding
 from bunchreg.core.keywords import Data, Given, Level, Levels, Numbers
 from bunchreg.design.counterfactual import matrix_at
-from bunchreg.design.new_rows import checked_changes, join, unjoined
+from bunchreg.design.estimable import Relations
+from bunchreg.design.new_rows import checked_changes, join, lacking, unjoined
 from bunchreg.design.ready_made import with_functions_of
 from bunchreg.errors import BunchregError, OptionError
 from bunchreg.estimators.selection.answer import Estimand
@@ -25,7 +26,7 @@ from bunchreg.estimators.selection.audit import audit_estimand, audit_second_sta
 from bunchreg.estimators.selection.bounds import bounds
 from bunchreg.estimators.selection.fitted import FittedStages
 from bunchreg.estimators.selection.headlines import feature
-from bunchreg.estimators.selection.outcome import FirstStage, Stages
+from bunchreg.estimators.selection.outcome import FirstStage, Stages, relations_among
 from bunchreg.estimators.selection.population import Population, population_of
 from bunchreg.estimators.selection.requests import Request
 from bunchreg.estimators.selection.scenario import Scenario
@@ -123,6 +124,10 @@ class SelectionResult(Result):
         design, control = joined.design, stages.control.on(joined.design)
         reach = stages.design.dose[stages.used].max()
         rows = np.flatnonzero((design.dose > 0) & (design.dose <= reach))
+        reporting = np.flatnonzero(np.isin(design.rows, stages.design.rows[stages.reporting]))
+        is_unknown = relations_among(design, reporting).unknown_levels(rows, changes)
+        is_unknown |= Relations.of(design, with_instruments=True).unknown_levels(rows, {})
+        rows = rows[~(is_unknown | lacking(design, changes)[rows])]
         v = stages.oriented(control.values(control.coefficients, rows))
         matrix = stages.basis.apply(matrix_at(design, rows, changes))
         solution = stages.mean(stages.unpack(self._fitted.packed).v, stages.design.weights)[0]

@@ -157,6 +157,8 @@ class Distribution(SecondStage):
         if self.stages.is_discrete:
             return grid[np.minimum(np.searchsorted(curve, self.levels), len(grid) - 1)]
         found = np.interp(self.levels, np.append(floor, curve), np.append(y.min(), grid))
+        above = grid[np.minimum(np.searchsorted(curve, self.levels), len(grid) - 1)]
+        found = np.where(np.isin(above, self.stages.heaps), above, found)
         if self._is_sample:
             inside = found[(self.levels > floor) & (self.levels < ceiling)]
             (low, high) = self._reached

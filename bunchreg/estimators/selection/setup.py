@@ -9,6 +9,8 @@ from bunchreg.core import literals, options
 from bunchreg.core.phrases import listing
 from bunchreg.design.design import Design
 from bunchreg.design.encode import check_size
+from bunchreg.design.new_rows import lacking
+from bunchreg.design.thin import thinnest
 from bunchreg.errors import EstimationError, FormulaError, OptionError
 from bunchreg.estimators.selection import scores
 from bunchreg.estimators.selection.control import ControlFunction
@@ -63,7 +65,7 @@ class Settings:
         width = len(design.regressors)
         check_size(len(design.columns) + width * self.interactions, design.n, width, "interactions")
         reach = np.inf if self.trim is None else design.point.dose(np.array(self.trim))
-        used = np.flatnonzero((design.dose > 0) & (design.dose <= reach))
+        used = np.flatnonzero((design.dose > 0) & (design.dose <= reach) & ~lacking(design, {}))
         if not len(used):
             raise OptionError(
                 f"trim={self.trim:g} leaves no selected row. It is a value of "
@@ -75,12 +77,14 @@ class Settings:
             1
         ]
         if null is not None:
-            lost = [
-                stages.names[place] for place in np.flatnonzero(unidentified(stages.back, null))
-            ]
+            places = np.flatnonzero(unidentified(stages.back, null))
+            lost, kept = [stages.names[place] for place in places], stages.basis.kept
+            columns = [design.columns[kept[p % len(kept)]] for p in places if p < 2 * len(kept)]
+            names = sorted({name for column in columns for name in column.variables})
+            cause = thinnest(design, names, stages.reporting)
             raise EstimationError(
-                f"{listing(lost)} cannot be told apart among the selected rows. Merge rare levels, "
-                "lower degree=, or pass interactions=False."
+                f"{listing(lost)} cannot be told apart among the selected rows.{cause} Merge rare "
+                "levels, lower degree=, or pass interactions=False."
             )
         return stages
 

@@ -15,7 +15,7 @@ from bunchreg.estimators.selection.answer import Answer, Estimand
 from bunchreg.estimators.selection.fitted import FittedStages
 from bunchreg.estimators.selection.functionals import Structural
 from bunchreg.estimators.selection.headlines import feature, opening
-from bunchreg.estimators.selection.population import population_of
+from bunchreg.estimators.selection.population import population_of, require_identified
 from bunchreg.estimators.selection.requests import Request, as_text
 from bunchreg.estimators.selection.scenario import Scenario
 from bunchreg.estimators.selection.second_stages import SecondStage
@@ -48,7 +48,14 @@ def structural(fitted: FittedStages, request: Request) -> Answer:
     xs = [None] if x is None and derivative else requests.asked_values(fitted, name, "x", x)
     starts = requests.one_value(fitted, name, base)
     design = with_functions_of(design, [name, *held])
-    population = population_of(fitted, request.population, given, name, request.bandwidth)
+    population = population_of(
+        fitted,
+        request.population,
+        given,
+        name,
+        request.bandwidth,
+        [*held, *[name] * (x is not None)],
+    )
     is_set = design.point.variable in held or (name == design.point.variable and x is not None)
     if population.is_whole and design.treated and not is_set:
         raise OptionError(
@@ -66,6 +73,7 @@ def structural(fitted: FittedStages, request: Request) -> Answer:
             f"{name} enters the formula only through dummies or bins, so it has no slope. Use "
             "effect(x0, x1), with a value on each side of a cutoff."
         )
+    require_identified(stages, design, population, name, scenarios)
     step = 0.25 * spread(design.variables[name], design.weights) if derivative else None
     functional = Structural(second, scenarios, ranks, population, step, bool(starts))
     axes = requests.labelled_axes(fitted, name, xs, starts[0] if starts else None, ranks, second)

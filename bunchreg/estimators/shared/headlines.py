@@ -7,6 +7,7 @@ import numpy as np
 from bunchreg.core.arrays import Floats
 from bunchreg.design.counterfactual import steps_in
 from bunchreg.design.design import Design
+from bunchreg.design.estimable import Relations
 from bunchreg.design.ready_made import bases_first, with_functions_of
 from bunchreg.errors import BunchregError
 from bunchreg.estimators.shared.marginal import slope_contrast
@@ -45,6 +46,11 @@ def regression_headline(
     ]
     if not places:
         return None
+    if _is_unknown(design, name, places):
+        return Headline(
+            f"The data do not identify the effect of {name} in every row, since a column that it "
+            "needs was dropped. Its coefficients depend on which one that was."
+        )
     term, is_alone = design.columns[places[0]].name, len(places) == 1
     weights = 1.0 * (np.array(estimates.names) == term)
     if all(design.columns[place].variables == {name} for place in places) and (
@@ -69,6 +75,16 @@ def regression_headline(
         estimates.linear(weights[None], [name]),
         uncorrected=None if uncorrected is None else float(weights @ uncorrected),
     )
+
+
+def _is_unknown(design: Design, name: str, places: list[int]) -> bool:
+    relations = Relations.of(design)
+    if not relations.null.any():
+        return False
+    with contextlib.suppress(BunchregError):  # categories and some curves have no slope
+        if not design.is_categorical(name) and not steps_in(design, name):
+            return bool(relations.unknown_slopes(np.arange(design.n), name).any())
+    return bool(relations.null[places].any())
 
 
 def _mean_slope(design: Design, estimates: Estimates, name: str) -> Floats | None:

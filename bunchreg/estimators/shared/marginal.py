@@ -11,6 +11,7 @@ from bunchreg.core.keywords import Level
 from bunchreg.core.phrases import listing, nearest
 from bunchreg.design.counterfactual import column_slopes, steps_in
 from bunchreg.design.design import Design
+from bunchreg.design.estimable import require_slopes
 from bunchreg.errors import OptionError
 from bunchreg.numerics.linear import blocks
 
@@ -73,6 +74,7 @@ def slope_contrast(
 ) -> Floats:
     """The weights on the named coefficients that give the mean slope, by default in the dose."""
     total, variable = np.zeros(len(design.columns)), variable or design.point.variable
+    require_slopes(design, variable, rows, at)
     for block in blocks(len(rows), 1):
         moving, found = column_slopes(design, rows[block], variable, at)
         total[moving] += design.weights[rows[block]] @ found

@@ -10,6 +10,7 @@ from bunchreg.core.arrays import Floats, Ints
 from bunchreg.core.keywords import Level, Numbers
 from bunchreg.design.counterfactual import Move, columns_at
 from bunchreg.design.design import Design
+from bunchreg.design.estimable import Relations, require_known
 from bunchreg.errors import OptionError
 from bunchreg.estimators.shared.marginal import chosen_rows, require_within, rows_phrase
 from bunchreg.inference.estimates import Estimates
@@ -72,6 +73,11 @@ class Totals:
             rows_phrase(design.count(rows), given),
             ends,
         )
+
+    def require_known(self, design: Design) -> None:
+        """Refuse moves that the data do not identify in every one of the rows."""
+        is_unknown = Relations.of(design).unknown_moves(self.rows, self.moves)
+        require_known(design, self.variable, self.rows, is_unknown)
 
     def contrasts(self, design: Design, names: Sequence[str]) -> Floats:
         """For each move, the weights on the named coefficients of a linear model."""

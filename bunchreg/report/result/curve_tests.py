@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _LEAST_DRAWS = 20  # with fewer, no p-value is below 0.05
-_NOISE = 1e-7  # of the curve's own values and errors
+_NOISE, _LAST_DIGITS = 1e-6, 1e-13  # of the curve's own values and errors
 
 
 def deviations(estimates: Estimates, lines: Sequence[str]) -> Estimates:
@@ -26,8 +26,10 @@ def deviations(estimates: Estimates, lines: Sequence[str]) -> Estimates:
             "A curve needs two points or more to be constant. Ask for it at a list of values."
         )
     found = estimates.linear(np.eye(len(lines)) - same / same.sum(axis=1), estimates.names)
-    size = np.abs(estimates.values).max() + np.nanmax(estimates.errors)
-    is_real = np.maximum(np.abs(found.values), found.errors) > _NOISE * size
+    level, error = np.abs(estimates.values).max(), np.nanmax(estimates.errors)
+    # A deviation that varies between samples is real, however high the curve itself lies.
+    is_real = found.errors > _NOISE * error + _LAST_DIGITS * level
+    is_real |= np.abs(found.values) > _NOISE * (level + error)
     return found.linear(np.diag(1.0 * is_real), found.names)
 
 

@@ -4,7 +4,7 @@ from bunchreg.core.audit import Audit, run_checks
 from bunchreg.estimators.correction.audit import jumps, treatment
 from bunchreg.estimators.correction.audit.first_step import check_step
 from bunchreg.estimators.correction.audit.misfit import first_step_fit
-from bunchreg.estimators.correction.audit.population import other_population
+from bunchreg.estimators.correction.audit.population import other_controls, other_population
 from bunchreg.estimators.correction.audit.shifts import FinishedFit
 
 CHECKS = (
@@ -17,6 +17,7 @@ CHECKS = (
     first_step_fit,
     jumps.at_the_point,
     jumps.at_further_points,
+    other_controls,
     other_population,
 )
 

@@ -1,18 +1,69 @@
 """Whether a second sample describes the same people as the main one."""
 
+from collections.abc import Iterator
+
 import numpy as np
+import pandas as pd
 
 from bunchreg.core.audit import check_of
 from bunchreg.core.findings import Finding
 from bunchreg.data.columns import codes_of
+from bunchreg.design.design import Design
 from bunchreg.design.second_sample import OPTION
 from bunchreg.estimators.correction.audit.shifts import FinishedFit
 from bunchreg.estimators.shared.sample import sample_of
-from bunchreg.inference.sandwich import variance_of_sum
-from bunchreg.numerics.linear import least_squares
-from bunchreg.numerics.weighted import mean_by
+from bunchreg.inference.sandwich import sandwich, variance_of_sum
+from bunchreg.numerics.linear import gram, least_squares
+from bunchreg.numerics.weighted import mean_by, spread
 
 _CLEAR, _MATERIAL = 3.5, 0.1  # a gap in mean doses: in standard errors, and as a share of the mean
+_CLEAR_SLOPE = 4.0  # standard errors
+_OTHER_UNITS = 2.0  # a ratio of deviations; pounds to kilograms is 2.2
+
+
+def _slopes(design: Design, places: list[int]) -> tuple[pd.Series, pd.Series]:
+    """Those of the dose on these columns, and their variances."""
+    basis = design.basis(places)
+    matrix = basis.transform(design.working())
+    (dose,) = design.index_on(matrix).net(design.weights, design.dose)
+    solution = least_squares(matrix, dose, design.weights)[0]
+    errors = (dose - matrix @ solution)[:, None]
+    products = gram(matrix, design.weights)
+    cov = sandwich(products, lambda rows: matrix[rows] * errors[rows], sample_of(design))
+    names, variances = design.names(basis.kept), np.diag(basis.back @ cov @ basis.back.T)
+    return pd.Series(basis.back @ solution, names), pd.Series(variances, names)
+
+
+@check_of("the second sample's controls", "other-population")
+def other_controls(fit: FinishedFit) -> Iterator[Finding]:
+    """A control in other units has another spread, and one with another sign another slope."""
+    design, second = fit.base, fit.model.setup.spec.second
+    if second is None:
+        return
+    both = design, second.alone(design)
+    (ours, own_variance), (theirs, variance) = (_slopes(own, own.exogenous) for own in both)
+    is_clear = (ours - theirs).abs() > _CLEAR_SLOPE * np.sqrt(own_variance + variance)
+    is_reversed = (is_clear & (ours * theirs < 0)).reindex(design.column_names, fill_value=False)
+    for name in design.control_variables:
+        if design.is_categorical(name):
+            continue
+        first, other = (spread(own.variables[name], own.weights) for own in both)
+        is_dummy = all(np.isin(own.variables[name], (0, 1)).all() for own in both)
+        problem = ""
+        if not is_dummy and max(first, other) > _OTHER_UNITS * min(first, other):
+            problem = (
+                f"has a standard deviation of {first:.3g} in the main data, but of {other:.3g}"
+            )
+        elif any(is_reversed[c.name] for c in design.columns if c.variables == {name}):
+            problem = (
+                f"goes with {design.point.variable} one way in the main data, but the other way"
+            )
+        if problem:
+            yield Finding(
+                "other-population",
+                f"{name} {problem} in {OPTION}. The first step then does not describe the main "
+                f"data. Give {name} the same units and the same sign in both samples.",
+            )
 
 
 @check_of("the second sample", "other-population")

@@ -20,6 +20,7 @@ from bunchreg.estimators.correction.outcomes.linear import LinearModel
 from bunchreg.estimators.correction.setup import Setup, needs_psi, with_first_step
 from bunchreg.estimators.shared.grouping import make_cells
 from bunchreg.estimators.shared.sample import sample_of
+from bunchreg.formula.terms import alias
 from bunchreg.inference.leverage import cluster_correlation
 from bunchreg.numerics.families import NORMAL
 from bunchreg.numerics.laws import Laws
@@ -114,6 +115,13 @@ class Simulator:
         latent = bend(
             own.location + own.scale * standard_draws(shape, confounder, random), own.skew
         )
+        bases = _bases(design)
+        if any(name.startswith("bs(") for name in bases):  # which ends at the largest dose
+            latent = (
+                latent
+                if isinstance(self.setup.step, RankStep)
+                else np.minimum(latent, design.dose.max())
+            )
         changes = {design.point.variable: design.point.value(self._recorded(latent))}
         terms = [p for p in design.treated if design.columns[p].name in self.coefficients]
         effects = np.array([self.coefficients[name] for name in design.names(terms)])
@@ -133,6 +141,7 @@ class Simulator:
             "coefficients": truth,
             "is_linear": len(terms) == 1,
             "formula": design.formula.text,
+            **({"bases": repr(bases)} if bases else {}),
             **design.reading.term_lists,
         }
         return frame
@@ -143,6 +152,21 @@ class Simulator:
             return self.setup.step.doses_of(latent)
         rounding, top = self.setup.rounding, self.setup.treatment.top
         return np.clip(latent if rounding is None else rounding.lattice.nearest(latent), 0, top)
+
+
+def _literal(value: object) -> object:
+    if isinstance(value, dict):
+        return {key: _literal(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_literal, value))
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+
+
+def _bases(design: Design) -> dict[str, object]:
+    """What the treatment's terms learnt from the fit's rows. The true coefficients are for that."""
+    states = {} if design.encoder.spec is None else design.encoder.spec.transform_state
+    own = [alias(name) for name in design.variables if design.follows_treatment(name)]
+    return {code: _literal(state) for code, state in states.items() if any(n in code for n in own)}
 
 
 def _drawn_rows(design: Design, n: int, random: np.random.Generator) -> Ints:

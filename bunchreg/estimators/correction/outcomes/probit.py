@@ -10,6 +10,7 @@ from scipy.linalg import block_diag
 from bunchreg.core.arrays import Floats, Ints
 from bunchreg.core.findings import Finding
 from bunchreg.design.counterfactual import Move, matrix_at, slope_matrix
+from bunchreg.design.estimable import require_slopes
 from bunchreg.errors import DataError, EstimationError
 from bunchreg.estimators.correction.first_steps.base import FittedStep, Pull
 from bunchreg.estimators.correction.outcomes.base import Averages, Model
@@ -173,6 +174,7 @@ class ProbitModel(Model):
         """Average partial effects, holding each row's confounder fixed."""
         design, name, effects = self.setup.design, self.setup.design.point.variable, []
         for value in [None] if at is None else at:
+            require_slopes(design, name, rows, value)
             matrix = matrix_at(design, rows, {} if value is None else {name: value})
             moves = slope_matrix(design, rows, name, value)
             effects.append(Slope(rows, self._orthonormal(matrix), self._orthonormal(moves)))

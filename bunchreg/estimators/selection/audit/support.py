@@ -11,11 +11,12 @@ from bunchreg.estimators.selection.fitted import FittedStages
 from bunchreg.estimators.selection.outcome import FirstStage
 from bunchreg.estimators.selection.requests import as_text
 from bunchreg.estimators.selection.scenario import Scenario
-from bunchreg.estimators.selection.second_stages import SecondStage
+from bunchreg.estimators.selection.second_stages import Quantiles, SecondStage
 
 _OFF_SUPPORT = 0.01  # the share of rows beyond the support of V that earns a warning
 _SLACK = 0.01  # of V, past the ends that the sample happens to reach
 _LEAST_BEYOND = 15  # rows
+_LARGE_HEAP = 0.05  # of the selected rows, at one value of the outcome
 
 
 @check_of("the values asked for", "extrapolation")
@@ -102,3 +103,23 @@ def thin_tail(second: SecondStage) -> list[Finding]:
         "extreme quantile."
     )
     return [Finding("thin-tail", message)]
+
+
+@check_of("heaps in the outcome", "heaped-outcome")
+def heap_in_quantile_regression(second: SecondStage) -> list[Finding]:
+    """A straight line cannot stay at a heap, as the quantile itself does."""
+    stages = second.stages
+    if not isinstance(second, Quantiles) or second.levels is None:
+        return []
+    shares = stages.design.weights[stages.reporting] / stages.design.weights[stages.reporting].sum()
+    for heap in stages.heaps:
+        low, high = shares @ (stages.y < heap), shares @ (stages.y <= heap)
+        if high - low > _LARGE_HEAP and ((second.levels > low) & (second.levels <= high)).any():
+            message = (
+                f"{high - low:.0%} of the selected rows have {stages.design.formula.outcome.name} "
+                f"= {heap:g}, and this quantile lies among them. A quantile regression cannot "
+                "follow such a heap. Use qsf(), effect() or derivative() with "
+                "method='distribution'."
+            )
+            return [Finding("heaped-outcome", message)]
+    return []
