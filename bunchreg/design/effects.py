@@ -16,7 +16,7 @@ from bunchreg.formula.terms import Factor, alias
 from bunchreg.numerics.weighted import renumbered
 
 MOST_DUMMIES = 200
-FEW_ROWS = 10  # for each level; with fewer, fixed effects bias a first step
+_FEW_ROWS, _ENOUGH_ROWS, _LEVELS_A_ROW = 10, 25, 15
 _FEW_LEVELS = 20  # with fewer, their effects cannot be taken for a sample
 
 
@@ -58,6 +58,15 @@ def as_dummies(parsed: ParsedFormula, levels: dict[str, pd.Categorical]) -> Pars
     return replace(parsed, controls=controls)
 
 
+def are_short(rows: float, levels: int) -> bool:
+    """Whether so many fixed effects would bias a first step on this many rows.
+
+    In standard errors, that bias grows as the root of the levels over the rows in each.
+    """
+    each = rows / levels
+    return each < _FEW_ROWS or (each < _ENOUGH_ROWS and levels >= _LEVELS_A_ROW * each)
+
+
 def random_set(sets: Mapping[str, Ints], counts: Floats, is_asked: bool) -> str | None:
     """The set with most levels, if its effects are asked to be random or have too few rows.
 
@@ -72,7 +81,7 @@ def random_set(sets: Mapping[str, Ints], counts: Floats, is_asked: bool) -> str 
             f"first_stage_effects='random' makes {name} random and needs a dummy for each level of "
             f"{listing(others)}; the limit is {MOST_DUMMIES}. Use coarser groups for that."
         )
-    is_short = len(used) >= _FEW_LEVELS and used.mean() < FEW_ROWS
+    is_short = len(used) >= _FEW_LEVELS and are_short(used.sum(), len(used))
     return name if is_asked or (is_short and are_few) else None
 
 

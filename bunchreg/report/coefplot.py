@@ -67,7 +67,7 @@ def coefplot(
         entry = plots.literal(name) if len(models) > 1 else None
         ax.plot(found[:, 0], rows, shape, color=colour, label=entry)
         spans += [
-            (row, model.bounds[term][:2], colour)
+            (row, model.bounds[term], colour)
             for row, term in zip(rows, terms, strict=True)
             if term in model.bounds
         ]

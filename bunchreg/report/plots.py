@@ -86,12 +86,16 @@ def finish(ax: "Axes", below: bool = False, columns: int | None = None) -> "Axes
 
 
 def spans(ax: "Axes", bars: Sequence[tuple[float, Floats, str]]) -> None:
-    """Bounds as thick bars, each a row, two ends and a colour. An open end gets an arrow."""
-    ends = [*ax.get_xlim(), *(end for _, pair, _ in bars for end in pair if np.isfinite(end))]
+    """Bounds as thick bars inside their thin intervals. An open end gets an arrow.
+
+    Each is a row, the two ends followed by the interval's, and a colour.
+    """
+    ends = [*ax.get_xlim(), *(end for _, own, _ in bars for end in own if np.isfinite(end))]
     left, right = min(ends) - 0.05 * np.ptp(ends), max(ends) + 0.05 * np.ptp(ends)
-    for row, pair, colour in bars:
-        ax.hlines(row, *np.clip(pair, left, right), color=colour, lw=6)
-        for side in np.flatnonzero(np.isinf(pair)):
+    for row, own, colour in bars:
+        ax.hlines(row, *np.clip(own[2:], left, right), color=colour, lw=1.2)
+        ax.hlines(row, *np.clip(own[:2], left, right), color=colour, lw=6)
+        for side in np.flatnonzero(np.isinf(own[:2])):
             ax.plot((left, right)[side], row, "<>"[side], color=colour, ms=12)
 
 

@@ -75,7 +75,8 @@ def test_an_effect_that_jumps_at_the_point(record):
 def test_with_many_fixed_effects_the_mean_jump_is_the_better_guide(record):
     def errors(seed):
         data = ranked(8000, seed, "linear", towns=400, within=0.2)
-        fit = br.correct(f"{FORMULA} + fe(town)", data)
+        options = {"first_stage_effects": "fixed", "ignore": "small-fixed-effects"}
+        fit = br.correct(f"{FORMULA} + fe(town)", data, **options)
         effects = fit.jump_test().tidy().set_index("term")["estimate"]
         own, by_mean = (effects[["x, this fit", "x, from the mean jump"]] - 1) / fit.std_errors["x"]
         return own, by_mean, any("better guide" in text for text in fit.warnings)

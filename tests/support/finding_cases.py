@@ -334,6 +334,12 @@ CASES = {
     ).compare_first_steps(reps=2),
     # Bounds
     "implausible-shape": lambda fires: bounds(censored(normal(2000, -0.5 if fires else 0.5))),
+    "copies-in-panel": lambda fires: correct(
+        SMOOTH.assign(unit=SMOOTH.index // 4, k=1 + SMOOTH.index // 4 % 2),
+        f"{BUNCH} + fe(unit)",
+        weights="k",
+        weight_type="frequency" if fires else "sampling",
+    ),
     "crossed-bounds": lambda fires: br.bounds(
         "bwt ~ cigs | bunch(cigs)" if fires else BUNCH,
         br.datasets.load("births") if fires else SMOOTH,

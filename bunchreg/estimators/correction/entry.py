@@ -104,7 +104,8 @@ def correct(
         fitted. Its error enters the standard errors. It needs no outcome.
     first_stage_effects : {"fixed", "random"}, optional
         How the largest set in `fe()` enters the Tobit. By default it is random if its levels have
-        under ten rows on average, since fixed effects then bias the estimate. The errors are then
+        under 10 rows on average, or under 25 when they are many, since fixed effects then bias the
+        estimate. The errors are then
         clustered by that set, unless `cluster` is given. The outcome always has fixed effects.
     scale : str, optional
         Formula terms for the log of the first step's σ, for "tobit", "logistic" and "skewed".

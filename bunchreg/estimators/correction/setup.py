@@ -13,6 +13,7 @@ from bunchreg.core.literals import Expectation
 from bunchreg.core.phrases import listing
 from bunchreg.design.build import CELL
 from bunchreg.design.design import Design
+from bunchreg.design.effects import are_short
 from bunchreg.design.encode import Column, check_size, count_columns
 from bunchreg.design.rank import adding
 from bunchreg.design.ready_made import TURN_OFF, describe
@@ -48,6 +49,7 @@ RANDOM_NEEDS = (
     "expectation='tobit' and model='linear', without cells=, smooth=, scale= or first_stage_data=, "
     "and with delta_controls=False if there is a delta_by="
 )
+_MANY_DUMMIES = 20
 _FINEST = 1e-4  # of the latent deviation; a finer step changes nothing, and costs digits
 
 
@@ -77,6 +79,23 @@ class Setup:
     def home(self) -> "Setup":
         """The setup of the rows that the first step was fitted on."""
         return self if self.apart is None else self.apart.alone
+
+    @property
+    def short_levels(self) -> tuple[str, float] | None:
+        """A set with too few rows for its own effects in the first step, and its rows a level."""
+        design = self.design
+        if design.random or not self.spec.fits_by_index(design, self.cells):
+            return None
+        side = design.side_terms.get("first_stage")
+        names = [e.name for e in design.formula.effects if design.effects or side is None]
+        names += design.control_variables if side is None else side.variables
+        rows = design.weights.sum() if design.weighting.are_frequencies else design.count()
+        for name in [name for name in names if name in design.variables]:
+            if name in design.effects or design.is_categorical(name):
+                levels = len(pd.unique(design.variables[name]))
+                if are_short(rows, levels) and (name in design.effects or levels > _MANY_DUMMIES):
+                    return name, rows / levels
+        return None
 
     @property
     def delta_names(self) -> list[str]:

@@ -48,7 +48,8 @@ class Totals:
             [({name: at}, {})],
             [f"Total effect of {name}"],
             f"Total effect of {name} on the treated",
-            f"On average over the rows where {name} is not {at:g}, its whole amount",
+            f"On average over the rows where {name} is not {at:g}, moving it from {at:g} to their "
+            "own value",
             f"{rows_phrase(design.count(rows), given)} where {name} is not {at:g}; their mean "
             f"{name} is {mean:.4g}",
         )

@@ -59,7 +59,7 @@ class Bounds(Result):
 
     def _shown_ends(self) -> Floats:
         """For tables and plots. Of bounds that the summary disowns, only the limit is left."""
-        if self._doubt is None or not self._is_disowned:
+        if self._doubt is None or not (self._is_disowned or self._doubt.crossed):
             return np.column_stack([self.lower, self.upper])
         return np.array([self._doubt.beyond_limit(*np.repeat(self._doubt.limit.values, 2))])
 

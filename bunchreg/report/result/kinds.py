@@ -9,6 +9,7 @@ import pandas as pd
 
 from bunchreg.inference.estimates import Estimates
 from bunchreg.report import plots
+from bunchreg.report.models import TableColumn
 from bunchreg.report.result import Curve, Result
 from bunchreg.report.table import Table, decimals_for, number, p_value
 
@@ -81,6 +82,13 @@ class Comparison(Result):
         A row with no standard error counts by its estimate. If every row has a warning, all count.
         """
         return spanning_interval(self._estimates, self._doubts)
+
+    def _as_column(self) -> TableColumn:
+        """A marked row keeps its mark in any table."""
+        column, doubts = super()._as_column(), self._doubts or [""] * len(self._psi)
+        pairs = zip(column.terms.items(), doubts, strict=True)
+        terms = {f"{term} (not trusted)" if doubt else term: row for (term, row), doubt in pairs}
+        return replace(column, terms=terms, warned=column.warned or any(doubts))
 
     def _saved_table(self) -> Table:
         table, codes = _with_legend(self, self.table), ("range-of-estimates", "other-first-step")
@@ -172,11 +180,13 @@ class Sensitivity(Curve):
             else:
                 colour = (*plots.COLOURS[1:], "black")[place % 6]
                 ax.plot(psi, effect, next(shapes), color=colour, mfc="none", mew=1.6, label=label)
+        own_psi = [mark[1] for mark in self._stored("marks")[:1]]  # it may hold zero there already
         for found, shape, label in (
             (self.breakdown, "x", "Breakdown"),
             (self.interval_breakdown, "|", "Interval first holds zero"),
         ):
-            if seen := [psi for psi in np.atleast_1d(found) if grid.min() <= psi <= grid.max()]:
+            inside = [psi for psi in np.atleast_1d(found) if grid.min() <= psi <= grid.max()]
+            if seen := [psi for psi in inside if psi not in own_psi]:
                 ax.plot(seen, np.zeros(len(seen)), shape, color="black", ms=9, label=label)
         self._mark_controls(ax)
         return plots.finish(ax, below=True, columns=3)

@@ -126,4 +126,4 @@ def test_a_comparison_marks_its_rows_and_spans_the_others(tmp_path):
         loaded.save(path := tmp_path / f"steps.{suffix}")
         assert "heaped-treatment" in path.read_text(encoding="utf-8")
     assert f"from {steps.span[0]:.3g} to" in (tmp_path / "steps.md").read_text(encoding="utf-8")
-    assert "nan" not in br.etable(steps).to_text()
+    assert "nan" not in (text := br.etable(steps).to_text()) and "skewed (not trusted)" in text

@@ -64,6 +64,9 @@ def test_the_default_follows_the_rows_that_a_level_has():
     long = "y ~ x | bunch(x) + z + fe(town)"
     assert correct(long).glance()["method"].item() == "Tobit"
     assert "random" in correct(long, first_stage_effects="random").glance()["method"].item()
+    many = siblings(300, sizes=(12,))
+    assert "random" in correct(data=many).glance()["method"].item()
+    assert correct(data=many.query("mother < 100")).glance()["method"].item() == "Tobit"
     assert correct().params.equals(correct(first_stage_effects="random", cluster="mother").params)
 
 
@@ -110,7 +113,7 @@ def test_predictions_simulations_and_diagnostics():
     assert sample.mother.value_counts().sort_index().equals(DATA.mother.value_counts().sort_index())
     assert abs(again.params["x"] - fit.params["x"]) < 3 * again.std_errors["x"]
     steps = fit.compare_first_steps()
-    assert list(steps.params.index) == ["tobit"] and "Only the Tobit" in words(steps)
+    assert list(steps.params.dropna().index) == ["tobit"] and "Only the Tobit" in words(steps)
     assert fit.placebo().params.notna().all() and np.isfinite(fit.sensitivity().breakdown)
     assert fit.jump_test().passed and fit.distribution_test(cells=1).passed
 
@@ -134,3 +137,10 @@ def test_refusals(formula, options, message):
     with pytest.raises(br.BunchregError, match=message):
         data = DATA.assign(other=DATA.index % 300)
         correct(formula, data, **{"first_stage_effects": "random"} | options)
+
+
+@pytest.mark.expects("small-fixed-effects", "groups-set-aside", "jump-left")
+def test_dummies_for_small_levels_warn_too():
+    assert warns(
+        br.fit("y ~ x | bunch(x) + z + C(mother)", DATA.query("mother < 120")), "fe(mother)"
+    )

@@ -186,6 +186,8 @@ def test_the_default_names_the_regular_bounds_and_hides_its_own(tmp_path):
 def test_ends_that_cross_keep_a_wide_interval(tmp_path):
     found = regular("bwt ~ cigs | bunch(cigs)", br.datasets.load("births"))
     assert codes(found) == ["crossed-bounds"] and found.lower < found.upper
+    slope = found.glance()["unbunched_slope"].item()
+    assert found.lower >= slope and f"[{slope:.3f}, inf]" in br.etable(found).to_text()
     reach = 1.95 * found.std_errors.max()
     assert np.ptp(found.conf_int().to_numpy()) > 2 * reach
     low, high = found.conf_int().iloc[0]
@@ -201,6 +203,25 @@ def test_a_coarse_rounding_can_leave_no_bounds():
     assert (found.lower, found.upper) == (-np.inf, np.inf)
     assert "do not bound" in str(found.summary()) and "[-inf, inf]" in br.etable(found).to_text()
     assert not regular("educ ~ children | bunch(children, step=0)", women).warnings
+
+
+@pytest.mark.expects("second-corner")
+def test_a_pile_at_the_far_end_is_to_be_left_out():
+    data = exact(stats.norm(), 0.5, 8000)
+    data = data.assign(x=data.x.clip(upper=1.7), y=data.y - (data.x - 1.7).clip(lower=0))
+    assert codes(regular(PLAIN, data)) == ["second-corner"]
+    found = regular(PLAIN, data.query("x < 1.7"))
+    assert found.lower < 1 < found.upper and not found.warnings
+
+
+def test_a_coefficient_plot_shows_the_interval_too():
+    found = regular(*simulated("normal", 0.5, n=1000)[::-1])
+    drawn = [
+        part.get_segments()[0][:, 0].tolist()
+        for part in br.coefplot([found]).collections
+        if part.get_segments()
+    ]
+    assert [found.lower, found.upper] in drawn and found.conf_int().iloc[0].tolist() in drawn
 
 
 def test_refusals():

@@ -6,17 +6,16 @@ import numpy as np
 
 from bunchreg.core.audit import check_of, run_checks
 from bunchreg.core.findings import Finding
-from bunchreg.design.effects import FEW_ROWS, MOST_DUMMIES
+from bunchreg.design.effects import MOST_DUMMIES, are_short
 from bunchreg.design.second_sample import in_second
 from bunchreg.estimators.correction.audit.heaps import heaps
 from bunchreg.estimators.correction.audit.shape import shared_shape
-from bunchreg.estimators.correction.first_steps.distributional import ParametricStep
 from bunchreg.estimators.correction.first_steps.own import KnownStep
 from bunchreg.estimators.correction.first_steps.parametric import KernelStep
-from bunchreg.estimators.correction.first_steps.ranks import RankStep
 from bunchreg.estimators.correction.first_steps.symmetry import SymmetryStep
 from bunchreg.estimators.correction.setup import Setup
 from bunchreg.numerics.doses import mirror_tails
+from bunchreg.numerics.weighted import mean_by
 
 _LONELY = 0.05  # of the bunched rows; so many with a ψ of noise bias the effect
 _TIES_MATTER = 0.05  # of ψ, and so of the correction
@@ -25,25 +24,44 @@ _TIES_MATTER = 0.05  # of ψ, and so of the correction
 @check_of("the size of the fixed effects", "small-fixed-effects")
 def _small_levels(setup: Setup) -> Iterator[Finding]:
     design = setup.design
-    if not design.effects or design.random or not isinstance(setup.step, ParametricStep | RankStep):
+    if (short := setup.short_levels) is None:
         return
-    size = design.weights.sum() if design.weighting.are_frequencies else design.count()
-    levels = sorted(codes.max() + 1 for codes in design.effects.values())
-    if (each := size / levels[-1]) >= FEW_ROWS:
-        return
+    name, each = short
     is_default = setup.spec.first_step.takes_random_effects and setup.treatment.scale is None
     option = "first_stage_effects='random'"
     option = option if is_default else f"expectation='tobit', {option}"
     option += " without scale=" if setup.treatment.scale else ""
     remedy = f"Report the fit with {option} instead."
+    if name not in design.effects:
+        term = name if name.startswith("fe(") else f"fe({name})"
+        remedy = f"Report the correction with {term} and no other options, which makes them random."
+    levels = sorted(codes.max() + 1 for codes in design.effects.values())
     if sum(levels[:-1]) > MOST_DUMMIES or setup.spec.second is not None:
         remedy = "Report br.bounds with assume='regular' instead, which needs no first step."
     yield Finding(
         "small-fixed-effects",
-        f"The fixed effects have only {each:.1f} rows a level. With fewer than about {FEW_ROWS} "
-        "the first step is biased, and the effect with it: with two rows it can have the wrong "
-        f"sign. {remedy}",
+        f"The first step has an effect for each level of {name}, and those have only {each:.1f} "
+        "rows on average. That biases it, and the estimate with it: with two rows a level the "
+        f"estimate can have the wrong sign. {remedy}",
     )
+
+
+@check_of("frequency weights in a panel", "copies-in-panel")
+def _copies(setup: Setup) -> Iterator[Finding]:
+    design = setup.design
+    if not design.weighting.are_frequencies or design.stand_ins or design.weights.max() == 1:
+        return
+    for name, codes in design.effects.items():
+        is_of_level = np.allclose(
+            design.weights, mean_by(codes, design.weights, design.weights)[codes]
+        )
+        if is_of_level and are_short(design.n, codes.max() + 1) and setup.spec.uses_rows:
+            yield Finding(
+                "copies-in-panel",
+                f"The frequency weights are the same within each level of {name}. The fit takes a "
+                "weight of 2 for one level with twice the rows, and that biases the estimate if it "
+                "stands for two like levels. In that case pass weight_type='sampling'.",
+            )
 
 
 @check_of("the kernel's width", "narrow-kernel")
@@ -91,7 +109,7 @@ def _ties(setup: Setup) -> list[Finding]:
     return [Finding("ties-matter", text)] if abs(inclusive / exact - 1) > _TIES_MATTER else []
 
 
-CHECKS = (_small_levels, heaps, _narrow_kernel, _ties, shared_shape, _one_corner_only)
+CHECKS = (_small_levels, _copies, heaps, _narrow_kernel, _ties, shared_shape, _one_corner_only)
 
 
 def check_step(setup: Setup) -> list[Finding]:

@@ -61,7 +61,7 @@ def ranks_option(setup: Setup) -> str:
     needs_cells = spec.names_cells(setup.design) or spec.cells is not None
     if spec.outcome_model.needs_units or spec.function or spec.smooth or needs_cells:
         return ""
-    if spec.second is not None:
+    if spec.second is not None or setup.short_levels:
         return ""
     return "expectation='ranks'" + (" without scale=" if setup.treatment.scale else "")
 

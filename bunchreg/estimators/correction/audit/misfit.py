@@ -122,8 +122,8 @@ def _range_of_bounds(fit: FinishedFit) -> str:
         return ""
     return (
         ". Without assuming a distribution, br.bounds with assume='regular' puts "
-        f"{range_phrase(bounds)}. Report that range, with its interval, beside this "
-        "estimate."
+        f"{range_phrase(bounds)}. Report that range beside this estimate, with the interval "
+        "that br.bounds gives for it."
     )
 
 

@@ -122,6 +122,8 @@ def find_objections(setup: Setup) -> Objections:
     first_step = setup.spec.first_step
     if not (first_step.uses_rows and first_step.has_units) or isinstance(first_step, Observed):
         return Objections()
+    if setup.short_levels:  # every rival would be as biased, and another warning says so
+        return Objections()
     if setup.design.random:
         return Objections(has_no_rival=_is_amiss_in_panel(setup))
     if setup.apart is not None:

@@ -11,6 +11,7 @@ import pandas as pd
 from bunchreg.core.audit import AutomaticCheck, check_of
 from bunchreg.core.findings import Finding
 from bunchreg.design.design import Design
+from bunchreg.design.slips import suspected_codes
 from bunchreg.errors import BunchregError
 from bunchreg.estimators.correction.bounds.estimator import (
     BoundsEstimator,
@@ -18,7 +19,7 @@ from bunchreg.estimators.correction.bounds.estimator import (
     takes_bounds,
 )
 from bunchreg.estimators.correction.bounds.regular import RegularBounds
-from bunchreg.estimators.correction.bounds.regular_audit import against_shape
+from bunchreg.estimators.correction.bounds.regular_audit import against_shape, pile_at_end
 from bunchreg.estimators.correction.bounds.report import case_in_doubt, has_clear_jump, is_signed
 from bunchreg.estimators.shared.grouping import without_fully_bunched_cells
 from bunchreg.estimators.shared.rounding import find_rounding
@@ -150,7 +151,9 @@ def standing_bounds(design: Design) -> RegularBounds | None:
         bounds = RegularBounds(design) if takes_bounds(design) else None
     except BunchregError:
         return None
-    return bounds if bounds and bounds.is_closed and not against_shape(bounds) else None
+    if bounds is None or not bounds.is_closed or against_shape(bounds) or pile_at_end(design):
+        return None
+    return bounds
 
 
 def bounds_to_show(design: Design) -> tuple[str, list[float]]:
@@ -186,8 +189,20 @@ def _regular_shape(fit: FinishedRegular) -> Iterator[Finding]:
         yield Finding(
             "crossed-bounds",
             f"The shape of {estimator.design.point.variable} is measured so roughly that the two "
-            "ends have crossed, and the range between them is narrow only by chance. Report the "
-            "interval from conf_int(), which allows for that, and not the two ends.",
+            "ends have crossed, and tables show them as open. Report the interval from conf_int(), "
+            "which allows for that.",
+        )
+
+
+@check_of("a second corner", "second-corner")
+def _far_pile(fit: FinishedRegular) -> Iterator[Finding]:
+    design, name = fit.estimator.design, fit.estimator.design.point.variable
+    if (pile := pile_at_end(design)) and pile[0] not in suspected_codes(design, name):
+        yield Finding(
+            "second-corner",
+            f"{pile[1]:.0%} of the unbunched rows pile up at {name} = {pile[0]:g}, the other end "
+            "of its range. If that is a corner or a top code, it biases the slope and so both "
+            "bounds. Leave those rows out of the data; the bounds remain valid without them.",
         )
 
 
@@ -214,4 +229,4 @@ def _side(fit: FinishedBounds) -> Iterator[Finding]:
 
 
 CHECKS: tuple[AutomaticCheck[Any], ...] = (_sign, _side, _shape)
-REGULAR_CHECKS: tuple[AutomaticCheck[Any], ...] = (_sign, _regular_shape)
+REGULAR_CHECKS: tuple[AutomaticCheck[Any], ...] = (_sign, _regular_shape, _far_pile)

@@ -106,9 +106,9 @@ class RegularBounds:
         """The lower and the upper ψ̄, as doses. By chance, or if the shape is wrong, they cross."""
         return self.step / 2 - 1 / np.maximum(self.rates(means), 0)
 
-    def effects(self, means: Floats) -> Floats:
-        """What a call gives, from its means."""
-        rates, (jump, slope) = self.rates(means), means[5:]
+    def effects(self, means: Floats, least: float = -np.inf) -> Floats:
+        """What a call gives, from its means. Errors need rates that may go below zero."""
+        rates, (jump, slope) = np.maximum(self.rates(means), least), means[5:]
         depths = np.maximum(1 - rates * self.step / 2, _NEAREST * self.windows[1] * rates)
         return np.append(slope + self.design.point.sign * jump * rates / depths, [jump, slope])
 
@@ -137,7 +137,7 @@ class RegularBounds:
         """`EXTRAS`, with the errors that a settled plan asks for."""
         return plan.infer(
             EXTRAS,
-            self.effects(self.means),
+            self.effects(self.means, least=0),
             sample_of(self.design),
             self,
             analytic=lambda: self.covariance(self.effects),

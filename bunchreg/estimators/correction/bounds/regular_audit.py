@@ -10,7 +10,8 @@ from bunchreg.inference.sandwich import variance_of_sum
 from bunchreg.numerics.weighted import tabulate
 
 _CLEAR = 2.6  # standard errors
-_HUGE, _TOWERS = 0.2, 4.0  # a heap's share of the unbunched rows, and its multiple of the next
+_HUGE, _TOWERS = 0.2, 3.0  # a heap's share of the unbunched rows, and its multiple of the next
+_PILE = 0.03  # of the unbunched rows, at the last value
 _VALLEY = 0.8  # the density between two peaks, as a share of the lower of them
 _SLIGHT = 0.05  # of the highest peak; a smaller dip is a bump in the tail
 _RESOLUTION, _CENTRES, _REACH = 8, 40, 0.95
@@ -23,9 +24,19 @@ def against_shape(bounds: RegularBounds) -> str:
     shares = mass / mass.sum()
     return (
         _huge_heap(design, doses, shares)
-        or _two_peaks(design, doses, shares, bounds.step)
+        or _two_peaks(design, doses[:-1], shares[:-1] / shares[:-1].sum(), bounds.step)
         or _crossed_ends(bounds)
     )
+
+
+def pile_at_end(design: Design) -> tuple[float, float] | None:
+    """The last value and its share of the unbunched rows, if they pile up there."""
+    dose = design.dose[design.unbunched]
+    doses, mass = tabulate(dose, design.weights[design.unbunched])
+    excess = (dose == doses[-1]) - 1.25 * (dose == doses[-2])
+    if mass[-1] < _PILE * mass.sum() or not _is_clearly_positive(design, excess):
+        return None
+    return float(design.point.value(doses[-1])), float(mass[-1] / mass.sum())
 
 
 def _is_clearly_positive(design: Design, values: Floats) -> bool:

@@ -71,15 +71,15 @@ def regular_report(model: RegularBounds, everything: Estimates, low: float, high
     """`low` and `high` are the bounds on ψ̄, in the treatment's units."""
     design, (jump, slope) = model.jump.design, everything.values[2:4]
     point, name = design.point, design.point.variable
-    far, near = point.value(model.windows)
+    near = point.value(model.windows)[1]
     settings = [
         (
             "Hidden part",
             f"in the bunched rows, latent {name} then averages between {low:.4g} and {high:.4g}. "
-            f"The end farther from {point.at:g} is read from the values as far as {far:.4g}, and "
-            f"the nearer end from those as far as {near:.4g}",
+            f"That comes from the shape of {name} between {point.at:g} and {near:.4g}",
         )
     ]
+    settings = [] if model.is_crossed else settings
     findings = [_side_note(design, everything, "That much needs no assumption about the shape.")]
     if not model.is_closed:
         message = (

@@ -40,6 +40,7 @@ from bunchreg.report.summary import Report
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_ABSORBING = [word for word, step in FIRST_STEPS.items() if step.absorbs]
 _MOST_DOSES = 500  # at which distribution functions are compared
 
 
@@ -96,8 +97,7 @@ def _row(term: str, setup: Setup, plan: Plan, reps: int | None, known: Estimates
     return _Row(term, setup, effect, psi, mixture, tuple(remarks))
 
 
-def _missing_row(term: str, setup: Setup) -> _Row:
-    why = f"It would only be {setup.step.stands_for} under another name."
+def _missing_row(term: str, setup: Setup, why: str) -> _Row:
     effect = EstimatesWithGaps(("effect",), np.array([np.nan]))
     return _Row(term, setup, effect, np.nan, None, (("No estimate for", why),))
 
@@ -145,8 +145,8 @@ def _span_sentence(estimates: Estimates, doubts: Sequence[str]) -> str:
     is_fitted = np.isfinite(estimates.values)
     is_trusted = is_fitted & (np.array(doubts) == "")
     values = estimates.values[is_trusted if is_trusted.any() else is_fitted]
-    which = " that have no warning" if any(doubts) else ""
-    which = which if is_trusted.any() else ", every one of which has a warning"
+    which = " that are not marked" if any(doubts) else ""
+    which = which if is_trusted.any() else ", every one of which is marked"
     text = f"The estimate runs from {values.min():.3g} to {values.max():.3g} across the first steps"
     if np.isnan(estimates.errors).all():
         return f"{text}{which}."
@@ -157,6 +157,9 @@ def _span_sentence(estimates: Estimates, doubts: Sequence[str]) -> str:
 
 def _finding(setup: Setup, text: str, verdict: Verdict) -> tuple[str, bool | None]:
     """What the comparison shows, and whether the fit's own first step stands."""
+    if setup.design.random:
+        text = "Only the Tobit has a form for so short a panel, so there is nothing to compare."
+        return f"{text} {verdict.text}".strip(), False if verdict.text else None
     if verdict.text:
         return f"{text} {verdict.text}", verdict.passed
     if setup.spec.first_step.family is None:
@@ -190,9 +193,12 @@ def compare_first_steps(
         for term, other in _setups(base, setup, verdict.quoted):
             try:
                 if isinstance(other, str):
-                    raise OptionError(other)
-                if other.step.stands_for and other is not setup:
-                    rows.append(_missing_row(term, other))
+                    if not (base.random and term in _ABSORBING):
+                        raise OptionError(other)
+                    rows.append(_missing_row(term, replace(setup), other))
+                elif other.step.stands_for and other is not setup:
+                    why = f"It would only be {other.step.stands_for} under another name."
+                    rows.append(_missing_row(term, other, why))
                 else:
                     rows.append(_row(term, other, plan, reps, known if other is setup else None))
             except (BunchregError, np.linalg.LinAlgError) as error:

@@ -14,7 +14,7 @@ from bunchreg.core.arrays import Floats, Ints
 from bunchreg.core.phrases import listing
 from bunchreg.data.stand_ins import counts_of
 from bunchreg.design.design import Design
-from bunchreg.design.effects import FEW_ROWS
+from bunchreg.design.effects import are_short
 from bunchreg.design.encode import INTERCEPT, check_size
 from bunchreg.estimators.correction.first_steps.base import IndexTerms, Parameters, Pull, Treatment
 from bunchreg.estimators.correction.first_steps.distributional import (
@@ -88,7 +88,8 @@ class RandomStep(ParametricStep):
         model = CensoredModel(NORMAL, matrix, self.dose / self.unit, self.n_at, censored)
         self.panel = Panel(model, design.effects[design.random], counts)
         self.found = self._fit(self.weights, self.panel.start(self.weights), is_last=True)
-        each = counts.sum() / np.count_nonzero(np.bincount(self.panel.levels, counts))
+        levels = np.count_nonzero(np.bincount(self.panel.levels, counts))
+        each = counts.sum() / levels
         self.level = _bare(design.random)
         self.description = (
             f"latent {design.point.variable} is normal, given {self.terms.description}, their "
@@ -96,7 +97,7 @@ class RandomStep(ParametricStep):
             f"{'' if self.top is None else ', censored at both points'}. The outcome keeps its "
             "fixed effects"
         )
-        if each < FEW_ROWS:
+        if are_short(counts.sum(), int(levels)):
             self.description += f", but with {each:.1f} rows a level they would bias this step"
 
     def _fit(self, weights: Floats, start: Floats, is_last: bool = False) -> Posterior:
