@@ -125,8 +125,9 @@ def with_selected_only(design: Design) -> Design:
     variables, facts = dict(design.variables), design.facts
     for name in names:
         values = variables[name][rows_used]
-        is_labels = isinstance(values, pd.Categorical)
-        variables[name] = values.remove_unused_categories() if is_labels else values
+        if isinstance(values, pd.Categorical):
+            values = values.remove_unused_categories()
+        variables[name] = values
     if lacking := count - design.n_at:
         text = f"{rows(lacking)} selected without {listing(names)}; the first stage keeps them"
         facts += (("Incomplete", text),)

@@ -111,7 +111,8 @@ class Panel:
             away = np.clip(away - (value - peak + _REACH**2 / 2) / slope, -_REACH, _REACH)
         sharpness = abs(rho) * (self.sizes[block.levels].mean() / 2) ** 0.25
         count = int(np.clip(np.ceil(_NODES_PER_RHO * sharpness), _LEAST_NODES, _MOST_NODES))
-        return np.linspace(*(mode + away).T, count, axis=1)
+        low, high = (mode + away).T
+        return np.linspace(low, high, count, axis=1)
 
     def posterior(self, point: Floats, weights: Floats, is_last: bool = False) -> Posterior:
         """A level counts by the mean weight of its rows. The last pass adds `latent_gradients`."""

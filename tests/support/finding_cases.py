@@ -15,6 +15,7 @@ import bunchreg as br
 from support.designs import bunched
 from support.entry_points import ENTRIES, clean
 from support.hidden_bottoms import simulated
+from support.surveyed import surveyed
 
 SAVED = Path(__file__).parents[1] / "reference" / "saved_v1"
 WHOLE, SMOOTH = clean(), bunched()
@@ -160,6 +161,21 @@ def control_follows_treatment(fires):
 def unbunched_cells(fires):
     own = (SMOOTH.index % 3 == 0) & ((SMOOTH.x > 0) | (not fires))
     return correct(SMOOTH.assign(cell=own), cells="cell")
+
+
+SURVEY = surveyed(2000)
+
+
+def heckman(control, **changes):
+    formula = f"lw ~ educ | select(hours) + {control} | kids + other"
+    return br.fit(formula, SURVEY.assign(**changes), "heckman")
+
+
+def distant_variable(fires):
+    module = {"br": br}
+    exec("def estimate(data): return br.fit('bwt ~ cigs | controls', data)", module)
+    controls = ["male"] if fires else None  # noqa: F841
+    return module["estimate"](br.datasets.load("births"))
 
 
 def not_concave(fires):
@@ -339,6 +355,26 @@ CASES = {
         f"{BUNCH} + fe(unit)",
         weights="k",
         weight_type="frequency" if fires else "sampling",
+    ),
+    "distant-variable": distant_variable,
+    "separated-level": lambda fires: heckman(
+        "region", region=SURVEY.region.mask((SURVEY.index < 9) & (SURVEY.work == 1) & fires, "X")
+    ),
+    "unselected-dropped": lambda fires: heckman(
+        "g", g=SURVEY.g.mask((SURVEY.index % 2 == 0) & ((SURVEY.work == 0) | (not fires)))
+    ),
+    "reveals-selection": lambda fires: heckman(
+        "tenure" if fires else "selected_only(tenure)",
+        tenure=SURVEY.tenure + 9 * (SURVEY.index % 30 == 0),
+    ),
+    "impossible-correlation": lambda fires: heckman("g", lw=SURVEY.lw + fires * SURVEY.other),
+    "gap-not-matched": lambda fires: br.decompose(
+        "lw ~ educ | select(hours) | kids + other",
+        SURVEY.assign(lw=SURVEY.lw + 2 * SURVEY.g * (SURVEY.hours > 15)),
+        by="g",
+        trim=15 if fires else None,
+        thresholds=20,
+        vcov="none",
     ),
     "crossed-bounds": lambda fires: br.bounds(
         "bwt ~ cigs | bunch(cigs)" if fires else BUNCH,

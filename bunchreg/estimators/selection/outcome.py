@@ -46,28 +46,18 @@ def relations_among(design: Design, reporting: Ints) -> Relations:
 
 def lost_among_selected(design: Design, kept: list[int], reporting: Ints) -> list[Finding]:
     """Warnings for the regressors that the rows with an outcome cannot tell from those `kept`."""
-    found = []
-    for is_own, code, fate, remedy in (
-        (
-            False,
-            "first-stage-only",
-            "used in the first stage only",
-            ", or list it among the instruments",
-        ),
-        (True, "collinear-dropped", "dropped", ""),
-    ):
-        lost = [
-            p
-            for p in design.regressors
-            if p not in kept and design.columns[p].is_selected_only == is_own
-        ]
-        if lost:
-            message = (
-                f"Constant or collinear among the selected rows, so {fate}: "
-                f"{listing(design.names(lost))}.{thin_cells(design, lost, reporting)} Merge its "
-                f"levels{remedy}."
-            )
-            found.append(Finding(code, message))
+    lost, found = [place for place in design.regressors if place not in kept], []
+
+    def cause(places: list[int], fate: str) -> str:
+        names, thin = listing(design.names(places)), thin_cells(design, places, reporting)
+        return f"Constant or collinear among the selected rows, so {fate}: {names}.{thin}"
+
+    if own := [place for place in lost if not design.columns[place].is_selected_only]:
+        remedy = "Merge its levels, or list it among the instruments."
+        text = f"{cause(own, 'used in the first stage only')} {remedy}"
+        found.append(Finding("first-stage-only", text))
+    if own := [place for place in lost if design.columns[place].is_selected_only]:
+        found.append(Finding("collinear-dropped", cause(own, "dropped")))
     return found
 
 

@@ -32,7 +32,7 @@ def separated(design: Design, places: list[int], outcome: Floats) -> tuple[list[
 
     Setting some aside can make more, so this runs until none is left.
     """
-    frames, levels, is_aside = _cells(design, places), [], np.zeros(design.n, dtype=bool)
+    frames, levels, is_aside = _cells(design, places), list[str](), np.zeros(design.n, dtype=bool)
     while not is_aside.all():
         before = len(levels)
         for frame in frames:

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from scipy import stats
+from support.ranked import ranked
 from support.two_samples import CENSUS, FORMULA, SURVEY, people, second
 
 import bunchreg as br
@@ -149,3 +150,22 @@ def test_the_second_sample_needs_the_second_point_too():
     survey = SURVEY.assign(x=SURVEY.x.clip(upper=2))
     with pytest.raises(DataError, match="has no mass at x = 2"):
         second(formula=f"{FORMULA} + bunch(x, at=2)", survey=survey)
+
+
+@pytest.mark.expects("other-population", "jump-left")
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"z": lambda d: 1000 * d.z}, "z has a standard deviation"),
+        ({"z": lambda d: d.z / 2.2}, "z has a standard deviation"),
+        ({"z": lambda d: -d.z}, "z goes with x one way"),
+        ({"g": lambda d: 1 - d.g}, "g goes with x one way"),
+    ],
+)
+def test_a_control_with_other_units_or_another_sign(change, message):
+    main, other = (ranked(8000, seed, "linear") for seed in (0, 1))
+    formula = "y ~ x | bunch(x) + z + g"
+    assert not br.correct(formula, main, first_stage_data=other).warnings
+    assert message in " ".join(
+        br.correct(formula, main, first_stage_data=other.assign(**change)).warnings
+    )

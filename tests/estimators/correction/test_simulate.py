@@ -1,9 +1,12 @@
 """fit.simulate(): samples like the user's own."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from support.ranked import ranked
 from support.two_samples import FORMULA, people
 
 import bunchreg as br
@@ -157,3 +160,15 @@ def test_each_estimate_is_compared_with_its_own_truth(fit):
         lambda d: br.correct(bent, d).marginal_effects(), br.correct(bent, DATA).simulate
     )
     assert "coverage" not in slopes.to_frame() and "pass truth=" in slopes.notes[1]
+
+
+@pytest.mark.parametrize("term", ["poly(x, 2)", "bs(x, df=4)", "cr(x, df=3)", "scale(x)"])
+@pytest.mark.filterwarnings("ignore::bunchreg.errors.BunchregWarning")
+def test_a_study_keeps_the_fits_own_basis(term):
+    formula = f"y ~ {term} | bunch(x) + z + g"
+    fit = br.correct(formula, ranked(800, recording="linear", share=0.3), checks=False)
+    sample = fit.simulate(20_000)
+    json.dumps(sample.attrs)  # as to_parquet does
+    again, own = br.correct(formula, sample, checks=False), fit.params.index[0]
+    assert abs(again.params[own] - sample.attrs["truth"][own]) < 3.5 * again.std_errors[own]
+    assert again.std_errors[own] < fit.std_errors[own] / 3
