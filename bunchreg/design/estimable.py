@@ -25,14 +25,13 @@ _ROUNDING = 1e-6
 
 def _dropped(design: Design, with_instruments: bool) -> list[Column]:
     """The formula's columns that the design no longer has."""
-    present, excluded = (
-        set(design.column_names),
-        set(map(frozenset, design.formula.instruments.terms)),
-    )
+    formula, present = design.formula, set(design.column_names)
+    parts = formula.interest, formula.controls, *[formula.instruments] * with_instruments
+    terms = {frozenset(term) for part in parts for term in part.terms}
     return [
         Column(name, frozenset(variable for factor in term for variable in factor.variables))
         for name, (term, _) in zip(design.encoder.names, design.encoder.layout, strict=True)
-        if name not in present and (with_instruments or frozenset(term) not in excluded)
+        if name not in present and frozenset(term) in terms
     ]
 
 

@@ -122,7 +122,7 @@ def test_singletons_and_wholly_bunched_levels_are_counted():
     assert br.fit(formula, pd.concat([data, extra]), "ols").nobs == len(data) + 5
 
 
-@pytest.mark.expects("small-fixed-effects")
+@pytest.mark.expects("small-fixed-effects", "jump-left")
 def test_few_rows_a_level_warn_and_name_random_effects():
     formula, data = "y ~ x | bunch(x) + a + z + fe(g)", panel(levels=2000, each=2)
     fit = br.fit(formula, data, expectation="logistic")

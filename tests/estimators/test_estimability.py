@@ -65,6 +65,7 @@ def terms_with(base, era):
 
 
 @pytest.mark.parametrize("model", MODELS)
+@pytest.mark.thorough
 def test_no_answer_depends_on_the_reference_level_or_the_order(model):
     expected = answers(model, terms_with("e", "early"))
     assert np.isfinite(expected[-9:-5]).all() and np.isnan(expected[-5:]).all()

@@ -174,4 +174,5 @@ def test_coefplot_draws_each_estimate_and_interval(kinds):
     assert ax.lines[1].get_xdata() == pytest.approx([kinds["tobit"].params["x"]])
     bars = [np.ravel(bar.get_segments())[::2] for bar in ax.collections]
     assert bars[1] == pytest.approx(kinds["tobit"].conf_int().loc["x"].tolist())
-    assert bars[3] == pytest.approx([kinds["bounds"].lower, kinds["bounds"].upper])
+    assert bars[3] == pytest.approx(kinds["bounds"].conf_int().loc["x"].tolist())
+    assert bars[4] == pytest.approx([kinds["bounds"].lower, kinds["bounds"].upper])

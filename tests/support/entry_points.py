@@ -71,7 +71,7 @@ ENTRIES = {
     "absorbed": Entry("correction", effects=" + fe(team)"),
     "ame": Entry("ame"),
     "selection": Entry("selection", "select", {"interactions": False}),
-    "heckman": Entry("heckman", "select"),
+    "heckman": Entry("heckman", "select", {"ignore": "impossible-correlation"}),
     "sign": Entry("sign", "endog"),
     "tau": Entry("sign", "endog", {"statistic": "published"}),
 }

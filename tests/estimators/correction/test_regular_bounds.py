@@ -214,16 +214,6 @@ def test_a_pile_at_the_far_end_is_to_be_left_out():
     assert found.lower < 1 < found.upper and not found.warnings
 
 
-def test_a_coefficient_plot_shows_the_interval_too():
-    found = regular(*simulated("normal", 0.5, n=1000)[::-1])
-    drawn = [
-        part.get_segments()[0][:, 0].tolist()
-        for part in br.coefplot([found]).collections
-        if part.get_segments()
-    ]
-    assert [found.lower, found.upper] in drawn and found.conf_int().iloc[0].tolist() in drawn
-
-
 def test_refusals():
     data, formula = simulated("normal", 0.5, n=500)
     with pytest.raises(OptionError, match="have no use"):
