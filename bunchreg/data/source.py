@@ -49,9 +49,13 @@ class Source:
         # The bundled data sets carry a usual list of controls, and say when they are simulated.
         self.term_lists = {"controls": attrs["controls"]} if "controls" in attrs else {}
         # The knots and centres of the fit that these rows were simulated from, as a Python literal.
-        self.learnt = (
-            ast.literal_eval(attrs["bases"]) if attrs.get("simulated") and "bases" in attrs else {}
-        )
+        bases = ast.literal_eval(attrs.get("bases", "{}")) if attrs.get("simulated") else {}
+        self.learnt = {
+            code: {
+                key: np.array(own) if isinstance(own, tuple) else own for key, own in state.items()
+            }
+            for code, state in bases.items()
+        }
         self.simulated = bool(attrs.get("simulated", False))
         if len(self.index) == 0 or not labels:
             raise DataError("The data are empty: no rows. Check the filter that produced them.")
@@ -108,6 +112,12 @@ class Source:
     def add(self, name: str, column: pd.Series) -> None:
         """Treat a Series, whose rows are the data's in order, as a column."""
         self._added[name] = column
+
+    def replacing(self, columns: Mapping[str, pd.Series]) -> "Source":
+        """A source with other values in some columns. This one stays as it is."""
+        other = copy.copy(self)
+        other._added = {**self._added, **columns}
+        return other
 
     def misread(self, name: str) -> str:
         """A sentence on how the file was misread, if that is why it has no such column."""

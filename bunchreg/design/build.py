@@ -47,6 +47,7 @@ from bunchreg.design.rows import (
 )
 from bunchreg.design.selected import (
     as_if_selected,
+    blank_unless_selected,
     lost_unselected,
     refuse_functions_of_selection,
     unrecorded_selection,
@@ -97,11 +98,12 @@ class Needs:
 def build_design(formula: str, data: Data | Source, shared: Shared, needs: Needs) -> Design:
     """Parse, clean, drop incomplete rows, encode and check the rank, in that order."""
     source = as_source(data)
-    resolver = Resolver(source, caller_scope(shared.get("context")))
+    resolver = Resolver(source, caller_scope(shared.get("context"), formula))
     vectors = {"weights": shared.get("weights"), "cluster": shared.get("cluster")}
     roles = _register(source, {**vectors, **needs.groups})
     parsed = parse_formula(formula, resolver, [name for names in roles.values() for name in names])
     _check_markers(parsed, needs)
+    source = blank_unless_selected(source, parsed, [n for names in roles.values() for n in names])
     supplied = [] if CELL in source else [CELL]
     for name in supplied:
         source.reserve(name)

@@ -60,6 +60,10 @@ def with_functions_of(design: Design, names: Iterable[str]) -> Design:
             free = [column for column in used if column not in {*names, *design.recipes}]
             partners = [column for column in used if column != name]
             found = recognise(name, design.variables, free, partners, counts=design.counts)
+            if design.is_filled is not None:  # borrowed values keep no identity
+                own = {key: values[~design.is_filled] for key, values in design.variables.items()}
+                only = [c for c in free if c in design.formula.selected_only_variables]
+                found |= recognise(name, own, only, partners)
             design = _accepting(design, name, found, free, partial(_variables, design), True)
     return design
 

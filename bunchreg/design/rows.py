@@ -38,7 +38,9 @@ def _require_rows_at_point(
     for other, is_missing in missing.items() if np.count_nonzero(there) > 1 else ():
         if is_missing[there].all() and not is_missing[offered].all():
             remedy = "Fill it in for them, or leave it out."
-            if other in parsed.outcome.variables and parsed.kind == "bunch":
+            if parsed.kind == "select" and other in (effect.name for effect in parsed.effects):
+                remedy = f"If only the selected rows have it, write selected_only({other})."
+            elif other in parsed.outcome.variables and parsed.kind == "bunch":
                 remedy = (
                     "If the outcome can be seen only in the other rows, that is selection: write "
                     f"select({name}) in place of bunch({name})."

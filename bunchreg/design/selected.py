@@ -9,7 +9,7 @@ import pandas as pd
 from bunchreg.core.arrays import Floats, Mask, Values
 from bunchreg.core.findings import Finding
 from bunchreg.core.phrases import listing, rows
-from bunchreg.data.columns import codes_of
+from bunchreg.data.columns import as_numbers, codes_of
 from bunchreg.data.source import Source
 from bunchreg.design.design import Design
 from bunchreg.design.encode import Variables
@@ -58,7 +58,7 @@ def unrecorded_selection(
                 f"{other} has no value in any row with {name} = {at:g}, and the first stage needs "
                 f"those rows. If it is computed from {name}, write that in the formula, as in "
                 f"log({name}). If it is recorded only for the selected rows, write "
-                f"selected_only({other}). Otherwise remove it."
+                f"selected_only({other}), with any other term that uses it. Otherwise remove it."
             )
     lacks = np.any([pd.isna(variables[v][offered]) for v in parsed.outcome.variables], axis=0)
     lost = np.count_nonzero(blank & lacks)
@@ -84,7 +84,8 @@ def lost_unselected(
     sides = values == at, (values != at) & ~np.isnan(values)
     sizes = np.count_nonzero(sides, axis=1)
     remedies = {
-        other: f"If it is recorded only for the selected rows, write selected_only({other})"
+        other: f"If it is recorded only for the selected rows, write selected_only({other}), "
+        "with any other term that uses it"
         for other in (*_explanatory(parsed), *(effect.name for effect in parsed.effects))
         if other not in parsed.selected_only_variables
     }
@@ -105,6 +106,19 @@ def lost_unselected(
                 f"{within:.0%} of the others. Those rows were dropped, which distorts the first "
                 f"stage and so the correction. {remedy}.",
             )
+
+
+def blank_unless_selected(source: Source, parsed: ParsedFormula, spared: list[str]) -> Source:
+    """The data without what unselected rows hold in `selected_only()`, so no statistic reads it."""
+    names = [n for n in parsed.selected_only_variables if n in source.own and n not in spared]
+    if not names:
+        return source
+    (name,), at = parsed.marked, parsed.markers[0].at
+    is_in = as_numbers(name, source.column(name), "column") != at
+    columns = {name: source.column(name) for name in names}
+    # Whole numbers and booleans must keep their type, since they label levels.
+    columns = {n: c.convert_dtypes() if c.dtype.kind in "iub" else c for n, c in columns.items()}
+    return source.replacing({n: c.where(is_in).infer_objects() for n, c in columns.items()})
 
 
 def with_selected_only(design: Design) -> Design:

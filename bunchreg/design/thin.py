@@ -36,7 +36,8 @@ def _causes(design: Design, names: Sequence[str], subset: Ints | Mask | slice) -
     frame, numbers = whole.iloc[subset], [name for name in names if name not in labels]
     seen = set(frame[labels].itertuples(index=False, name=None))
     empty = [cell for cell in itertools.product(*levels) if cell not in seen]
-    found = [f"no row has {level_text(labels, cell)}" for cell in empty]
+    none = "no row" if len(frame) == len(whole) else "no such row"
+    found = [f"{none} has {level_text(labels, cell)}" for cell in empty]
     for cell, own in frame.groupby(labels) if numbers else ():
         if constant := [name for name in numbers if own[name].nunique() == 1]:
             where = f"the {rows(len(own))}" if design.stand_ins is None else "the rows"

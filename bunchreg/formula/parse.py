@@ -91,7 +91,8 @@ def parse_formula(text: str, resolver: Resolver, reserved: Collection[str] = ())
     raw = _split_parts(text)
     outcome, interest, controls, instruments = (resolver.resolve(part) for part in raw)
     controls, markers = _take_markers(controls, resolver)
-    (interest, first), (controls, second) = map(_take_selected_only, (interest, controls))
+    written = interest, controls
+    (interest, first), (controls, second) = map(_take_selected_only, written)
     for part in (outcome, interest, controls, instruments):
         for position, token in enumerate(part):
             if token.kind == SELECTED_ONLY:
@@ -146,13 +147,26 @@ def parse_formula(text: str, resolver: Resolver, reserved: Collection[str] = ())
             raise inner[0][0].token.error(
                 "selected_only() needs select() in the formula. Remove it."
             )
-        formula = replace(formula, selected_only=Terms(tuple(inner)))
+        formula = replace(formula, selected_only=_without_main_effects(inner, written))
     _check_roles(formula, raw)
     return formula
 
 
-def _take_selected_only(tokens: list[Token]) -> tuple[list[Token], list[Term]]:
-    """The tokens with plain brackets in place of each `selected_only()`, and the terms in those."""
+def _without_main_effects(inner: list[Term], parts: tuple[list[Token], ...]) -> Terms:
+    """`educ + selected_only(educ * union)` keeps educ in the first stage."""
+    outer = [
+        term for part in parts for term in parse_terms(_take_selected_only(part, True)[0]).terms
+    ]
+    inside, outside = ([{factor.name for factor in t} for t in terms] for terms in (inner, outer))
+    kept = [own not in outside or not any(own < other for other in inside) for own in inside]
+    return Terms(tuple(term for term, is_kept in zip(inner, kept, strict=True) if is_kept))
+
+
+def _take_selected_only(tokens: list[Token], hides: bool = False) -> tuple[list[Token], list[Term]]:
+    """The tokens with plain brackets in place of each `selected_only()`, and the terms in those.
+
+    With `hides`, a single word takes the place of the brackets and their contents.
+    """
     kept: list[Token] = []
     terms: list[Term] = []
     position = 0
@@ -167,7 +181,8 @@ def _take_selected_only(tokens: list[Token]) -> tuple[list[Token], list[Term]]:
             if not inside:
                 raise token.error("selected_only() needs some terms, as in selected_only(union).")
             terms += parse_terms(_take_selected_only(inside)[0]).terms
-            kept += [tokens[position + 1], *inside, tokens[end - 1]]
+            bracketed = [tokens[position + 1], *inside, tokens[end - 1]]
+            kept += [replace(token, kind="column")] if hides else bracketed
         else:
             if token.kind != "symbol" and symbol_at(tokens, end, "("):  # a call of some function
                 end = after_brackets(tokens, end)

@@ -20,12 +20,15 @@ CONTROLS = "controls"  # the one name for which a bundled data set has a list of
 _lent: ContextVar[Scope] = ContextVar("lent names")
 
 
-def caller_scope(context: Scope | None) -> ChainMap[str, object]:
-    """`context`, then the variables of the code that called bunchreg, through any library."""
+def caller_scope(context: Scope | None, formula: object = "") -> ChainMap[str, object]:
+    """`context`, then the variables of the code that called bunchreg, through any library.
+
+    The last layer holds a list of controls from further up, unless that code wrote the `formula`.
+    """
     if context is not None and not isinstance(context, Mapping):
         raise OptionError("context must be a dict, such as context={'controls': ['age', 'educ']}.")
     layers: list[Scope] = [context or {}]
-    frame, outer = user_frame()[0], {}
+    frame, outer, distant = user_frame()[0], {}, {}
     if frame is not None:
         layers.append(frame.f_locals)
         code = frame.f_code
@@ -35,8 +38,15 @@ def caller_scope(context: Scope | None) -> ChainMap[str, object]:
                 layers.append(above.f_locals)
             elif CONTROLS not in outer and as_terms(above.f_locals.get(CONTROLS)) is not None:
                 outer[CONTROLS] = above.f_locals[CONTROLS]
+                distant = {} if _wrote(above, str(formula)) else outer
         layers.append(frame.f_globals)
-    return ChainMap(*map(dict, [*layers, _lent.get({}), outer]))
+    return ChainMap(*map(dict, [*layers, _lent.get({}), {} if distant else outer, distant]))
+
+
+def _wrote(frame: FrameType, formula: str) -> bool:
+    """Whether the frame's code has the piece of the formula that names the controls."""
+    texts = (text for text in frame.f_code.co_consts if isinstance(text, str))
+    return any(CONTROLS in text and text != CONTROLS and text in formula for text in texts)
 
 
 def _callers(frame: FrameType) -> Iterator[FrameType]:

@@ -29,7 +29,7 @@ CALLS = {
 }
 
 
-@pytest.mark.expects("rounded-treatment")
+@pytest.mark.expects("rounded-treatment", "jump-left")
 @pytest.mark.parametrize("call", CALLS)
 @pytest.mark.many_cases
 def test_old_rows_as_new_data_get_their_fitted_values(call):

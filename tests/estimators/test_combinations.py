@@ -221,6 +221,7 @@ def test_the_order_within_an_effect_does_not_matter_in_a_table():
 @pytest.mark.parametrize("unit", [1e-6, 1, 1e4, 1e9])
 @pytest.mark.parametrize("method", ["ols", "correction"])
 @pytest.mark.many_cases
+@pytest.mark.expects("jump-left")
 def test_slopes_are_accurate_in_any_units(unit, method):
     data = DATA.assign(x=unit * DATA.x)
     fit = br.fit("y ~ log1p(x) + asinh(x / 3):female | bunch(x) + age + female", data, method)

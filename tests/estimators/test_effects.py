@@ -80,7 +80,7 @@ def test_absorbed_equals_dummies(call, errors):
     data["x"] = data.x.clip(0, 1.75 if "corners" in call else 99)
 
     def fit(effects):
-        own = options | errors
+        own = options | errors | ({"ignore": "jump-left"} if "corners" in call else {})
         if "C(" in effects and call == "first_stage":
             own["first_stage"] += f" + {effects}"
         tail = f"{effects} | z" if call == "2sls" else f"z + {effects}"
@@ -100,7 +100,7 @@ def test_absorbed_equals_dummies(call, errors):
 def test_what_follows_from_a_correction_with_effects():
     data = panel()
     absorbed = br.fit("y ~ x + I(x^2) | bunch(x) + a + z + fe(g:t)", data)
-    assert "g:t (" in words(absorbed) and warns(absorbed, "rows a level")
+    assert "g:t (" in words(absorbed) and "random" in words(absorbed)
     absorbed, dummies = (
         br.fit(f"y ~ x + I(x^2) | bunch(x) + a + z + {terms}", data) for terms in ("fe(g)", "C(g)")
     )

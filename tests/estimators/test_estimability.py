@@ -108,3 +108,12 @@ def test_a_thin_reference_level_is_named():
     data.loc[data.query("site == 'e' and hours > 0").index[1:], "hours"] = 0
     with pytest.raises(br.BunchregError, match="age does not vary in the 1 row with site = e"):
         br.fit("y ~ hours | bunch(hours) + site * age", data)
+
+
+def test_controls_from_the_code_that_wrote_the_formula_need_no_warning():
+    module = {"br": br}
+    exec("def estimate(formula, data): return br.fit(formula, data)", module)
+    controls = ["male"]
+    fit = module["estimate"]("bwt ~ cigs | controls", br.datasets.load("births"))
+    assert list(fit.params.index.drop(["cigs", "Intercept"])) == controls
+    assert not any(finding.is_warning for finding in fit.findings)

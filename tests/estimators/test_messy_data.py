@@ -220,6 +220,7 @@ def test_frequencies_are_the_expanded_data_in_the_errors_too(fit):
     "heaped-selection",
     "rounded-treatment",
     "ties-matter",
+    "heaped-treatment",
 )
 @pytest.mark.many_cases
 def test_a_coarse_treatment(at_point):

@@ -86,7 +86,7 @@ def test_diagnose_gives_verdicts_with_failures_first():
     found = br.fit("y ~ x | bunch(x) + age + female", bent).diagnose(reps=40)
     shown = re.findall(r"^(Failed|Inconclusive|Passed|Not run): +(\w+)", str(found), re.M)
     order = ["Failed", "Inconclusive", "Passed", "Not run"]
-    assert shown == sorted(shown, key=lambda pair: order.index(pair[0])) and len(shown) == 7
+    assert shown == sorted(shown, key=lambda pair: order.index(pair[0])) and len(shown) == 8
     assert ("Failed", "residual_check") in shown and "residual_check" in found.conclusion
     assert [row[0] for row in found.table.sections[0]] == [name for _, name in shown]
     assert not re.search(r"cell \d|\[ok\]", str(found))

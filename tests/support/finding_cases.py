@@ -376,6 +376,15 @@ CASES = {
         thresholds=20,
         vcov="none",
     ),
+    "incomplete-selected": lambda fires: br.decompose(
+        "lw ~ educ | select(hours) + selected_only(union) | kids + other",
+        SURVEY.assign(
+            union=SURVEY.union.mask(SURVEY.educ > 16 if fires else SURVEY.index % 5 == 0)
+        ),
+        by="g",
+        thresholds=20,
+        vcov="none",
+    ),
     "crossed-bounds": lambda fires: br.bounds(
         "bwt ~ cigs | bunch(cigs)" if fires else BUNCH,
         br.datasets.load("births") if fires else SMOOTH,

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Unpack
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from bunchreg.core.arrays import Floats
@@ -20,7 +21,12 @@ from bunchreg.errors import DataError, EstimationError
 from bunchreg.estimators.baseline.result import RegressionResult
 from bunchreg.estimators.shared.audit import weak_instruments
 from bunchreg.estimators.shared.entry import estimator
-from bunchreg.estimators.shared.headlines import CAUSES, GOES_WITH, regression_headline
+from bunchreg.estimators.shared.headlines import (
+    CAUSES,
+    GOES_WITH,
+    main_variable,
+    regression_headline,
+)
 from bunchreg.estimators.shared.instruments import (
     first_stage_strength,
     require_instruments,
@@ -39,6 +45,8 @@ from bunchreg.numerics.index import Index
 from bunchreg.numerics.linear import cross, estimable, gram, least_squares, solve_normal
 from bunchreg.numerics.newton import require_curvature
 from bunchreg.report.summary import Facts, Report
+
+_SMALL_LEVELS = 0.1  # the share of the rows that a probit may set aside with only a note
 
 
 @dataclass(frozen=True)
@@ -139,15 +147,13 @@ def _probit_draw(matrix: Floats, y: Floats, back: Floats, start: Floats, weights
 
 
 def _without_separated_levels(design: Design) -> Design:
-    """As Stata does. A term of interest is not given up, and the probit then refuses it."""
+    """As Stata does. The first variable of interest is not given up: the probit refuses it."""
     name, places = design.formula.outcome.name, design.regressors
     levels, is_aside = separated(design, places, _binary(name, design.y))
-    interest = design.with_role("interest")
-    if (
-        not levels
-        or is_aside.all()
-        or not np.ptp(design.matrix[~is_aside][:, interest], axis=0).any()
-    ):
+    if not levels or is_aside.all():
+        return design
+    main = main_variable(design)
+    if main is not None and len(pd.unique(design.variables[main][~is_aside])) == 1:
         return design
     smaller = keeping(design, ~is_aside, f"with {listing(levels)}")
     text = (
@@ -155,7 +161,10 @@ def _without_separated_levels(design: Design) -> Design:
         "their coefficient would be infinite. They are set aside, as in Stata, and the estimates "
         "describe the other rows."
     )
-    return replace(smaller, warnings=design.warnings).noting(Finding.note("separated-level", text))
+    finding = Finding.note("separated-level", text)
+    if design.count(is_aside) > _SMALL_LEVELS * design.count():
+        finding = Finding("groups-set-aside", f"{text} Merge levels to keep them.")
+    return replace(smaller, warnings=design.warnings).noting(finding)
 
 
 def _probit(design: Design) -> _Fit:

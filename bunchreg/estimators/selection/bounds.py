@@ -55,7 +55,7 @@ def bounds(
         xs = requests.asked_values(fitted, name, "x1", x1)
     design = with_functions_of(design, [name])
     scenarios = [Scenario(stages, design, people.rows, {name: value}) for value in [*starts, *xs]]
-    require_identified(stages, design, people, name, scenarios)
+    require_identified(second, design, people, name, scenarios)
     envelope = Envelope(second, scenarios, people, by_propensity, bool(starts))
     axes = requests.labelled_axes(fitted, name, xs, starts[0] if starts else None, None, second)
     labels = [", ".join(label for _, label in point) for point in itertools.product(*axes.values())]

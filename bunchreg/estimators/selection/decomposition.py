@@ -63,14 +63,15 @@ class _Group:
     def stages(self) -> Stages:
         return self.second.stages
 
-    def stands_for(self, first: FirstStage) -> Floats | float:
+    def stands_for(self, first: FirstStage, as_seen: bool) -> Floats | float:
         """How many people each row is. Only selected rows have the `selected_only()` regressors,
         so each of them then also stands for those like it who are not selected.
         """
         design = self.stages.design
-        if design.is_filled is None:
+        is_absent = np.isnan(design.y) if as_seen else design.is_filled
+        if is_absent is None:
             return 1.0
-        return ~design.is_filled * (1 + np.exp(design.matrix @ first.unselected))
+        return ~is_absent * (1 + np.exp(design.matrix @ first.unselected))
 
 
 class _Path:
@@ -83,8 +84,11 @@ class _Path:
             scenario = Scenario(groups[equation].stages, design, np.arange(design.n), {})
             self.scenarios[equation, people] = scenario
 
-    def parts(self, weights: Floats, carried: list[Floats]) -> Floats:
-        """`carried` is what each group has fitted already, its first stage at least."""
+    def parts(self, weights: Floats, carried: list[Floats], as_seen: bool = False) -> Floats:
+        """`carried` is what each group has fitted already, its first stage at least.
+
+        With `as_seen`, the people are those whose outcome the data show.
+        """
         fits = [
             both_stages(group.second, len(group.packed), weights[group.rows], own)
             for group, own in zip(self.groups, carried, strict=True)
@@ -93,7 +97,7 @@ class _Path:
         for equation, people, rule in _PATH:
             second, own = self.groups[equation].second, self.groups[people]
             unselected = special.expit(own.stages.design.matrix @ fits[rule][0].unselected)
-            mass = weights[own.rows] * own.stands_for(fits[people][0])
+            mass = weights[own.rows] * own.stands_for(fits[people][0], as_seen)
             mass = mass / (mass @ (1 - unselected))
             scenario, ranks = (
                 self.scenarios[equation, people],
@@ -103,9 +107,9 @@ class _Path:
             levels.append(second.read(found) if isinstance(second, Distribution) else found)
         return np.vstack([np.diff(levels, axis=0), np.subtract(levels[-1], levels[0])]).ravel()
 
-    def on_sample(self, weights: Floats) -> Floats:
+    def on_sample(self, weights: Floats, as_seen: bool = False) -> Floats:
         """The estimates themselves."""
-        parts = partial(self.parts, weights, [group.packed for group in self.groups])
+        parts = partial(self.parts, weights, [group.packed for group in self.groups], as_seen)
         base, other = (group.second for group in self.groups)
         return base.on_sample(partial(other.on_sample, parts))
 
@@ -192,6 +196,7 @@ def decompose(
         TERMS,
         estimates.values.reshape(len(TERMS), -1),
         observed,
+        lambda: path.on_sample(design.weights, as_seen=True)[-len(observed) :],
         partial(_with_midranks, design, groups, levels),
         settings.trim,
     )
@@ -317,7 +322,11 @@ def _report(
         own = group.stages.design
         share = np.average(own.dose > 0, weights=own.weights)
         text = f"{group.label}: {own.n:,} rows, of which {share:.1%} are selected"
-        if silent := np.count_nonzero(np.isnan(own.y[own.unbunched])):
+        lacking = 0 if own.is_filled is None else np.count_nonzero(own.is_filled[own.unbunched])
+        if lacking:
+            only = listing(design.formula.selected_only_variables)
+            text += f"; {lacking:,} of those lack {only}, and are left out of the averages"
+        if silent := np.count_nonzero(np.isnan(own.y[own.unbunched])) - lacking:
             text += f"; {silent:,} of those lack {outcome}, and the model fills it in"
         facts.append((title, text))
     if settings.trim is not None:

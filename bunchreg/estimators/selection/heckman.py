@@ -7,9 +7,9 @@ import numpy as np
 
 from bunchreg.core.findings import Finding
 from bunchreg.core.keywords import Data, Shared
-from bunchreg.core.phrases import listing, rows
+from bunchreg.core.phrases import listing
 from bunchreg.design.build import Needs, build_design
-from bunchreg.errors import DataError, OptionError
+from bunchreg.errors import DataError, EstimationError, OptionError
 from bunchreg.estimators.selection.audit import audit_heckman
 from bunchreg.estimators.selection.heckman_result import HeckmanResult
 from bunchreg.estimators.selection.outcome import lost_among_selected
@@ -18,6 +18,7 @@ from bunchreg.estimators.shared.entry import estimator
 from bunchreg.estimators.shared.headlines import regression_headline
 from bunchreg.estimators.shared.sample import display_order, sample_of
 from bunchreg.inference.plan import Plan
+from bunchreg.numerics.linear import orthonormalise
 from bunchreg.report.summary import Report
 
 
@@ -33,7 +34,12 @@ def heckman(formula: str, data: Data, **shared: Unpack[Shared]) -> HeckmanResult
         )
     if TERM in design.column_names:
         raise DataError(f"The formula has a term named {TERM!r} already. Rename the column.")
-    model = TwoSteps(design)
+    try:
+        model = TwoSteps(design)
+    except EstimationError as error:
+        for cause in audit_heckman(design, 0).findings:  # it says more than a failed probit can
+            raise DataError(cause.message) from error
+        raise
     names = [*design.names(model.basis.kept), TERM]
     leading = [*np.flatnonzero(np.isin(model.basis.kept, design.with_role("interest"))), -1]
     estimates = plan.infer(
@@ -73,16 +79,12 @@ def _report(model: TwoSteps, leading: dict[str, int]) -> Report:
             "from the regressors' effects. Add one after a second | if you can."
         )
         findings.append(Finding.note("no-instrument", text))
-    if model.levels:
-        text = (
-            f"Everyone or nobody is selected in the {rows(design.count(~model.in_probit))} with "
-            f"{listing(model.levels)}. As in Stata, the probit sets them aside. Those that are "
-            "selected stay in the outcome equation, and need no correction."
-        )
-        findings.append(Finding.note("separated-level", text))
-    lost = lost_among_selected(design, model.basis.kept, model.reporting)
-    is_explained = not model.in_probit[design.bunched].all()
-    findings += [own for own in lost if not (is_explained and own.code == "first-stage-only")]
+    findings += model.set_aside
+    # A level in which nobody is selected explains why its own column is lost.
+    left = np.flatnonzero(model.in_probit | (design.dose > 0))
+    possible = orthonormalise(design.matrix[left], design.weights[left], design.regressors).kept
+    explained = [place for place in design.regressors if place not in possible]
+    findings += lost_among_selected(design, model.basis.kept + explained, model.reporting)
     count = design.count(model.has_outcome)
     silent = design.count(design.unbunched) - count
     less = f"; the probit also keeps {silent:,} with no {outcome}" if silent else ""

@@ -73,7 +73,7 @@ class HeckmanResult(Result):
             )
         selected = f"{point.variable} {'>' if point.sign > 0 else '<'} {point.at:g}"
         report = replace(
-            self._derived("First step: who is selected"),
+            self._derived("First step: who is selected", findings=model.set_aside),
             method="Probit",
             outcome=selected,
             nobs=design.count(model.in_probit),

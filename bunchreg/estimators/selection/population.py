@@ -16,6 +16,7 @@ from bunchreg.estimators.selection.fitted import FittedStages
 from bunchreg.estimators.selection.outcome import FirstStage, Ranks, Stages, relations_among
 from bunchreg.estimators.selection.requests import as_text, one_value
 from bunchreg.estimators.selection.scenario import Scenario
+from bunchreg.estimators.selection.second_stages import Mean, SecondStage
 from bunchreg.numerics.weighted import spread
 
 _MOST_DISCRETE = 30
@@ -73,6 +74,11 @@ def population_of(
     kind = "row" if is_whole else "selected row"
     for key, value in values.items():
         _check_given(fitted, key, is_whole)
+        if isinstance(given, Mapping) and isinstance(value, list | tuple):
+            levels = [one_value(fitted, key, own, "given")[0] for own in value]
+            chosen = chosen * np.isin(np.asarray(design.variables[key][rows]), levels)
+            conditions.append(f"{key} = {' or '.join(map(as_text, levels))}")
+            continue
         part, condition = _near(fitted, rows, key, value, bandwidth, len(values) == 1)
         if isinstance(given, Mapping) and not design.is_categorical(key):
             _check_range(
@@ -142,22 +148,31 @@ def _near(
 
 
 def require_identified(
-    stages: Stages, design: Design, people: Population, name: str, scenarios: Sequence[Scenario]
+    second: SecondStage,
+    design: Design,
+    people: Population,
+    name: str,
+    scenarios: Sequence[Scenario],
+    from_first: bool = False,
 ) -> None:
-    """Refuse scenarios that the outcome equation cannot tell. `design` is theirs."""
-    if (
-        len(stages.basis.kept)
-        == len(design.regressors)
-        == len(design.encoder.names) - len(design.with_role("instrument"))
-    ):
+    """Refuse scenarios that the outcome equation cannot tell. `design` is theirs.
+
+    `from_first` says that each is compared with the first.
+    """
+    stages, width = second.stages, len(design.encoder.names) - len(design.with_role("instrument"))
+    if len(stages.basis.kept) == len(design.regressors) == width:
         return
     relations = relations_among(design, stages.reporting)
     rows = people.rows[np.broadcast_to(people.chosen, len(people.rows)) > 0]
-    is_unknown = np.zeros(len(rows), dtype=bool)
+    is_unknown, is_mean = np.zeros(len(rows), dtype=bool), isinstance(second, Mean)
     for scenario in scenarios:
         changes = scenario.changes
-        is_unknown |= relations.unknown_levels(rows, changes)
         if scenario.slope is not None:
             others = {key: value for key, value in changes.items() if key != name}
             is_unknown |= relations.unknown_slopes(rows, name, changes.get(name), others)
+        # What is unknown in a mean's level may cancel from its slope or its change.
+        if is_mean and from_first:
+            is_unknown |= relations.unknown_moves(rows, [(scenarios[0].changes, changes)])
+        elif not (is_mean and scenario.slope is not None):
+            is_unknown |= relations.unknown_levels(rows, changes)
     require_known(design, name, rows, is_unknown)

@@ -73,7 +73,7 @@ def structural(fitted: FittedStages, request: Request) -> Answer:
             f"{name} enters the formula only through dummies or bins, so it has no slope. Use "
             "effect(x0, x1), with a value on each side of a cutoff."
         )
-    require_identified(stages, design, population, name, scenarios)
+    require_identified(second, design, population, name, scenarios, bool(starts))
     step = 0.25 * spread(design.variables[name], design.weights) if derivative else None
     functional = Structural(second, scenarios, ranks, population, step, bool(starts))
     axes = requests.labelled_axes(fitted, name, xs, starts[0] if starts else None, ranks, second)

@@ -7,7 +7,8 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bunchreg.core.arrays import Floats, Ints
-from bunchreg.core.phrases import listing
+from bunchreg.core.findings import Finding
+from bunchreg.core.phrases import listing, rows
 from bunchreg.design.design import Design
 from bunchreg.design.thin import thin_cells
 from bunchreg.errors import DataError, EstimationError
@@ -54,17 +55,17 @@ class TwoSteps:
         )
         self.first = self.first_basis.apply(design.matrix)
         self.has_outcome, self.y = ~np.isnan(design.y), np.nan_to_num(design.y)
-        self.reporting = rows = np.flatnonzero(self.has_outcome)
-        self.basis = orthonormalise(design.matrix[rows], design.weights[rows], design.regressors)
-        if len(rows) <= len(design.regressors) + 1:
+        self.reporting = seen = np.flatnonzero(self.has_outcome)
+        self.basis = orthonormalise(design.matrix[seen], design.weights[seen], design.regressors)
+        if len(seen) <= len(design.regressors) + 1:
             raise DataError(
-                f"There are only {len(rows)} selected rows with an outcome, for "
+                f"There are only {len(seen)} selected rows with an outcome, for "
                 f"{len(design.regressors) + 1} columns. Use fewer controls or more data."
             )
         if lost := [p for p in design.with_role("interest") if p not in self.basis.kept]:
             raise DataError(
                 f"{listing(design.names(lost))} cannot be estimated from the selected rows."
-                f"{thin_cells(design, lost, rows)} Merge levels, or remove the term that repeats "
+                f"{thin_cells(design, lost, seen)} Merge levels, or remove the term that repeats "
                 "it."
             )
         self.regressors = self.basis.apply(design.matrix)
@@ -82,6 +83,22 @@ class TwoSteps:
         self.residuals = (self.y - self.matrix @ self.solution) * self.has_outcome
         self.products = gram(self.matrix, design.weights * self.has_outcome)
         self.fall = self.matrix[:, -1] * (self.matrix[:, -1] + self.index)  # −d(ratio)/d(index)
+
+    @property
+    def set_aside(self) -> list[Finding]:
+        """The note on levels that the probit leaves out."""
+        if not self.levels:
+            return []
+        design, own = self.design, self.selected[~self.in_probit]
+        who = "Everyone" if own.all() else "Everyone or nobody" if own.any() else "Nobody"
+        lost = design.names([p for p in design.of_selection if p not in self.first_basis.kept])
+        text = (
+            f"{who} is selected in the {rows(design.count(~self.in_probit))} with "
+            f"{listing(self.levels)}. As in Stata, the probit sets them aside, and so has no "
+            f"{listing(lost)}. If that names another level, it is the probit's reference level."
+        )
+        text += " The selected ones stay in the outcome equation, uncorrected." * bool(own.any())
+        return [Finding.note("separated-level", text)]
 
     def _index(self, gamma: Floats) -> Floats:
         return np.where(self.in_probit, self.first @ gamma, SURE * (2 * self.selected - 1))

@@ -27,7 +27,8 @@ def chosen_rows(design: Design, given: Mapping[str, Level] | None, first: int = 
                 f"given names {name!r}, which is not a "
                 f"control.{nearest(name, design.control_variables)}"
             )
-        chosen &= np.asarray(design.variables[name] == value)
+        several = value if isinstance(value, list | tuple) else [value]
+        chosen &= np.any([design.variables[name] == own for own in several], axis=0)
     if not chosen.any():
         raise OptionError(f"No row has {given}. Choose values that occur in the data.")
     return np.flatnonzero(chosen)

@@ -167,12 +167,16 @@ def compared():
 def test_each_row_is_the_fit_with_that_first_step(compared):
     data, formula, comparison = compared
     frame = comparison.tidy().set_index("term")
-    assert list(frame) == ["estimate", "std_error", "psi", "distance"] and len(frame) == 8
+    assert list(frame) == ["estimate", "std_error", "psi", "distance"] and len(frame) == 9
     for word, row in frame.iterrows():
         fit = quietly(formula, data, expectation=word, reps=5)
-        expected = fit.params["x"], fit.std_errors["x"], fit.glance()["mean_expectation"][0]
-        assert row.tolist()[:3] == pytest.approx(expected), word
-    assert frame.distance.isna().tolist() == [False] * 5 + [True] * 3
+        expected = (
+            fit.params["x"],
+            fit.std_errors["x"],
+            fit.glance().get("mean_expectation", [np.nan])[0],
+        )
+        assert row.tolist()[:3] == pytest.approx(expected, nan_ok=True), word
+    assert frame.distance.isna().tolist() == [False] * 5 + [True] * 4
     first = quietly(formula, data).first_step.params
     means = first["Intercept"] + first["a"] * data.a + first["g"] * data.g
     doses = np.sort(data.x.unique())
@@ -191,7 +195,7 @@ def test_the_plot_shows_densities_with_the_right_mass_and_each_effect(compared):
     assert np.sum(np.diff(grid[hidden]) * density[hidden][1:]) == pytest.approx(0.3, abs=0.02)
     bars = left.containers[0]
     assert sum(bar.get_height() * bar.get_width() for bar in bars) == pytest.approx(0.69, abs=0.02)
-    assert [line.get_xdata()[0] for line in right.lines[:8]] == comparison.params.tolist()
+    assert [line.get_xdata()[0] for line in right.lines[:9]] == comparison.params.tolist()
     assert right.get_yticklabels()[0].get_text() == "tobit (this fit)"
 
 
@@ -212,7 +216,13 @@ def test_the_rows_keep_the_fits_options_and_say_what_is_missing():
     data, formula = simulated("normal", 0.4, n=3000, spread=0.3)
     data["t"] = data.index % 30
     comparison = quietly(formula + " + fe(t)", data, cluster="t").compare_first_steps()
-    assert list(comparison.params.index) == ["tobit", "logistic", "skewed", "tobit, scale='a'"]
+    assert list(comparison.params.index) == [
+        "tobit",
+        "logistic",
+        "skewed",
+        "ranks",
+        "tobit, scale='a'",
+    ]
     scaled = br.fit(formula + " + fe(t)", data, cluster="t", scale="a")
     assert comparison.conf_int().iloc[-1].tolist() == pytest.approx(
         scaled.conf_int().iloc[0].tolist()

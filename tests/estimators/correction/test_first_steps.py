@@ -72,6 +72,7 @@ def test_other_first_steps_report_their_own_estimates():
 
 
 @pytest.mark.thorough
+@pytest.mark.expects("jump-left")
 def test_scale_equals_a_direct_maximum_and_removes_the_bias():
     data = heteroskedastic(0, 20_000)
 

@@ -237,7 +237,6 @@ def test_what_needs_a_psi_is_refused_by_name(call):
 @pytest.mark.thorough
 def test_heaps_send_the_user_to_ranks(natality):
     formula = "weight ~ cigsper | bunch(cigsper) + black + married + momage"
-    found = fit(formula, natality)
-    quoted = f"expectation='ranks', which does, cigsper is {found.params['cigsper']:.4g}"
-    assert warns(br.correct(formula, natality), quoted)
+    assert warns(br.correct(formula, natality), "Add the estimate with expectation='ranks'")
+    assert not warns(fit(formula, natality), "first step")
     assert warns(br.correct(formula, natality, expectation="skewed"), "expectation='ranks'")

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from support.designs import bunched
 from support.ranked import ranked
 from support.two_samples import FORMULA, people
 
@@ -172,3 +173,10 @@ def test_a_study_keeps_the_fits_own_basis(term):
     again, own = br.correct(formula, sample, checks=False), fit.params.index[0]
     assert abs(again.params[own] - sample.attrs["truth"][own]) < 3.5 * again.std_errors[own]
     assert again.std_errors[own] < fit.std_errors[own] / 3
+
+
+def test_a_simulated_frame_keeps_a_centred_spline():
+    formula = "y ~ cr(x, df=3, constraints='center') | bunch(x) + z"
+    fit = br.correct(formula, bunched(), checks=False)
+    again = br.correct(formula, fit.simulate(n=20_000, seed=1), checks=False)
+    assert (abs(again.params - fit.params) < 4 * again.std_errors).all()

@@ -204,5 +204,5 @@ def test_plots_and_the_papers_tables():
         statistic="ci",
         stars=False,
     ).to_frame()
-    assert table.index[[0, 3]].tolist() == ["educ: 12 → 14", "educ: 12 → 16"]
-    assert [cell[0] for cell in table["Q2"].iloc[:3]] == ["0", "(", "["]
+    assert table.index[[0, 4]].tolist() == ["educ: 12 → 14", "educ: 12 → 16"]
+    assert [cell[0] for cell in table["Q2"].iloc[:4]] == ["0", "(", "[", "("]

@@ -234,3 +234,58 @@ def test_a_group_in_which_everyone_is_selected_may_come_second(bootstrap):
     assert gap.params["total"] == pytest.approx(means[1] - means[0], abs=0.01)
     with pytest.raises(br.BunchregError, match="Start from g = 0"):
         br.decompose(FORMULA, data, base=1, **options)
+
+
+def test_every_way_to_write_a_product_with_a_selected_only_variable_is_one_model():
+    data = DATA.assign(lw=DATA.lw + 0.2 * DATA.educ * DATA.union, product=DATA.educ * DATA.union)
+    ways = ["(union) + educ:union", "(union + product)", "(educ * union)"]
+    fits = [heckman(FORMULA.replace("age", f"age + selected_only{way}"), data) for way in ways]
+    written, *others = (fit.marginal_effects().params["educ"] for fit in fits)
+    assert others == pytest.approx([written] * 2, rel=1e-6)
+    assert written > fits[0].params["educ"] + 0.05
+    assert all("educ" in fit.first_step.params for fit in fits)
+
+
+@pytest.mark.parametrize("filler", [0, 99, "n/a"])
+def test_statistics_in_selected_only_do_not_read_the_unselected_rows(filler):
+    formula = FORMULA.replace("age", "age + selected_only(I(tenure > tenure.median()))")
+    blank, filled = (
+        heckman(formula, DATA.assign(tenure=DATA.tenure.where(DATA.work == 1, value)))
+        for value in (np.nan, filler)
+    )
+    pd.testing.assert_series_equal(filled.params, blank.params)
+
+
+def test_outcomes_missing_at_random_do_not_discredit_a_decomposition():
+    lost = (DATA.educ > 13) & (DATA.g == 1) & (DATA.index % 3 > 0)
+    whole, partial = (
+        br.decompose(FORMULA, data, by="g", **QUICK)
+        for data in (DATA, DATA.assign(lw=DATA.lw.mask(lost)))
+    )
+    assert codes(partial) == []
+    assert partial.params["total"] == pytest.approx(whole.params["total"], abs=0.03)
+
+
+def test_heckman_names_a_control_that_makes_its_probit_fail():
+    with pytest.raises(br.errors.DataError, match=r"selected_only\(tenure\)"):
+        heckman(FORMULA.replace("age", "tenure"))
+
+
+def test_a_mean_effect_stands_when_what_is_unknown_cancels_from_it():
+    data = DATA.assign(t=DATA.g * (DATA.region != "W"))
+    formula = FORMULA.replace("age", "t * region")
+    fit = br.selection(formula, data, ignore="collinear-dropped", **QUICK)
+    slope, change = fit.derivative(controls={"t": 1}), fit.effect(12, 13, controls={"t": 1})
+    assert [slope.params.iloc[0], change.params.iloc[0]] == pytest.approx([0.1, 0.1], abs=0.02)
+    with pytest.raises(br.errors.EstimationError, match="region = W"):
+        fit.effect(0, 1, variable="t")
+    others = fit.effect(0, 1, variable="t", given={"region": ["N", "E", "S"]})
+    assert others.params.iloc[0] == pytest.approx(0.2, abs=0.06)
+
+
+def test_a_probit_keeps_its_first_variable_and_warns_of_a_large_level():
+    data = DATA.assign(work=DATA.work | DATA.g)
+    with pytest.raises(br.errors.EstimationError, match="no finite estimate"):
+        br.fit("work ~ g + educ", data, "probit")
+    with pytest.warns(br.BunchregWarning, match="never varies in the 1,"):
+        br.fit("work ~ educ + g", data, "probit")

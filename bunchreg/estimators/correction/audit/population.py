@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from bunchreg.core.arrays import Floats
 from bunchreg.core.audit import check_of
 from bunchreg.core.findings import Finding
 from bunchreg.data.columns import codes_of
@@ -14,11 +15,18 @@ from bunchreg.estimators.correction.audit.shifts import FinishedFit
 from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.inference.sandwich import sandwich, variance_of_sum
 from bunchreg.numerics.linear import gram, least_squares
-from bunchreg.numerics.weighted import mean_by, spread
+from bunchreg.numerics.weighted import mean_by, quantiles, spread
 
 _CLEAR, _MATERIAL = 3.5, 0.1  # a gap in mean doses: in standard errors, and as a share of the mean
 _CLEAR_SLOPE = 4.0  # standard errors
 _OTHER_UNITS = 2.0  # a ratio of deviations; pounds to kilograms is 2.2
+_TYPICAL = 1.7  # the ratio that typical distances must show as well
+
+
+def _typical_distance(values: Floats, weights: Floats) -> float:
+    """The median distance from the median, among rows off it. A few huge values cannot move it."""
+    gaps = np.abs(values - quantiles(values, weights, 0.5))
+    return float(quantiles(gaps[gaps > 0], weights[gaps > 0], 0.5)) if gaps.any() else 0.0
 
 
 def _slopes(design: Design, places: list[int]) -> tuple[pd.Series, pd.Series]:
@@ -50,7 +58,9 @@ def other_controls(fit: FinishedFit) -> Iterator[Finding]:
         first, other = (spread(own.variables[name], own.weights) for own in both)
         is_dummy = all(np.isin(own.variables[name], (0, 1)).all() for own in both)
         problem = ""
-        if not is_dummy and max(first, other) > _OTHER_UNITS * min(first, other):
+        low, high = sorted(_typical_distance(own.variables[name], own.weights) for own in both)
+        is_wider = max(first, other) > _OTHER_UNITS * min(first, other) and high > _TYPICAL * low
+        if is_wider and not is_dummy:
             problem = (
                 f"has a standard deviation of {first:.3g} in the main data, but of {other:.3g}"
             )

@@ -155,6 +155,9 @@ class Simulator:
 
 
 def _literal(value: object) -> object:
+    """Plain Python, in which a tuple stands for an array."""
+    if isinstance(value, np.ndarray) and value.ndim:
+        return tuple(value.tolist())
     if isinstance(value, dict):
         return {key: _literal(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -10,6 +10,7 @@ from bunchreg.estimators.selection.answer import Estimand
 from bunchreg.estimators.selection.audit.groups import (
     FinishedGap,
     heaps_in_groups,
+    incomplete_rows,
     overlap,
     total_against_data,
 )
@@ -57,7 +58,7 @@ def audit_groups(gap: FinishedGap) -> Audit:
 
     def findings() -> list[Finding]:
         found = [*run_checks([revealing_controls], gap.design), *run_checks([overlap], gap.groups)]
-        found += run_checks([total_against_data, heaps_in_groups], gap)
+        found += run_checks([total_against_data, incomplete_rows, heaps_in_groups], gap)
         for label, second in gap.groups.items():
             own = run_checks([thin_tail], second)
             found += [replace(one, message=f"With {label}: {one.message}") for one in own]

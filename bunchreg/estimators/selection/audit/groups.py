@@ -22,6 +22,7 @@ from bunchreg.numerics.weighted import quantiles
 _MATERIAL = 0.02  # of the rows that the base group's rule selects
 _ERRORS = 1.75  # standard errors of the gap between two rules
 _CLEAR, _SLIGHT = 3.0, 0.02  # a gap in standard errors, and in deviations of the outcome
+_UNLIKELY = 0.001  # a p-value
 _CHANCE = 5  # times the share that lies outside a like sample's range on average
 
 
@@ -34,6 +35,7 @@ class FinishedGap:
     terms: tuple[str, ...]
     parts: Floats
     observed: Floats  # the gap in the data
+    as_seen: Callable[[], Floats]  # the model's gap between the rows that have an outcome
     with_midranks: Callable[[], Floats]  # the parts, had those been used
     trim: float | None
 
@@ -64,10 +66,13 @@ def total_against_data(gap: FinishedGap) -> Iterator[Finding]:
     base, other = gap.groups.values()
     errors = np.hypot(_sampling_error(base), _sampling_error(other))
     least = _SLIGHT * np.nanstd(gap.design.y)
-    excess = np.abs(gap.parts[-1] - gap.observed) / np.maximum(_CLEAR * errors, least)
+    has_gaps = np.isnan(gap.design.y[gap.design.unbunched]).any()
+    total = gap.as_seen() if has_gaps else gap.parts[-1]
+    excess = np.abs(total - gap.observed) / np.maximum(_CLEAR * errors, least)
     if excess.max() > 1:
         place = int(np.argmax(excess))
         where = "" if base.levels is None else f" at the {base.levels[place]:g} quantile"
+        where += " among the rows with an outcome" if has_gaps else ""
         remedy = (
             "Try another degree=, or terms that bend; until they agree, report only the data's gap."
         )
@@ -75,10 +80,33 @@ def total_against_data(gap: FinishedGap) -> Iterator[Finding]:
             remedy = "trim= makes the model guess the outcome of the rows beyond it. Leave it out."
         yield Finding(
             "gap-not-matched",
-            f"The parts add up to {gap.parts[-1, place]:.3g}{where}, but the gap in the data is "
+            f"The parts add up to {total[place]:.3g}{where}, but the gap in the data is "
             f"{gap.observed[place]:.3g}, and chance cannot explain the difference. So the parts do "
             f"not describe these data. {remedy}",
         )
+
+
+@check_of("selected rows that lack a regressor", "incomplete-selected")
+def incomplete_rows(gap: FinishedGap) -> Iterator[Finding]:
+    """Rows without a `selected_only()` value leave the averages. That matters if they differ."""
+    for label, second in gap.groups.items():
+        design = second.stages.design
+        if design.is_filled is None:
+            return
+        lacks = 1.0 * design.is_filled[design.unbunched]
+        if lacks.mean() <= _MATERIAL:
+            continue
+        matrix = design.matrix[design.unbunched][:, design.of_selection]
+        fitted = matrix @ np.linalg.lstsq(matrix, lacks, rcond=None)[0]
+        if special.chdtrc(matrix.shape[1], len(lacks) * fitted.var() / lacks.var()) < _UNLIKELY:
+            only = listing(design.formula.selected_only_variables)
+            yield Finding(
+                "incomplete-selected",
+                f"With {label}, {lacks.mean():.0%} of the selected rows lack {only}, and they "
+                "differ from the others. They are left out of the averages, so the parts and the "
+                "total describe other people. Fill in a constant for them, and add a dummy that "
+                "marks them to selected_only().",
+            )
 
 
 @check_of("heaps in the selection variable", "heaped-selection", "midranks-used")

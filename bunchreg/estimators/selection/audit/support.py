@@ -79,6 +79,8 @@ def outside_support(estimand: Estimand) -> list[Finding]:
     if stages.design.treated:
         fate = f"would never be seen with that {stages.design.point.variable}"
         remedy = "derivative() among the selected rows needs no such values."
+    elif population.is_whole and stages.design.formula.selected_only_variables:
+        remedy = "Report the selected rows' effect."
     elif population.is_whole:
         remedy = "See bounds(population='all'), or report the selected rows' effect."
     message = (
