@@ -58,13 +58,13 @@ def as_dummies(parsed: ParsedFormula, levels: dict[str, pd.Categorical]) -> Pars
     return replace(parsed, controls=controls)
 
 
-def are_short(rows: float, levels: int) -> bool:
+def are_short(rows: float, levels: int, enough: float = _ENOUGH_ROWS) -> bool:
     """Whether so many fixed effects would bias a first step on this many rows.
 
     In standard errors, that bias grows as the root of the levels over the rows in each.
     """
     each = rows / levels
-    return each < _FEW_ROWS or (each < _ENOUGH_ROWS and levels >= _LEVELS_A_ROW * each)
+    return each < _FEW_ROWS or (each < enough and levels >= _LEVELS_A_ROW * each)
 
 
 def random_set(sets: Mapping[str, Ints], counts: Floats, is_asked: bool) -> str | None:

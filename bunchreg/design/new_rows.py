@@ -19,7 +19,7 @@ from bunchreg.design.effects import crossed_labels
 from bunchreg.design.encode import Variables, check_columns, factors_of, levels_of
 from bunchreg.design.point import snap
 from bunchreg.design.reading import depends_on_rows, fingerprint, refuse_unseen
-from bunchreg.design.selected import as_if_selected
+from bunchreg.design.selected import as_if_selected, blank_unless_selected
 from bunchreg.errors import DataError, OptionError
 from bunchreg.numerics.sparse import Matrix, one_above_other
 
@@ -208,6 +208,8 @@ def join(design: Design, data: Data, instruments: bool = False, dose: bool = Tru
         design.formula.selected_only_variables,
         np.zeros(len(source.index), dtype=bool),
     )
+    if only and design.point.variable in source:
+        source = blank_unless_selected(source, design.formula, [])
     found = {
         name: read(design, source, name, name not in only)
         for name in needed(design, instruments, dose)

@@ -32,7 +32,7 @@ def test_coverage(expectation, census_rows, record):
 
 @pytest.mark.slow
 def test_false_alarms_about_the_population(record):
-    options = {"ignore": ["other-population", "first-step-misfit"], "vcov": "none"}
+    options = {"ignore": ["other-population", "first-step-misfit", "jump-left"], "vcov": "none"}
     fits = [
         second(people(500, -2 * s - 1 + 10**6), survey=people(500, s), **options)
         for s in range(500)

@@ -50,6 +50,7 @@ RANDOM_NEEDS = (
     "and with delta_controls=False if there is a delta_by="
 )
 _MANY_DUMMIES = 20
+_HARMLESS_ROWS = 50  # a level; the bias of its fixed effect is then a few per cent
 _FINEST = 1e-4  # of the latent deviation; a finer step changes nothing, and costs digits
 
 
@@ -93,7 +94,8 @@ class Setup:
         for name in [name for name in names if name in design.variables]:
             if name in design.effects or design.is_categorical(name):
                 levels = len(pd.unique(design.variables[name]))
-                if are_short(rows, levels) and (name in design.effects or levels > _MANY_DUMMIES):
+                is_set = name in design.effects or levels > _MANY_DUMMIES
+                if is_set and are_short(rows, levels, _HARMLESS_ROWS):
                     return name, rows / levels
         return None
 

@@ -64,7 +64,8 @@ def population_of(
     if is_whole and (free := [n for n in design.formula.selected_only_variables if n not in held]):
         raise OptionError(
             f"Rows that are not selected have no value of {listing(free)}. For the whole "
-            "population, hold that at one value in controls=, or leave population= out."
+            "population, hold that at one value with controls= in asf(), qsf(), effect() or "
+            "derivative(). Otherwise leave population= out."
         )
     rows = np.arange(design.n) if is_whole else stages.used
     text = f"all {design.n:,} rows, selected or not" if is_whole else fitted.population
@@ -76,7 +77,12 @@ def population_of(
         _check_given(fitted, key, is_whole)
         if isinstance(given, Mapping) and isinstance(value, list | tuple):
             levels = [one_value(fitted, key, own, "given")[0] for own in value]
-            chosen = chosen * np.isin(np.asarray(design.variables[key][rows]), levels)
+            seen = np.asarray(design.variables[key][rows])
+            if absent := [as_text(level) for level in levels if level not in seen]:
+                raise OptionError(
+                    f"No {kind} has {key} = {listing(absent)}. Leave it out of given=."
+                )
+            chosen = chosen * np.isin(seen, levels)
             conditions.append(f"{key} = {' or '.join(map(as_text, levels))}")
             continue
         part, condition = _near(fitted, rows, key, value, bandwidth, len(values) == 1)

@@ -28,9 +28,10 @@ def chosen_rows(design: Design, given: Mapping[str, Level] | None, first: int = 
                 f"control.{nearest(name, design.control_variables)}"
             )
         several = value if isinstance(value, list | tuple) else [value]
-        chosen &= np.any([design.variables[name] == own for own in several], axis=0)
+        matches = [np.asarray(design.variables[name] == own) for own in several]
+        chosen &= np.any(matches, axis=0) & all(map(np.any, matches))
     if not chosen.any():
-        raise OptionError(f"No row has {given}. Choose values that occur in the data.")
+        raise OptionError(f"No row has {given}. Choose only values that occur in the data.")
     return np.flatnonzero(chosen)
 
 

@@ -144,3 +144,11 @@ def test_dummies_for_small_levels_warn_too():
     assert warns(
         br.fit("y ~ x | bunch(x) + z + C(mother)", DATA.query("mother < 120")), "fe(mother)"
     )
+
+
+def test_very_many_levels_of_thirty_rows_stay_fixed_and_warn():
+    rng = np.random.default_rng(0)
+    unit, (z, trait, noise) = np.repeat(np.arange(500), 30), rng.normal(size=(3, 15_000))
+    data = pd.DataFrame({"unit": unit, "z": z, "x": np.maximum(z + trait, 0), "y": trait + noise})
+    with pytest.warns(br.BunchregWarning, match="first_stage_effects='random'"):
+        br.correct("y ~ x | bunch(x) + z + fe(unit)", data, ignore="jump-left")

@@ -289,3 +289,18 @@ def test_a_probit_keeps_its_first_variable_and_warns_of_a_large_level():
         br.fit("work ~ g + educ", data, "probit")
     with pytest.warns(br.BunchregWarning, match="never varies in the 1,"):
         br.fit("work ~ educ + g", data, "probit")
+
+
+def test_a_list_in_given_refuses_a_level_that_does_not_exist():
+    formula, given = FORMULA.replace("age", "region"), {"region": ["N", "n"]}
+    with pytest.raises(br.errors.OptionError, match="region"):
+        heckman(formula).marginal_effects(given=given)
+    with pytest.raises(br.errors.OptionError, match="region"):
+        br.selection(formula, DATA, **QUICK).derivative(given=given)
+
+
+def test_predictions_ignore_text_in_the_unselected_rows_too():
+    formula = FORMULA.replace("age", "selected_only(tenure)")
+    marked = DATA.assign(tenure=DATA.tenure.where(DATA.work == 1, "n/a"))
+    fit = heckman(formula, marked)
+    pd.testing.assert_series_equal(fit.predict(marked[:50]), fit.predict()[:50])

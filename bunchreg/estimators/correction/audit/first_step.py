@@ -41,8 +41,8 @@ def _small_levels(setup: Setup) -> Iterator[Finding]:
     yield Finding(
         "small-fixed-effects",
         f"The first step has an effect for each level of {name}, and those have only {each:.1f} "
-        "rows on average. That biases it, and the estimate with it: with two rows a level the "
-        f"estimate can have the wrong sign. {remedy}",
+        "rows on average. That biases it, and the estimate with it: by about a tenth with 25 rows "
+        f"a level, and with two it can have the wrong sign. {remedy}",
     )
 
 
