@@ -104,8 +104,8 @@ def incomplete_rows(gap: FinishedGap) -> Iterator[Finding]:
                 "incomplete-selected",
                 f"With {label}, {lacks.mean():.0%} of the selected rows lack {only}, and they "
                 "differ from the others. They are left out of the averages, so the parts and the "
-                "total describe other people. Fill in a constant for them, and add a dummy that "
-                "marks them to selected_only().",
+                "total describe other people. Fill in their values, or report the decomposition "
+                "without that variable beside this one.",
             )
 
 
