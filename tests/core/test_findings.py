@@ -127,9 +127,8 @@ def test_every_entry_point_ignores_and_changes_no_number(name):
     fit = ENTRIES.get(name, describe)
     loud, before = heard(fit, DATA, "age + female + male", cluster=DATA.id % 11)
     assert {FEW, DROPPED} <= set(codes(before))
-    quiet, after = heard(
-        fit, DATA, "age + female + male", cluster=DATA.id % 11, ignore=[FEW, DROPPED]
-    )
+    ignore = [FEW, DROPPED, "impossible-correlation"]  # Heckman's entry always ignores the last
+    quiet, after = heard(fit, DATA, "age + female + male", cluster=DATA.id % 11, ignore=ignore)
     assert codes(after) == [code for code in codes(before) if code not in (FEW, DROPPED)]
     assert quiet.findings == loud.findings and is_ignored(quiet, FEW) and is_ignored(quiet, DROPPED)
     pd.testing.assert_frame_equal(quiet.tidy(), loud.tidy(), check_exact=True)
