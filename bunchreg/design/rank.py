@@ -12,7 +12,7 @@ from bunchreg.core.phrases import listing, rows
 from bunchreg.design.design import Design
 from bunchreg.design.effects import absorbed_count
 from bunchreg.design.encode import Column
-from bunchreg.design.thin import thin_cells, thinnest
+from bunchreg.design.thin import has_levels, level_text, thin_cells, thinnest
 from bunchreg.errors import DataError
 from bunchreg.numerics.linear import Basis
 from bunchreg.numerics.sparse import side_by_side
@@ -95,10 +95,9 @@ def levels_absent(design: Design, subset: slice) -> tuple[list[str], Mask]:
     absent, holders = [], np.zeros(design.n, dtype=bool)
     for name in design.control_variables:
         labels = pd.Series(design.variables[name])
-        if design.is_categorical(name) or labels.nunique() == 2:
+        if has_levels(design, name):
             missing = list(set(labels.unique()) - set(labels.iloc[subset].unique()))
-            texts = [f"{v:g}" if isinstance(v, float) else str(v) for v in missing]
-            absent += [f"{name} = {text}" for text in sorted(texts)]
+            absent += sorted(level_text([name], [value]) for value in missing)
             holders |= labels.isin(missing).to_numpy()
     return absent, holders
 

@@ -193,8 +193,9 @@ class HeckmanResult(Result):
         design = with_functions_of(model.design, [name])
         values = None if at is None else options.reals("at", at)
         rows = self._averaged_rows(design, name, given, is_whole)
+        relations = self._relations(design)
         asked = [
-            self._slopes(design, rows, name, value, is_whole)
+            self._slopes(design, relations, rows, name, value, is_whole)
             for value in ([None] if values is None else values)
         ]
         require_within(design, name, values)
@@ -241,9 +242,15 @@ class HeckmanResult(Result):
         return rows[~lacking(design, {})[rows]] if needed else rows
 
     def _slopes(
-        self, design: Design, rows: Ints, name: str, at: float | None, is_whole: bool
+        self,
+        design: Design,
+        relations: tuple[Relations, Relations],
+        rows: Ints,
+        name: str,
+        at: float | None,
+        is_whole: bool,
     ) -> Slopes:
-        model, (second, first) = self._model, self._relations(design)
+        model, (second, first) = self._model, relations
         moves, changes = slope_matrix(design, rows, name, at), {} if at is None else {name: at}
         is_unknown = second.unknown_slopes(rows, name, at)
         if not is_whole:

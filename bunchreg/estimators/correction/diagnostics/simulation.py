@@ -116,12 +116,9 @@ class Simulator:
             own.location + own.scale * standard_draws(shape, confounder, random), own.skew
         )
         bases = _bases(design)
-        if any(name.startswith("bs(") for name in bases):  # which ends at the largest dose
-            latent = (
-                latent
-                if isinstance(self.setup.step, RankStep)
-                else np.minimum(latent, design.dose.max())
-            )
+        has_spline = any(name.startswith("bs(") for name in bases)
+        if has_spline and not isinstance(self.setup.step, RankStep):
+            latent = np.minimum(latent, design.dose.max())  # where the spline ends
         changes = {design.point.variable: design.point.value(self._recorded(latent))}
         terms = [p for p in design.treated if design.columns[p].name in self.coefficients]
         effects = np.array([self.coefficients[name] for name in design.names(terms)])
