@@ -3,28 +3,26 @@
 import contextlib
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bunchreg.core.arrays import Floats, Ints, Values
+from bunchreg.core.arrays import Floats, Values
 from bunchreg.core.findings import Finding
 from bunchreg.core.keywords import Columns, Data, Scope, Shared
 from bunchreg.core.options import flag
-from bunchreg.core.phrases import levels_phrase, listing, rows
-from bunchreg.data.columns import as_labels, as_numbers, as_variable, codes_of, holds_codes
+from bunchreg.core.phrases import levels_phrase, listing
+from bunchreg.data.columns import as_labels, as_numbers, as_variable, holds_codes
 from bunchreg.data.source import Source, as_source
-from bunchreg.data.stand_ins import counts_of
-from bunchreg.data.weights import read_weights
+from bunchreg.design.complete import on_complete_rows
 from bunchreg.design.design import Design
-from bunchreg.design.effects import as_dummies, crossed_labels, effect_parts, random_set
+from bunchreg.design.effects import as_dummies, crossed_labels, effect_parts
 from bunchreg.design.encode import (
     Column,
     Encoder,
     Variables,
-    check_finite,
     check_size,
     count_columns,
     encode,
@@ -32,19 +30,11 @@ from bunchreg.design.encode import (
     factors_of,
     levels_of,
 )
-from bunchreg.design.point import Point, snap
+from bunchreg.design.needs import Needs
 from bunchreg.design.precompute import Precomputer
 from bunchreg.design.rank import of_full_rank
 from bunchreg.design.reading import Reading
 from bunchreg.design.ready_made import with_functions_of_treatment, with_recipes
-from bunchreg.design.rows import (
-    cluster_codes,
-    complete_rows,
-    corner_rows,
-    order_rows,
-    other_treatments,
-    without_lone_rows,
-)
 from bunchreg.design.selected import (
     as_if_selected,
     blank_unless_selected,
@@ -68,31 +58,6 @@ _EXAMPLES = {
     "select": "y ~ x | select(hours, at=0) + controls | instruments",
     "endog": "y ~ x | endog(x) + controls | instruments",
 }
-
-
-@dataclass(frozen=True)
-class Needs:
-    """What an estimator asks of the design step, beyond the formula.
-
-    `groups` are options that name columns of labels, and `side_terms` are options written as
-    formula terms. Their missing values drop rows like any other. The terms of the option named by
-    `also_controls` join the controls if the formula lacks their variables, and may be `crossed`
-    with them.
-    """
-
-    marker: str | None = None
-    groups: Mapping[str, Columns | None] = field(default_factory=dict)
-    side_terms: Mapping[str, str | Sequence[str] | None] = field(default_factory=dict)
-    also_controls: str | None = None
-    crossed: bool = False
-    mass: bool = True  # at the point
-    varying_dose: bool = True  # off the point
-    several_treatments: bool = False
-    absorbs: bool = False  # fixed effects, which otherwise become dummies
-    sparse: bool = False  # whether it can work on dummies that are not written out
-    drops_corners: bool = False  # levels of the effects that lie wholly at a corner
-    random: bool | None = False  # whether one set is random in a first step; None if it is short
-    singles_out: bool = True  # the marked variables, so that it matters which terms follow them
 
 
 def build_design(formula: str, data: Data | Source, shared: Shared, needs: Needs) -> Design:
@@ -126,9 +91,7 @@ def build_design(formula: str, data: Data | Source, shared: Shared, needs: Needs
     unrecorded = unrecorded_selection(parsed, read, source)
     if needs.marker == "select":
         unrecorded += lost_unselected(parsed, read, roles, source)
-    design = with_selected_only(
-        _on_complete_rows(parsed, source, read, roles, shared, needs, facts)
-    )
+    design = with_selected_only(on_complete_rows(parsed, source, read, roles, shared, needs, facts))
 
     variables = dict(design.variables)
     if parsed.effects and not needs.absorbs:
@@ -228,105 +191,6 @@ def _origins(
         "Codes": (f"{listing(codes)}: text that numbers would blur, so levels" if codes else ""),
     }
     return [(label, text) for label, text in lines.items() if text]
-
-
-def _on_complete_rows(
-    parsed: ParsedFormula,
-    source: Source,
-    read: Variables,
-    roles: Mapping[str, tuple[str, ...]],
-    shared: Shared,
-    needs: Needs,
-    facts: list[tuple[str, str]],
-) -> Design:
-    """A design that has its rows, weights, clusters and variables, but no columns yet."""
-    variables, has_point = dict(read), parsed.kind in ("bunch", "select")
-    stand_ins, counts = source.stand_ins_for(parsed.outcome.name), source.counts
-    for marker in parsed.markers if has_point else ():
-        name = marker.variables[0]
-        check_finite(name, np.where(np.isnan(variables[name]), 0, variables[name]), counts)
-        variables[name], moved = snap(variables[name], marker.at)
-        if moved.any():
-            text = f"{rows(source.count(moved))} within rounding error of {marker.at:g}"
-            facts.append(("Rounding", text))
-    keep = complete_rows(parsed, variables, roles, source, facts)
-    weights = variables[roles["weights"][0]] if "weights" in roles else np.ones(len(keep))
-    others = other_treatments(parsed, variables, weights, counts, keep, facts)
-    sets = {effect.name: codes_of(variables[effect.name]) for effect in parsed.effects}
-    for name in sets.keys() & parsed.selected_only_variables:  # where it is missing, as one level
-        sets[name] = sets[name] % (sets[name].max() + 2)
-    random = None
-    if sets and needs.absorbs:
-        if has_point:  # a point that does not fit the data is the first thing to mend
-            order_rows(
-                parsed,
-                variables,
-                weights,
-                counts,
-                np.flatnonzero(keep),
-                needs.mass,
-                [],
-                needs.varying_dose,
-            )
-        sizes = counts_of(stand_ins, len(keep))
-        if shared.get("weight_type") == "frequency":
-            sizes = weights if stand_ins is None else stand_ins.weights
-        corners = corner_rows(parsed, variables, keep) if needs.drops_corners else []
-        if needs.random is not False:
-            kept = {name: codes[keep] for name, codes in sets.items()}
-            random = random_set(kept, sizes[keep], bool(needs.random))
-        spared = None if random is None else list(sets).index(random)
-        without_lone_rows(list(sets.values()), sizes, counts, corners, keep, facts, spared)
-    if random is not None and "cluster" not in roles:
-        roles = {**roles, "cluster": (random,)}  # its rows share one effect, and so one error
-    order, n_at = np.flatnonzero(keep), 0
-    points: tuple[Point, ...] = ()
-    if has_point:
-        order, points, n_at = order_rows(
-            parsed, variables, weights, counts, order, needs.mass, facts, needs.varying_dose
-        )
-    labels = {}
-    for name in roles.get("cluster", ()):
-        is_labels = isinstance(variables[name], pd.Categorical)
-        labels[name] = variables[name] if is_labels else as_labels(source.column(name))
-    clusters = cluster_codes(labels, order)
-    column, declared = roles.get("weights", [""])[0] or None, shared.get("weight_type")
-    stand_ins = stand_ins and stand_ins[order]
-    weights, weighting = read_weights(column, weights[order], declared, stand_ins)
-    variables = {name: _used_values(values, order) for name, values in variables.items()}
-    return Design(
-        formula=parsed,
-        y=np.empty(len(order)),
-        stored=np.empty((len(order), 0)),
-        columns=(),
-        weights=weights,
-        clusters=clusters[0] if clusters else None,
-        rows=order,
-        index=source.index,
-        variables=variables,
-        encoder=Encoder.empty(),
-        points=points,
-        n_at=n_at,
-        roles=roles,
-        weighting=weighting,
-        facts=tuple(facts),
-        second_clusters=clusters[1] if len(clusters) > 1 else None,
-        effects={n: codes_of(variables[n]) for n in sets} if needs.absorbs else {},
-        other_treatments=others,
-        n_offered=source.count(source.chosen),
-        stand_ins=stand_ins,
-        random=random,
-    )
-
-
-def _used_values(values: Values, order: Ints) -> Values:
-    """The values in the design's rows, without the levels that none of them has."""
-    if not isinstance(values, pd.Categorical):
-        return values[order]
-    codes = values.codes[order]
-    used = np.bincount(codes.astype(np.int64) + 1, minlength=len(values.categories) + 1)[1:] > 0
-    codes = np.append(np.cumsum(used) - 1, -1)[codes]
-    return pd.Categorical.from_codes(codes, values.categories[used], values.ordered)
 
 
 def _check_crossed(

@@ -57,6 +57,7 @@ class Design:
     stand_ins: StandIns | None = None  # with grouped=True, what each row stands for
     is_filled: Mask | None = None  # rows whose selected_only() variables are other rows' values
     random: str | None = None  # the set of `effects` that is random in a first step
+    lost_bunched_levels: bool = False  # of `effects`
 
     @property
     def n(self) -> int:

@@ -17,8 +17,9 @@ from bunchreg.design.design import Design
 from bunchreg.design.encode import Column
 from bunchreg.design.thin import levels_holding
 from bunchreg.errors import EstimationError
+from bunchreg.numerics.index import Index
 from bunchreg.numerics.linear import blocks, least_squares, orthonormalise
-from bunchreg.numerics.sparse import side_by_side
+from bunchreg.numerics.sparse import Matrix, side_by_side
 
 _ROUNDING = 1e-6
 
@@ -33,6 +34,33 @@ def _dropped(design: Design, with_instruments: bool) -> list[Column]:
         for name, (term, _) in zip(design.encoder.names, design.encoder.layout, strict=True)
         if name not in present and frozenset(term) in terms
     ]
+
+
+def _relation(
+    index: Index, weights: Floats, places: list[int], dropped: list[int]
+) -> tuple[Floats, Floats]:
+    """A mixture of columns that is zero in the weighted rows, and its value in every row."""
+    (matrix,) = index.within(weights)
+    # Columns that are of full rank beside the effects need not be so on fewer rows.
+    basis = orthonormalise(matrix, weights, places)
+    lost = [place for place in places if place not in basis.kept] + dropped
+    null = np.zeros(matrix.shape[1])
+    if not lost:
+        return null, np.zeros(len(weights))
+    for place, factor in zip(lost, np.random.default_rng(0).uniform(1, 2, len(lost)), strict=True):
+        null[place] = factor / (np.abs(index.matrix[:, place]).max() or 1)
+    kept, mixture = basis.transform(matrix), matrix @ null
+    solution = least_squares(kept, mixture, weights)[0]
+    slopes = basis.back @ solution
+    is_noise = np.abs(slopes) / np.linalg.norm(basis.back, axis=1) < _ROUNDING / 100
+    null[basis.kept] = -np.where(is_noise, 0, slopes)
+    return null, mixture - kept @ solution
+
+
+def unknown_rows(design: Design, matrix: Matrix) -> Mask:
+    """The rows in which a regression on other columns, such as an option's, predicts nothing."""
+    places = list(range(matrix.shape[1]))
+    return np.abs(_relation(design.index_on(matrix), design.weights, places, [])[1]) > _ROUNDING
 
 
 @dataclass(frozen=True)
@@ -62,23 +90,8 @@ class Relations:
             )
             stored = side_by_side([design.stored, again])
             wide = replace(design, stored=stored, columns=(*design.columns, *dropped))
-        (matrix,) = design.index_on(wide.stored).within(weights)
-        # The design's own columns are of full rank beside its effects, but not on fewer rows.
-        basis = orthonormalise(matrix, weights, places)
-        lost = [p for p in places if p not in basis.kept] + list(
-            range(len(design.columns), len(wide.columns))
-        )
-        null = np.zeros(len(wide.columns))
-        for place, factor in zip(
-            lost, np.random.default_rng(0).uniform(1, 2, len(lost)), strict=True
-        ):
-            null[place] = factor / (np.abs(wide.column(place)).max() or 1)
-        kept, mixture = basis.transform(matrix), matrix @ null
-        solution = least_squares(kept, mixture, weights)[0]
-        slopes = basis.back @ solution
-        is_noise = np.abs(slopes) / np.linalg.norm(basis.back, axis=1) < _ROUNDING / 100
-        null[basis.kept] = -np.where(is_noise, 0, slopes)
-        return cls(wide, null, mixture - kept @ solution)
+        extra = list(range(len(design.columns), len(wide.columns)))
+        return cls(wide, *_relation(design.index_on(wide.stored), weights, places, extra))
 
     def _moving(self, names: Sequence[str] | Changes) -> list[int]:
         columns = self.wide.columns

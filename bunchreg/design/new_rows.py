@@ -1,6 +1,6 @@
 """Rows to predict for. They join a design with no weight, so no estimate feels them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -184,7 +184,7 @@ def _with_selected_only(
     design: Design, source: Source, found: Variables
 ) -> tuple[dict[str, Values], Mask]:
     """The variables with a filler in the rows that have no value of these; and those rows."""
-    only, point = design.formula.selected_only_variables, design.point
+    only, point = [n for n in design.formula.selected_only_variables if n in found], design.point
     is_out = np.zeros(len(source.index), dtype=bool)
     if point.variable in source:
         is_out = point.dose(read(design, source, point.variable)) <= 0
@@ -196,24 +196,31 @@ def _with_selected_only(
     return variables, is_filled
 
 
-def join(design: Design, data: Data, instruments: bool = False, dose: bool = True) -> Joined:
-    """The design and the usable rows of `data`. With `dose`, they need the marked variable."""
+def join(
+    design: Design,
+    data: Data,
+    instruments: bool = False,
+    dose: bool = True,
+    held: Collection[str] = (),
+) -> Joined:
+    """The design and the usable rows of `data`. With `dose`, they need the marked variable.
+
+    They may lack the variables that the caller will hold at one value.
+    """
     source, dose = Source(data, columns_read(design)), dose and bool(design.points)
     known = design.reading.fingerprints
     if known and all(n in source and fingerprint(source.column(n)) == known[n] for n in known):
         return unjoined(design)
     for name in design.reading.refused:
         raise depends_on_rows(name)
-    only, is_filled = (
-        design.formula.selected_only_variables,
-        np.zeros(len(source.index), dtype=bool),
-    )
+    names = [
+        name for name in needed(design, instruments, dose) if name in source or name not in held
+    ]
+    only = [name for name in design.formula.selected_only_variables if name in names]
+    is_filled = np.zeros(len(source.index), dtype=bool)
     if only and design.point.variable in source:
         source = blank_unless_selected(source, design.formula, [])
-    found = {
-        name: read(design, source, name, name not in only)
-        for name in needed(design, instruments, dose)
-    }
+    found = {name: read(design, source, name, name not in only) for name in names}
     if only:
         found, is_filled = _with_selected_only(design, source, found)
     keep = _would_be_used(design, source) & ~np.any([pd.isna(v) for v in found.values()], axis=0)

@@ -173,10 +173,11 @@ def without_lone_rows(
     keep: Mask,
     facts: list[tuple[str, str]],
     spared: int | None = None,
-) -> None:
+) -> bool:
     """Take out of `keep` the rows that tell nothing once their level has an effect of its own.
 
     `sizes` are the rows that each counts as, which frequency weights decide if there are any.
+    The answer is whether any level went for being wholly bunched.
     """
     kept = [codes[keep].astype(np.int64) for codes in sets]
     single, stuck = lone_rows(kept, sizes[keep], [corner[keep] for corner in corners], spared)
@@ -192,3 +193,4 @@ def without_lone_rows(
     ]
     facts += [("Set aside", " and ".join(counted))] if counted else []
     keep[keep] = ~(single | stuck)
+    return bool(stuck.any())

@@ -117,3 +117,55 @@ def test_controls_from_the_code_that_wrote_the_formula_need_no_warning():
     fit = module["estimate"]("bwt ~ cigs | controls", br.datasets.load("births"))
     assert list(fit.params.index.drop(["cigs", "Intercept"])) == controls
     assert not any(finding.is_warning for finding in fit.findings)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"first_stage": "educ + {}"},
+        {"scale": "{}"},
+        {"first_stage": "educ + {}", "expectation": "ranks"},
+    ],
+)
+def test_an_empty_cell_of_the_first_step_has_no_prediction(options):
+    new = DATA.head(4).assign(site=["n", "n", "s", "s"], era="late", hours=[0, 20, 0, 20])
+    found = []
+    for base in "en":
+        cells = f"C(site, Treatment('{base}')) * era"
+        own = {option: text.format(cells) for option, text in options.items()}
+        fit = br.correct("y ~ hours | bunch(hours) + educ", DATA, vcov="none", checks=False, **own)
+        found.append(fit.predict(new))
+    # Off the point the latent dose is the dose itself, but a rank still needs the index.
+    assert found[0].isna().tolist() == [True, "expectation" in options, False, False]
+    np.testing.assert_allclose(*found, rtol=1e-5)
+
+
+def test_a_second_sample_must_fill_the_cells_of_the_main_one():
+    main = DATA.assign(era=np.where(DATA.index % 2, "late", "early"))
+    with pytest.raises(br.BunchregError, match="cell of an interaction is empty"):
+        br.correct("y ~ hours | bunch(hours)", main, first_stage="site*era", first_stage_data=DATA)
+    fit = br.correct(
+        "y ~ hours | bunch(hours)", DATA, first_stage="site*era", first_stage_data=DATA
+    )
+    new = DATA.head(2).assign(site=["n", "s"], era="late", hours=0)
+    assert fit.predict(new).isna().tolist() == [True, False]
+
+
+@pytest.mark.parametrize(
+    "formula, method",
+    [
+        ("y ~ educ | t", "ols"),
+        ("seen ~ educ | select(hours) + selected_only(t) | kids", "heckman"),
+        ("seen ~ educ | select(hours) + selected_only(t) | kids", "selection"),
+    ],
+)
+def test_new_rows_need_not_have_what_at_sets(formula, method):
+    fit, new = br.fit(formula, DATA, method, vcov="none"), DATA.query("work == 1").head(5)
+    expected = fit.predict(new.assign(t=1))
+    assert expected.notna().any()
+    np.testing.assert_allclose(fit.predict(new.drop(columns="t"), at={"t": 1}), expected)
+
+
+def test_a_probit_names_the_variable_that_separates():
+    with pytest.raises(br.BunchregError, match="coefficient of t would be infinite"):
+        br.fit("high ~ t | educ", DATA.assign(high=DATA.high | DATA.t), "probit")

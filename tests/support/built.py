@@ -5,8 +5,9 @@ import pytest
 
 import bunchreg as br
 from bunchreg.core.calls import public_call
-from bunchreg.design.build import Needs, build_design
+from bunchreg.design.build import build_design
 from bunchreg.design.intake import source_for
+from bunchreg.design.needs import Needs
 from support.entry_points import ENTRIES
 
 # An entry point for each marker. The design step sees no other difference in their formulas.

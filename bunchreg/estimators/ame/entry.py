@@ -10,8 +10,9 @@ from bunchreg.core.audit import Audit
 from bunchreg.core.findings import Finding
 from bunchreg.core.keywords import Data, Numbers, Shared
 from bunchreg.core.phrases import listing
-from bunchreg.design.build import Needs, build_design
+from bunchreg.design.build import build_design
 from bunchreg.design.design import Design
+from bunchreg.design.needs import Needs
 from bunchreg.design.ready_made import if_recognised
 from bunchreg.errors import DataError, OptionError
 from bunchreg.estimators.ame import pooled

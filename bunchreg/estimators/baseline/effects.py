@@ -1,6 +1,6 @@
 """Average marginal effects of least squares, 2SLS and the probits."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +9,7 @@ from scipy import special
 
 from bunchreg.core.arrays import Floats, Ints
 from bunchreg.core.findings import Finding
-from bunchreg.core.keywords import Level
+from bunchreg.core.keywords import Among
 from bunchreg.core.phrases import listing, nearest
 from bunchreg.design.counterfactual import matrix_at, slope_matrix, steps_in
 from bunchreg.design.design import Design
@@ -149,7 +149,7 @@ def average_slopes(
     is_linear: bool,
     uses_instruments: bool,
     at: Floats | None,
-    given: Mapping[str, Level] | None,
+    given: Among | None,
     variable: str | None,
     derived: Callable[[str, Facts, list[Finding]], Report],
 ) -> Curve:

@@ -14,8 +14,9 @@ from bunchreg.core.audit import Audit
 from bunchreg.core.findings import Finding
 from bunchreg.core.keywords import Data, Shared
 from bunchreg.core.phrases import listing, rows
-from bunchreg.design.build import Needs, build_design
+from bunchreg.design.build import build_design
 from bunchreg.design.design import Design
+from bunchreg.design.needs import Needs
 from bunchreg.design.rank import keeping
 from bunchreg.errors import DataError, EstimationError
 from bunchreg.estimators.baseline.result import RegressionResult
@@ -147,14 +148,17 @@ def _probit_draw(matrix: Floats, y: Floats, back: Floats, start: Floats, weights
 
 
 def _without_separated_levels(design: Design) -> Design:
-    """As Stata does. The first variable of interest is not given up: the probit refuses it."""
+    """As Stata does. The first variable of interest is not given up."""
     name, places = design.formula.outcome.name, design.regressors
     levels, is_aside = separated(design, places, _binary(name, design.y))
     if not levels or is_aside.all():
         return design
     main = main_variable(design)
     if main is not None and len(pd.unique(design.variables[main][~is_aside])) == 1:
-        return design
+        raise EstimationError(
+            f"{name} never varies in the rows with {listing(levels)}, so the probit's coefficient "
+            f"of {main} would be infinite. Use method='ols', or merge levels."
+        )
     smaller = keeping(design, ~is_aside, f"with {listing(levels)}")
     text = (
         f"{name} never varies in the {rows(design.count(is_aside))} with {listing(levels)}, so "

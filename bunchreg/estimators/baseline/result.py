@@ -11,7 +11,7 @@ from bunchreg.core import options
 from bunchreg.core.arrays import Floats
 from bunchreg.core.calls import public_method
 from bunchreg.core.emit import warn
-from bunchreg.core.keywords import Data, Level, Numbers
+from bunchreg.core.keywords import Among, Data, Level, Numbers
 from bunchreg.design.counterfactual import moved_by
 from bunchreg.design.design import Design
 from bunchreg.design.estimable import Relations
@@ -52,7 +52,7 @@ class RegressionResult(Result):
         changes = checked_changes(at, list(regressors))
         design = with_functions_of(design, changes)
         warn(self._unheard(design.warnings))
-        joined = unjoined(design) if data is None else join(design, data, dose=False)
+        joined = unjoined(design) if data is None else join(design, data, dose=False, held=changes)
         design = joined.design
         every = pd.Series(self._every.values, self._every.names)
         coefficients = every.reindex(design.column_names, fill_value=0.0).to_numpy()
@@ -69,7 +69,7 @@ class RegressionResult(Result):
     def marginal_effects(
         self,
         at: Numbers | None = None,
-        given: Mapping[str, Level] | None = None,
+        given: Among | None = None,
         variable: str | None = None,
     ) -> Curve:
         """The mean slope of the outcome in a variable; for a probit, that of its probability.
@@ -98,7 +98,7 @@ class RegressionResult(Result):
     @public_method
     def att(
         self,
-        given: Mapping[str, Level] | None = None,
+        given: Among | None = None,
         *,
         variable: str | None = None,
         at: float | None = None,
@@ -130,7 +130,7 @@ class RegressionResult(Result):
         self,
         x0: float,
         x1: Numbers,
-        given: Mapping[str, Level] | None = None,
+        given: Among | None = None,
         *,
         variable: str | None = None,
     ) -> Curve:

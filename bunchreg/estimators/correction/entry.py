@@ -16,8 +16,9 @@ from bunchreg.core.phrases import listing
 from bunchreg.data.columns import as_numbers
 from bunchreg.data.source import Source, as_source
 from bunchreg.data.stand_ins import needs_rows
-from bunchreg.design.build import Needs, build_design
+from bunchreg.design.build import build_design
 from bunchreg.design.design import Design
+from bunchreg.design.needs import Needs
 from bunchreg.design.second_sample import read_second_sample
 from bunchreg.errors import OptionError
 from bunchreg.estimators.correction.audit import audit

@@ -39,6 +39,8 @@ def predict(
     values = model.fitted_at(changes) if changes else model.fitted
     is_known = model.setup.index.identified(design.weights) & np.isfinite(model.latent)
     is_known &= ~Relations.of(design).unknown_levels(np.arange(design.n), changes)
+    if data is not None:
+        is_known &= ~model.setup.unknown_doses()
     return joined.series(design.rows, np.where(is_known, values, np.nan))
 
 

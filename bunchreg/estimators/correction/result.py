@@ -12,7 +12,7 @@ from bunchreg.core import literals, options
 from bunchreg.core.arrays import Floats
 from bunchreg.core.audit import Audit
 from bunchreg.core.calls import public_call, public_method
-from bunchreg.core.keywords import Data, Level, Numbers
+from bunchreg.core.keywords import Among, Data, Level, Numbers
 from bunchreg.design.design import Design
 from bunchreg.errors import OptionError
 from bunchreg.estimators.correction.audit.first_step import check_step
@@ -278,7 +278,7 @@ class CorrectionResult(Result):
     def marginal_effects(
         self,
         at: float | Sequence[float] | Floats | None = None,
-        given: Mapping[str, Level] | None = None,
+        given: Among | None = None,
         unbunched: bool = False,
     ) -> Curve:
         """The average marginal effect of the treatment; for a probit, the average partial effect.
@@ -323,14 +323,12 @@ class CorrectionResult(Result):
             _redrawn=self._redrawn and partial(self._drawn_slopes, doses, given, unbunched),
         )
 
-    def _drawn_slopes(
-        self, at: Floats | None, given: Mapping[str, Level] | None, unbunched: bool
-    ) -> Estimates:
+    def _drawn_slopes(self, at: Floats | None, given: Among | None, unbunched: bool) -> Estimates:
         plan = self._plan.bootstrapping(self._spec.outcome_model.default_reps)
         return replace(self, _plan=plan).marginal_effects(at, given, unbunched)._estimates
 
     @public_method
-    def att(self, given: Mapping[str, Level] | None = None) -> Curve:
+    def att(self, given: Among | None = None) -> Curve:
         """The treatment's total effect on the treated: their own values against the bunching point.
 
         It is the mean over the unbunched rows, with each row's confounder held as it is.
@@ -351,7 +349,7 @@ class CorrectionResult(Result):
         return self._totals(Totals.on_the_treated(self._design, point.variable, point.at, given))
 
     @public_method
-    def effect(self, x0: float, x1: Numbers, given: Mapping[str, Level] | None = None) -> Curve:
+    def effect(self, x0: float, x1: Numbers, given: Among | None = None) -> Curve:
         """The mean effect of moving the treatment from `x0` to `x1`, over all the rows.
 
         Parameters

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from bunchreg.core.arrays import Mask
 from bunchreg.core.phrases import listing
 from bunchreg.design.design import Design
 from bunchreg.errors import DataError
@@ -42,6 +43,16 @@ def require_levels(design: Design, alone: Design, spec: Spec, cells: Cells | Non
             f"No row {where} {' or '.join(lacking)}, so the first step says nothing of some rows "
             "of the main data. Merge levels or cells in both samples, or drop those rows from "
             "the main data."
+        )
+
+
+def require_known_doses(design: Design, is_unknown: Mask) -> None:
+    """Levels that each have rows may still meet in a cell of an interaction that has none."""
+    if count := design.count(is_unknown & (design.weights > 0)):
+        raise DataError(
+            f"The terms of first_stage= or scale= are collinear here and not in the main data, as "
+            f"when a cell of an interaction is empty. So the first step says nothing of {count:,} "
+            "of the main rows. Use fewer interactions, or drop those rows from the main data."
         )
 
 

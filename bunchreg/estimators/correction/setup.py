@@ -8,13 +8,14 @@ from typing import Protocol, TypeVar
 import numpy as np
 import pandas as pd
 
-from bunchreg.core.arrays import Floats, Ints, Values
+from bunchreg.core.arrays import Floats, Ints, Mask, Values
 from bunchreg.core.literals import Expectation
 from bunchreg.core.phrases import listing
 from bunchreg.design.build import CELL
 from bunchreg.design.design import Design
 from bunchreg.design.effects import are_short
 from bunchreg.design.encode import Column, check_size, count_columns
+from bunchreg.design.estimable import unknown_rows
 from bunchreg.design.rank import adding
 from bunchreg.design.ready_made import TURN_OFF, describe
 from bunchreg.design.second_sample import OPTION, in_second, with_rows_of
@@ -29,7 +30,11 @@ from bunchreg.estimators.correction.first_steps.base import (
 )
 from bunchreg.estimators.correction.first_steps.borrowed import BorrowedStep
 from bunchreg.estimators.correction.first_steps.likelihood import LikelihoodStep
-from bunchreg.estimators.correction.second_sample import require_levels, same_rounding
+from bunchreg.estimators.correction.second_sample import (
+    require_known_doses,
+    require_levels,
+    same_rounding,
+)
 from bunchreg.estimators.correction.spec import Spec
 from bunchreg.estimators.shared.grouping import (
     Cells,
@@ -110,6 +115,19 @@ class Setup:
         """The terms for the jumps at further points."""
         return second_point_names(self.design)
 
+    def unknown_doses(self) -> Mask:
+        """The rows of no weight whose latent dose `first_stage=` or `scale=` does not identify."""
+        design = self.design
+        if self.apart is not None:
+            return self.apart.joined.unknown_doses()[self.apart.places[-design.n :]]
+        supplied, found = _supplied(design, self.cells), np.zeros(design.n, dtype=bool)
+        for option in design.side_terms.keys() & {"first_stage", "scale"}:
+            terms = _first_stage(design) if option == "first_stage" else design.side_terms[option]
+            found |= unknown_rows(design, design.side_matrix(terms, supplied, True)[0])
+        if not self.spec.first_step.has_units:
+            return found  # a rank depends on the index in every row
+        return found & ((design.dose == 0) | (design.dose == self.treatment.top))
+
     def rounded(self, step: float) -> FittedStep | None:
         """The first step as it would be if it allowed for this rounding. It is fitted once."""
         if step not in self._rounded:
@@ -166,7 +184,7 @@ def prepare(
         if spec.second is None
         else once("apart", design.rows, partial(_apart, design, spec, cells))
     )
-    supplied = {} if cells is None or CELL in design.variables else {CELL: cells.column}
+    supplied = _supplied(design, cells)
     own_controls = len(design.exogenous)
     if spec.cell_effects:
         design = _with_cell_dummies(design, cells)
@@ -200,6 +218,10 @@ def prepare(
     )
 
 
+def _supplied(design: Design, cells: Cells | None) -> dict[str, Values]:
+    return {} if cells is None or CELL in design.variables else {CELL: cells.column}
+
+
 def _apart(design: Design, spec: Spec, cells: Cells | None) -> Apart:
     """The first step on the second sample. Cells and knots are those of the main one."""
     assert spec.second is not None
@@ -217,6 +239,7 @@ def _apart(design: Design, spec: Spec, cells: Cells | None) -> Apart:
         # The main rows have no weight there, and must have no say in the rounding either.
         point = replace(design.point, step=first.step.rounding_step)
         second = prepare(replace(joined, points=(point, *design.points[1:])), own, both)
+        require_known_doses(design, second.unknown_doses()[places[alone.n :]])
     except BunchregError as error:
         raise type(error)(f"In {OPTION}: {error}") from error
     return Apart(first, second, places)
@@ -410,9 +433,13 @@ def _index(
     """The terms of `first_stage`, or else what the outcome equation asks for."""
     if "first_stage" not in design.side_terms:
         return spec.outcome_model.first_step_index(design, controls)
-    terms = dict.fromkeys([*design.side_terms["first_stage"].terms, *design.formula.added])
-    matrix, names = design.side_matrix(Terms(tuple(terms)), supplied, spec.outcome_model.is_plain)
+    matrix, names = design.side_matrix(_first_stage(design), supplied, spec.outcome_model.is_plain)
     return IndexTerms.of(matrix, names, design.weights)
+
+
+def _first_stage(design: Design) -> Terms:
+    own = design.side_terms["first_stage"].terms
+    return Terms(tuple(dict.fromkeys([*own, *design.formula.added])))
 
 
 def _scale(

@@ -10,8 +10,9 @@ from bunchreg.core.arrays import Floats
 from bunchreg.core.findings import Finding
 from bunchreg.core.keywords import Data, Shared
 from bunchreg.core.phrases import listing
-from bunchreg.design.build import Needs, build_design
+from bunchreg.design.build import build_design
 from bunchreg.design.design import Design
+from bunchreg.design.needs import Needs
 from bunchreg.estimators.exogeneity.jumps import Described, Jumps
 from bunchreg.estimators.shared.entry import estimator
 from bunchreg.estimators.shared.grouping import without_fully_bunched_levels

@@ -12,8 +12,9 @@ from bunchreg.core.arrays import Floats, Ints
 from bunchreg.core.audit import Audit
 from bunchreg.core.keywords import Data, Shared
 from bunchreg.core.phrases import listing, rows
-from bunchreg.design.build import Needs, build_design
+from bunchreg.design.build import build_design
 from bunchreg.design.design import Design
+from bunchreg.design.needs import Needs
 from bunchreg.design.point import describe_masses, snap
 from bunchreg.design.rank import keeping, levels_absent, without_levels
 from bunchreg.errors import DataError, EstimationError, OptionError

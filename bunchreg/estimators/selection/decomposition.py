@@ -18,8 +18,9 @@ from bunchreg.core.findings import Finding
 from bunchreg.core.keywords import Columns, Data, Level, Numbers, Shared
 from bunchreg.core.phrases import listing
 from bunchreg.data.labels import relabel
-from bunchreg.design.build import Needs, build_design
+from bunchreg.design.build import build_design
 from bunchreg.design.design import Design
+from bunchreg.design.needs import Needs
 from bunchreg.design.thin import thin_cells
 from bunchreg.errors import BunchregError, DataError, OptionError
 from bunchreg.estimators.selection import scores

@@ -10,7 +10,8 @@ from bunchreg.core import literals
 from bunchreg.core.findings import Finding
 from bunchreg.core.keywords import Data, Shared
 from bunchreg.data.source import as_source
-from bunchreg.design.build import Needs, build_design
+from bunchreg.design.build import build_design
+from bunchreg.design.needs import Needs
 from bunchreg.design.new_rows import lacking
 from bunchreg.estimators.selection import scores
 from bunchreg.estimators.selection.audit import audit_fit

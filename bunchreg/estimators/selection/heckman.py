@@ -8,7 +8,8 @@ import numpy as np
 from bunchreg.core.findings import Finding
 from bunchreg.core.keywords import Data, Shared
 from bunchreg.core.phrases import listing
-from bunchreg.design.build import Needs, build_design
+from bunchreg.design.build import build_design
+from bunchreg.design.needs import Needs
 from bunchreg.errors import DataError, EstimationError, OptionError
 from bunchreg.estimators.selection.audit import audit_heckman
 from bunchreg.estimators.selection.heckman_result import HeckmanResult
@@ -89,8 +90,8 @@ def _report(model: TwoSteps, leading: dict[str, int]) -> Report:
     silent = design.count(design.unbunched) - count
     less = f"; the probit also keeps {silent:,} with no {outcome}" if silent else ""
     spread = (
-        f"that of {outcome} has a standard deviation of {model.sigma:.4g}, and a correlation of "
-        f"{rho:.3f} with that of being selected"
+        f"the outcome equation's error has a standard deviation of {model.sigma:.4g}, and a "
+        f"correlation of {rho:.3f} with the probit's error"
     )
     return Report.of(
         design,

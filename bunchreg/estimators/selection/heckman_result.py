@@ -12,7 +12,7 @@ from bunchreg.core import literals, options
 from bunchreg.core.arrays import Ints, Mask
 from bunchreg.core.calls import public_call, public_method
 from bunchreg.core.emit import warn
-from bunchreg.core.keywords import Data, Level, Numbers
+from bunchreg.core.keywords import Among, Data, Level, Numbers
 from bunchreg.core.phrases import listing, nearest
 from bunchreg.design.counterfactual import Changes, matrix_at, slope_matrix
 from bunchreg.design.design import Design
@@ -72,11 +72,14 @@ class HeckmanResult(Result):
                 drawn="of the probit",
             )
         selected = f"{point.variable} {'>' if point.sign > 0 else '<'} {point.at:g}"
+        used = f"{design.count(model.in_probit):,} used, once those in the note are set aside"
+        sample = [(k, used if k == "Rows" and model.levels else v) for k, v in self._report.sample]
         report = replace(
             self._derived("First step: who is selected", findings=model.set_aside),
             method="Probit",
             outcome=selected,
             nobs=design.count(model.in_probit),
+            sample=sample,
             settings=(),
             stats={"n_bunched": design.count(model.in_probit & (design.dose == 0))},
             headline=Headline(f"These are coefficients of the probit index for {selected}."),
@@ -126,7 +129,9 @@ class HeckmanResult(Result):
         model, changes = self._model, checked_changes(at, self._variables)
         design = with_functions_of(model.design, changes)
         warn(self._unheard(design.warnings))
-        joined = unjoined(design) if data is None else join(design, data, not is_whole, dose=False)
+        joined = (
+            unjoined(design) if data is None else join(design, data, not is_whole, False, changes)
+        )
         design, rows = joined.design, np.arange(joined.design.n)
         matrix, (second, first) = matrix_at(design, rows, changes), self._relations(design)
         values = model.basis.apply(matrix) @ model.solution[:-1]
@@ -154,7 +159,7 @@ class HeckmanResult(Result):
     def marginal_effects(
         self,
         at: Numbers | None = None,
-        given: Mapping[str, Level] | None = None,
+        given: Among | None = None,
         variable: str | None = None,
         *,
         population: literals.Population = "selected",
@@ -225,7 +230,7 @@ class HeckmanResult(Result):
         return Curve(estimates, report, grid, name, _ylabel=f"Slope of {outcome}")
 
     def _averaged_rows(
-        self, design: Design, name: str, given: Mapping[str, Level] | None, is_whole: bool
+        self, design: Design, name: str, given: Among | None, is_whole: bool
     ) -> Ints:
         only = set(design.formula.selected_only_variables)
         moving = [column for column in design.columns if name in column.variables]

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
@@ -85,6 +86,7 @@ def population_of(
             chosen = chosen * np.isin(seen, levels)
             conditions.append(f"{key} = {' or '.join(map(as_text, levels))}")
             continue
+        value = cast(Level, value)  # whatever else it is, that is refused next
         part, condition = _near(fitted, rows, key, value, bandwidth, len(values) == 1)
         if isinstance(given, Mapping) and not design.is_categorical(key):
             _check_range(

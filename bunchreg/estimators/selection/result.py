@@ -120,7 +120,8 @@ class SelectionResult(Result):
         changes = checked_changes(at, self._fitted.regressors)
         design = with_functions_of(design, changes)
         warn(to_emit(partial(Result._unheard, self, design.warnings)))
-        joined = unjoined(design) if data is None else join(design, data, instruments=True)
+        held = changes.keys() & design.formula.selected_only_variables  # V needs the others
+        joined = unjoined(design) if data is None else join(design, data, True, held=held)
         design, control = joined.design, stages.control.on(joined.design)
         reach = stages.design.dose[stages.used].max()
         rows = np.flatnonzero((design.dose > 0) & (design.dose <= reach))

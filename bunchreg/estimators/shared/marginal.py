@@ -7,7 +7,7 @@ import pandas as pd
 
 from bunchreg.core.arrays import Floats, Ints
 from bunchreg.core.findings import Finding
-from bunchreg.core.keywords import Level
+from bunchreg.core.keywords import Among
 from bunchreg.core.phrases import listing, nearest
 from bunchreg.design.counterfactual import column_slopes, steps_in
 from bunchreg.design.design import Design
@@ -16,7 +16,7 @@ from bunchreg.errors import OptionError
 from bunchreg.numerics.linear import blocks
 
 
-def chosen_rows(design: Design, given: Mapping[str, Level] | None, first: int = 0) -> Ints:
+def chosen_rows(design: Design, given: Among | None, first: int = 0) -> Ints:
     """The rows from the `first` onward whose controls have the `given` values."""
     chosen = np.arange(design.n) >= first
     if given is not None and not isinstance(given, Mapping):
@@ -35,7 +35,7 @@ def chosen_rows(design: Design, given: Mapping[str, Level] | None, first: int = 
     return np.flatnonzero(chosen)
 
 
-def rows_phrase(count: int, given: Mapping[str, Level] | None) -> str:
+def rows_phrase(count: int, given: Among | None) -> str:
     """The chosen rows, for a summary."""
     condition = f" with {listing(f'{k} = {v}' for k, v in given.items())}" if given else ""
     return f"{count:,} rows{condition}"

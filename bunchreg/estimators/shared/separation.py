@@ -1,5 +1,7 @@
 """Levels in which a probit's outcome never varies, so that their coefficients are infinite."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 
@@ -33,6 +35,7 @@ def separated(design: Design, places: list[int], outcome: Floats) -> tuple[list[
     Setting some aside can make more, so this runs until none is left.
     """
     frames, levels, is_aside = _cells(design, places), list[str](), np.zeros(design.n, dtype=bool)
+    basis = cache(lambda: design.basis(places).apply(design.matrix))
     while not is_aside.all():
         before = len(levels)
         for frame in frames:
@@ -40,7 +43,7 @@ def separated(design: Design, places: list[int], outcome: Floats) -> tuple[list[
             for cell in cells.nunique().loc[lambda counts: counts == 1].index:
                 values = cell if isinstance(cell, tuple) else (cell,)
                 is_inside = (frame == list(values)).all(axis=1).to_numpy()
-                if _has_own_coefficient(design, places, is_inside):
+                if _has_own_coefficient(basis(), design.weights, is_inside):
                     levels.append(level_text(list(frame), values))
                     is_aside = is_aside | is_inside
         if len(levels) == before:
@@ -48,7 +51,6 @@ def separated(design: Design, places: list[int], outcome: Floats) -> tuple[list[
     return levels, is_aside
 
 
-def _has_own_coefficient(design: Design, places: list[int], is_inside: Mask) -> bool:
-    matrix = design.basis(places).apply(design.matrix)
-    solution = least_squares(matrix, 1.0 * is_inside, design.weights)[0]
+def _has_own_coefficient(matrix: Floats, weights: Floats, is_inside: Mask) -> bool:
+    solution = least_squares(matrix, 1.0 * is_inside, weights)[0]
     return bool(np.abs(matrix @ solution - is_inside).max() < 1e-6)

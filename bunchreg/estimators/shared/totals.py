@@ -1,13 +1,13 @@
 """The total effect of moving a variable, as every regression asks for it and reports it."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from bunchreg.core import options
 from bunchreg.core.arrays import Floats, Ints
-from bunchreg.core.keywords import Level, Numbers
+from bunchreg.core.keywords import Among, Numbers
 from bunchreg.design.counterfactual import Move, columns_at
 from bunchreg.design.design import Design
 from bunchreg.design.estimable import Relations, require_known
@@ -34,9 +34,7 @@ class Totals:
     grid: Sequence[float] = ()
 
     @classmethod
-    def on_the_treated(
-        cls, design: Design, name: str, at: float, given: Mapping[str, Level] | None
-    ) -> "Totals":
+    def on_the_treated(cls, design: Design, name: str, at: float, given: Among | None) -> "Totals":
         """From the point `at` to each other row's own value."""
         rows, values = chosen_rows(design, given), design.variables[name]
         rows = rows[values[rows] != at]
@@ -57,7 +55,7 @@ class Totals:
 
     @classmethod
     def between(
-        cls, design: Design, name: str, x0: float, x1: Numbers, given: Mapping[str, Level] | None
+        cls, design: Design, name: str, x0: float, x1: Numbers, given: Among | None
     ) -> "Totals":
         """From one value to each of some others, in every row."""
         start, ends = options.real("x0", x0), list(dict.fromkeys(options.reals("x1", x1).tolist()))

@@ -8,8 +8,9 @@ from bunchreg.core import literals, options
 from bunchreg.core.findings import Finding
 from bunchreg.core.keywords import Columns, Data, Shared
 from bunchreg.core.phrases import listing
-from bunchreg.design.build import Needs, build_design
+from bunchreg.design.build import build_design
 from bunchreg.design.design import Design
+from bunchreg.design.needs import Needs
 from bunchreg.design.ready_made import if_recognised
 from bunchreg.errors import OptionError
 from bunchreg.estimators.shared.entry import estimator

@@ -96,4 +96,4 @@ class Curve(Result):
             )
         if self._reference is not None:
             ax.axhline(self._reference[0], color="grey", ls="--", lw=1, label=self._reference[1])
-        return plots.finish(ax)
+        return plots.finish(ax, below=True)

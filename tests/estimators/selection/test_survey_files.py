@@ -285,7 +285,7 @@ def test_a_mean_effect_stands_when_what_is_unknown_cancels_from_it():
 
 def test_a_probit_keeps_its_first_variable_and_warns_of_a_large_level():
     data = DATA.assign(work=DATA.work | DATA.g)
-    with pytest.raises(br.errors.EstimationError, match="no finite estimate"):
+    with pytest.raises(br.errors.EstimationError, match="coefficient of g would be infinite"):
         br.fit("work ~ g + educ", data, "probit")
     with pytest.warns(br.BunchregWarning, match="never varies in the 1,"):
         br.fit("work ~ educ + g", data, "probit")

@@ -133,7 +133,7 @@ def _has_bounds(fit: FinishedFit) -> bool:
     return (
         spec.outcome_model.is_plain
         and not base.side_terms.get("delta_by")
-        and not (base.effects and any("wholly bunched" in text for _, text in base.facts))
+        and not base.lost_bunched_levels
     )
 
 

@@ -13,8 +13,9 @@ import pandas as pd
 from bunchreg.core import literals, options
 from bunchreg.core.audit import Audit
 from bunchreg.core.keywords import Data, Shared
-from bunchreg.design.build import Needs, build_design
+from bunchreg.design.build import build_design
 from bunchreg.design.design import Design
+from bunchreg.design.needs import Needs
 from bunchreg.design.ready_made import if_recognised
 from bunchreg.errors import OptionError
 from bunchreg.estimators.correction.bounds.audit import (
