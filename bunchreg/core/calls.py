@@ -14,7 +14,7 @@ from bunchreg.core.phrases import nearest
 from bunchreg.core.progress import shown
 from bunchreg.core.signatures import brief
 from bunchreg.core.threads import overlapping_calls
-from bunchreg.errors import SINGULAR, EstimationError, FormulaError, UnknownOptionError
+from bunchreg.errors import SINGULAR, DataError, EstimationError, FormulaError, UnknownOptionError
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -33,6 +33,10 @@ _HABITS = {
     "checks": "Pass `checks` to the fit, and it holds for all that you compute from it.",
     "subset": "Select the rows of the frame before passing it.",
 }
+
+
+class _OutOfMemoryError(DataError, MemoryError):
+    """The limit on size is for a large machine, and a small one may give out first."""
 
 
 def _spelt_out(signature: inspect.Signature) -> inspect.Signature:
@@ -94,6 +98,13 @@ def public_call(name: str, progress: bool | None) -> Iterator[None]:
             yield
     except np.linalg.LinAlgError as error:
         raise EstimationError(SINGULAR) from error
+    except MemoryError as error:
+        if isinstance(error, _OutOfMemoryError):
+            raise
+        raise _OutOfMemoryError(
+            f"{name}() needs more memory than this machine gives it. Use fewer rows or terms, "
+            "or write fe() in place of many dummies."
+        ) from error
 
 
 def public_method(method: Callable[P, R]) -> Callable[P, R]:
@@ -105,7 +116,7 @@ def public_method(method: Callable[P, R]) -> Callable[P, R]:
         with public_call(method.__name__, fit._progress):
             found = method(*args, **kwargs)
             # A quantity derived from a fit also has the fit's findings, which were heard already.
-            heard = to_emit(lambda: fit._unheard(getattr(found, "_heeded", ())))
+            heard = to_emit(lambda: fit._to_say_of(found))
         warn(heard)
         return found
 

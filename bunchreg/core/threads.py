@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator
@@ -10,6 +11,9 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from threadpoolctl import ThreadpoolController
+
+MOST_OPERATORS = 1_000  # in a row, in one term
+_FRAMES_PER_OPERATOR, _SHORT_CODE = 8, 300  # the second in characters
 
 
 class SharedState:
@@ -44,7 +48,27 @@ def _pools() -> "ThreadpoolController":
     return ThreadpoolController().select(user_api="blas")
 
 
-single_threaded = SharedState(lambda: _pools().limit(limits=1))
+_limiting = threading.RLock()
+
+
+@contextlib.contextmanager
+def single_threaded() -> Iterator[None]:
+    """BLAS on one thread.
+
+    A limit may hold for the process or for one thread, and may be ignored if another thread lifts
+    it. So the thread that sets one lifts it, and a thread that finds one in force leaves it alone.
+    """
+    with _limiting:
+        wide = [pool.filepath for pool in _pools().lib_controllers if pool.num_threads != 1]
+        stack = contextlib.ExitStack()
+        if wide:
+            stack.enter_context(_pools().select(filepath=wide).limit(limits=1))
+    try:
+        yield
+    finally:
+        with _limiting:
+            stack.close()
+
 
 # What pandas sets for a moment whenever it looks up a dtype.
 _PANDAS_FILTERS = [
@@ -71,3 +95,21 @@ def _pandas_filters_removed() -> Iterator[None]:
 
 
 overlapping_calls = SharedState(_pandas_filters_removed)
+
+
+@contextlib.contextmanager
+def _deeper_stack() -> Iterator[None]:
+    limit = sys.getrecursionlimit()
+    sys.setrecursionlimit(limit + _FRAMES_PER_OPERATOR * MOST_OPERATORS)
+    try:
+        yield
+    finally:
+        sys.setrecursionlimit(limit)
+
+
+_deep = SharedState(_deeper_stack)
+
+
+def room_for(code: str) -> AbstractContextManager[None]:
+    """Python reads a sum as a tree as deep as the sum is long, and its tools recurse down it."""
+    return _deep() if len(code) > _SHORT_CODE else contextlib.nullcontext()

@@ -151,7 +151,8 @@ def as_labels(column: pd.Series) -> pd.Categorical:
         return pd.Categorical.from_codes(codes[labels.codes], list(categories), labels.ordered)
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf":
         # Identifiers can be as many as the rows, so whole numbers are not read one by one.
-        column = pd.Series(column.to_numpy().astype(f"{column.dtype.kind}8"), name=column.name)
+        values = column.to_numpy().astype(f"{column.dtype.kind}8")
+        column = pd.Series(values + values.dtype.type(0), name=column.name)  # -0.0 is the level 0
         labels = pd.Categorical(column)
         whole = np.clip(labels.categories.to_numpy(float), -(2.0**52), 2.0**52).astype(np.int64)
         if (whole == labels.categories).all():
@@ -238,8 +239,12 @@ def distinct_values(name: str, column: pd.Series) -> tuple[np.ndarray, list[Any]
     try:
         codes, distinct = pd.factorize(column)
     except (TypeError, NotImplementedError):
-        raise DataError(f"{name!r} holds lists or records. Make one column for each.") from None
+        raise holds_lists(name) from None
     return codes, list(map(_decoded, distinct.tolist()))
+
+
+def holds_lists(name: str) -> DataError:
+    return DataError(f"{name!r} holds lists or records. Make one column for each.")
 
 
 def _decoded(value: Any) -> Any:

@@ -1,18 +1,32 @@
 """The frames of pandas, polars and Arrow, in one form that can be read by column."""
 
+import contextlib
 import importlib.util
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import pandas as pd
 
+from bunchreg.core.findings import Finding
 from bunchreg.errors import DataError
 
-if TYPE_CHECKING:
-    import narwhals
-
 MAX_ENTRIES = 1_000_000_000  # in memory at once
+PIECE = 25_000_000  # entries, where the work can be done in pieces; it holds a few copies of them
 TRY_GROUPED = "If many rows have equal regressors, grouped=True reads only one line for each kind."
+# The name of the index of rows that an engine gave in no promised order. Whatever is returned for
+# each row has that index, and so tells that it cannot be matched to the frame by position.
+AS_READ = "row as read"
+
+
+def by_position(what: str, remedy: str) -> Finding:
+    """The warning that something is matched by position to rows that have no order."""
+    return Finding(
+        "row-order",
+        f"{what} by position to the rows of a lazy frame. Its engine does not promise their order, "
+        "which can change each time after a join, a grouping or a sort with ties. So values may "
+        f"belong to other rows. {remedy} the frame first, with .collect() in polars, .df() in "
+        "DuckDB or .compute() in Dask.",
+    )
 
 
 def is_lazy(data: Any) -> bool:
@@ -21,7 +35,9 @@ def is_lazy(data: Any) -> bool:
         return False
     import narwhals
 
-    return isinstance(narwhals.from_native(data, pass_through=True), narwhals.LazyFrame)
+    with contextlib.suppress(narwhals.exceptions.DuplicateError):  # it is refused when it is read
+        return isinstance(narwhals.from_native(data, pass_through=True), narwhals.LazyFrame)
+    return False
 
 
 def readable_frame(data: Any) -> Any:
@@ -39,9 +55,13 @@ def readable_frame(data: Any) -> Any:
 
     try:
         return narwhals.from_native(data)
+    except narwhals.exceptions.DuplicateError as error:
+        raise DataError(f"Several columns have one name. Rename all but one. {error}") from None
     except TypeError:
         if hasattr(data, "__arrow_c_stream__"):
             return _from_stream(data)
+        if type(data).__module__.startswith("dask") and hasattr(data, "columns"):
+            raise DataError("A Dask frame needs a plug-in: pip install narwhals-dask.") from None
         hint = " Read the file first, with pandas.read_csv." if isinstance(data, str) else ""
         raise DataError(
             "The data must be a pandas or polars frame, an Arrow table or stream, or a dict of "
@@ -65,21 +85,3 @@ def _from_stream(stream: Any) -> Any:
     if not len(frame):
         raise DataError(f"The Arrow stream has no rows left. {once}")
     return frame
-
-
-def from_narwhals(column: "narwhals.Series[Any]") -> pd.Series:
-    """Convert without pyarrow, which users of polars need not have."""
-    import narwhals
-
-    # With a null or with 128 bits, identifiers would pass through floats, which blur long ones.
-    is_blurred = column.dtype in (narwhals.Int128, narwhals.UInt128) or (
-        column.dtype.is_integer()
-        and column.null_count()
-        and max(column.max() or 0, -(column.min() or 0)) > 2**53
-    )
-    if column.dtype.is_numeric() and column.dtype != narwhals.Decimal and not is_blurred:
-        return pd.Series(column.to_numpy())
-    values = pd.Series(column.to_list(), dtype=object)
-    if isinstance(column.dtype, narwhals.Enum):
-        return values.astype(pd.CategoricalDtype(list(column.dtype.categories)))
-    return values.astype("category") if column.dtype == narwhals.Categorical else values

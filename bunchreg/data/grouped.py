@@ -1,7 +1,7 @@
 """A frame's groups of equal rows, as a source of stand-in rows."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import narwhals as nw
@@ -10,9 +10,10 @@ import pandas as pd
 
 from bunchreg.core.arrays import Floats, Ints, Mask
 from bunchreg.data.columns import as_labels, as_numbers, without_stata_missing
-from bunchreg.data.frames import from_narwhals
-from bunchreg.data.lazy import is_pattern
-from bunchreg.data.query import Query
+from bunchreg.data.convert import as_pandas
+from bunchreg.data.keys import Decoders
+from bunchreg.data.lazy import compared_passes, is_pattern
+from bunchreg.data.query import Centres, Query
 from bunchreg.data.source import Source
 from bunchreg.data.stand_ins import StandIns, needs_rows
 from bunchreg.errors import DataError
@@ -26,7 +27,8 @@ def engine_frame(data: Any, names: Sequence[str], weights: Sequence[str]) -> nw.
         raise DataError(f"Engines read the name {name!r} as a pattern. Rename that column.")
     if not isinstance(data, Source):
         return nw.from_native(data)
-    if not isinstance(data.frame, pd.DataFrame):
+    # Arrow cannot group every type that it holds, so it is read as pandas is.
+    if not isinstance(data.frame, pd.DataFrame) and data.frame.implementation.is_polars():
         return data.frame.lazy()
     columns = {name: _groupable(data.column(name)) for name in names}
     columns |= {name: as_numbers(name, data.column(name), "weights column") for name in weights}
@@ -46,16 +48,27 @@ def is_number(frame: nw.LazyFrame[Any], name: str) -> bool:
     return dtype.is_numeric() or dtype == nw.Boolean
 
 
+@dataclass(frozen=True)
+class Rows:
+    """A frame that is ready for its query, and how many rows a first pass found in it."""
+
+    frame: nw.LazyFrame[Any]
+    decoders: Decoders
+    count: int
+
+
 class _Totals:
     """The query's result, with two rows for each group."""
 
-    def __init__(self, query: Query, frame: nw.LazyFrame[Any], centres: Sequence[float]) -> None:
-        found, self.centres = query.totals(frame, centres), centres
-        is_pandas = frame.implementation.is_pandas()
-        columns = {
-            word: found[word].to_native() if is_pandas else from_narwhals(found[word])
-            for word in found.columns
-        }
+    def __init__(self, query: Query, rows: Rows, centres: Centres) -> None:
+        found, self.centres = query.totals(rows.frame, centres), centres
+        columns = {word: as_pandas(found[word]) for word in found.columns}
+        self.findings = compared_passes(rows.count, int(columns["count"].sum()))
+        for word, name in zip(query.key_words, query.keys, strict=True):
+            decode = rows.decoders.get(word)
+            columns[word] = (columns[word] if decode is None else decode(columns[word])).rename(
+                name
+            )
         self.table = (
             pd.DataFrame(columns).iloc[np.repeat(_order(columns), 2)].reset_index(drop=True)
         )
@@ -79,15 +92,16 @@ class _Totals:
         return StandIns(*halves, largest, fractional, zeros, zeros + np.nan, zeros)
 
     def mean_weights(self) -> Floats:
-        """Missing, zero or negative just where the group's own weights are."""
-        return np.where(np.isnan(self["largest_weight"]), np.nan, self.weights / self.counts)
+        """Missing, infinite, zero or negative just where the group's own weights are."""
+        largest = self["largest_weight"]  # a sum of infinite weights may come out undefined
+        return np.where(largest < 1e100, self.weights / self.counts, largest)
 
     def outcome(self, place: int) -> tuple[Floats, StandIns]:
         """The stand-ins' outcomes, and what they stand for."""
         low, high = self[f"low{place}"], self[f"high{place}"]
         side = np.tile([-1.0, 1.0], len(low) // 2)
         extremes = np.where(side < 0, low, high)
-        varies = (low < high) & (self.weights > 0) & (np.maximum(-low, high) < 1e100)
+        varies = (low < high) & (self.weights > 0) & (np.max([-low, high, self.weights], 0) < 1e100)
 
         def points(word: str, total: Floats) -> Floats:
             mean = self[f"sum{word}"] / total
@@ -98,7 +112,8 @@ class _Totals:
             gaps = own[np.arange(len(own)) ^ 1] - own
             moves = points(f"_w2_{place}", self.squares) - own
             np.divide(moves, gaps, out=lean, where=varies & (gaps != 0))
-        values = np.where(varies, self.centres[place] + own, extremes)
+        centre = self.centres[place]
+        values = np.where(varies, own + (low if centre is None else centre), extremes)
         offsets = np.where(varies, own, 0)
         return values, replace(self.stand_ins(), lean=lean, extremes=extremes, offsets=offsets)
 
@@ -119,10 +134,8 @@ def _order(columns: dict[str, pd.Series]) -> Ints:
 class GroupedSource(Source):
     """Stand-in rows. It has the names of all the user's columns, but holds only those in use."""
 
-    def __init__(
-        self, outline: Source, query: Query, frame: nw.LazyFrame[Any], centres: Sequence[float]
-    ) -> None:
-        totals = _Totals(query, frame, centres)
+    def __init__(self, outline: Source, query: Query, rows: Rows, centres: Centres) -> None:
+        totals = _Totals(query, rows, centres)
         columns: dict[str, Any] = {}
         if query.weights is not None:
             columns[query.weights] = totals.mean_weights()
@@ -132,7 +145,7 @@ class GroupedSource(Source):
             columns[name], self._of_outcomes[name] = totals.outcome(place)
         super().__init__(pd.DataFrame(columns))
         self._take_names(outline)
-        self.stand_ins = totals.stand_ins()
+        self.stand_ins, self.findings = totals.stand_ins(), dict.fromkeys(totals.findings)
 
     def stand_ins_for(self, outcome: str) -> StandIns | None:
         """What each row stands for, when this is the outcome."""
@@ -144,17 +157,24 @@ class GroupedSource(Source):
         is_complete = self.frame.drop(columns=others).notna().all(axis=1).to_numpy()
         return is_complete & (self._of_outcomes[outcome].weights > 0)
 
+    def _subgroups(self, outcome: str, by: Sequence[str]) -> list[Ints]:
+        """The usable rows of each."""
+        rows = np.flatnonzero(self._is_usable(outcome))
+        labels = [as_labels(self.frame[name]).codes[rows] for name in by] or [np.zeros(len(rows))]
+        return [rows[own] for own in pd.Series(rows).groupby(labels).indices.values()]
+
     def outcome_ranges(self, outcome: str, by: Sequence[str]) -> list[list[float]]:
         """The least and the greatest outcome of the usable rows, in each subgroup."""
-        extremes = pd.Series(self._of_outcomes[outcome].extremes).where(self._is_usable(outcome))
-        labels = [as_labels(self.frame[name]).codes for name in by] or [np.zeros(len(extremes))]
-        return extremes.groupby(labels).agg(["min", "max"]).dropna().to_numpy().tolist()
+        extremes = self._of_outcomes[outcome].extremes
+        return [[extremes[own].min(), extremes[own].max()] for own in self._subgroups(outcome, by)]
 
-    def better_centre(self, outcome: str) -> float | None:
-        """The usable rows' typical outcome, if the first rows' lay too far from it."""
-        rows = self._is_usable(outcome)
-        values, stand_ins = self.frame[outcome].to_numpy()[rows], self._of_outcomes[outcome][rows]
-        return float(np.median(values)) if rows.any() and stand_ins.is_blurred(values) else None
+    def is_blurred(self, outcome: str, by: Sequence[str]) -> bool:
+        """Whether the outcome lies so far from its centre that some subgroup has lost digits."""
+        values, stand_ins = self.frame[outcome].to_numpy(), self._of_outcomes[outcome]
+        return any(stand_ins[own].is_blurred(values[own]) for own in self._subgroups(outcome, by))
+
+    def median(self, outcome: str) -> float:
+        return float(np.median(self.frame[outcome].to_numpy()[self._is_usable(outcome)]))
 
     def column(self, name: str) -> pd.Series:
         if name not in self._added and name not in self.frame:

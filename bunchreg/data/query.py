@@ -4,16 +4,20 @@ import contextlib
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, cast
+from typing import Any, TypeAlias, cast
 
 import narwhals as nw
 import numpy as np
 
-from bunchreg.data.lazy import computed, leading
+from bunchreg.data.engines import computed
+from bunchreg.data.lazy import leading, row_count
 from bunchreg.errors import DataError
 
 MOST_GROUPS = 2_000_000
 _PROBE = 1_000  # rows
+# What each outcome's squares are summed about. None is each group's own least value, which loses no
+# digits, but makes the engine hold the rows.
+Centres: TypeAlias = Sequence[float | None]
 
 
 @contextlib.contextmanager
@@ -47,10 +51,16 @@ class Query:
     weights: str | None
     cuts: Mapping[str, Sequence[float]] = field(default_factory=dict)  # that no group may straddle
 
+    @property
+    def names(self) -> dict[str, str]:
+        """The user's name for each column of `columns`."""
+        names = dict(zip(self.key_words, self.keys, strict=True))
+        names |= {f"y{place}": name for place, name in enumerate(self.outcomes)}
+        return names | ({} if self.weights is None else {"w": self.weights})
+
     def columns(self, frame: nw.LazyFrame[Any]) -> nw.LazyFrame[Any]:
         """The columns in use, under names that no engine can mistake, with NaN as missing."""
-        numbers = {f"y{place}": name for place, name in enumerate(self.outcomes)}
-        numbers |= {} if self.weights is None else {"w": self.weights}
+        numbers = {word: name for word, name in self.names.items() if word not in self.key_words}
         frame = frame.select(
             *(nw.col(name).alias(f"key{place}") for place, name in enumerate(self.keys)),
             *(nw.col(name).cast(nw.Float64).alias(word) for word, name in numbers.items()),
@@ -80,43 +90,49 @@ class Query:
             found.append(float(np.median(values)) if len(values) else 0.0)
         return found
 
-    def totals(self, frame: nw.LazyFrame[Any], centres: Sequence[float]) -> nw.DataFrame[Any]:
+    def totals(self, frame: nw.LazyFrame[Any], centres: Centres) -> nw.DataFrame[Any]:
         """One row for each group."""
-        w, summed, others = nw.col("w"), {}, {"count": nw.len()}
+        w, summed, others, bands = nw.col("w"), {}, {"count": nw.len()}, self._bands()
+        frame, keys = frame.with_columns(**bands) if bands else frame, [*self.key_words, *bands]
         for place, centre in enumerate(centres):
             y = nw.col(f"y{place}")
+            if centre is None:
+                frame = frame.with_columns(y.min().over(*keys).alias(f"centre{place}"))
+            gap = y - (nw.col(f"centre{place}") if centre is None else centre)
             others |= {f"low{place}": y.min(), f"high{place}": y.max()}
-            for word, power in (("sum", y - centre), ("squares", (y - centre) * (y - centre))):
+            for word, power in (("sum", gap), ("squares", gap * gap)):
                 summed[f"{word}{place}"] = power if self.weights is None else w * power
                 summed |= {} if self.weights is None else {f"{word}_w2_{place}": w * w * power}
         if self.weights is not None:
             summed |= {"weight": w, "weight_squared": w * w}
             frame = frame.with_columns(fraction=nw.when(w != w.round(0)).then(w).otherwise(0.0))
             others |= {"largest_weight": w.max(), "fractional_weight": nw.col("fraction").max()}
-        bands = self._bands()
-        frame = frame.with_columns(**bands, **summed) if bands else frame
+        frame = frame.with_columns(**summed) if summed else frame
         sums = {word: nw.col(word).sum() for word in summed}
-        with _any_width(frame, len(self.keys) + len(bands) + len(sums) + len(others)):
-            groups = frame.group_by(*self._key_words, *bands).agg(**sums, **others)
+        with _any_width(frame, len(keys) + len(sums) + len(others)):
+            groups = frame.group_by(*keys).agg(**sums, **others)
         found = computed(groups.head(MOST_GROUPS + 1))
         if len(found) > MOST_GROUPS:
             raise self._too_many(found.lazy())
         return found
 
     @property
-    def _key_words(self) -> list[str]:
+    def key_words(self) -> list[str]:
         return [f"key{place}" for place in range(len(self.keys))]
 
-    def check(self, frame: nw.LazyFrame[Any]) -> None:
-        """Refuse if the first rows alone make too many groups, before the engine holds them all."""
-        first = leading(frame.select(*self._key_words), MOST_GROUPS * 5 // 4)
-        if computed(first.unique().select(nw.len())).item() > MOST_GROUPS:
-            raise self._too_many(first)
+    def checked_count(self, frame: nw.LazyFrame[Any]) -> int:
+        """The rows. If the first ones make too many groups, refuse before the engine holds them."""
+        count = row_count(frame)
+        if count > MOST_GROUPS:
+            first = leading(frame.select(*self.key_words), MOST_GROUPS * 5 // 4)
+            if row_count(first.unique()) > MOST_GROUPS:
+                raise self._too_many(first)
+        return count
 
     def _too_many(self, frame: nw.LazyFrame[Any]) -> DataError:
         counts = {
-            name: computed(frame.select(word).unique().select(nw.len())).item()
-            for name, word in zip(self.keys, self._key_words, strict=True)
+            name: row_count(frame.select(word).unique())
+            for name, word in zip(self.keys, self.key_words, strict=True)
         }
         name = max(counts, key=counts.__getitem__)
         return DataError(

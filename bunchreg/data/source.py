@@ -10,9 +10,11 @@ import numpy as np
 import pandas as pd
 
 from bunchreg.core.arrays import Floats, Ints, Mask
+from bunchreg.core.findings import Finding
 from bunchreg.core.keywords import Columns, Data
 from bunchreg.core.phrases import listing, nearest, rows
-from bunchreg.data.frames import from_narwhals, is_lazy, readable_frame
+from bunchreg.data.convert import as_pandas, from_engine
+from bunchreg.data.frames import AS_READ, by_position, is_lazy, readable_frame
 from bunchreg.data.misread import how_misread
 from bunchreg.data.stand_ins import StandIns, count
 from bunchreg.errors import DataError, OptionError
@@ -26,10 +28,13 @@ class Source:
     def __init__(self, data: Data, used: Collection[str] | None = None) -> None:
         """Of a lazy frame, only the columns that are `used` are read."""
         self.frame = readable_frame(data)
+        self.findings: dict[Finding, None] = {}  # about how the rows were read, each once
+        has_order = True
         if is_lazy(data):
             from bunchreg.data.lazy import LazyColumns
 
             self.frame = LazyColumns(self.frame, used)
+            self.findings, has_order = dict.fromkeys(self.frame.findings), self.frame.has_order
         self.stand_ins: StandIns | None = None  # if each row stands for several
         labels = list(self.frame.columns)
         self.own = [str(label) for label in labels]
@@ -37,6 +42,7 @@ class Source:
         self._added: dict[str, pd.Series | None] = {}
         is_pandas = isinstance(self.frame, pd.DataFrame)
         self.index = self.frame.index if is_pandas else pd.RangeIndex(len(self.frame))
+        self.index = self.index if has_order else self.index.rename(AS_READ)
         self._has_index = isinstance(data, pd.DataFrame) or (
             isinstance(data, Mapping) and any(isinstance(v, pd.Series) for v in data.values())
         )
@@ -99,10 +105,7 @@ class Source:
         if self.own.count(name) > 1:
             raise DataError(f"The data have several columns named {name!r}. Rename all but one.")
         if name not in self._read:
-            column = self.frame[self._labels[name]]
-            self._read[name] = (
-                column if isinstance(column, pd.Series) else from_narwhals(column).rename(name)
-            )
+            self._read[name] = as_pandas(self.frame[self._labels[name]])
         return self._read[name]
 
     def holds(self, name: str) -> bool:
@@ -207,6 +210,7 @@ class Source:
                     f"{option} is a Series whose index does not match the data's. "
                     "Pass a column name, or .to_numpy() to match by position."
                 )
+        value = from_engine(value)
         if not isinstance(value, pd.Series | pd.Index | pd.Categorical | np.ma.MaskedArray):
             value = np.asarray(value, dtype=object if isinstance(value, list | tuple) else None)
         if value.shape != (len(self.index),):
@@ -214,7 +218,10 @@ class Source:
                 f"{option} has shape {value.shape}, but the data have {rows(len(self.index))}. "
                 "Pass one column's name, or a vector with one entry for each row."
             )
-        return pd.Series(value)
+        if self.index.name == AS_READ:
+            remedy = "Make it a column of the frame and pass its name, or collect"
+            self.findings[by_position(f"{option} is matched", remedy)] = None
+        return as_pandas(pd.Series(value))
 
 
 def as_source(data: "Data | Source") -> Source:

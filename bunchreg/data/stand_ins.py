@@ -46,10 +46,12 @@ class StandIns:
         return StandIns(*(np.pad(getattr(self, part.name), (0, more)) for part in fields(self)))
 
     def is_blurred(self, outcome: Floats) -> bool:
-        """Whether rounding in the engine's sums of squares could show in a standard error."""
+        """Whether rounding in the engine's sums of squares could show in a standard error.
+
+        The fit may explain all that differs between groups, so only the spread within them counts.
+        """
         within = self.weights @ (outcome - outcome[np.arange(len(outcome)) ^ 1]) ** 2 / 4
-        total = self.weights @ (outcome - np.average(outcome, weights=self.weights)) ** 2
-        return bool(self.weights @ self.offsets**2 > _MOST_CANCELLED * max(within, 1e-6 * total))
+        return bool(self.weights @ self.offsets**2 > _MOST_CANCELLED * within)
 
     def leaning(self, rows: slice = slice(None)) -> csr_array:
         """Maps a linear function of these rows' outcomes to its values for the sandwich."""

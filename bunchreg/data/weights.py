@@ -62,7 +62,7 @@ def read_weights(
         largest, mean = stand_ins.largest_weight.max(), weights.sum() / stand_ins.counts.sum()
     if declared == "frequency" and len(fractions):
         raise DataError(
-            f"Frequencies are whole numbers, and {name!r} holds {fractions[0]:g}. "
+            f"Frequencies are whole numbers, and {name!r} holds {fractions.max():g}. "
             "Use weight_type='sampling'."
         )
     are_small = largest <= _LARGEST_COUNT or mean <= _MEAN_COUNT

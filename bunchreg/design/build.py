@@ -97,7 +97,9 @@ def build_design(formula: str, data: Data | Source, shared: Shared, needs: Needs
     if parsed.effects and not needs.absorbs:
         parsed = as_dummies(parsed, {e.name: variables[e.name] for e in parsed.effects})
     if option in side and set(side[option].variables) <= set(variables):
-        _check_crossed(parsed, side[option], option, needs.crossed, variables, resolver)
+        _check_crossed(
+            parsed, side[option], option, needs.crossed, variables, resolver, design.counts
+        )
     y = _outcome(parsed, variables, resolver.objects, design)
     marked = {name: variables[name] for name in parsed.marked if parsed.kind == "select"}
     for name, values in marked.items() if parsed.marks_regressor else ():
@@ -141,7 +143,11 @@ def build_design(formula: str, data: Data | Source, shared: Shared, needs: Needs
         for name in part.idle
     ]
     return design.noting(
-        *resolver.stand_ins(read), *idle, *unrecorded, *find_slips(design, source, read, labels)
+        *source.findings,
+        *resolver.stand_ins(read),
+        *idle,
+        *unrecorded,
+        *find_slips(design, source, read, labels),
     )
 
 
@@ -200,12 +206,13 @@ def _check_crossed(
     crossed: bool,
     variables: Variables,
     resolver: Resolver,
+    counts: Floats | None,
 ) -> None:
     """Refuse an option that would make the design too wide, before any of it is made."""
     regressors = (*parsed.interest.terms, *parsed.controls.terms)
     width, own = (count_columns(t, variables, resolver.objects) for t in (regressors, terms.terms))
     more = own * (1 + width * crossed)
-    check_size(width + more, len(next(iter(variables.values()))), more, option)
+    check_size(width + more, len(next(iter(variables.values()))), more, option, counts=counts)
 
 
 def _register(source: Source, options: Mapping[str, Columns | None]) -> dict[str, tuple[str, ...]]:
@@ -319,8 +326,7 @@ def _outcome(parsed: ParsedFormula, variables: Variables, objects: Scope, design
     if design.stand_ins is not None and design.stand_ins[seen].is_blurred(y):
         raise DataError(
             f"{parsed.outcome.name} is of such different sizes in different rows that grouped=True "
-            "would lose digits. Leave out the rows that this fit does not use, and filter each "
-            "subgroup in place of split=."
+            "would lose digits. Leave out the rows that this fit does not use."
         )
     outcome = np.full(len(seen), np.nan)
     outcome[seen] = y

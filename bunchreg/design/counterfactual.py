@@ -9,6 +9,7 @@ import pandas as pd
 from bunchreg.core.arrays import Floats, Ints, Values
 from bunchreg.core.keywords import Level
 from bunchreg.core.phrases import listing, nearest
+from bunchreg.data.frames import PIECE
 from bunchreg.design.design import Design
 from bunchreg.errors import OptionError
 from bunchreg.numerics.slopes import slopes
@@ -32,6 +33,15 @@ def variables_at(design: Design, subset: Ints, changes: Changes) -> dict[str, Va
 
 def columns_at(design: Design, subset: Ints, changes: Changes, places: list[int]) -> Floats:
     """Some columns of these rows, had some variables taken other values."""
+    if len(subset) > 1 and len(subset) * design.width >= 2 * PIECE:  # all columns are encoded
+        found = np.empty((len(subset), len(places)))
+        for part in _pieces(np.arange(len(subset)), design.width):
+            own = {
+                k: v[part] if isinstance(v, np.ndarray) and v.ndim else v
+                for k, v in changes.items()
+            }
+            found[part] = columns_at(design, subset[part], own, places)
+        return found
     names, matrix = design.names(places), np.asarray(design.stored[subset][:, places])
     moving = [
         position
@@ -56,8 +66,15 @@ def matrix_at(design: Design, subset: Ints, changes: Changes) -> Floats:
 def moved_by(design: Design, changes: Changes, coefficients: Floats) -> Floats:
     """How far the changes move each row's index, given a coefficient for each column."""
     places = [p for p, c in enumerate(design.columns) if not c.variables.isdisjoint(changes)]
-    after = columns_at(design, np.arange(design.n), changes, places)
-    return (after - np.asarray(design.stored[:, places])) @ coefficients[places]
+    moved = np.zeros(design.n)
+    for rows in _pieces(np.arange(design.n), len(places)) if places else ():
+        before = np.asarray(design.stored[rows][:, places])
+        moved[rows] = (columns_at(design, rows, changes, places) - before) @ coefficients[places]
+    return moved
+
+
+def _pieces(rows: Ints, width: int) -> list[Ints]:
+    return np.array_split(rows, 1 + len(rows) * width // PIECE)
 
 
 def _counterfactual(design: Design, name: str, value: Level | Floats, length: int) -> Values:

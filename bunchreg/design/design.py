@@ -22,7 +22,7 @@ from bunchreg.formula.terms import Terms
 from bunchreg.numerics.absorb import Effects, without_explained
 from bunchreg.numerics.index import AbsorbedIndex, Index
 from bunchreg.numerics.linear import Basis, orthonormalise
-from bunchreg.numerics.sparse import Matrix, SparseMatrix
+from bunchreg.numerics.sparse import FEW_COLUMNS, Matrix, SparseMatrix
 from bunchreg.numerics.weighted import renumbered
 
 
@@ -80,6 +80,17 @@ class Design:
     @property
     def is_sparse(self) -> bool:
         return isinstance(self.stored, SparseMatrix)
+
+    @property
+    def width(self) -> int:
+        """The numbers in memory for each row, about."""
+        stored = self.stored
+        own = (
+            stored.dense.shape[1] + FEW_COLUMNS
+            if isinstance(stored, SparseMatrix)
+            else stored.shape[1]
+        )
+        return own + len(self.variables)
 
     def column(self, place: int) -> Floats:
         """One of them."""

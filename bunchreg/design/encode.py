@@ -16,6 +16,7 @@ from scipy.sparse import csc_array, csr_array, issparse
 from bunchreg.core.arrays import Floats, Values
 from bunchreg.core.keywords import Scope
 from bunchreg.core.phrases import listing, rows
+from bunchreg.core.threads import room_for
 from bunchreg.data.frames import MAX_ENTRIES, TRY_GROUPED
 from bunchreg.data.stand_ins import count
 from bunchreg.errors import BunchregError, DataError, FormulaError
@@ -25,6 +26,7 @@ from bunchreg.formula.terms import Factor, Term, alias, readable
 from bunchreg.numerics.sparse import FEW_COLUMNS, Matrix, SparseMatrix
 
 INTERCEPT = "Intercept"
+_MOST_CROSSED = 9  # categories in one product; each one more takes formulaic eight times as long
 
 Variables: TypeAlias = Mapping[str, Values]
 
@@ -82,10 +84,11 @@ def encode(
     widths, categorical, with_levels = {}, set(), set()
     for factor in factors_of(terms):
         widths[factor], has_levels = _width(_evaluate(factor, variables, learning))
-        with_levels |= {factor} if has_levels and sparse else set()
+        with_levels |= {factor} if has_levels else set()
         if has_levels and (factor.is_column or factor.is_column_in_c):
             categorical.add(factor.variables[0])
-    _check_terms(terms, widths, length, with_levels)
+    _check_terms(terms, widths, length, with_levels if sparse else set(), counts)
+    _refuse_long_products(terms, with_levels)
 
     # A numeric column that is a term of its own needs no encoding, nor the copies it costs.
     uses = Counter(factor for term in terms for factor in term)
@@ -157,7 +160,8 @@ def check_columns(names: Sequence[str], matrix: Matrix, counts: Floats | None = 
 
 def run_code(code: str, names: Scope) -> Any:
     """The value of a term's Python, with the functions that formulas know."""
-    return stateful_eval(code, {**FUNCTIONS, **names}, {}, {}, None)
+    with room_for(code):
+        return stateful_eval(code, {**FUNCTIONS, **names}, {}, {}, None)
 
 
 def count_columns(terms: Sequence[Term], variables: Variables, objects: Scope) -> int:
@@ -214,7 +218,11 @@ def _width(value: Any) -> tuple[int, bool]:
 
 
 def _check_terms(
-    terms: Sequence[Term], widths: Mapping[Factor, int], length: int, sparse: set[Factor]
+    terms: Sequence[Term],
+    widths: Mapping[Factor, int],
+    length: int,
+    sparse: set[Factor],
+    counts: Floats | None,
 ) -> None:
     sizes = {term: math.prod(widths[factor] for factor in term) for term in terms}
     dummies = [size for term, size in sizes.items() if sparse.issuperset(term)]
@@ -223,16 +231,31 @@ def _check_terms(
     if sizes:
         widest = max(sizes, key=sizes.__getitem__)
         name = ":".join(factor.name for factor in widest)
-        check_size(sum(sizes.values()), length, sizes[widest], name, unwritten)
+        check_size(sum(sizes.values()), length, sizes[widest], name, unwritten, counts)
 
 
-def check_size(total: int, length: int, part: int, cause: str, unwritten: int = 0) -> None:
+def _refuse_long_products(terms: Sequence[Term], with_levels: set[Factor]) -> None:
+    for term in terms:
+        if (crossed := len(with_levels.intersection(term))) > _MOST_CROSSED:
+            raise term[0].token.error(
+                f"This product crosses {crossed} categories, and the limit is {_MOST_CROSSED}. To "
+                "control for each combination, write fe(a:b:c). For the product of dummies, make "
+                "them numbers and write I(a*b*c)."
+            )
+
+
+def check_size(
+    total: int, length: int, part: int, cause: str, unwritten: int = 0, counts: Floats | None = None
+) -> None:
     """Refuse a design of `total` columns, `part` of them from `cause`, before it is made."""
     if total > MAX_COLUMNS or (total - unwritten) * length > MAX_ENTRIES:
+        size = rows(length if counts is None else round(counts.sum()))
+        size += "" if counts is None else f" in {length // 2:,} groups"
         raise FormulaError(
-            f"The design would have {total:,} columns on {rows(length)}, {part:,} of them from "
+            f"The design would have {total:,} columns on {size}, {part:,} of them from "
             f"{cause}. The limit is {MAX_COLUMNS:,} columns and {MAX_ENTRIES:,} entries. "
-            "Merge levels or drop the term." + ("" if total > MAX_COLUMNS else f" {TRY_GROUPED}")
+            "Merge levels or drop the term."
+            + (f" {TRY_GROUPED}" if total <= MAX_COLUMNS and counts is None else "")
         )
 
 
@@ -253,7 +276,8 @@ def _materialise(
     columns = {alias(name): variables[name] for factor in factors for name in factor.variables}
     try:
         frame = pd.DataFrame(columns, copy=False)
-        return spec.get_model_matrix(frame, context={**FUNCTIONS, **objects})
+        with room_for(max((factor.code for factor in factors), key=len)):
+            return spec.get_model_matrix(frame, context={**FUNCTIONS, **objects})
     except BunchregError:
         raise
     except Exception as error:

@@ -57,7 +57,9 @@ def source_for(formula: str, data: Data, options: Mapping[str, Any], grouped: bo
         if not grouped:
             return whole
         return _grouped(whole, _Outline(whole.own, whole), formula, options)
-    outline = _Outline(readable_frame(data).collect_schema().names(), None)
+    from bunchreg.data.lazy import column_names
+
+    outline = _Outline(column_names(readable_frame(data)), None)
     if grouped:
         return _grouped(data, outline, formula, options)
     if callable(options.get("expectation")):  # which may read any column
@@ -109,29 +111,39 @@ def _uses(outline: Source, formula: str, options: Mapping[str, Any]) -> _Uses:
 
 
 def _grouped(data: Any, outline: Source, formula: str, options: Mapping[str, Any]) -> Source:
-    from bunchreg.data.grouped import GroupedSource, engine_frame, is_number
+    from bunchreg.data.engines import engine_errors
+    from bunchreg.data.grouped import GroupedSource, Rows, engine_frame, is_number
+    from bunchreg.data.keys import exact_keys
     from bunchreg.data.query import Query
 
     uses = _uses(outline, formula, options)
-    frame = engine_frame(data, [*uses.outcomes, *uses.weights, *uses.others], uses.weights)
-    for name in uses.weights:
-        if not is_number(frame, name):
-            raise DataError(
-                f"grouped=True adds up the weights in {name!r}, which is not stored as numbers. "
-                "Convert that column first."
-            )
+    with engine_errors():
+        frame = engine_frame(data, [*uses.outcomes, *uses.weights, *uses.others], uses.weights)
+        numbers = [name for name in (*uses.outcomes, *uses.weights) if is_number(frame, name)]
+    for name in set(uses.weights) - set(numbers):
+        raise DataError(
+            f"grouped=True adds up the weights in {name!r}, which is not stored as numbers. "
+            "Convert that column first."
+        )
     # An outcome that the engine cannot add up is grouped by, like a control. That is exact too.
-    outcomes = [n for n in uses.outcomes if is_number(frame, n) and n not in uses.weights]
+    outcomes = [name for name in uses.outcomes if name in numbers and name not in uses.weights]
     keys = uses.others + [name for name in uses.outcomes if name not in outcomes]
     query = Query(keys, outcomes, next(iter(uses.weights), None))
-    frame = query.columns(frame)
-    query.check(frame)
-    centres = query.centres(frame)
-    source = GroupedSource(outline, query, frame, centres)
-    # A code such as 9999 would vanish in its group's mean, so a second pass keeps it apart.
-    cuts = {name: telling_cuts(source.outcome_ranges(name, uses.split)) for name in outcomes}
-    better = [source.better_centre(name) for name in outcomes]
-    if any(cuts.values()) or any(centre is not None for centre in better):
-        centres = [old if new is None else new for old, new in zip(centres, better, strict=True)]
-        return GroupedSource(outline, replace(query, cuts=cuts), frame, centres)
+    with engine_errors(query.names):
+        frame, decoders = exact_keys(
+            query.columns(frame), dict(zip(query.key_words, keys, strict=True))
+        )
+        rows = Rows(frame, decoders, query.checked_count(frame))
+        centres = dict[str, float | None](zip(outcomes, query.centres(frame), strict=True))
+        source = GroupedSource(outline, query, rows, list(centres.values()))
+        # A code such as 9999 would vanish in its group's mean, so a second pass keeps it apart.
+        cuts = {name: telling_cuts(source.outcome_ranges(name, uses.split)) for name in outcomes}
+        if any(cuts.values()):
+            query = replace(query, cuts=cuts)
+            source = GroupedSource(outline, query, rows, list(centres.values()))
+        # One better centre is cheap. If the groups themselves lie far apart, each needs its own.
+        for is_last in (False, True):
+            if blurred := [name for name in outcomes if source.is_blurred(name, uses.split)]:
+                centres |= {name: None if is_last else source.median(name) for name in blurred}
+                source = GroupedSource(outline, query, rows, list(centres.values()))
     return source

@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 
 from bunchreg.core.arrays import Ints
+from bunchreg.core.threads import room_for
 from bunchreg.data.columns import as_variable, holds_codes, with_own_dtype
 from bunchreg.data.source import Source
 from bunchreg.data.stand_ins import needs_rows
@@ -47,6 +48,7 @@ _COLLECTIONS = (list, tuple, dict, np.ndarray, pd.Series, pd.Index)
 _WRITE_NUMBER = "Compute the statistic beforehand, and write its value in the formula"
 _ADD_COLUMN = "Add it to the data as a column first"
 _NUMPY_STATISTICS = ("np.quantile", "np.mean", "np.median", "np.min", "np.max")
+_LONG = 12  # columns; a longer sum is tried once as a whole, and not after each of its terms
 _PROBES = (20, 6_000)  # rows, on which a wide result shows itself before it takes much memory
 
 
@@ -113,13 +115,17 @@ class Precomputer:
         if factor.is_column or not all(map(self.source.holds, factor.variables)):
             return factor
         if factor not in self._done:
-            tree = ast.parse(factor.code, mode="eval").body
-            if self.source.counts is not None:
-                self._refuse_unknown_code(tree, factor)
-            stored = self._with_statistics(copy.deepcopy(tree))
-            tree = self._visit(stored if _columns(stored) else tree, factor)
-            self._done[factor] = Factor(ast.unparse(tree), tuple(_columns(tree)), factor.token)
+            with room_for(factor.code):
+                self._done[factor] = self._rewritten(factor)
         return self._done[factor]
+
+    def _rewritten(self, factor: Factor) -> Factor:
+        tree = ast.parse(factor.code, mode="eval").body
+        if self.source.counts is not None:
+            self._refuse_unknown_code(tree, factor)
+        stored = self._with_statistics(copy.deepcopy(tree))
+        tree = self._visit(stored if _columns(stored) else tree, factor)
+        return Factor(ast.unparse(tree), tuple(_columns(tree)), factor.token)
 
     def _refuse_unknown_code(self, tree: ast.expr, factor: Factor) -> None:
         """A function of the user's may read other rows in ways that no trial on groups shows."""
@@ -205,7 +211,8 @@ class Precomputer:
             return node
         if isinstance(node, ast.BinOp) and isinstance(node.op, _ARITHMETIC):
             node.left, node.right = (self._visit(n, factor, node) for n in (node.left, node.right))
-            if self._is_plain(node):
+            is_inside_long = parent is not None and len(_columns(node)) > _LONG
+            if is_inside_long or self._is_plain(node):
                 return node
         text = ast.unparse(node)
         is_bracketed = parent is not None and f"({text})" in ast.unparse(parent)
@@ -388,7 +395,9 @@ def _columns(node: ast.AST, without: set[str] | None = None) -> list[str]:
 
 def _names(node: ast.AST) -> Iterator[ast.Name]:
     """The names in an expression, from left to right."""
-    if isinstance(node, ast.Name):
-        yield node
-    for child in ast.iter_child_nodes(node):
-        yield from _names(child)
+    waiting = [node]
+    while waiting:
+        if isinstance(node := waiting.pop(), ast.Name):
+            yield node
+        else:
+            waiting += list(ast.iter_child_nodes(node))[::-1]

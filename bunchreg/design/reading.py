@@ -16,7 +16,7 @@ from bunchreg.data.labels import relabel
 from bunchreg.design.encode import run_code
 from bunchreg.errors import DataError
 
-_MOST_PROBED_LEVELS = 8
+_MOST_PROBED_LEVELS, _MOST_PROBED_ROWS = 8, 64
 
 
 @dataclass(frozen=True)
@@ -143,7 +143,7 @@ def works_row_by_row(
     if "groupby" in code:
         return False
     try:
-        for row in rows:
+        for row in sorted(rows)[:: 1 + len(rows) // _MOST_PROBED_ROWS]:
             alone = evaluated(code, {word: c.iloc[[row]] for word, c in columns.items()}, objects)
             if not are_equal(alone, found.iloc[[row]]):
                 return False

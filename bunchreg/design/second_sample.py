@@ -11,6 +11,7 @@ from bunchreg.core.findings import Finding
 from bunchreg.core.keywords import Data
 from bunchreg.core.phrases import listing, nearest, rows
 from bunchreg.data.columns import as_labels, as_numbers, codes_of
+from bunchreg.data.frames import MAX_ENTRIES
 from bunchreg.data.labels import relabel
 from bunchreg.data.source import Source
 from bunchreg.data.weights import Weighting, read_weights
@@ -116,6 +117,12 @@ def read_second_sample(
         kept = kept[new_rows.have_levels(design, own, is_strict=False)]
     latent = design.point.dose(read[design.point.variable][kept])
     _check(design, latent, weights[kept], is_censored)
+    if (len(kept) + design.n) * design.width > MAX_ENTRIES:
+        raise DataError(
+            f"With the {rows(len(kept))} of {OPTION}, the first step's {len(design.exogenous):,} "
+            f"columns would pass the limit of {MAX_ENTRIES:,} entries. Draw a smaller sample from "
+            "them, or use fewer controls."
+        )
     order = np.argsort(latent > 0, kind="stable")
     kept, latent = kept[order], latent[order]
     variables = {name: values[kept] for name, values in read.items()}

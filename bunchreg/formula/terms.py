@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 
 from formulaic import Formula
 
+from bunchreg.core.threads import MOST_OPERATORS, room_for
 from bunchreg.formula.tokens import MAX_DEPTH, Token, after_brackets, symbol_at
 
 INSTRUMENTS = "Instruments are written y ~ x | endog(x) + controls | z."
@@ -279,16 +280,31 @@ def _factor(tokens: Sequence[Token], start: Token) -> Factor:
         for token in tokens
     ]
     try:
-        tree = ast.parse(" ".join(words), mode="eval")
-        _refuse_huge_numbers(tree)
-        code = ast.unparse(tree)
-    except (SyntaxError, ValueError, ArithmeticError, RecursionError, MemoryError) as error:
+        with room_for(text := " ".join(words)):
+            tree = ast.parse(text, mode="eval")
+            if _depth(tree) > MOST_OPERATORS + MAX_DEPTH:
+                raise RecursionError
+            _refuse_huge_numbers(tree)
+            code = ast.unparse(tree)
+    except RecursionError:
+        raise start.error(
+            f"This term has over {MOST_OPERATORS:,} operators in a row. Add it to the data as a "
+            "column, as in data[columns].sum(axis=1)."
+        ) from None
+    except (SyntaxError, ValueError, ArithmeticError, MemoryError) as error:
         reason = getattr(error, "msg", "it is too large")
         raise start.error(f"This is not a valid Python expression: {reason}.") from None
     variables = tuple(dict.fromkeys(token.text for token in tokens if token.kind == "column"))
     if not variables:
         raise start.error("This term uses no column of the data. Name one in it, or remove it.")
     return Factor(code, variables, start)
+
+
+def _depth(tree: ast.AST) -> int:
+    depth, level = 0, [tree]
+    while level := [child for node in level for child in ast.iter_child_nodes(node)]:
+        depth += 1
+    return depth
 
 
 def _refuse_huge_numbers(tree: ast.AST) -> None:

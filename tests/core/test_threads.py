@@ -1,5 +1,8 @@
 """Calls that overlap, and what they leave of the process's own settings."""
 
+import os
+import subprocess
+import sys
 import threading
 import warnings
 
@@ -67,3 +70,30 @@ def test_a_filter_that_another_thread_sets_during_a_fit_is_kept(name):
     before = list(warnings.filters)
     ENTRIES[name](DATA, "meanwhile(age)", context={"meanwhile": meanwhile})
     assert warnings.filters[0][1].pattern == "the user's" and warnings.filters[1:] == before
+
+
+@pytest.mark.thorough
+def test_a_limit_is_lifted_though_the_thread_that_set_it_leaves_first():
+    # In a process of its own, where no other thread has ever set a limit.
+    code = """
+import threading, numpy, scipy.linalg
+from threadpoolctl import threadpool_info
+from bunchreg.core.threads import single_threaded
+counts = lambda: {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+inside, left = threading.Event(), threading.Event()
+def other():
+    with single_threaded():
+        inside.set()
+        left.wait()
+before, thread = counts(), threading.Thread(target=other)
+with single_threaded():
+    assert counts() == {1}
+    thread.start()
+    inside.wait()
+left.set()
+thread.join()
+assert counts() == before
+"""
+    subprocess.run(
+        [sys.executable, "-c", code], env={**os.environ, "OPENBLAS_NUM_THREADS": "2"}, check=True
+    )

@@ -143,8 +143,9 @@ def test_dropped_rows_with_a_huge_outcome_cost_no_digits():
     data.loc[:1100, ["y", "x"]] = 1e12, np.nan
     check(BUNCH, data)
     apart = births().assign(y=lambda own: own.y + 1e12 * own.boy)
-    fits = br.fit(BUNCH, apart, grouped=True, split="boy")
-    assert "would lose digits" in "".join(fits.failures.values()) and len(fits) == 1
+    fits = [br.fit("y ~ x", apart, grouped=grouped, split="boy") for grouped in (True, False)]
+    for grouped, plain in zip(*(own.values() for own in fits), strict=True):
+        np.testing.assert_allclose(grouped.std_errors, plain.std_errors, rtol=1e-5)
 
 
 def test_few_clusters_are_adjusted_for_leverage_however_many_rows_they_have():

@@ -148,6 +148,7 @@ class AMEResult(Result):
         report = self._derived(f"{self._report.title}, as published", headline=headline)
         return Result(estimates, replace(report, method="AME, published"))
 
+    @public_method
     def augment(self) -> pd.DataFrame:
         """`bunched`, `cell`, and that cell's `effect`."""
         fitted, design = self._fitted, self._fitted.design

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -12,10 +13,11 @@ from bunchreg.core.arrays import Floats
 from bunchreg.core.calls import public_method
 from bunchreg.core.emit import warn
 from bunchreg.core.keywords import Among, Data, Level, Numbers
-from bunchreg.design.counterfactual import moved_by
+from bunchreg.design.counterfactual import Changes, moved_by
 from bunchreg.design.design import Design
 from bunchreg.design.estimable import Relations
-from bunchreg.design.new_rows import checked_changes, join, lacking, unjoined
+from bunchreg.design.new_rows import checked_changes, lacking
+from bunchreg.design.prediction import predicted
 from bunchreg.design.ready_made import moved_with, with_functions_of
 from bunchreg.estimators.baseline.effects import (
     average_slopes,
@@ -39,6 +41,7 @@ class RegressionResult(Result):
     _is_linear: bool
     _uses_instruments: bool
 
+    @public_method
     def augment(self) -> pd.DataFrame:
         """`fitted` and `residual`, on the index of the data."""
         residuals = self._design.y - self._fitted
@@ -52,8 +55,9 @@ class RegressionResult(Result):
         changes = checked_changes(at, list(regressors))
         design = with_functions_of(design, changes)
         warn(self._unheard(design.warnings))
-        joined = unjoined(design) if data is None else join(design, data, dose=False, held=changes)
-        design = joined.design
+        return predicted(design, data, partial(self._predicted, changes), dose=False, held=changes)
+
+    def _predicted(self, changes: Changes, design: Design) -> pd.Series:
         every = pd.Series(self._every.values, self._every.names)
         coefficients = every.reindex(design.column_names, fill_value=0.0).to_numpy()
         index, values = design.index_on(design.stored), design.stored @ coefficients
@@ -63,7 +67,7 @@ class RegressionResult(Result):
         values[~index.identified(design.weights)] = np.nan
         values[lacking(design, changes)] = np.nan
         values[Relations.of(design).unknown_levels(np.arange(design.n), changes)] = np.nan
-        return joined.series(design.rows, values if self._is_linear else special.ndtr(values))
+        return pd.Series(values if self._is_linear else special.ndtr(values), design.rows)
 
     @public_method
     def marginal_effects(

@@ -11,7 +11,8 @@ from bunchreg.core.keywords import Data
 from bunchreg.design.counterfactual import Changes
 from bunchreg.design.design import Design
 from bunchreg.design.estimable import Relations
-from bunchreg.design.new_rows import Joined, checked_changes, join, unjoined
+from bunchreg.design.new_rows import checked_changes
+from bunchreg.design.prediction import predicted
 from bunchreg.design.rank import of_full_rank
 from bunchreg.errors import EstimationError, OptionError
 from bunchreg.estimators.correction.first_steps.own import Own
@@ -30,31 +31,32 @@ def predict(
         raise OptionError(f"at= must set {point.variable} at {point.at:g} or {point.side} it.")
     if np.isnan(fitted).all():
         raise OptionError("This model estimates slopes alone. Use marginal_effects().")
-    if data is None:
-        joined, model = unjoined(base), fit_outcome(setup)
-    else:
-        joined = join(base, data)
-        model = _with_new_rows(base, joined, setup, fitted)
-    design = model.setup.design
-    values = model.fitted_at(changes) if changes else model.fitted
-    is_known = model.setup.index.identified(design.weights) & np.isfinite(model.latent)
-    is_known &= ~Relations.of(design).unknown_levels(np.arange(design.n), changes)
-    if data is not None:
-        is_known &= ~model.setup.unknown_doses()
-    return joined.series(design.rows, np.where(is_known, values, np.nan))
+
+    def predictor(joined: Design) -> pd.Series:
+        is_own = joined is base
+        model = fit_outcome(setup) if is_own else _with_new_rows(base, joined, setup, fitted)
+        design = model.setup.design
+        values = model.fitted_at(changes) if changes else model.fitted
+        is_known = model.setup.index.identified(design.weights) & np.isfinite(model.latent)
+        is_known &= ~Relations.of(design).unknown_levels(np.arange(design.n), changes)
+        if not is_own:
+            is_known &= ~model.setup.unknown_doses()
+        return pd.Series(np.where(is_known, values, np.nan), design.rows)
+
+    return predicted(base, data, predictor)
 
 
-def _with_new_rows(base: Design, joined: Joined, setup: Setup, fitted: Floats) -> Model:
+def _with_new_rows(base: Design, design: Design, setup: Setup, fitted: Floats) -> Model:
     """The same fit, on a design that also holds the new rows."""
-    design, spec, used = joined.design, setup.spec, setup.design
+    spec, used = setup.spec, setup.design
     if isinstance(spec.first_step, Own):
         if np.ptp(psi := spec.first_step.values[used.rows[used.bunched]]):
             raise OptionError(
                 "Your own ψ is known for the rows of the fit alone. Predict without data=, or "
                 "fit with a first step."
             )
-        spec = replace(spec, first_step=Own(np.full(joined.first + len(joined.index), psi[0])))
-    is_old, is_new = np.isin(design.rows, used.rows), design.rows >= joined.first
+        spec = replace(spec, first_step=Own(np.full(design.rows.max() + 1, psi[0])))
+    is_old, is_new = np.isin(design.rows, used.rows), design.rows >= len(base.index)
     kept, cells = is_old | is_new, setup.cells
     if used.n < base.n:  # the fit set some groups aside, so their new rows go too
         kept &= ~Relations.of(design, design.weights * is_old).unknown_levels(

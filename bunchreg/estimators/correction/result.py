@@ -235,6 +235,7 @@ class CorrectionResult(Result):
             laws[shape] = calibration.laws(shape)
         return calibration.sample(count, laws[shape], shape, seed, delta)
 
+    @public_method
     def augment(self) -> pd.DataFrame:
         """`fitted`, `residual`, `bunched`, `expectation` (ψ), `latent` and any `cell`.
 

@@ -378,7 +378,14 @@ def _without_unidentified_rows(
 
 def _with_cell_dummies(design: Design, cells: Cells | None) -> Design:
     assert cells is not None
-    check_size(len(design.columns) + len(cells) - 1, design.n, len(cells) - 1, "cell_effects")
+    check_size(
+        len(design.columns) + len(cells) - 1,
+        design.n,
+        len(cells) - 1,
+        "cell_effects",
+        0,
+        design.counts,
+    )
     dummies = cells.codes[:, None] == np.arange(1, len(cells))
     columns = [Column(f"C(cell)[T.{label}]") for label in cells.labels[1:]]
     # Cells built from the controls are bound to repeat some of them, which needs no warning.
@@ -398,7 +405,7 @@ def _with_modifiers(
     terms = design.side_terms["delta_by"]
     more = count_columns(terms.terms, {**design.variables, **supplied}, design.encoder.objects)
     more *= 1 + len(design.exogenous) * spec.delta_controls
-    check_size(len(design.columns) + more, design.n, more, "delta_by")
+    check_size(len(design.columns) + more, design.n, more, "delta_by", 0, design.counts)
     modifiers, names = design.side_matrix(terms, supplied)
     bunched = orthonormalise(modifiers[design.bunched], design.weights[design.bunched]).kept
     if lost := [name for place, name in enumerate(names) if place not in bunched]:

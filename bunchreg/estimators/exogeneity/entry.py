@@ -10,6 +10,7 @@ import pandas as pd
 from bunchreg.core import literals, options
 from bunchreg.core.arrays import Floats, Ints
 from bunchreg.core.audit import Audit
+from bunchreg.core.calls import public_method
 from bunchreg.core.keywords import Data, Shared
 from bunchreg.core.phrases import listing, rows
 from bunchreg.design.build import build_design
@@ -48,6 +49,7 @@ class ExogeneityResult(Result):
     _residuals: Floats
     _line: tuple[Floats, Floats]  # doses, and the fit to the residuals there
 
+    @public_method
     def augment(self) -> pd.DataFrame:
         """`residual`, the outcome less the test's first regression, and `bunched`."""
         design = self._design

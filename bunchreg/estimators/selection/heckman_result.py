@@ -17,7 +17,8 @@ from bunchreg.core.phrases import listing, nearest
 from bunchreg.design.counterfactual import Changes, matrix_at, slope_matrix
 from bunchreg.design.design import Design
 from bunchreg.design.estimable import Relations, require_known
-from bunchreg.design.new_rows import checked_changes, join, lacking, unjoined
+from bunchreg.design.new_rows import checked_changes, lacking
+from bunchreg.design.prediction import predicted
 from bunchreg.design.ready_made import moved_with, with_functions_of
 from bunchreg.design.thin import has_levels
 from bunchreg.errors import OptionError
@@ -44,6 +45,7 @@ class HeckmanResult(Result):
     _model: TwoSteps
     _plan: Plan
 
+    @public_method
     def augment(self) -> pd.DataFrame:
         """`selected`, `propensity`, and for selected rows the ratio, `fitted` and `residual`."""
         model, design = self._model, self._model.design
@@ -126,13 +128,16 @@ class HeckmanResult(Result):
         753
         """
         is_whole = options.word("population", population, literals.Population) == "all"
-        model, changes = self._model, checked_changes(at, self._variables)
-        design = with_functions_of(model.design, changes)
+        changes = checked_changes(at, self._variables)
+        design = with_functions_of(self._model.design, changes)
         warn(self._unheard(design.warnings))
-        joined = (
-            unjoined(design) if data is None else join(design, data, not is_whole, False, changes)
+        predictor = partial(self._predicted, changes, is_whole)
+        return predicted(
+            design, data, predictor, instruments=not is_whole, dose=False, held=changes
         )
-        design, rows = joined.design, np.arange(joined.design.n)
+
+    def _predicted(self, changes: Changes, is_whole: bool, design: Design) -> pd.Series:
+        model, rows = self._model, np.arange(design.n)
         matrix, (second, first) = matrix_at(design, rows, changes), self._relations(design)
         values = model.basis.apply(matrix) @ model.solution[:-1]
         if not is_whole:
@@ -141,7 +146,7 @@ class HeckmanResult(Result):
             index[np.isnan(index) & self._is_sure(design, changes)] = SURE
             values += model.solution[-1] * mills(index)
         values[second.unknown_levels(rows, changes) | lacking(design, changes)] = np.nan
-        return joined.series(design.rows, values)
+        return pd.Series(values, design.rows)
 
     def _is_sure(self, design: Design, changes: Changes) -> Mask:
         """The rows of `design` that lie in a level in which everyone is selected."""

@@ -16,9 +16,11 @@ from bunchreg.core.calls import public_method
 from bunchreg.core.emit import to_emit, warn
 from bunchreg.core.findings import Finding
 from bunchreg.core.keywords import Data, Given, Level, Levels, Numbers
-from bunchreg.design.counterfactual import matrix_at
+from bunchreg.design.counterfactual import Changes, matrix_at
+from bunchreg.design.design import Design
 from bunchreg.design.estimable import Relations
-from bunchreg.design.new_rows import checked_changes, join, lacking, unjoined
+from bunchreg.design.new_rows import checked_changes, lacking
+from bunchreg.design.prediction import predicted
 from bunchreg.design.ready_made import with_functions_of
 from bunchreg.errors import BunchregError, OptionError
 from bunchreg.estimators.selection.answer import Estimand
@@ -96,6 +98,7 @@ class SelectionResult(Result):
         """V = F(C|Z) on the index of the data; missing for rows that are not selected."""
         return self.augment()["V"]
 
+    @public_method
     def augment(self) -> pd.DataFrame:
         """`V`, `selected`, `propensity`, and on the rows used `fitted` and `residual`."""
         stages, design, control = self._stages, self._stages.design, self._stages.control
@@ -116,13 +119,15 @@ class SelectionResult(Result):
     @public_method
     def predict(self, data: Data | None = None, at: Mapping[str, Level] | None = None) -> pd.Series:
         """Fitted values of the selected rows, with `at` set and each row keeping its own V."""
-        stages, design = self._stages, self._stages.design
         changes = checked_changes(at, self._fitted.regressors)
-        design = with_functions_of(design, changes)
+        design = with_functions_of(self._stages.design, changes)
         warn(to_emit(partial(Result._unheard, self, design.warnings)))
         held = changes.keys() & design.formula.selected_only_variables  # V needs the others
-        joined = unjoined(design) if data is None else join(design, data, True, held=held)
-        design, control = joined.design, stages.control.on(joined.design)
+        predictor = partial(self._predicted, changes)
+        return predicted(design, data, predictor, instruments=True, held=held)
+
+    def _predicted(self, changes: Changes, design: Design) -> pd.Series:
+        stages, control = self._stages, self._stages.control.on(design)
         reach = stages.design.dose[stages.used].max()
         rows = np.flatnonzero((design.dose > 0) & (design.dose <= reach))
         reporting = np.flatnonzero(np.isin(design.rows, stages.design.rows[stages.reporting]))
@@ -132,7 +137,7 @@ class SelectionResult(Result):
         v = stages.oriented(control.values(control.coefficients, rows))
         matrix = stages.basis.apply(matrix_at(design, rows, changes))
         solution = stages.mean(stages.unpack(self._fitted.packed).v, stages.design.weights)[0]
-        return joined.series(design.rows[rows], stages.regressors(v, matrix) @ solution)
+        return pd.Series(stages.regressors(v, matrix) @ solution, design.rows[rows])
 
     def _curve(self, title: str, request: Request) -> Curve:
         answer = structural(self._fitted, request)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bunchreg.core import options
+from bunchreg.core.calls import public_method
 from bunchreg.estimators.shared.sample import sample_of
 from bunchreg.estimators.sign.subgroups import Subgroups
 from bunchreg.inference.plan import Plan
@@ -39,6 +40,7 @@ class SignResult(Result):
         """Each first stage's coefficients, and the outcome's up to scale if it has an index."""
         return self._groups.whole.shown_coefficients()
 
+    @public_method
     def augment(self) -> pd.DataFrame:
         """Each regressor's first-stage `index(x)`, and the `control_index` that rows match on."""
         rows = self._groups.whole.row_indices()

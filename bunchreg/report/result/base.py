@@ -16,6 +16,7 @@ from bunchreg.core.audit import NO_CHECKS, NOT_CHECKED, SKIPPED, Audit
 from bunchreg.core.files import FilePath
 from bunchreg.core.findings import Finding
 from bunchreg.core.keywords import Data, Level, Numbers
+from bunchreg.data.frames import AS_READ, by_position
 from bunchreg.errors import NotSavedError, OptionError
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.wald import Restrictions, wald_test
@@ -270,6 +271,12 @@ class Result(OwnResult, Summarised):
         """Those of a derived quantity that are neither the fit's own nor ignored."""
         own, ignored = self.findings, self._report.ignored
         return [found for found in findings if found not in own and found.code not in ignored]
+
+    def _to_say_of(self, found: object) -> list[Finding]:
+        """The new findings about what one of its methods returns."""
+        if isinstance(found, pd.Series | pd.DataFrame) and found.index.name == AS_READ:
+            return self._unheard([by_position("These values can be matched only", "Collect")])
+        return self._unheard(getattr(found, "_heeded", ()))
 
     def _as_asked(
         self, ignored: tuple[str, ...], checks: bool | None, progress: bool | None

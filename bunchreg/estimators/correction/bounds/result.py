@@ -5,6 +5,7 @@ from functools import partial
 
 import pandas as pd
 
+from bunchreg.core.calls import public_method
 from bunchreg.data.stand_ins import needs_rows
 from bunchreg.errors import OptionError
 from bunchreg.inference.estimates import Estimates
@@ -27,6 +28,7 @@ class BoundsResult(Bounds):
     def _headline(self) -> Headline | None:
         return self._surviving if self._is_disowned else self._report.headline
 
+    @public_method
     def augment(self) -> pd.DataFrame:
         """Each row's `cell`, and for a bunched row the bounds on its ψ."""
         if self._rows is None:

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import special
 
 from bunchreg.core.arrays import Floats, Ints, Values
+from bunchreg.data.frames import MAX_ENTRIES
 from bunchreg.design.counterfactual import columns_at, variables_at
 from bunchreg.design.design import Design
 from bunchreg.design.encode import factors_of
@@ -30,6 +31,7 @@ from bunchreg.numerics.weighted import mean_by, spread
 
 _SKEW = 0.5  # k times σ in the skewed shape, for a skewness of 1.75
 _ROWS_PER_CELL = 30  # off the point, for a cell's own spread
+_WORKING = 20  # vectors that are held while a sample is drawn
 _INVERSES = {"log": np.exp, "np.log": np.exp, "log1p": np.expm1, "np.log1p": np.expm1}
 
 
@@ -109,6 +111,11 @@ class Simulator:
     ) -> pd.DataFrame:
         """One simulated frame."""
         design, random = self.setup.design, np.random.default_rng(seed)
+        if n * (width := len(design.variables) + len(design.treated) + _WORKING) > MAX_ENTRIES:
+            raise OptionError(
+                f"n={n:,} would pass the limit of {MAX_ENTRIES:,} entries in memory. This fit "
+                f"allows {MAX_ENTRIES // width:,} rows."
+            )
         rows = _drawn_rows(design, n, random)
         confounder, error = (_normal(design, rows, share, random) for share in self.correlations)
         own = laws.take(rows)

@@ -1,10 +1,11 @@
 """ψ from a sample in which the treatment is not censored (the paper's footnote 11)."""
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from bunchreg.core.arrays import Floats
 from bunchreg.design.design import Design
-from bunchreg.design.encode import INTERCEPT
+from bunchreg.design.encode import INTERCEPT, check_size
 from bunchreg.errors import EstimationError
 from bunchreg.estimators.correction.first_steps.base import (
     FirstStep,
@@ -18,7 +19,7 @@ from bunchreg.estimators.correction.first_steps.distributional import in_user_un
 from bunchreg.estimators.shared.grouping import Cells
 from bunchreg.inference.sandwich import Scores
 from bunchreg.numerics.linear import gram, least_squares, solve_normal
-from bunchreg.numerics.sparse import product
+from bunchreg.numerics.sparse import FEW_COLUMNS, SparseMatrix, product
 
 
 class Observed(FirstStep):
@@ -32,8 +33,10 @@ class Observed(FirstStep):
         design, cells = treatment.design, treatment.cells
         if cells is None:
             return ObservedStep(design, treatment.index())
-        dummies = 1.0 * (cells.codes[:, None] == np.arange(len(cells)))
-        dummies[:, 0] = 1
+        check_size(len(cells), design.n, len(cells), "cells", unwritten=len(cells))
+        others = csr_array((np.ones(design.n), (np.arange(design.n), cells.codes)))[:, 1:]
+        sparse = SparseMatrix(np.ones((design.n, 1)), others, np.eye(len(cells)))
+        dummies = sparse if len(cells) > FEW_COLUMNS else np.asarray(sparse)
         names = [INTERCEPT, *(f"C(cell)[T.{label}]" for label in cells.labels[1:])]
         return ObservedStep(design, IndexTerms.of(dummies, names, design.weights, "the cells"))
 
