@@ -75,7 +75,7 @@ def p_phrase(value: float) -> str:
 
 def _write(text: str, path: Destination) -> str:
     if path is not None:
-        as_path(path).write_text(text + "\n", encoding="utf-8")
+        write_whole(path, (text + "\n").encode())
     return text
 
 
