@@ -27,6 +27,9 @@ from bunchreg.errors import DataError
 _MOST_LEVELS = 10_000  # of words; past this they are identifiers, which may differ by case
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d(?:[ T][\d:.+-]+)?")
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200c\u200d\u2060\ufeff\u00ad"))
+# Signs such as + - < > # % are left out, because they tell grades and ranges apart.
+_STOPS = " .,;:…。，、"
+_MARKS = _STOPS + "!?*_/\\|\"'`‘’“”«»"
 
 
 def _meaning(value: Any) -> Hashable | None:
@@ -96,6 +99,7 @@ def label_slips(
         yield from _whole_numbers_spelt_twice(name, texts)
     if len(used) <= _MOST_LEVELS:
         yield from _spellings(name, column, labels)
+        yield from _stray_punctuation(name, texts)
 
 
 def _whole_numbers_spelt_twice(name: str, texts: list[str]) -> Iterator[Finding]:
@@ -118,8 +122,7 @@ def _spellings(name: str, column: pd.Series, labels: pd.Categorical) -> Iterator
     first = np.flatnonzero(~column.duplicated().to_numpy() & (labels.codes >= 0))
     for label, code in zip(column.iloc[first].tolist(), labels.codes[first], strict=True):
         if isinstance(label, str):
-            plain = unicodedata.normalize("NFKC", label).translate(_INVISIBLE)
-            alike[" ".join(plain.split()).casefold()][composed(label)] = code
+            alike[_plain(label).casefold()][composed(label)] = code
     groups = [group for group in alike.values() if len(group) > 1 and all(map(_is_word, group))]
     if groups:
         kept = any(len(set(group.values())) > 1 for group in groups)
@@ -129,6 +132,30 @@ def _spellings(name: str, column: pd.Series, labels: pd.Categorical) -> Iterator
             f"{listing(_in_order(groups), 3)}. "
             + ("They count as different levels. " if kept else "They count as one level. ")
             + "Make them alike, with .str.strip().str.lower() for instance.",
+        )
+
+
+def _plain(label: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", label).translate(_INVISIBLE).split())
+
+
+def _stray_punctuation(name: str, texts: list[str]) -> Iterator[Finding]:
+    """'East.' beside 'East'. Labels with no letter are left alone, since '.5' is not '5'."""
+    alike: dict[str, dict[str, str]] = defaultdict(dict)
+    for text in sorted(texts):
+        plain = _plain(text)
+        if letters := sum(map(str.isalpha, plain)):
+            # A single letter with a star or a prime, as in A* and A', is a label of its own.
+            word = plain.strip(_MARKS if letters > 1 else _STOPS)
+            if letters > 1 and re.fullmatch(r"\([^,]+\)|\[[^,]+\]", word):  # but no interval
+                word = word[1:-1]
+            alike[word.casefold() if _is_word(word) else word].setdefault(plain.casefold(), text)
+    if groups := _in_order(group.values() for group in alike.values() if len(group) > 1):
+        yield Finding(
+            "look-alike-labels",
+            f"Levels of {name!r} differ only by punctuation at their start or end: "
+            f"{listing(groups, 3)}. They count as different levels. If they are one, make them "
+            "alike, with .str.strip('.,;') for instance.",
         )
 
 

@@ -254,3 +254,27 @@ def test_the_fitted_frame_predicts_as_the_fit_does(case):
     moved = fit.predict(data.assign(x=data.x.mask(stuck, 3)))
     pd.testing.assert_series_equal(moved[~stuck], fit.predict()[~stuck], rtol=1e-6)
     assert moved[stuck].isna().all() or "dropped" in case
+
+
+def with_levels(levels):
+    data = clean()
+    return br.fit("y ~ x | place", data.assign(place=np.resize([*levels, "West"], len(data))))
+
+
+@pytest.mark.parametrize(
+    "levels",
+    [
+        *(["East", slip] for slip in ("East.", ".East", "east,", "East ;", "'East'", "(East)")),
+        *(["N", "N."], ["McLean", "McLean?"], ["U.S", "U.S."], ["東京", "東京。"]),
+    ],
+)
+def test_stray_punctuation_gets_a_warning(levels):
+    with pytest.warns(br.BunchregWarning, match="differ only by punctuation") as heard:
+        with_levels(levels)
+    assert all(repr(level) in str(heard[0].message) for level in levels)
+
+
+def test_punctuation_that_means_something_gets_none():
+    grades = ["A", "A+", "A-", "A*", "A'", "BBB", "BBB-", "C", "C++", "C#", "?", "!"]
+    ranges = ["<5", ">5", "5", ".5", "5+", "5%", "1", "1.", "(5, inf)", "[5, inf]"]
+    assert not with_levels([*grades, *ranges]).warnings
