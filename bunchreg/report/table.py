@@ -2,9 +2,8 @@
 
 import html
 import math
-import re
 import textwrap
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
 
@@ -19,21 +18,19 @@ from bunchreg.errors import OptionError
 from bunchreg.report import office, word
 from bunchreg.report.alignment import Aligned, Row, aligned, star_count
 from bunchreg.report.latex import as_latex
+from bunchreg.report.markdown import as_markdown
 
 Destination = str | PathLike[str] | None
 
 SUFFIXES = (".txt", ".md", ".html", ".tex", ".csv", ".xlsx", ".docx")
+# The columns of p-values in the library's own frames and saved checks.
+P_VALUE_COLUMNS = ("p_value", "p_KS", "p_GK", "p_means")
 _HANGING = "display:inline-block;width:0;white-space:nowrap"  # so that stars move no digits
 
 
 def escape_html(text: str) -> str:
     # The span keeps MathJax from pairing two dollar signs.
     return html.escape(text).replace("$", "<span>$</span>")
-
-
-def escape_markdown(text: str) -> str:
-    text = one_line(text).replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
-    return re.sub(r"([\\`*_\[\]|$~])", r"\\\1", text)
 
 
 def _wrap_note(note: str, width: int) -> list[str]:
@@ -73,6 +70,24 @@ def p_phrase(value: float) -> str:
     return "p < 0.001" if value < 0.001 else f"p = {p_value(value) or value}"
 
 
+def _p_value_columns(frame: pd.DataFrame, declared: str | Sequence[str] | None) -> list[Hashable]:
+    possible = [
+        name
+        for name, values in frame.items()
+        if values.dtype.kind in "fiu" and values.dropna().between(0, 1).all()
+    ]
+    if declared is None:
+        return [name for name in possible if name in P_VALUE_COLUMNS]
+    names: list[Hashable] = [declared] if isinstance(declared, str) else list(declared)
+    for name in names:
+        if name not in possible:
+            raise OptionError(
+                f"p_values names {name!r}, which is no column of numbers between 0 and 1. Name "
+                "only the frame's columns of p-values."
+            )
+    return names
+
+
 def _write(text: str, path: Destination) -> str:
     if path is not None:
         write_whole(path, (text + "\n").encode())
@@ -90,7 +105,14 @@ class Table(Documented):
     _numbers: pd.DataFrame | None = None
 
     @classmethod
-    def from_frame(cls, frame: pd.DataFrame, title: str = "", notes: Sequence[str] = ()) -> "Table":
+    def from_frame(
+        cls,
+        frame: pd.DataFrame,
+        title: str = "",
+        notes: Sequence[str] = (),
+        *,
+        p_values: str | Sequence[str] | None = None,
+    ) -> "Table":
         """A table of a frame's columns, with the index as the first.
 
         Parameters
@@ -101,12 +123,17 @@ class Table(Documented):
             Shown above the table.
         notes : list of str, optional
             Shown below it.
+        p_values : str or list of str, optional
+            The columns to print as p-values, such as <0.001. By default they are those that
+            bunchreg's own `tidy()` gives, such as `p_value`.
         """
+        declared = _p_value_columns(frame, p_values)
+        notes = [notes] if isinstance(notes, str) else notes
         columns = [[str(label) for label in frame.index]]
         for name, values in frame.items():
             if values.dtype.kind == "f":
                 decimals = decimals_for(values)
-                is_p = str(name).startswith("p_")
+                is_p = name in declared
                 columns.append([p_value(v) if is_p else number(v, decimals) for v in values])
             else:
                 columns.append([f"{v:,}" if values.dtype.kind in "iu" else str(v) for v in values])
@@ -221,15 +248,7 @@ class Table(Documented):
         path : str or path, optional
             A file to write it to as well.
         """
-
-        def line(row: Row) -> str:
-            return "| " + " | ".join(map(escape_markdown, row)) + " |"
-
-        lines = [f"**{escape_markdown(self.title)}**", ""] if self.title else []
-        lines += [line(self.header[0]), "|:--|" + "--:|" * (len(self.header[0]) - 1)]
-        lines += map(line, [*self.header[1:], *self._rows])
-        lines += [f"\n{escape_markdown(note)}" for note in self.notes]
-        return _write("\n".join(lines), path)
+        return _write(as_markdown(self), path)
 
     def save(self, path: FilePath) -> None:
         """Write the table as .txt, .md, .html, .tex, .csv, .xlsx or .docx, by the suffix."""

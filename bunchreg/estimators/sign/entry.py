@@ -194,7 +194,7 @@ def _report(groups: Subgroups, estimates: Estimates) -> Report:
         stats={f"bandwidth_{key}": value for key, value in whole.bandwidths.items()},
         findings=notes,
         audit=audit(groups, strengths),
-        tables=[Table.from_frame(coefficients, "Index coefficients", footnotes)],
+        tables=[Table.from_frame(coefficients, "Index coefficients", footnotes, p_values=())],
         headline=Headline.of(
             f"The rank correlation that gives the sign of the effect of {names[0]} on {outcome} is",
             estimates,
