@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 BLUE, ORANGE, PURPLE, SKY = "#0072b2", "#d55e00", "#cc79a7", "#56b4e9"
 COLOURS = (BLUE, ORANGE, "#009e73", PURPLE, SKY, "#e69f00")
 _THIN = 30  # rows
+_SHIELD = "\N{ZERO WIDTH SPACE}"
 
 Panels: TypeAlias = "Axes | Sequence[Axes] | np.ndarray | None"
 
@@ -29,6 +30,11 @@ Panels: TypeAlias = "Axes | Sequence[Axes] | np.ndarray | None"
 def literal(text: str) -> str:
     """Keep matplotlib from reading dollar signs as mathematics."""
     return text.replace("$", r"\$")
+
+
+def entry(text: str) -> str:
+    """A name for the legend, from which matplotlib would drop one that starts with `_`."""
+    return _SHIELD * text.startswith("_") + literal(text)
 
 
 def axes(
@@ -67,12 +73,14 @@ def panels_or(ax: Panels, count: int) -> list["Axes"]:
 def finish(ax: "Axes", below: bool = False, columns: int | None = None) -> "Axes":
     """Add the legend, if anything has a label. Placed `below` the axes, it covers no data."""
     labels = ax.get_legend_handles_labels()[1]
-    if labels and below:
+    if not labels:
+        return ax
+    if below:
         from matplotlib.transforms import ScaledTranslation
 
         beneath = ax.transAxes + ScaledTranslation(0, -0.5, ax.figure.dpi_scale_trans)
         columns = columns or (3 if max(map(len, labels)) < 30 else 2)
-        ax.legend(
+        legend = ax.legend(
             frameon=False,
             fontsize=9,
             ncols=columns,
@@ -80,8 +88,10 @@ def finish(ax: "Axes", below: bool = False, columns: int | None = None) -> "Axes
             bbox_to_anchor=(0.5, 0),
             bbox_transform=beneath,
         )
-    elif labels:
-        ax.legend(frameon=False, fontsize=9)
+    else:
+        legend = ax.legend(frameon=False, fontsize=9)
+    for text in legend.get_texts():
+        text.set_text(text.get_text().removeprefix(_SHIELD))
     return ax
 
 
@@ -133,7 +143,7 @@ def curve(
     """One line of a curve. The `band` is its part of the band of all the lines."""
     order = np.argsort(grid)
     marker = "o" if len(grid) <= 12 else ""
-    ax.plot(grid[order], estimates.values[order], color=colour, marker=marker, label=literal(label))
+    ax.plot(grid[order], estimates.values[order], color=colour, marker=marker, label=entry(label))
     if estimates.cov is None:
         return
     for limits, alpha, name in (
@@ -193,7 +203,7 @@ def binned_means(
     if full.any():
         ax.errorbar(
             centres[full], means[full], 1.96 * errors[full], fmt="o", color=colour, ms=4.5, lw=0.9,
-            label=literal(label),
+            label=entry(label),
         )  # fmt: skip
     # A bin of one or two rows must not set the scale of the plot.
     ax.plot(centres[~full], means[~full], ".", color=colour, alpha=0.4, scaley=not full.any())

@@ -95,5 +95,6 @@ class Curve(Result):
                 ax, np.array(self._grid)[points], part, band[points], line, plots.COLOURS[place % 6]
             )
         if self._reference is not None:
-            ax.axhline(self._reference[0], color="grey", ls="--", lw=1, label=self._reference[1])
+            height, name = self._reference
+            ax.axhline(height, color="grey", ls="--", lw=1, label=plots.entry(name))
         return plots.finish(ax, below=True)

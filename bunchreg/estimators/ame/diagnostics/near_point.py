@@ -130,7 +130,7 @@ def _plot_densities(ax: "Axes | None", design: Design, groups: _Groups) -> "Axes
         style: dict[str, Any] = {"color": plots.ORANGE, "lw": 2.2}
         if place:
             style = {"color": plots.BLUE, "alpha": 1.1 - 0.17 * place, "lw": 1.2}
-        legend = plots.literal(f"{design.point.variable} = {label}")
+        legend = plots.entry(f"{design.point.variable} = {label}")
         ax.plot(edges[1:], gaussian_filter1d(heights, width), label=legend, **style)
     return plots.finish(ax)
 

@@ -119,7 +119,7 @@ def _draw_densities(
     for place, (curve, (colour, shape)) in enumerate(zip(found.curves, styles, strict=True)):
         if curve is not None:
             width, line = 2.4 if names[place] == found.own else 1.5, _LINES[place % len(_LINES)]
-            label = plots.literal(f"{_short(names[place], 30)} (ψ = {psi[place]:.3g})")
+            label = plots.entry(f"{_short(names[place], 30)} (ψ = {psi[place]:.3g})")
             ax.plot(grid, curve, line, color=colour, lw=width, label=label)
         ax.plot(psi[place], -0.04 * top, shape, color=colour, mfc="none", mew=1.4)
     ax.axhline(0, color="grey", lw=0.8)
