@@ -50,7 +50,8 @@ def coefplot(
     """
     is_titled = titles is not None or isinstance(results, Mapping)
     items, titles = titled(results, more, titles)
-    models, label = read_models(items), Labels(labels)
+    models = read_models(items)
+    label = Labels(labels, [model.spellings for model in models])
     terms = choose_terms(models, keep, drop)
     terms = [term for term in terms if keep is not None or term != "Intercept"] or terms
     height = min(1.6 + 0.2 * len(terms) * (1 + len(models)), 14)
@@ -64,7 +65,7 @@ def coefplot(
         colour, shape = plots.COLOURS[place % 6], "osD^v"[place % 5]
         name = name if is_titled else f"{name} {model.foot['Method']}"
         ax.hlines(rows, found[:, 3], found[:, 4], color=colour)
-        entry = plots.literal(name) if len(models) > 1 else None
+        entry = plots.entry(name) if len(models) > 1 else None
         ax.plot(found[:, 0], rows, shape, color=colour, label=entry)
         spans += [
             (row, model.bounds[term], colour)

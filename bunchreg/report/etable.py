@@ -8,9 +8,10 @@ from bunchreg.core import literals, options
 from bunchreg.core.calls import public_function
 from bunchreg.core.phrases import listing
 from bunchreg.errors import OptionError
+from bunchreg.report.column import TableColumn
 from bunchreg.report.foot import Rows, Stats, foot_rows
 from bunchreg.report.labels import Labels
-from bunchreg.report.models import Entry, TableColumn, choose_terms, read_models, titled
+from bunchreg.report.models import Entry, choose_terms, read_models, titled
 from bunchreg.report.table import Table, decimals_for, number
 
 _BENEATH = {
@@ -91,7 +92,6 @@ def etable(
     options.word("statistic", statistic, literals.Beneath)
     if digits is not None:
         options.whole("digits", digits, 0, 9)
-    label = Labels(labels)
     cutoffs: list[float] = [0.1, 0.05, 0.01] if stars is True else []
     if stars and stars is not True:
         if np.ndim(stars) == 0:
@@ -99,6 +99,7 @@ def etable(
         cutoffs = sorted(options.reals("stars", stars, 0, 1), reverse=True)
 
     models = read_models(items)
+    label = Labels(labels, [model.spellings for model in models])
     body: list[list[str]] = []
     for term in choose_terms(models, keep, drop):
         for place, line in enumerate(_term_rows(term, models, digits, cutoffs, statistic)):

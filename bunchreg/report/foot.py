@@ -11,8 +11,8 @@ from bunchreg.core.characters import as_label
 from bunchreg.core.keywords import Level
 from bunchreg.core.phrases import listing, nearest
 from bunchreg.errors import OptionError
+from bunchreg.report.column import TableColumn
 from bunchreg.report.labels import Labels, joined, meaning
-from bunchreg.report.models import TableColumn
 from bunchreg.report.table import decimals_for, number
 
 Rows: TypeAlias = Mapping[str, Sequence[Level | None] | Level]

@@ -6,9 +6,10 @@ from collections.abc import Mapping, Sequence
 from bunchreg.core.characters import Latex, as_label, escape_latex
 from bunchreg.errors import OptionError
 
-_LEVEL = re.compile(r"(?:C\((?P<wrapped>.+?)(?:, .*)?\)|(?P<bare>.+?))\[(?:T\.)?(?P<level>.*)\]")
+LEVEL = re.compile(r"(?:C\((?P<wrapped>.+?)(?:, .*)?\)|(?P<bare>.+?))\[(?:T\.)?(?P<level>.*)\]")
 _POWER = re.compile(r"I\((?P<name>.+?) ?(?:\*\*|\^) ?(?P<power>[23])\)")
 _CALL = re.compile(r"(?:np\.)?(?P<function>log|log2|log10|sqrt|exp|abs)\((?P<name>.+)\)")
+_BUNCH = re.compile(r"bunch\((?P<name>.+?)(?P<rest>(?:, at=[^,]+)?\))")
 _AT_A_VALUE = re.compile(r"(?P<name>.+?)(?P<rest>(?:: | = ).*)")  # as on a curve or in a split
 
 
@@ -26,7 +27,7 @@ def factors(term: str) -> list[str]:
 
 def meaning(term: str) -> tuple[str, ...]:
     """A term's factors in any order, whatever the spacing and the marks around a level."""
-    tidied = [re.sub(r"\[T\.(-?\d+)\.0\]$", r"[T.\1]", factor) for factor in factors(term)]
+    tidied = [re.sub(r"\[((?:T\.)?-?\d+)\.0\]$", r"[\1]", factor) for factor in factors(term)]
     tidied = [re.sub(r"^C\((\w+)\)\[", r"\1[", factor) for factor in tidied]
     return tuple(
         sorted(
@@ -49,11 +50,17 @@ def joined(parts: Sequence[str], between: str = "") -> str:
 class Labels:
     """Gives a name its label. A name with no labelled part stays as it is."""
 
-    def __init__(self, labels: Mapping[str, str] | None) -> None:
+    def __init__(
+        self, labels: Mapping[str, str] | None, spellings: Sequence[Mapping[str, str]] = ()
+    ) -> None:
         if labels is not None and not isinstance(labels, Mapping):
             raise OptionError("labels must be a dict, such as {'cigs': 'Cigarettes a day'}.")
         self._exact = {str(name): as_label(label) for name, label in (labels or {}).items()}
         self._alike = {meaning(name): label for name, label in self._exact.items()}
+        # A label for another library's name of a row goes to the row that it shares.
+        for own, shared in (pair for each in spellings for pair in each.items()):
+            if own in self._exact:
+                self._alike.setdefault(meaning(shared), self._exact[own])
 
     def __call__(self, name: str) -> str:
         found = self._find(name)
@@ -71,7 +78,7 @@ class Labels:
         if len(parts) > 1 and not any(part.startswith(" ") for part in parts):
             return self._each(parts, " × ")
         name = parts[0] if len(parts) == 1 else name
-        if match := _LEVEL.fullmatch(name):
+        if match := LEVEL.fullmatch(name):
             return self._around("", match["wrapped"] or match["bare"], f": {match['level']}")
         if match := _POWER.fullmatch(name):
             return self._around(
@@ -79,6 +86,8 @@ class Labels:
             )
         if match := _CALL.fullmatch(name):
             return self._around(f"{match['function']}(", match["name"], ")")
+        if match := _BUNCH.fullmatch(name):
+            return self._around("bunch(", match["name"], match["rest"])
         if match := _AT_A_VALUE.fullmatch(name):
             return self._around("", match["name"], match["rest"])
         return None

@@ -3,21 +3,18 @@
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from operator import attrgetter
 from typing import Protocol, TypeAlias
 
-import numpy as np
 import pandas as pd
 
-from bunchreg.core.arrays import Floats
 from bunchreg.core.characters import as_label
 from bunchreg.core.keywords import Numbers
 from bunchreg.core.phrases import listing, nearest
-from bunchreg.design.encode import INTERCEPT
 from bunchreg.errors import OptionError
+from bunchreg.report.column import TableColumn
+from bunchreg.report.foreign import read_foreign
 from bunchreg.report.labels import joined, meaning
-from bunchreg.report.table import number
+from bunchreg.report.levels import respellings
 
 
 class HasParams(Protocol):
@@ -39,7 +36,7 @@ class OwnResult(ABC):
     """A result of bunchreg, which makes its own column."""
 
     @abstractmethod
-    def _as_column(self) -> "TableColumn": ...
+    def _as_column(self) -> TableColumn: ...
 
 
 class HasFits(Protocol):
@@ -51,21 +48,6 @@ class HasFits(Protocol):
 
 Fit: TypeAlias = OwnResult | HasParams | HasCoef | HasFits
 Entry: TypeAlias = Fit | Sequence[Fit]  # several are stacked in one column
-
-
-@dataclass
-class TableColumn:
-    """One column: estimates (b, se, p, low, high), bounds (two ends, low, high), and its foot."""
-
-    outcome: str = ""
-    terms: dict[str, Floats] = field(default_factory=dict)
-    bounds: dict[str, Floats] = field(default_factory=dict)
-    foot: dict[str, str] = field(default_factory=dict)
-    warned: bool = False
-    effects: Sequence[str] | None = None  # None if the result does not say
-    rows: frozenset[str] = frozenset()  # digests of the rows used, unless they are a subgroup
-    clusters: Sequence[str] = ()
-    unchecked: bool = False
 
 
 def titled(
@@ -102,24 +84,32 @@ def _columns(item: Entry | Mapping[str, Entry]) -> list[tuple[str | None, Entry]
 
 def _subgroup(fit: HasCoef) -> str | None:
     """Which part of pyfixest's `split=` this fit is."""
-    name = _get(fit, "_sample_split_var")
-    return None if name is None else f"{name} = {_get(fit, '_sample_split_value')}"
+    name = getattr(fit, "_sample_split_var", None)
+    return None if name is None else f"{name} = {getattr(fit, '_sample_split_value', '')}"
 
 
 def read_models(items: Sequence[Entry]) -> list[TableColumn]:
     """A column for each item, with terms that mean the same under the name first seen."""
     models: list[TableColumn] = []
     names: dict[tuple[str, ...], str] = {}
-    for item in items:
+    stacks = [
+        [_read(result) for result in (item if isinstance(item, list | tuple) else [item])]
+        for item in items
+    ]
+    everything = [one for stack in stacks for one in stack]
+    for stack in stacks:
         models.append(column := TableColumn())
-        for result in item if isinstance(item, list | tuple) else [item]:
-            one = _read(result)
+        for one in stack:
+            shared = respellings(one, everything)
+            column.spellings |= shared
             for own, more in ((column.terms, one.terms), (column.bounds, one.bounds)):
-                keys = [meaning(term) for term in more]
+                spelt = [shared.get(term, term) for term in more]
+                # A k::1 that found no row is not k[1], the level's own mean.
+                keys = [meaning(term) + ("::",) * ("::" in term) for term in spelt]
                 is_clear = len(set(keys)) == len(keys)
                 renamed = [
                     names.setdefault(key, term) if is_clear else term
-                    for key, term in zip(keys, more, strict=True)
+                    for key, term in zip(keys, spelt, strict=True)
                 ]
                 if repeated := [term for term in renamed if term in own]:
                     raise OptionError(
@@ -156,11 +146,21 @@ def choose_terms(
 ) -> list[str]:
     """The terms that `keep` and `drop` leave, in order."""
     terms = _all_terms(models)
+    rows = {meaning(term): term for term in terms if "::" not in term}
+    # A row that two libraries share answers to the name that either gives it.
+    names = [(term, term) for term in terms]
+    names += [
+        (own, rows[meaning(shared)])
+        for model in models
+        for own, shared in model.spellings.items()
+        if meaning(shared) in rows
+    ]
 
     def matching(option: str, patterns: str | Sequence[str]) -> list[str]:
         found: list[str] = []
         for pattern in [patterns] if isinstance(patterns, str) else patterns:
-            hits = [pattern] if pattern in terms else [t for t in terms if _search(pattern, t)]
+            hits = [row for name, row in names if name == pattern]
+            hits = hits or [row for name, row in names if _search(pattern, name)]
             if not hits:
                 raise OptionError(
                     f"{option}={pattern!r} matches no term.{nearest(pattern, terms)} "
@@ -180,60 +180,5 @@ def _search(pattern: str, term: str) -> bool:
         return False
 
 
-def _get(result: object, *paths: str) -> object:
-    """The first of these attributes that a result has, or None."""
-    for path in paths:
-        try:
-            found = attrgetter(path)(result)
-        except AttributeError:
-            continue
-        return found() if callable(found) else found
-    return None
-
-
 def _read(result: object) -> TableColumn:
-    if isinstance(result, OwnResult):
-        return result._as_column()
-    wanted = [("params", "coef"), ("std_errors", "bse", "se"), ("pvalues", "pvalue")]
-    parts = [_get(result, *paths) for paths in (*wanted, ("conf_int", "confint"))]
-    if any(part is None for part in parts):
-        if hasattr(result, "table"):
-            raise OptionError(
-                f"A {type(result).__name__} has a table of its own. Use its .table, or write it "
-                "with .save('name.tex')."
-            )
-        raise OptionError(
-            f"etable() takes fitted results, not {type(result).__name__}. Pass what br.fit() "
-            "returns, or a fit of statsmodels, linearmodels or pyfixest."
-        )
-    numbers = np.column_stack([np.asarray(part) for part in parts])
-    labels = parts[0].index if isinstance(parts[0], pd.Series) else _get(result, "model.exog_names")
-    names = [str(name) for name in np.ravel(np.asarray(labels))]
-    # add_constant calls the intercept const, and a regressor may have that name too.
-    exog = _get(result, "model.exog.ndarray", "model.exog.values2d", "model.exog")
-    if "const" in names and INTERCEPT not in names and isinstance(exog, np.ndarray):
-        place = names.index("const")
-        if place < exog.shape[1] and np.ptp(exog[:, place]) == 0:
-            names[place] = INTERCEPT
-    outcome = _get(
-        result, "model.endog_names", "model.dependent.vars", "model.dependent.cols", "_depvar"
-    )
-    model = _get(result, "model")
-    foot = {
-        "Method": str(_get(result, "_method")) if model is None else type(model).__name__,
-        "Std. errors": str(_get(result, "cov_type", "_cov_type", "_vcov_type_detail") or ""),
-        "Observations": f"{int(np.asarray(_get(result, 'nobs', '_N'))):,}",
-    }
-    r_squared = float(np.asarray(_get(result, "rsquared", "_r2"), dtype=float))
-    foot |= {"R²": number(r_squared, 3)} if np.isfinite(r_squared) else {}
-    clusters, counts = _get(result, "_clustervar"), _get(result, "_G")
-    clusters = clusters if isinstance(clusters, list) else []
-    if len(clusters) == 1 and isinstance(counts, list) and counts:  # two-way keeps only the least
-        foot["Clusters"] = f"{counts[0]:,}"
-    effects = None
-    if model is None:  # pyfixest
-        written = str(_get(result, "_fixef") or "").replace("^", ":")
-        effects = [name.strip() for name in written.split("+") if name]
-    terms = dict(zip(names, numbers, strict=True))
-    name = str(np.ravel(np.asarray(outcome))[0])
-    return TableColumn(name, terms, foot=foot, effects=effects, clusters=clusters)
+    return result._as_column() if isinstance(result, OwnResult) else read_foreign(result)

@@ -101,7 +101,7 @@ def test_etable_options():
     )
     frame = table.to_frame()
     assert frame.columns.tolist() == ["Plain", "Corrected"]
-    assert frame.index[:4].tolist() == ["Dose", "", "bunch(x)", ""]
+    assert frame.index[:4].tolist() == ["Dose", "", "bunch(Dose)", ""]
     assert frame.iloc[:2, 1].tolist() == [f"{FIT.params['x']:.2f}*", f"({FIT.std_errors['x']:.2f})"]
     assert frame.loc["bunch(x)", "Plain"] == "" and "Score" in table.to_text()
     assert "z" not in br.etable(FIT, drop="z").to_frame().index

@@ -126,7 +126,7 @@ def test_rows_labels_effects_and_clusters():
     assert lines["Mean"] == ["0.512", ""] and lines["Controls"] == ["Yes", "Yes"]
     assert lines["Fixed effects: team"] == ["No", "Yes"]
     assert lines["Clustered by"] == ["", "id, region"] and lines["Clusters"] == ["", "200, 3"]
-    assert table.to_latex().count(r"$\beta_1$") == 4 and r"a\_b" in table.to_latex()
+    assert table.to_latex().count(r"$\beta_1$") == 5 and r"a\_b" in table.to_latex()
     assert "beta" not in table.to_html() + table.to_text() + table.to_markdown()
     with pytest.raises(br.BunchregError, match="needs 2 values"):
         br.etable(fits, rows={"Mean": [1]})

@@ -21,9 +21,10 @@ from bunchreg.errors import NotSavedError, OptionError
 from bunchreg.inference.estimates import Estimates
 from bunchreg.inference.wald import Restrictions, wald_test
 from bunchreg.report import plots
+from bunchreg.report.column import TableColumn
 from bunchreg.report.etable import etable
 from bunchreg.report.headline import Headline
-from bunchreg.report.models import OwnResult, TableColumn
+from bunchreg.report.models import OwnResult
 from bunchreg.report.saving import Json, messages_with_codes, plain, save
 from bunchreg.report.summary import (
     Facts,

@@ -10,8 +10,8 @@ import pandas as pd
 from bunchreg.core.arrays import Floats
 from bunchreg.inference.estimates import Estimates
 from bunchreg.report import plots
+from bunchreg.report.column import TableColumn
 from bunchreg.report.headline import interval_phrase, spoken_decimals
-from bunchreg.report.models import TableColumn
 from bunchreg.report.result.base import Result, checked_level
 from bunchreg.report.table import Table, decimals_for, number
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bunchreg.inference.estimates import Estimates
 from bunchreg.report import plots
-from bunchreg.report.models import TableColumn
+from bunchreg.report.column import TableColumn
 from bunchreg.report.result import Curve, Result
 from bunchreg.report.table import Table, decimals_for, number, p_value
 
@@ -166,7 +166,8 @@ class Sensitivity(Curve):
         for place, line in enumerate(dict.fromkeys(lines)):
             own, colour = np.flatnonzero(lines == line), _LINE_COLOURS[place % len(_LINE_COLOURS)]
             own = own[np.argsort(grid[own])]
-            ax.plot(grid[own], self._estimates.values[own], color=colour, lw=2, label=line)
+            entry = plots.entry(line)
+            ax.plot(grid[own], self._estimates.values[own], color=colour, lw=2, label=entry)
             if self._estimates.cov is not None:
                 label = None if place else "95% intervals"
                 ax.fill_between(

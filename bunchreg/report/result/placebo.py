@@ -9,7 +9,7 @@ import pandas as pd
 
 from bunchreg.core.phrases import listing
 from bunchreg.report import plots
-from bunchreg.report.models import TableColumn
+from bunchreg.report.column import TableColumn
 from bunchreg.report.result import Result
 from bunchreg.report.table import Table, decimals_for, number
 
