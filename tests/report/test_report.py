@@ -103,7 +103,7 @@ def test_etable_options():
     assert frame.columns.tolist() == ["Plain", "Corrected"]
     assert frame.index[:4].tolist() == ["Dose", "", "bunch(Dose)", ""]
     assert frame.iloc[:2, 1].tolist() == [f"{FIT.params['x']:.2f}*", f"({FIT.std_errors['x']:.2f})"]
-    assert frame.loc["bunch(x)", "Plain"] == "" and "Score" in table.to_text()
+    assert frame.loc["bunch(Dose)", "Plain"] == "" and "Score" in table.to_text()
     assert "z" not in br.etable(FIT, drop="z").to_frame().index
     assert "*" not in br.etable(FIT, stars=False).to_text()
     low, high = FIT.conf_int().loc["x"]
