@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import narwhals as nw
+import pandas as pd
 
 from bunchreg.errors import BunchregError, DataError
 
@@ -50,6 +51,15 @@ def engine_errors(names: Mapping[str, str] | None = None) -> Iterator[None]:
             f"The frame's engine could not compute it. {text}\nMend how the file is read or the "
             "column is made, or collect the frame yourself."
         ) from error
+
+
+def shielded(frame: nw.LazyFrame[Any]) -> nw.LazyFrame[Any]:
+    """Dask's optimiser fails if it moves a step of ours before categorize(). A copy stops it."""
+    native = frame.to_native()
+    steps = native.expr.walk() if engine_of(frame) == "dask" else ()
+    if any(type(step).__name__ == "Categorize" for step in steps):
+        return nw.from_native(native.map_partitions(pd.DataFrame.copy, deep=False))
+    return frame
 
 
 def computed(frame: nw.LazyFrame[Any], streaming: bool = True) -> nw.DataFrame[Any]:

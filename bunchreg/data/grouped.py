@@ -11,6 +11,7 @@ import pandas as pd
 from bunchreg.core.arrays import Floats, Ints, Mask
 from bunchreg.data.columns import as_labels, as_numbers, without_stata_missing
 from bunchreg.data.convert import as_pandas
+from bunchreg.data.engines import shielded
 from bunchreg.data.keys import Decoders
 from bunchreg.data.lazy import compared_passes, is_pattern
 from bunchreg.data.query import Centres, Query
@@ -26,7 +27,7 @@ def engine_frame(data: Any, names: Sequence[str], weights: Sequence[str]) -> nw.
     for name in filter(is_pattern, names):
         raise DataError(f"Engines read the name {name!r} as a pattern. Rename that column.")
     if not isinstance(data, Source):
-        return nw.from_native(data)
+        return shielded(nw.from_native(data))
     # Arrow cannot group every type that it holds, so it is read as pandas is.
     if not isinstance(data.frame, pd.DataFrame) and data.frame.implementation.is_polars():
         return data.frame.lazy()

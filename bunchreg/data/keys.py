@@ -33,7 +33,7 @@ def _in_pandas(frame: pd.DataFrame, words: Mapping[str, str]) -> tuple[pd.DataFr
     columns, decoders = dict(frame.items()), Decoders()
     for word in words:
         if not (isinstance(frame[word].dtype, np.dtype) and frame[word].dtype.kind in "iufb"):
-            codes, distinct = pd.factorize(frame[word].array)
+            codes, distinct = frame[word].array.factorize()
             columns[word], decoders[word] = codes, partial(_taken, distinct, frame[word].dtype)
     return pd.DataFrame(columns, copy=False), decoders
 
@@ -56,19 +56,23 @@ def _decoded(column: pd.Series) -> pd.Series:
 
 def _in_dask(frame: Any, words: Mapping[str, str]) -> tuple[Any, Decoders]:
     """Each partition may have levels of its own, and Dask cannot group by several categoricals."""
-    # Dask's optimiser fails if it moves our steps before the user's categorize(). This stops it.
-    frame = frame.map_partitions(pd.DataFrame.copy, deep=False)
     codes, decoders = {}, Decoders()
     for word, name in words.items():
         if (kind := frame[word].dtype.name) not in ("category", "object"):
             continue
         try:
-            labels = (
-                frame[word] if kind == "category" else frame[word].astype("category")
-            ).cat.as_known()
+            labels = _known(frame[word] if kind == "category" else frame[word].astype("category"))
         except TypeError:
             raise holds_lists(name) from None
         levels = pd.Categorical.from_codes(range(len(labels.dtype.categories)), dtype=labels.dtype)
         codes[word] = labels.cat.codes
         decoders[word] = partial(_taken, levels, object if kind == "object" else labels.dtype)
     return frame.assign(**codes), decoders
+
+
+def _known(labels: Any) -> Any:
+    """With the levels of all partitions, in the order that collecting the frame would give them."""
+    if labels.cat.known:
+        return labels
+    each = labels.map_partitions(lambda part: part.cat.categories.to_series(), meta=(None, object))
+    return labels.cat.set_categories(each.compute().unique())

@@ -10,7 +10,7 @@ import pandas as pd
 from bunchreg.core.findings import Finding
 from bunchreg.core.phrases import rows
 from bunchreg.data.convert import as_pandas
-from bunchreg.data.engines import computed, engine_errors, engine_of, keeps_order
+from bunchreg.data.engines import computed, engine_errors, engine_of, keeps_order, shielded
 from bunchreg.data.frames import MAX_ENTRIES, TRY_GROUPED
 from bunchreg.errors import DataError
 
@@ -80,7 +80,7 @@ class LazyColumns:
     """A lazy frame of which the columns in use are in memory."""
 
     def __init__(self, frame: nw.LazyFrame[Any], used: Collection[str] | None) -> None:
-        self._frame, self.columns = frame, column_names(frame)
+        self._frame, self.columns = shielded(frame), column_names(frame)
         names = [name for name in self.columns if used is None or name in used]
         self._held, self.findings = _collected(frame, names or self.columns[:1])
         self.has_order, self._has_tried = keeps_order(frame), False

@@ -6,7 +6,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from support.grouped_fits import assert_same, births
+from support.grouped_fits import assert_same, births, connected
 
 import bunchreg as br
 from bunchreg.data import lazy, query
@@ -35,8 +35,8 @@ def with_nan(data):
 
 
 ENGINES = {
-    "duckdb": lambda data: duckdb.connect().from_df(data),
-    "duckdb, NaN": lambda data: duckdb.connect().from_arrow(with_nan(data).to_arrow()),
+    "duckdb": lambda data: connected().from_df(data),
+    "duckdb, NaN": lambda data: connected().from_arrow(with_nan(data).to_arrow()),
     "polars": lambda data: pl.from_pandas(data).lazy(),
     "polars, NaN": lambda data: with_nan(data).lazy(),
     "polars, eager": pl.from_pandas,
@@ -64,6 +64,8 @@ def test_dask_on_a_cluster_of_two_workers(cluster):
 
 @pytest.mark.parametrize("engine", ["duckdb", "polars"])
 def test_names_are_text_and_narrow_numbers_do_not_overflow(engine):
+    if engine == "duckdb" and duckdb.__version__.startswith("1.3"):
+        pytest.skip("this DuckDB refuses a name with a quote in it")
     names = {"y": 'y"; DROP TABLE t; --', "age": "mother.age", "region": "count", "x": "key0"}
     data = births(800, gaps=False).astype({"y": "int16", "f": "int8"}).rename(columns=names)
     formula = f"`{names['y']}` ~ key0 | `mother.age` + count"
@@ -77,6 +79,7 @@ def poisoned():
     return ENGINES["duckdb"](DATA).select("*, error('read ' || y) AS unused")
 
 
+@pytest.mark.expects("row-order")  # before DuckDB 2
 @pytest.mark.parametrize("grouped", [False, True])
 def test_only_the_columns_in_use_are_read(grouped):
     options = {"first_stage": "age + C(year)", "cluster": "state", "split": "boy", "weights": "w"}

@@ -7,14 +7,14 @@ import polars as pl
 import pyarrow as pa
 import pytest
 from support.designs import ANY_WARNING, warns
-from support.grouped_fits import assert_same, births
+from support.grouped_fits import assert_same, births, connected
 
 import bunchreg as br
 from bunchreg.data import lazy
 from bunchreg.errors import DataError
 
 DATA = births(600, gaps=False).rename(columns={"year": "group"}).assign(id=range(600))
-LAZY, RELATION = pl.from_pandas(DATA).lazy(), duckdb.connect().from_df(DATA)
+LAZY, RELATION = pl.from_pandas(DATA).lazy(), duckdb.from_df(DATA)
 SHOWS_PLAN = pytest.mark.skipif(duckdb.__version__ < "2", reason="DuckDB 1 hides its plan")
 
 
@@ -23,11 +23,11 @@ def dask():
 
 
 def unordered_duckdb():
-    return duckdb.connect(config={"preserve_insertion_order": False}).from_df(DATA)
+    return connected(preserve_insertion_order=False).from_df(DATA)
 
 
 def through_view():
-    connection = duckdb.connect()
+    connection = connected()
     connection.from_df(DATA).distinct().create_view("people")
     return connection.sql("from people")
 
@@ -91,7 +91,7 @@ def read_once(batches):
         def __arrow_c_stream__(self, requested_schema=None):
             return reader.__arrow_c_stream__(requested_schema)
 
-    return duckdb.connect().from_arrow(Stream())
+    return connected().from_arrow(Stream())
 
 
 @SHOWS_PLAN
@@ -106,7 +106,7 @@ def test_a_stream_is_read_whole_or_refused(monkeypatch):
 
 @ANY_WARNING
 def test_passes_that_disagree_are_reported():
-    connection = duckdb.connect()
+    connection = connected()
     connection.execute("CREATE SEQUENCE calls")
     shrinking = connection.from_df(DATA).filter("nextval('calls') < 700 OR id < 400")
     assert warns(br.fit("y ~ x", shrinking, grouped=True), "600 rows at first, and 400")
@@ -120,7 +120,7 @@ def test_no_engines_own_error_gets_through(grouped, tmp_path):
     with pytest.raises(DataError, match=r"(?s)engine could not.*absent"):
         br.fit("y ~ x", LAZY.with_columns(z=pl.col("absent")), grouped=grouped)
     DATA.to_parquet(path := tmp_path / "gone.parquet")
-    relation = duckdb.connect().read_parquet(str(path))
+    relation = connected().read_parquet(str(path))
     path.unlink()
     with pytest.raises(DataError, match="engine could not"):
         br.fit("y ~ x", relation, grouped=grouped)

@@ -3,7 +3,6 @@
 import datetime
 import decimal
 
-import duckdb
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -12,7 +11,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support.designs import ANY_WARNING
-from support.grouped_fits import assert_same, births
+from support.grouped_fits import assert_same, births, connected
 
 import bunchreg as br
 from bunchreg.data.convert import from_engine
@@ -65,7 +64,7 @@ def in_polars(data):
 
 
 def in_duckdb(data):
-    connection = duckdb.connect()
+    connection = connected()
     connection.execute("SET TimeZone = 'Europe/Berlin'; SET default_collation = 'nocase.noaccent'")
     return connection.from_df(data)
 
@@ -160,4 +159,5 @@ def test_a_categorised_dask_frame(levels):
     data = DATA.assign(v=np.array(SCHOOL)[DATA.year]).sort_values("v")
     frame = pytest.importorskip("dask.dataframe").from_pandas(data, 3, sort=False)
     frame = frame.categorize(["v"]) if levels == "known" else frame.astype({"v": "category"})
-    assert_same(br.fit("y ~ x | v", frame, grouped=True), br.fit("y ~ x | v", data))
+    for grouped in (True, False):
+        assert_same(br.fit("y ~ x | v", frame, grouped=grouped), br.fit("y ~ x | v", data))

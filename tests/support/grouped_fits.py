@@ -1,5 +1,8 @@
 """Data for grouped fits, and what it means for one to equal an ordinary fit."""
 
+from collections import deque
+
+import duckdb
 import numpy as np
 import pandas as pd
 
@@ -39,3 +42,12 @@ def assert_same(grouped, plain, rtol=1e-7):
     assert grouped.findings == plain.findings
     lines = [line for line in str(grouped).splitlines() if not line.startswith("Grouped:")]
     assert lines == str(plain).splitlines()
+
+
+_OPEN = deque(maxlen=50)
+
+
+def connected(**config):
+    """A connection to DuckDB, kept alive: version 1.3 closes one that only relations refer to."""
+    _OPEN.append(duckdb.connect(config=config))
+    return _OPEN[-1]
