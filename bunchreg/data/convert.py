@@ -54,6 +54,8 @@ def _from_arrow(column: Any) -> pd.Series:
         return _from_intervals(column.combine_chunks())
     if pa.types.is_integer(kind) and column.null_count:
         return _with_gaps(column.fill_null(0).to_numpy(), column.is_null().to_numpy())
+    if pa.types.is_decimal(kind) and kind.bit_width < 128:  # which older pyarrows cannot convert
+        column = column.cast(pa.decimal128(kind.precision, kind.scale))
     return column.to_pandas()
 
 

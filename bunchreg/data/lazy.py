@@ -38,6 +38,8 @@ def column_names(frame: nw.LazyFrame[Any]) -> list[Any]:
 
 
 def row_count(frame: nw.LazyFrame[Any]) -> int:
+    if engine_of(frame) == "dask":  # whose own count fails after categorize()
+        return int(frame.to_native().map_partitions(len).compute().sum())
     return int(computed(frame.select(nw.len())).item())
 
 
