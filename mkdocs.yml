@@ -7,6 +7,7 @@ theme:
   palette:
     primary: blue grey
 extra_css: [style.css]
+extra_javascript: [playground.js]
 hooks: [tools/site_hooks.py]
 watch: [bunchreg, datasets, vignettes]
 validation:
@@ -50,6 +51,7 @@ nav:
       - Bounds: bounds.md
       - Average marginal effects: ame.md
       - Selection: selection.md
+      - Decompositions: decompositions.md
       - Sign test: sign-test.md
   - Using it:
       - Formulas and data: formulas.md
@@ -59,8 +61,9 @@ nav:
       - Results, tables and plots: results.md
       - Saving results: saving.md
       - From Stata or R: from-stata-or-r.md
-  - Notebooks:
-      - Gallery: gallery.md
+  - A course:
+      - Notebooks: gallery.md
+      - Exercises: exercises.md
   - Reference:
       - Functions: api/functions.md
       - Result classes: api/results.md
@@ -68,6 +71,7 @@ nav:
       - Technical details: details.md
       - Departures from the papers: departures.md
       - When can I trust it?: accuracy.md
+      - The evidence: evidence.md
       - How long will it take?: performance.md
       - Limits: limits.md
       - Citing: citing.md

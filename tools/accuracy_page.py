@@ -1,4 +1,4 @@
-"""Writes two pages of the manual from their templates and the figures that simulations recorded.
+"""Writes three pages of the manual from their templates and the figures that simulations recorded.
 
 Run it after a simulation, or after changing a template, which has three kinds of blank:
 
@@ -12,7 +12,6 @@ A case with `copied_from` was not written by a run, and the page says so. If it 
 `stands_for`, it sums up that many cases under their pattern, until all of them have been run.
 """
 
-import itertools
 import json
 import re
 from collections.abc import Callable, Iterable
@@ -22,7 +21,11 @@ from typing import Any
 
 ROOT = Path(__file__).parents[1]
 FIGURES = ROOT / "tests" / "simulations" / "figures"
-PAGES = {"accuracy.md": "accuracy_page.md", "real-data.md": "real_data_page.md"}
+PAGES = {
+    "accuracy.md": "accuracy_page.md",
+    "evidence.md": "evidence_page.md",
+    "real-data.md": "real_data_page.md",
+}
 NOTICE = "<!-- Written by tools/accuracy_page.py. Edit tools/{}. -->\n\n"
 GRIDS = {
     "the correction": ("correction_grid", "*"),
@@ -158,21 +161,6 @@ def ame_designs(record: Record) -> str:
     return rows(table)
 
 
-def papers_table(record: Record) -> str:
-    table = []
-    for alpha, rho in itertools.product(["0", "0.1", "0.2", "0.3"], ["0", "0.25", "0.5", "0.75"]):
-        row = [alpha, rho]
-        for level, name in itertools.product(["reject_5", "reject_10"], ["MLE", "IV", "tau"]):
-            case = f"{name}, alpha {alpha}, rho {rho}"
-            ours, paper = (
-                record.text("published_sign_size", case, figure, ".1%").removesuffix("%")
-                for figure in (level, f"paper_{level}")
-            )
-            row.append(f"{ours} ({paper})")
-        table.append(row)
-    return rows(table)
-
-
 def real_traits(record: Record) -> str:
     styles = {
         "fitted": "d",
@@ -204,8 +192,7 @@ def experiments(record: Record) -> str:
 
 
 WRITERS = {
-    writer.__name__: writer
-    for writer in (sources, grids, ame_designs, papers_table, real_traits, experiments)
+    writer.__name__: writer for writer in (sources, grids, ame_designs, real_traits, experiments)
 }
 
 

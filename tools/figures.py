@@ -119,15 +119,36 @@ def bounds() -> Figure:
 
 
 def ame() -> Figure:
-    """Simulated: the outcome at the bunching point is noise plus the selection term."""
-    data = br.datasets.simulate("ame", n=400_000)
-    figure, (ax,) = panels(1)
-    style = {"bins": np.linspace(-3.5, 2, 45), "density": True, "alpha": 0.6}
-    ax.hist(data.query("0 < x < 0.1")["y"], color=BLUE, label="Just above zero: noise", **style)
-    ax.hist(data.query("x == 0")["y"], color=ORANGE, label="Bunched: noise and selection", **style)
-    ax.set(title="The outcome varies more among the bunched rows (simulated)")
-    ax.set(xlabel="Outcome", ylabel="Density")
-    ax.legend(frameon=False, fontsize=9, loc="upper left")
+    """Simulated: the noise is taken out, and the same bunched people are counted in two ways."""
+    random, law, slope, width = np.random.default_rng(1), stats.norm(0.5), 2, 0.2
+    latent = law.rvs(400_000, random)
+    outcome = slope * latent + random.normal(0, 0.5, len(latent))
+    figure, axes = plt.subplots(1, 3, figsize=(10, 3.4), sharey=True, layout="constrained")
+    style = {"bins": np.linspace(-4, 2, 45), "density": True, "alpha": 0.6}
+    axes[0].hist(
+        outcome[(latent > 0) & (latent < 0.03)], color=BLUE, label="Just above zero", **style
+    )
+    axes[0].hist(outcome[latent <= 0], color=ORANGE, label="Bunched", **style)
+    axes[0].set(
+        title="1. The outcomes that we see", xlabel="Outcome", ylabel="Density", ylim=(0, 1.4)
+    )
+    axes[0].legend(frameon=False, fontsize=9, loc="upper left")
+    views = [
+        (1, "2. The bunched, by inclination", "Inclination X*", "f/F", "w"),
+        (slope, "3. The same, by selection term", "Selection term s(X*)", "g(0)", "|s′| w"),
+    ]
+    for ax, (stretch, title, label, top, wide) in zip(axes[1:], views, strict=True):
+        grid = np.linspace(-4, 0, 401)
+        density = law.pdf(grid / stretch) / law.cdf(0) / stretch
+        ax.fill_between(grid, density, color=ORANGE, alpha=0.35, lw=0)
+        ax.fill_between(grid, density, where=grid >= -stretch * width, color=ORANGE, lw=0)
+        ax.text(0.08, density[-1], f"{top} = {density[-1]:.2f}", va="center")
+        arrow = {"arrowstyle": "->"}
+        ax.annotate(f"width {wide}", (-stretch * width / 2, 0.08), (0.3, 0.2), arrowprops=arrow)
+        ax.set(title=title, xlabel=label, xlim=(-4, 2))
+    for ax in axes:
+        ax.spines[["top", "right"]].set_visible(False)
+    figure.suptitle("Simulated data", x=0.01, ha="left", fontsize=10)
     return figure
 
 

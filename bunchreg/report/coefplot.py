@@ -57,7 +57,9 @@ def coefplot(
     height = min(1.6 + 0.2 * len(terms) * (1 + len(models)), 14)
     outcomes = dict.fromkeys(label(model.outcome) for model in models)
     title = next(iter(outcomes)) if len(outcomes) == 1 else ""
-    ax = plots.axes(ax, "Estimate and 95% interval", title=title, height=height)
+    if any(model.has_signs for model in models):
+        title += "\nA sign test gives no effect's size; method='2sls' does."
+    ax = plots.axes(ax, "Estimate and 95% interval", title=title.strip(), height=height)
     spans = []
     for place, (name, model) in enumerate(zip(titles, models, strict=True)):
         rows = np.arange(len(terms)) + 0.7 * ((place + 0.5) / len(models) - 0.5)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from bunchreg.core.arrays import Floats
+from bunchreg.core.phrases import listing
 
 
 @dataclass
@@ -19,4 +20,15 @@ class TableColumn:
     rows: frozenset[str] = frozenset()  # digests of the rows used, unless they are a subgroup
     clusters: Sequence[str] = ()
     unchecked: bool = False
+    has_signs: bool = False  # whether its estimates are a sign test's rank correlations
     spellings: dict[str, str] = field(default_factory=dict)  # own names of rows that were shared
+
+
+def sign_note(titles: Sequence[str], columns: Sequence[TableColumn]) -> str:
+    """A rank correlation stands in the row where other columns have an effect, so that is said."""
+    own = [title for title, column in zip(titles, columns, strict=True) if column.has_signs]
+    text = (
+        f"The sign test's number in {listing(own)} is a rank correlation, and not an effect: only "
+        "its sign and its significance carry over. For the size, fit with method='2sls'."
+    )
+    return text if own else ""

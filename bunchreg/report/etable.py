@@ -8,7 +8,7 @@ from bunchreg.core import literals, options
 from bunchreg.core.calls import public_function
 from bunchreg.core.phrases import listing
 from bunchreg.errors import OptionError
-from bunchreg.report.column import TableColumn
+from bunchreg.report.column import TableColumn, sign_note
 from bunchreg.report.foot import Rows, Stats, foot_rows
 from bunchreg.report.labels import Labels
 from bunchreg.report.models import Entry, choose_terms, read_models, titled
@@ -126,6 +126,7 @@ def etable(
     if warning_note and (len(counts) > 1 or len(samples - counts) > 1):
         legend += " The columns are not all fitted on the same rows."
     notes = [notes] if isinstance(notes, str) else notes
+    notes = [*filter(None, [sign_note(titles, models)]), *notes]
     return Table(header, [body, foot], caption, [legend, *notes])
 
 

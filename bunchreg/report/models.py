@@ -122,6 +122,7 @@ def read_models(items: Sequence[Entry]) -> list[TableColumn]:
                 column.effects, column.clusters = one.effects, one.clusters
             column.warned |= one.warned
             column.unchecked |= one.unchecked
+            column.has_signs |= one.has_signs
             column.rows |= one.rows
     return models
 

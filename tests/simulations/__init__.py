@@ -1,4 +1,4 @@
-"""The slow simulations behind docs/accuracy.md.
+"""The slow simulations behind docs/evidence.md.
 
 Each case writes its figures to figures/, with the commit that made them and the seconds it took.
 After a change, run the files or the cases that it can move, in one process, as they use every core:

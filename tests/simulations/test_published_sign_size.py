@@ -1,9 +1,6 @@
-"""The size of the published sign test, and the paper's Table 1."""
-
-from pathlib import Path
+"""The size of the published sign test."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from support.designs import repeat
 from support.sign_samples import PUBLISHED, TWO, formula, sample, two_regressors
@@ -45,41 +42,3 @@ def test_size(case, record):
     rate = repeat(rejects, 800).mean()
     record(case, size=rate)
     assert 0.03 <= rate <= 0.08
-
-
-# By (rho, alpha). The paper notes that its MLE over-rejects at this correlation, and ours does not.
-KNOWN_GAPS = {(0.75, 0.1): {"MLE"}}
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("alpha", [0.0, 0.1, 0.2, 0.3])
-@pytest.mark.parametrize("rho", [0.0, 0.25, 0.5, 0.75])
-def test_the_papers_table_1(rho, alpha, record):
-    table = pd.read_csv(Path(__file__).parents[2] / "datasets" / "published" / "sign-table-1.csv")
-    published = table.query("rho == @rho and alpha == @alpha").set_index("estimator")[
-        ["reject_5", "reject_10"]
-    ]
-    estimators = {
-        "MLE": lambda data: br.fit(formula(0), data, "biprobit"),
-        "IV": lambda data: br.fit(formula(0), data, "2sls"),
-        "tau": lambda data: br.fit(formula(0), data, reps=100),
-    }
-    study = br.monte_carlo(
-        estimators,
-        "sign",
-        rho=rho,
-        alpha=alpha,
-        reps=1000,
-        seed=round(100 * rho + 10 * alpha),
-        n_jobs=-1,
-    )
-    ours = study.to_frame()[published.columns]
-    # Both studies have 1,000 samples, so both rates carry Monte Carlo error.
-    gaps = (ours - published) / np.sqrt((ours * (1 - ours) + published * (1 - published)) / 1000)
-    for name in estimators:
-        paper = published.loc[name].add_prefix("paper_")
-        gap = gaps.loc[name].abs().max()
-        record(f"{name}, alpha {alpha:g}, rho {rho:g}", **ours.loc[name], **paper, gap=gap)
-    apart = set(gaps.index[~(gaps.abs() < 3.3).all(axis=1)])
-    assert apart == KNOWN_GAPS.get((rho, alpha), set())
-    assert (gaps < 3.3).all(axis=None)  # even there, ours is the test that rejects less

@@ -273,7 +273,12 @@ class CorrectionResult(Result):
             free = self._design.dose[self._design.unbunched]
             doses = np.unique(np.quantile(free, np.linspace(0.05, 0.9, 8)))
             return self.marginal_effects(at=self._design.point.value(doses)).plot(ax)
-        return plot_correction(ax, self._design, self.params)
+        design, setup = self._design, self._setup()
+        at, deltas = design.bunched, self.params[setup.delta_names].to_numpy()
+        slopes = deltas[0] if setup.modifiers is None else setup.modifiers[at] @ deltas
+        parts = design.point.sign * slopes * self._latent[at]
+        confounded = float(np.average(parts, weights=design.weights[at]))
+        return plot_correction(ax, design, self.params, confounded)
 
     @public_method
     def marginal_effects(

@@ -167,8 +167,8 @@ def _report(groups: Subgroups, estimates: Estimates) -> Report:
     if estimates.alternative != "two-sided":
         settings.append(("Alternative", f"the effect is {_CLAIMS[estimates.alternative]}"))
     message = (
-        f"Each estimate is {whole.symbol}, a rank correlation: it has the sign of the effect, but "
-        "not its size."
+        f"Each estimate is {whole.symbol}, a rank correlation, and not an effect: it has the "
+        "effect's sign, but not its size. For the size, fit with method='2sls'."
     )
     notes = [Finding.note("how-to-read", message)]
     for name in names if estimates.cov is not None else ():

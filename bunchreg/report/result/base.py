@@ -133,6 +133,7 @@ class Result(OwnResult, Summarised):
             rows,
             report.clusters,
             unchecked,
+            report.method.startswith("Sign test"),  # which a saved result tells too
         )
 
     def _stored(self, name: str) -> object:

@@ -42,8 +42,10 @@ def _without_effects(design: Design) -> Design:
     return replace(design, y=y, effects={})
 
 
-def plot_correction(ax: "Axes | None", design: Design, params: pd.Series) -> "Axes":
-    """Means by dose, the jump, and the uncorrected and corrected lines."""
+def plot_correction(
+    ax: "Axes | None", design: Design, params: pd.Series, confounded: float
+) -> "Axes":
+    """Means by dose, the jump, and both lines. `confounded` is the bunched rows' mean δψ."""
     if design.effects:
         design = _without_effects(design)
     point, weights, exogenous = design.point, design.weights, design.exogenous
@@ -64,7 +66,7 @@ def plot_correction(ax: "Axes | None", design: Design, params: pd.Series) -> "Ax
     further = [p for p in design.treated if design.columns[p].name not in design.encoder.names]
     typical[:, further] = 0
     remark = ", adjusted for the controls" if design.control_variables else ""
-    title = "The jump at the bunching point measures the confounder"
+    title = "The jump in the means, and the jump that the fit implies"
     ax = plots.axes(ax, point.variable, design.formula.outcome.name + remark, title)
     shown = design.n_at + np.flatnonzero(design.dose[free] <= point.dose(grid[-1]) * (1 + 1e-9))
     bins = int(np.clip(design.count(shown) // _ROWS_A_BIN, 4, 20))
@@ -72,7 +74,13 @@ def plot_correction(ax: "Axes | None", design: Design, params: pd.Series) -> "Ax
     at = design.bunched
     plots.means_by_dose(ax, design, adjusted, at, f"Bunched at {point.at:g}", plots.ORANGE)
     observed = typical @ off_point
-    plots.jump(ax, point.at, float(np.average(adjusted[at], weights=weights[at])), observed[0])
+    level = float(np.average(adjusted[at], weights=weights[at]))
+    plots.jump(ax, point.at, level, observed[0])
+    # The fit also uses how the jump varies with the controls, so δψ need not be the mean jump.
+    ax.plot(
+        [point.at] * 2, [level, level - confounded], color=plots.ORANGE, lw=9, alpha=0.3,
+        solid_capstyle="butt", label=f"The fit's jump, δψ = {confounded:.3g}".replace("-", "−"),
+    )  # fmt: skip
     ax.plot(grid, typical @ uncorrected, "--", color=plots.PURPLE, label="Uncorrected")
     line = observed[0] + (typical - typical[0]) @ corrected
     ax.plot(grid, line, color=plots.BLUE, lw=2, label="Corrected")
