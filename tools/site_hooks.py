@@ -1,8 +1,10 @@
 """Brings the notebooks, data cards and changelog into the site, and sets its mathematics."""
 
 import html
+import io
 import re
 import textwrap
+import zipfile
 from pathlib import Path
 
 import griffe
@@ -21,6 +23,11 @@ _PRIME = re.compile(r"<msup>(<mi>[^<]*</mi>)(<mi>&#x02032;</mi>)</msup>")
 _MATHEMATICS = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
 _ENTRY = re.compile(r"^(\w+(?:, \w+)*)( : .*)?((?:\n    .*)*)", re.MULTILINE)
 _CARD = '<a class="card" href="../vignettes/{name}/">{image}<b>{title}</b></a>'
+_ARCHIVE = "bunchreg-notebooks.zip"
+_DOWNLOAD = (
+    "[Download this notebook]({name}), or [all the notebooks](" + _ARCHIVE + "). "
+    "Those that compare with a paper's tables read files that only the second download has."
+)
 
 
 def _one_entry_each(match: re.Match[str]) -> str:
@@ -54,6 +61,16 @@ def _wrap_printed_lines(notebook: nbformat.NotebookNode) -> None:
                 output.text = "\n".join(textwrap.fill(line, 90) for line in lines)
 
 
+def _archive() -> bytes:
+    """The notebooks and the files that they read, in the repository's folders."""
+    patterns = ["vignettes/*.*", "vignettes/studies/*.csv", "datasets/published/*.csv"]
+    with zipfile.ZipFile(held := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for pattern in [*patterns, "datasets/README.md", "LICENSE"]:
+            for path in filter(Path.is_file, sorted(ROOT.glob(pattern))):
+                archive.write(path, Path("bunchreg-notebooks") / path.relative_to(ROOT))
+    return held.getvalue()
+
+
 def on_files(files: Files, config: MkDocsConfig) -> Files:
     """Add the pages that live outside docs/, and a gallery of the notebooks."""
 
@@ -69,14 +86,17 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
         _wrap_printed_lines(notebook)
         text, found = MarkdownExporter().from_notebook_node(notebook, {"unique_key": name})
         text = re.sub(r"\]\(\.\./docs/", "](../", text).replace(".ipynb)", ".md)")
-        add(f"vignettes/{name}.md", f"{text}\n\n[Download this notebook]({path.name})\n")
+        heading, _, body = text.partition("\n")
+        add(f"vignettes/{name}.md", f"{heading}\n\n{_DOWNLOAD.format(name=path.name)}\n{body}")
         add(f"vignettes/{path.name}", path.read_bytes())
         for picture, content in found["outputs"].items():
             add(f"vignettes/{picture}", content)
         image = "".join(f'<img src="../vignettes/{p}" alt="">' for p in list(found["outputs"])[:1])
         title = html.escape(notebook.cells[0].source.splitlines()[0].lstrip("# "))
         cards.append(_CARD.format(name=name, image=image, title=title))
-    add("gallery.md", f'# Notebooks\n\n<div class="gallery">{"".join(cards)}</div>\n')
+    add(f"vignettes/{_ARCHIVE}", _archive())
+    opening = f"# Notebooks\n\nRead them here, or [download them all](vignettes/{_ARCHIVE})."
+    add("gallery.md", f'{opening}\n\n<div class="gallery">{"".join(cards)}</div>\n')
     return files
 
 

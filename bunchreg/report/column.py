@@ -28,7 +28,7 @@ def sign_note(titles: Sequence[str], columns: Sequence[TableColumn]) -> str:
     """A rank correlation stands in the row where other columns have an effect, so that is said."""
     own = [title for title, column in zip(titles, columns, strict=True) if column.has_signs]
     text = (
-        f"The sign test's number in {listing(own)} is a rank correlation, and not an effect: only "
-        "its sign and its significance carry over. For the size, fit with method='2sls'."
+        f"{listing(own)}: a sign test's number is a rank correlation, and not an effect. Read only "
+        "its sign and its significance. For the size, fit with method='2sls'."
     )
     return text if own else ""

@@ -80,6 +80,7 @@ def plot_comparison(ax: plots.Panels, found: Densities, result: Comparison) -> "
     ]
     _draw_densities(panels[0], found, estimates.names, psi, styles)
     right = plots.axes(panels[1], "Estimate and 95% interval")
+    right.locator_params(axis="x", nbins=5)  # the panel is narrow
     limits = estimates.interval(0.95)
     right.set_title(plots.literal(textwrap.fill(title, 34)), loc="left", fontsize=11)
     right.axvspan(*result.span, color="#f0f0f0", lw=0, zorder=0, label="Span of the trusted rows")

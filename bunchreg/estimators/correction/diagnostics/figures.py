@@ -79,7 +79,7 @@ def plot_correction(
     # The fit also uses how the jump varies with the controls, so δψ need not be the mean jump.
     ax.plot(
         [point.at] * 2, [level, level - confounded], color=plots.ORANGE, lw=9, alpha=0.3,
-        solid_capstyle="butt", label=f"The fit's jump, δψ = {confounded:.3g}".replace("-", "−"),
+        solid_capstyle="butt", label=f"The fit's jump, |δψ| = {abs(confounded):.3g}",
     )  # fmt: skip
     ax.plot(grid, typical @ uncorrected, "--", color=plots.PURPLE, label="Uncorrected")
     line = observed[0] + (typical - typical[0]) @ corrected
