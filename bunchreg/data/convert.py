@@ -1,5 +1,6 @@
 """A column of any engine as the pandas column that holds the same values, type by type."""
 
+import datetime
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,7 +16,8 @@ _DAY = 86_400_000_000  # microseconds
 def as_pandas(column: "pd.Series | narwhals.Series[Any]") -> pd.Series:
     """A pandas column keeps its index, and any other gets a plain one."""
     if isinstance(column, pd.Series):
-        if not isinstance(column.dtype, pd.ArrowDtype):
+        # Dates would become objects, which cannot be compared across a missing value.
+        if not isinstance(column.dtype, pd.ArrowDtype) or column.dtype.type is datetime.date:
             return column
         return (
             _from_arrow(column.array.__arrow_array__()).set_axis(column.index).rename(column.name)

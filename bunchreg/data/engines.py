@@ -1,8 +1,10 @@
 """What differs between the engines behind lazy frames: their errors, and their rows' order."""
 
 import contextlib
+import json
 import re
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import narwhals as nw
@@ -12,14 +14,14 @@ from bunchreg.errors import BunchregError, DataError
 
 # The steps of a plan after which each engine promises no order. A sort leaves that of ties open.
 _POLARS_STEPS = re.compile(
-    r"^\s*(\w+ )*(JOIN|SORT|UNIQUE(?!\[maintain_order: true)|AGGREGATE(?!\[maintain_order: true))\b"
+    r"^\s*(\w+ )*(JOIN|SORT BY|UNIQUE|AGGREGATE)\b(?! ?\[maintain_order: true)"
     r"|maintain_order: false|\.(unique|shuffle|sample\w*|value_counts|mode|top_k\w*)\(",
     re.MULTILINE,
 )
 _DUCKDB_STEPS = re.compile(
-    r'"name": "\w*(JOIN|PRODUCT|GROUP_BY|(?<!STREAMING_)WINDOW|SAMPLE|ORDER_BY|TOP_N|RECURSIVE)'
+    "JOIN|PRODUCT|GROUP_BY|(?<!STREAMING_)WINDOW|SAMPLE|ORDER_BY|TOP_N|RECURSIVE"
 )
-_DASK_STEPS = re.compile("Merge|Join|Shuffle|Sort|SetIndex|Duplicates|Unique|Sample|NLargest")
+_DASK_STEPS = re.compile("_groupby|_shuffle|Merge|Join|Duplicates|Unique|Sample|NLargest")
 
 
 class _FileError(DataError, OSError):
@@ -85,6 +87,28 @@ def _with_ordered_enums(table: Any) -> Any:
     return table
 
 
+def with_least(
+    frame: nw.LazyFrame[Any], column: str, keys: list[str], name: str
+) -> nw.LazyFrame[Any]:
+    """The frame with a column `name`, which holds the least value of `column` in a row's group."""
+    if engine_of(frame) != "dask":
+        return frame.with_columns(nw.col(column).min().over(*keys).alias(name))
+    # Dask's own window fails where the index repeats, as it does in a folder of files.
+    native = frame.to_native()
+    least = native.groupby(keys, dropna=False, observed=True)[column].min().compute()
+    join = partial(pd.merge, right=least.rename(name).reset_index(), on=keys, how="left")
+    return nw.from_native(native.map_partitions(join))
+
+
+def _reorders(step: dict[str, Any]) -> bool:
+    """Whether a step of DuckDB's plan, or one beneath it, leaves the order open."""
+    below = step["children"]
+    # A long list after IN becomes a join that only marks the rows, one after another.
+    is_list = step["extra_info"].get("Join Type") == "MARK"
+    is_list = is_list and below[-1]["name"] == "COLUMN_DATA_SCAN"
+    return bool(_DUCKDB_STEPS.search(step["name"]) and not is_list) or any(map(_reorders, below))
+
+
 def keeps_order(frame: nw.LazyFrame[Any]) -> bool:
     """Whether the engine promises the same order of rows each time. If in doubt, it does not."""
     native, engine = frame.to_native(), engine_of(frame)
@@ -95,12 +119,9 @@ def keeps_order(frame: nw.LazyFrame[Any]) -> bool:
             setting = native.limit(0).aggregate(
                 "count(*), current_setting('preserve_insertion_order')"
             )
-            return setting.fetchall()[0][1] and not _DUCKDB_STEPS.search(
-                native.explain(format="json")
-            )
+            plan = json.loads(native.explain(format="json"))
+            return setting.fetchall()[0][1] and not any(map(_reorders, plan))
         if engine == "dask":
             steps = [type(step) for step in native.expr.walk()]
-            return not any(
-                _DASK_STEPS.search(s.__name__) or "groupby" in s.__module__ for s in steps
-            )
+            return not any(_DASK_STEPS.search(f"{s.__module__}.{s.__name__}") for s in steps)
     return engine in ("pandas", "pyarrow")

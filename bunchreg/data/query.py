@@ -9,7 +9,7 @@ from typing import Any, TypeAlias, cast
 import narwhals as nw
 import numpy as np
 
-from bunchreg.data.engines import computed
+from bunchreg.data.engines import computed, with_least
 from bunchreg.data.lazy import leading, row_count
 from bunchreg.errors import DataError
 
@@ -97,7 +97,7 @@ class Query:
         for place, centre in enumerate(centres):
             y = nw.col(f"y{place}")
             if centre is None:
-                frame = frame.with_columns(y.min().over(*keys).alias(f"centre{place}"))
+                frame = with_least(frame, f"y{place}", keys, f"centre{place}")
             gap = y - (nw.col(f"centre{place}") if centre is None else centre)
             others |= {f"low{place}": y.min(), f"high{place}": y.max()}
             for word, power in (("sum", gap), ("squares", gap * gap)):

@@ -20,6 +20,7 @@ import pandas as pd
 from bunchreg.core.arrays import Ints
 from bunchreg.core.threads import room_for
 from bunchreg.data.columns import as_variable, holds_codes, with_own_dtype
+from bunchreg.data.frames import AS_READ, by_position
 from bunchreg.data.source import Source
 from bunchreg.data.stand_ins import needs_rows
 from bunchreg.design.encode import check_size, run_code
@@ -274,6 +275,8 @@ class Precomputer:
         is_row_by_row = works_row_by_row(run.code, run.columns, self.objects, run.values)
         if self.source.counts is not None and not is_row_by_row:
             raise needs_rows(name, _ADD_COLUMN)
+        if not is_row_by_row and self.source.index.name == AS_READ:
+            self._check_order(name, node, run)
         is_wide = run.values.ndim > 1
         may_stay = not (mends or loses) and (is_row_by_row or is_wide)
         if may_stay and self._same_in_design(node, run, complete):
@@ -290,6 +293,13 @@ class Precomputer:
         found = found.mask(np.any(lost, axis=0)) if np.any(lost) else found
         is_text = pd.api.types.infer_dtype(found) == "string"
         return (found.astype("category") if is_text else found).set_axis(self.source.index)
+
+    def _check_order(self, name: str, node: ast.expr, run: _Run) -> None:
+        """Rows without an order have a group's mean, but no row before them."""
+        shuffled = self._in_pandas(node, np.random.default_rng(0).permutation(run.rows))
+        if shuffled is None or not are_equal(shuffled.at(run.rows), run.at(run.rows)):
+            remedy = "Compute it as a column in the engine, or collect and sort"
+            self.source.findings[by_position(f"{name} refers", remedy)] = None
 
     def _own(self, name: str) -> pd.Series:
         column = self.source.column(name)

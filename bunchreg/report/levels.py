@@ -60,9 +60,9 @@ def _are_alike(model: TableColumn, own: dict[Words, str], rows: dict[Words, str]
     has_levels = "[" in row
     if own.keys() == rows.keys():
         return has_levels or "True" in first  # a plain p is the dummy for p being True
-    # One sample may lack some levels of the other.
+    # One sample may lack some levels of the other. Then a level left out could be any of them.
     is_nested = own.keys() < rows.keys() or rows.keys() < own.keys()
-    return has_levels and is_nested and ("[T." in row) == _leaves_a_level_out(model, first)
+    return has_levels and is_nested and "[T." not in row and not _leaves_a_level_out(model, first)
 
 
 def respellings(model: TableColumn, others: Sequence[TableColumn]) -> dict[str, str]:

@@ -44,6 +44,9 @@ WITHOUT_ORDER = {
     "duckdb view": through_view,
     "duckdb setting": unordered_duckdb,
     "dask merge": lambda: dask().merge(dask()[["id"]], on="id"),
+    "dask shuffle": lambda: dask().shuffle("id"),
+    "dask sort": lambda: dask().sort_values("boy"),
+    "duckdb subquery": lambda: duckdb.sql("from DATA where id in (select id from DATA)"),
 }
 WITH_ORDER = [
     lambda: LAZY.filter(pl.col("group") >= 0).with_columns(JOIN=pl.col("y").mean().over("group")),
@@ -51,6 +54,8 @@ WITH_ORDER = [
     pytest.param(
         lambda: RELATION.filter('"group" >= 0').select("*, y AS joined"), marks=SHOWS_PLAN
     ),
+    lambda: LAZY.sort("id", maintain_order=True),
+    pytest.param(lambda: RELATION.filter("id not in (-1, -3, -6, -9, -20, -40)"), marks=SHOWS_PLAN),
     lambda: dask().assign(more=1).query("id >= 0"),
 ]
 
@@ -79,6 +84,16 @@ def test_an_order_that_is_promised_needs_no_warning(frame):
     fit, plain = (br.fit("y ~ x", data, weights=DATA.w.to_numpy()) for data in (frame(), DATA))
     assert_same(fit, plain)
     pd.testing.assert_series_equal(fit.predict(frame()), plain.predict(DATA))
+
+
+def test_a_term_that_reads_the_row_before_warns_and_a_groups_mean_does_not():
+    frame = WITHOUT_ORDER["polars join"]()
+    for term in ("age.shift(1)", "age.cumsum()"):
+        with pytest.warns(br.BunchregWarning, match=r"age\.\w+\(1?\) refers by position"):
+            br.fit(f"y ~ x | I({term})", frame)
+    mean = "y ~ x | I(age.groupby(state).transform('mean'))"
+    assert_same(br.fit(mean, frame), br.fit(mean, DATA))
+    assert br.fit("y ~ x | I(age.shift(1))", LAZY).nobs == len(DATA) - 1
 
 
 def read_once(batches):
@@ -127,12 +142,16 @@ def test_no_engines_own_error_gets_through(grouped, tmp_path):
 
 
 @ANY_WARNING
-@pytest.mark.parametrize("engine", [lambda d: d, duckdb.from_df, pl.from_pandas, "dask"])
+@pytest.mark.parametrize("engine", [lambda d: d, duckdb.from_df, pl.from_pandas, "dask", "files"])
 @pytest.mark.many_cases
-def test_fixed_effects_that_lie_far_apart_cost_no_digits(engine):
+def test_fixed_effects_that_lie_far_apart_cost_no_digits(engine, tmp_path):
     data = births().assign(y=lambda own: own.y + 1e10 * own.state)
     if engine == "dask":
         frame = pytest.importorskip("dask.dataframe").from_pandas(data, 3)
+    elif engine == "files":  # whose index starts again in each
+        for part in range(3):
+            data[part::3].to_parquet(tmp_path / f"{part}.parquet", index=False)
+        frame = pytest.importorskip("dask.dataframe").read_parquet(tmp_path)
     else:
         frame = engine(data)
     grouped = br.fit("y ~ x | boy + fe(state)", frame, weights="w", grouped=True)

@@ -161,3 +161,11 @@ def test_a_categorised_dask_frame(levels):
     frame = frame.categorize(["v"]) if levels == "known" else frame.astype({"v": "category"})
     for grouped in (True, False):
         assert_same(br.fit("y ~ x | v", frame, grouped=grouped), br.fit("y ~ x | v", data))
+
+
+def test_arrow_dates_in_pandas_can_be_compared_across_a_gap():
+    days = [None, *(datetime.date(2020, 1, 1 + k % 20) for k in range(1, len(DATA)))]
+    data = DATA.assign(day=pd.array(days, pd.ArrowDtype(pa.date32())))
+    found = br.fit("y ~ x | I(day > start)", data, context={"start": datetime.date(2020, 1, 9)})
+    expected = br.fit("y ~ x | late", DATA.assign(late=DATA.index % 20 > 8)[1:])
+    np.testing.assert_allclose(found.params, expected.params)

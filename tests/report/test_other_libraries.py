@@ -146,7 +146,8 @@ def test_a_shared_row_has_both_names_and_one_meaning():
 
     assert shared("y ~ i(k)", keep="k::2", labels={"k::2": "Two"}) == ["Two"]
     assert shared("y ~ i(k)", drop="C(k)[T.2]", labels={"k": "Kind"}) == ["Kind: 1"]
-    assert shared("y ~ i(k)", D[D.k < 2]) == ["C(k)[T.1]"]
+    # Both have the one dummy k::1, which is measured against 0 in one and against 2 in the other.
+    assert shared("y ~ i(k)", D[D.k < 2]) == shared("y ~ i(k, ref=2)", D[D.k > 0]) == []
     assert shared("y ~ i(k, ref=1)") == shared("y ~ 0 + i(k)") == []
     means = br.etable(smf.ols("y ~ 0 + C(k)", D).fit(), feols("y ~ i(k)", D))
     assert not any(all(row) for row in means.sections[0])

@@ -171,10 +171,25 @@ def _without_separated_levels(design: Design) -> Design:
     return replace(smaller, warnings=design.warnings).noting(finding)
 
 
+def _refuse_separating_terms(design: Design, y: Floats) -> None:
+    """Name a term that by itself tells the ones from the zeros."""
+    for place in design.regressors:
+        ones, zeros = design.column(place)[y == 1], design.column(place)[y == 0]
+        if ones.min() > zeros.max() or ones.max() < zeros.min():
+            raise EstimationError(
+                f"{design.names([place])[0]} predicts {design.formula.outcome.name} perfectly, so "
+                "the probit has no finite estimate. Drop that term, or use method='ols'."
+            ) from None
+
+
 def _probit(design: Design) -> _Fit:
     matrix, back = _orthonormal(design)
     y = _binary(design.formula.outcome.name, design.y)
-    solution = fit_probit(matrix, y, design.weights, "The probit", strict=True)
+    try:
+        solution = fit_probit(matrix, y, design.weights, "The probit", strict=True)
+    except EstimationError:
+        _refuse_separating_terms(design, y)
+        raise
     fitted, slope, bend = probit_scores(matrix @ solution, y)
     return _Fit(
         "Probit, uncorrected",

@@ -304,3 +304,8 @@ def test_predictions_ignore_text_in_the_unselected_rows_too():
     marked = DATA.assign(tenure=DATA.tenure.where(DATA.work == 1, "n/a"))
     fit = heckman(formula, marked)
     pd.testing.assert_series_equal(fit.predict(marked[:50]), fit.predict()[:50])
+
+
+def test_a_probit_names_the_number_that_predicts_it_perfectly():
+    with pytest.raises(br.errors.EstimationError, match="age predicts old perfectly"):
+        br.fit("old ~ educ + age", DATA.assign(old=DATA.age > DATA.age.median()), "probit")
