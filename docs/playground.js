@@ -3,6 +3,7 @@
 "use strict";
 
 const EFFECT = -0.2;
+const REACH = 1.7; // of the outcome's axis, either way
 const COLOURS = { blue: "#0072b2", orange: "#d55e00", purple: "#b0508a", sky: "#56b4e9" };
 const SLIDERS = [
   { name: "strength", label: "The confounder's strength, δ", min: -1, max: 1, step: 0.05, value: -0.6 },
@@ -69,27 +70,29 @@ function drawPile({ share, assumed }, { centre, depth }) {
     Array.from({ length: 41 }, (_, k) => from + ((to - from) * k) / 40).map((at) => [at, density(at - centre)]);
   const area = (from, to, fill) =>
     line([[from, 0], ...curve(from, to), [to, 0]], "").replace('fill="none"', fill);
+  // Labels run to the left, so the mark on the left is the shorter one.
+  const [own, other] = assumed < depth ? [0.5, 0.66] : [0.66, 0.5];
   return (
     frame +
     area(0, 3.5, `fill="${COLOURS.sky}"`) +
     area(-3.5, 0, `fill="${COLOURS.orange}" opacity="0.25"`) +
     `<rect x="${x(-0.1)}" y="${y(share)}" width="9" height="${y(0) - y(share)}" fill="${COLOURS.orange}"/>` +
     text(0.2, Math.max(share - 0.04, 0.46), `${Math.round(100 * share)}% at zero`) +
-    line([[depth, 0], [depth, 0.5]], 'stroke="#000" stroke-dasharray="2 3"') +
-    text(depth, 0.53, "true ψ", 'text-anchor="end" dx="6"') +
-    line([[assumed, 0], [assumed, 0.66]], `stroke="${COLOURS.blue}" stroke-width="2"`) +
-    text(assumed, 0.69, "assumed ψ", `text-anchor="end" dx="4" fill="${COLOURS.blue}"`)
+    line([[depth, 0], [depth, other]], 'stroke="#000" stroke-dasharray="2 3"') +
+    text(depth, other + 0.03, "true ψ", 'text-anchor="end" dx="6"') +
+    line([[assumed, 0], [assumed, own]], `stroke="${COLOURS.blue}" stroke-width="2"`) +
+    text(assumed, own + 0.03, "assumed ψ", `text-anchor="end" dx="4" fill="${COLOURS.blue}"`)
   );
 }
 
 function drawOutcome({ strength }, { jump, uncorrected, intercept, corrected }) {
-  const { line, text, x, y, frame } = panel("The mean outcome", "Treatment X", [-0.6, 2.1], [-2.6, 2.6], [0, 1, 2]);
+  const { line, text, x, y, frame } = panel("The mean outcome", "Treatment X", [-0.6, 2.1], [-REACH, REACH], [0, 1, 2]);
   const ray = (start, slope, style) => {
-    const end = Math.min(2, (2.6 - Math.sign(slope) * start) / Math.abs(slope));
+    const end = Math.min(2, (REACH - Math.sign(slope) * start) / Math.abs(slope));
     return line([[0, start], [end, start + slope * end]], style);
   };
   const dot = (a, b, size, style) => `<circle cx="${x(a)}" cy="${y(b)}" r="${size}" ${style}/>`;
-  const means = [0.25, 0.5, 0.75, 1, 1.25, 1.5, 1.75, 2];
+  const means = [0.25, 0.5, 0.75, 1, 1.25, 1.5, 1.75, 2].filter((at) => Math.abs(EFFECT + strength) * at < REACH);
   return (
     frame +
     ray(intercept, uncorrected, `stroke="${COLOURS.purple}" stroke-width="2" stroke-dasharray="7 4"`) +
