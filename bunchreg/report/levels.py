@@ -57,12 +57,14 @@ def _are_alike(model: TableColumn, own: dict[Words, str], rows: dict[Words, str]
     if not own or not rows:
         return False
     first, row = next(iter(own.values())), next(iter(rows.values()))
-    has_levels = "[" in row
-    if own.keys() == rows.keys():
-        return has_levels or "True" in first  # a plain p is the dummy for p being True
+    if "[" not in row:
+        return own.keys() == rows.keys() and "True" in first  # a plain p is the dummy for True
+    is_contrast = "[T." in row
+    if is_contrast != _leaves_a_level_out(model, first):
+        return False
     # One sample may lack some levels of the other. Then a level left out could be any of them.
     is_nested = own.keys() < rows.keys() or rows.keys() < own.keys()
-    return has_levels and is_nested and "[T." not in row and not _leaves_a_level_out(model, first)
+    return own.keys() == rows.keys() or (is_nested and not is_contrast)
 
 
 def respellings(model: TableColumn, others: Sequence[TableColumn]) -> dict[str, str]:

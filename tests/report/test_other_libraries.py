@@ -149,5 +149,8 @@ def test_a_shared_row_has_both_names_and_one_meaning():
     # Both have the one dummy k::1, which is measured against 0 in one and against 2 in the other.
     assert shared("y ~ i(k)", D[D.k < 2]) == shared("y ~ i(k, ref=2)", D[D.k > 0]) == []
     assert shared("y ~ i(k, ref=1)") == shared("y ~ 0 + i(k)") == []
+    assert shared("y ~ 0 + i(k)", D[D.k > 0]) == []
+    slopes = br.etable(br.fit("y ~ z + z:C(k)", D), feols("y ~ i(k, z, ref=0)", D))
+    assert [row[0] for row in slopes.sections[0] if all(row)] == ["Intercept"]
     means = br.etable(smf.ols("y ~ 0 + C(k)", D).fit(), feols("y ~ i(k)", D))
     assert not any(all(row) for row in means.sections[0])
