@@ -65,19 +65,20 @@ function panel(title, xLabel, [left, right], [bottom, top], ticks) {
 }
 
 function drawPile({ share, assumed }, { centre, depth }) {
-  const { line, text, x, y, frame } = panel("The pile", "Inclination X*", [-3.5, 3.5], [0, 1], [-3, -2, -1, 0, 1, 2, 3]);
+  const { line, text, x, y, frame } = panel("The pile", "Inclination X*", [-3.5, 3.5], [0, 0.88], [-3, -2, -1, 0, 1, 2, 3]);
+  // The bar is a share of the people, and so is the curve, for each half unit of inclination.
   const curve = (from, to) =>
-    Array.from({ length: 41 }, (_, k) => from + ((to - from) * k) / 40).map((at) => [at, density(at - centre)]);
+    Array.from({ length: 41 }, (_, k) => from + ((to - from) * k) / 40).map((at) => [at, density(at - centre) / 2]);
   const area = (from, to, fill) =>
     line([[from, 0], ...curve(from, to), [to, 0]], "").replace('fill="none"', fill);
   // Labels run to the left, so the mark on the left is the shorter one.
-  const [own, other] = assumed < depth ? [0.5, 0.66] : [0.66, 0.5];
+  const [own, other] = assumed < depth ? [0.32, 0.46] : [0.46, 0.32];
   return (
     frame +
     area(0, 3.5, `fill="${COLOURS.sky}"`) +
     area(-3.5, 0, `fill="${COLOURS.orange}" opacity="0.25"`) +
     `<rect x="${x(-0.1)}" y="${y(share)}" width="9" height="${y(0) - y(share)}" fill="${COLOURS.orange}"/>` +
-    text(0.2, Math.max(share - 0.04, 0.46), `${Math.round(100 * share)}% at zero`) +
+    text(0.2, Math.max(share - 0.04, 0.24), `${Math.round(100 * share)}% at zero`) +
     line([[depth, 0], [depth, other]], 'stroke="#000" stroke-dasharray="2 3"') +
     text(depth, other + 0.03, "true ψ", 'text-anchor="end" dx="6"') +
     line([[assumed, 0], [assumed, own]], `stroke="${COLOURS.blue}" stroke-width="2"`) +
@@ -99,6 +100,7 @@ function drawOutcome({ strength }, { jump, uncorrected, intercept, corrected }) 
     ray(0, corrected, `stroke="${COLOURS.blue}" stroke-width="3"`) +
     ray(0, EFFECT, 'stroke="#000" stroke-width="1.5" stroke-dasharray="2 3"') +
     means.map((at) => dot(at, (EFFECT + strength) * at, 3, 'fill="#777"')).join("") +
+    [-1, 0, 1].map((tick) => text(2.1, tick, `${tick}`.replace("-", "−"), 'dy="4" dx="12" text-anchor="end"')).join("") +
     line([[0, 0], [0, jump]], `stroke="${COLOURS.orange}" stroke-width="3"`) +
     dot(0, 0, 4, `fill="#fff" stroke="${COLOURS.orange}"`) +
     dot(0, jump, 5, `fill="${COLOURS.orange}"`) +
@@ -119,6 +121,7 @@ function start(root) {
       <svg viewBox="0 0 340 236" role="img" aria-label="The mean outcome by treatment, with the jump and three lines"></svg>
     </div>
     <div class="numbers" role="status">
+      <span><span class="key" style="color: #777; text-align: center">●</span>Mean outcomes</span>
       <span>${key(`3px solid ${COLOURS.orange}`)}Jump: <b id="jump"></b></span>
       <span>${key(`2px dashed ${COLOURS.purple}`)}Least squares: <b id="uncorrected"></b></span>
       <span>${key(`3px solid ${COLOURS.blue}`)}Corrected: <b id="corrected"></b></span>
@@ -128,8 +131,7 @@ function start(root) {
   const part = (id) => root.querySelector(`#${id}`);
   const settings = () => Object.fromEntries(SLIDERS.map(({ name }) => [name, Number(part(name).value)]));
 
-  function draw() {
-    const chosen = settings();
+  function draw(chosen) {
     const found = solve(chosen);
     const [pile, outcome] = root.querySelectorAll("svg");
     pile.innerHTML = drawPile(chosen, found);
@@ -142,12 +144,13 @@ function start(root) {
     }
   }
 
-  root.addEventListener("input", draw);
+  root.addEventListener("input", () => draw(settings()));
   root.querySelector("button").addEventListener("click", () => {
-    part("assumed").value = solve(settings()).depth;
-    draw();
+    const { depth } = solve(settings());
+    part("assumed").value = depth;
+    draw({ ...settings(), assumed: depth }); // which the slider has rounded
   });
-  draw();
+  draw(settings());
 }
 
 if (typeof document === "undefined") {

@@ -22,7 +22,7 @@ ROOT = Path(__file__).parents[1]
 _PRIME = re.compile(r"<msup>(<mi>[^<]*</mi>)(<mi>&#x02032;</mi>)</msup>")
 _MATHEMATICS = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
 _ENTRY = re.compile(r"^(\w+(?:, \w+)*)( : .*)?((?:\n    .*)*)", re.MULTILINE)
-_CARD = '<a class="card" href="../vignettes/{name}/">{image}<b>{title}</b></a>'
+_CARD = '<a class="card" href="../vignettes/{name}/">{image}<b>{title}</b><br>{time}</a>'
 _ARCHIVE = "bunchreg-notebooks.zip"
 _DOWNLOAD = (
     "[Download this notebook]({name}), or [all the notebooks](" + _ARCHIVE + "). "
@@ -93,9 +93,11 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
             add(f"vignettes/{picture}", content)
         image = "".join(f'<img src="../vignettes/{p}" alt="">' for p in list(found["outputs"])[:1])
         title = html.escape(notebook.cells[0].source.splitlines()[0].lstrip("# "))
-        cards.append(_CARD.format(name=name, image=image, title=title))
+        time = "".join(re.findall(r"runs in about \d+ seconds", notebook.cells[0].source))
+        cards.append(_CARD.format(name=name, image=image, title=title, time=time.capitalize()))
     add(f"vignettes/{_ARCHIVE}", _archive())
     opening = f"# Notebooks\n\nRead them here, or [download them all](vignettes/{_ARCHIVE})."
+    opening += " [The exercises](exercises.md) suggest an order for a course."
     add("gallery.md", f'{opening}\n\n<div class="gallery">{"".join(cards)}</div>\n')
     return files
 

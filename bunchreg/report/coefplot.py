@@ -58,7 +58,7 @@ def coefplot(
     outcomes = dict.fromkeys(label(model.outcome) for model in models)
     title = next(iter(outcomes)) if len(outcomes) == 1 else ""
     if any(model.has_signs for model in models):
-        title += "\nA sign test gives no effect's size; method='2sls' does."
+        title += "\nA sign test's number is not an effect: see method='2sls'."
     ax = plots.axes(ax, "Estimate and 95% interval", title=title.strip(), height=height)
     spans = []
     for place, (name, model) in enumerate(zip(titles, models, strict=True)):

@@ -52,7 +52,8 @@ def axes(
     ax.spines[["top", "right"]].set_visible(False)
     ax.set_xlabel(literal(xlabel))
     ax.set_ylabel(literal(ylabel))
-    ax.set_title(literal(textwrap.fill(title, 64)), loc="left", fontsize=11)
+    lines = (textwrap.fill(line, 64) for line in title.splitlines())
+    ax.set_title(literal("\n".join(lines)), loc="left", fontsize=11)
     return ax
 
 

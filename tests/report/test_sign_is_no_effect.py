@@ -36,8 +36,15 @@ def test_the_summary(fits):
 
 
 def test_a_plot_of_coefficients(fits):
-    assert "method='2sls'" in br.coefplot(fits).get_title(loc="left")
+    outcome, note = br.coefplot(fits).get_title(loc="left").splitlines()
+    assert outcome == "lwage" and says_so(note)
     assert "2sls" not in br.coefplot(fits["IV"]).get_title(loc="left")
+    plt.close("all")
+
+
+def test_the_tests_own_plot(fits):
+    ax = fits["Default"].plot()
+    assert says_so([ax.get_title(loc="left"), *ax.get_legend_handles_labels()[1]])
     plt.close("all")
 
 

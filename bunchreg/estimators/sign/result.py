@@ -66,11 +66,11 @@ class SignResult(Result):
             y = y - mean_by(bins, y, weights)[bins] + np.average(y, weights=weights)
         label = design.formula.outcome.name + (", net of what is matched" if held else "")
         net = ", net of the matched controls" if design.control_variables else ""
-        title = f"The slope has the sign of the effect of {name}"
+        title = f"The slope has the sign of the effect of {name}.\nFor its size, use method='2sls'."
         ax = plots.axes(ax, f"First-stage index of {name}{net}", label, title)
         plots.binned_means(ax, index, y, weights, "Means, with 95% intervals", plots.BLUE)
         ends = np.quantile(index, [0.01, 0.99])
         line = np.polyfit(index, y, 1, w=np.sqrt(weights))
-        legend = f"Linear fit ({whole.symbol} = {self.params[name]:.3g})"
+        legend = f"Linear fit. {whole.symbol} = {self.params[name]:.3g} is not an effect"
         ax.plot(ends, np.polyval(line, ends), color=plots.ORANGE, label=legend)
         return plots.finish(ax)
