@@ -80,7 +80,7 @@ function drawPile({ share, assumed }, { centre, depth }) {
     `<rect x="${x(-0.1)}" y="${y(share)}" width="9" height="${y(0) - y(share)}" fill="${COLOURS.orange}"/>` +
     text(0.2, Math.max(share - 0.04, 0.24), `${Math.round(100 * share)}% at zero`) +
     line([[depth, 0], [depth, other]], 'stroke="#000" stroke-dasharray="2 3"') +
-    text(depth, other + 0.03, "true ψ", 'text-anchor="end" dx="6"') +
+    text(depth, other + 0.03, "true ψ", 'text-anchor="end" dx="-3"') +
     line([[assumed, 0], [assumed, own]], `stroke="${COLOURS.blue}" stroke-width="2"`) +
     text(assumed, own + 0.03, "assumed ψ", `text-anchor="end" dx="4" fill="${COLOURS.blue}"`)
   );
