@@ -140,16 +140,18 @@ def _from_statsmodels(fit: Any, kinds: set[str]) -> TableColumn:
 
 def _from_linearmodels(fit: Any, kinds: set[str]) -> TableColumn:
     terms = _terms(fit.params.index, fit.params, fit.std_errors, fit.pvalues, fit.conf_int())
+    nobs = fit.nobs
     if "SystemEquationResult" in kinds:
         method, outcomes = fit.method, [fit.dependent]
     elif "SystemResults" in kinds:
         method = type(fit.model).__name__
         outcomes = [equation.dependent for equation in fit.equations.values()]
+        nobs = next(iter(fit.equations.values())).nobs  # version 7.0 adds up the equations' rows
     else:
         method = type(fit.model).__name__.lstrip("_")
         outcomes = _get(fit.model, "dependent.vars", "dependent.cols")
     terms = _with_intercept(terms, _get(fit, "model.exog.ndarray", "model.exog.values2d"))
-    foot = _foot(method, _get(fit, "cov_type", "_cov_type"), fit.nobs, fit.rsquared)
+    foot = _foot(method, _get(fit, "cov_type", "_cov_type"), nobs, fit.rsquared)
     return TableColumn(", ".join(map(str, outcomes)), terms, foot=foot)
 
 

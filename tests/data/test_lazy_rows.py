@@ -16,6 +16,10 @@ from bunchreg.errors import DataError
 DATA = births(600, gaps=False).rename(columns={"year": "group"}).assign(id=range(600))
 LAZY, RELATION = pl.from_pandas(DATA).lazy(), duckdb.from_df(DATA)
 SHOWS_PLAN = pytest.mark.skipif(duckdb.__version__ < "2", reason="DuckDB 1 hides its plan")
+STABLE_SORT = LAZY.sort("id", maintain_order=True)
+SHOWS_STABLE_SORT = pytest.mark.skipif(
+    "maintain_order" not in STABLE_SORT.explain(), reason="an older polars' plan hides it"
+)
 
 
 def dask():
@@ -54,7 +58,7 @@ WITH_ORDER = [
     pytest.param(
         lambda: RELATION.filter('"group" >= 0').select("*, y AS joined"), marks=SHOWS_PLAN
     ),
-    lambda: LAZY.sort("id", maintain_order=True),
+    pytest.param(lambda: STABLE_SORT, marks=SHOWS_STABLE_SORT),
     pytest.param(lambda: RELATION.filter("id not in (-1, -3, -6, -9, -20, -40)"), marks=SHOWS_PLAN),
     lambda: dask().assign(more=1).query("id >= 0"),
 ]
