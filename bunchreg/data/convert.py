@@ -16,7 +16,7 @@ _DAY = 86_400_000_000  # microseconds
 def as_pandas(column: "pd.Series | narwhals.Series[Any]") -> pd.Series:
     """A pandas column keeps its index, and any other gets a plain one."""
     if isinstance(column, pd.Series):
-        # Dates would become objects, which cannot be compared across a missing value.
+        # Dates would become objects, which a formula reads as labels without an order.
         if not isinstance(column.dtype, pd.ArrowDtype) or column.dtype.type is datetime.date:
             return column
         return (

@@ -21,7 +21,7 @@ _POLARS_STEPS = re.compile(
 _DUCKDB_STEPS = re.compile(
     "JOIN|PRODUCT|GROUP_BY|(?<!STREAMING_)WINDOW|SAMPLE|ORDER_BY|TOP_N|RECURSIVE"
 )
-_DASK_STEPS = re.compile("_groupby|_shuffle|Merge|Join|Duplicates|Unique|Sample|NLargest")
+_DASK_STEPS = re.compile("_groupby|[Ss]huffle|Merge|Join|Duplicates|Unique|Sample|NLargest")
 
 
 class _FileError(DataError, OSError):

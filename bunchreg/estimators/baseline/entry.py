@@ -174,7 +174,8 @@ def _without_separated_levels(design: Design) -> Design:
 def _refuse_separating_terms(design: Design, y: Floats) -> None:
     """Name a term that by itself tells the ones from the zeros."""
     for place in design.regressors:
-        ones, zeros = design.column(place)[y == 1], design.column(place)[y == 0]
+        column = design.column(place)
+        ones, zeros = column[y == 1], column[y == 0]
         if ones.min() > zeros.max() or ones.max() < zeros.min():
             raise EstimationError(
                 f"{design.names([place])[0]} predicts {design.formula.outcome.name} perfectly, so "
